@@ -1,0 +1,69 @@
+// What native/ exports. A negative number is always -errno.
+
+/** A descriptor. It is closed by close(), by garbage collection or with its thread. */
+export interface File {
+  readonly fd: number;
+  read(into: Uint8Array): number;
+  write(from: Uint8Array): number;
+  ioctl(request: number, argument: Uint8Array): number;
+  allocate(size: number): number;
+  /** Locks one byte without waiting. The lock ends with this file, however that comes about. */
+  lock(offset: number): number;
+  unlock(offset: number): number;
+  /** 1 if another open file holds the byte, else 0. */
+  testLock(offset: number): number;
+  /** Calls back while the file is readable. Does not keep the process alive. */
+  watch(onReadable: (status: number) => void): number;
+  close(): void;
+}
+
+export interface Privcmd {
+  readonly fd: number;
+  call(op: number, ...args: (number | Uint8Array)[]): number;
+  sendv(address: Uint8Array, type: number, ...parts: readonly Uint8Array[]): number;
+  /** Takes scratch memory for sendBatch from an open /dev/xen/hypercall. */
+  prepareBatches(fd: number): number;
+  /** One multicall. `sizes` holds a 32-bit size for each payload, and then its result. */
+  sendBatch(
+    address: Uint8Array,
+    type: number,
+    payloads: Uint8Array,
+    sizes: Uint8Array,
+    count: number,
+  ): number;
+  close(): void;
+}
+
+/** Part of a journal's file. */
+export type Slice = readonly [offset: number, length: number];
+
+/** See native/journal.h. `entry` is the offset of a 64-byte multicall entry in the file. */
+export interface Journal {
+  open(privcmd: number, file: number, size: number): number;
+  run(entry: number, op: number, ...args: (number | Uint8Array | Slice)[]): number;
+  /** Adds a call to the will. It is skipped if its entry already holds 0 or `tolerated`. */
+  bequeath(entry: number, tolerated: number, op: number, ...args: (number | Slice)[]): void;
+  seal(): void;
+  /** Carries out a sealed will and empties the file. Closes the journal in any case. */
+  settle(): number;
+}
+
+export interface Addon {
+  readonly interfaceVersion: number;
+  readonly pageSize: number;
+  File: new (fd: number) => File;
+  Privcmd: new (fd: number) => Privcmd;
+  Journal: new () => Journal;
+  /** Always close-on-exec. A new file is private to its user. */
+  open(path: string, flags: number): number;
+  makeFifo(path: string): number;
+  mountRamfs(path: string, readOnly: boolean): number;
+  /** A descriptor for a private copy of a mount, without the mounts on top of it. */
+  cloneMount(path: string): number;
+  /** A duplicate of another process's descriptor. */
+  copyDescriptor(pid: number, fd: number): number;
+  map(fd: number, offset: number, length: number, populate: boolean): ArrayBuffer | number;
+  unmap(mapping: ArrayBuffer): void;
+  /** Reads the 64-bit entry for each page of a mapping from an open /proc/self/pagemap. */
+  readPagemap(pagemap: number, mapping: ArrayBuffer, entries: Uint8Array): number;
+}

@@ -1,0 +1,27 @@
+// The addon makes system calls and owns handles. lib/native/addon.ts describes what it exports.
+#include <napi.h>
+
+#include "file.h"
+#include "journal.h"
+#include "mapping.h"
+#include "privcmd.h"
+#include "system.h"
+
+namespace {
+
+// Raised with every change to the exports, so that a binary from another release is refused.
+constexpr int kInterfaceVersion = 1;
+
+Napi::Object Init(Napi::Env env, Napi::Object exports) {
+  exports.Set("interfaceVersion", kInterfaceVersion);
+  exports.Set("File", argo::File::Define(env));
+  exports.Set("Journal", argo::Journal::Define(env));
+  exports.Set("Privcmd", argo::Privcmd::Define(env));
+  argo::ExportMapping(env, exports);
+  argo::ExportSystem(env, exports);
+  return exports;
+}
+
+}  // namespace
+
+NODE_API_MODULE(xen_argo, Init)

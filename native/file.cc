@@ -1,0 +1,98 @@
+#include "file.h"
+
+#include <sys/ioctl.h>
+
+namespace argo {
+namespace {
+
+// These locks belong to the open file, not the process, so they also tell threads apart.
+struct flock OneByte(short type, const Napi::Value& offset) {
+  struct flock range {};
+  range.l_type = type;
+  range.l_whence = SEEK_SET;
+  range.l_start = static_cast<off_t>(ToUnsigned(offset));
+  range.l_len = 1;
+  return range;
+}
+
+}  // namespace
+
+Napi::Function File::Define(Napi::Env env) {
+  return DefineClass(env, "File",
+                     {
+                         InstanceAccessor<&File::Fd>("fd"),
+                         InstanceMethod<&File::Read>("read"),
+                         InstanceMethod<&File::Write>("write"),
+                         InstanceMethod<&File::Ioctl>("ioctl"),
+                         InstanceMethod<&File::Allocate>("allocate"),
+                         InstanceMethod<&File::Lock>("lock"),
+                         InstanceMethod<&File::Unlock>("unlock"),
+                         InstanceMethod<&File::TestLock>("testLock"),
+                         InstanceMethod<&File::Watch>("watch"),
+                         InstanceMethod<&File::Close>("close"),
+                     });
+}
+
+File::File(const Napi::CallbackInfo& info) : ObjectWrap(info) { fd_.Reset(ToInt(info[0])); }
+
+File::~File() { Release(); }
+
+void File::Release() {
+  if (watcher_ != nullptr) watcher_->Close();
+  fd_.Reset();
+}
+
+void File::Close(const Napi::CallbackInfo&) { Release(); }
+
+Napi::Value File::Fd(const Napi::CallbackInfo& info) { return Result(info, fd_.Get()); }
+
+Napi::Value File::Read(const Napi::CallbackInfo& info) {
+  const Bytes bytes = ToBytes(info[0]);
+  return Result(info, OrErrno(read(fd_.Get(), bytes.data, bytes.size)));
+}
+
+Napi::Value File::Write(const Napi::CallbackInfo& info) {
+  const Bytes bytes = ToBytes(info[0]);
+  return Result(info, OrErrno(write(fd_.Get(), bytes.data, bytes.size)));
+}
+
+Napi::Value File::Ioctl(const Napi::CallbackInfo& info) {
+  const uint64_t request = ToUnsigned(info[0]);
+  const Bytes bytes = ToBytes(info[1]);
+  if (bytes.size < _IOC_SIZE(request)) return Result(info, -EINVAL);
+  return Result(info, OrErrno(ioctl(fd_.Get(), request, bytes.data)));
+}
+
+Napi::Value File::Allocate(const Napi::CallbackInfo& info) {
+  const auto size = static_cast<off_t>(ToUnsigned(info[0]));
+  long result;
+  do {
+    result = OrErrno(fallocate(fd_.Get(), 0, 0, size));
+  } while (result == -EINTR);
+  return Result(info, result);
+}
+
+Napi::Value File::Lock(const Napi::CallbackInfo& info) {
+  struct flock range = OneByte(F_WRLCK, info[0]);
+  return Result(info, OrErrno(fcntl(fd_.Get(), F_OFD_SETLK, &range)));
+}
+
+Napi::Value File::Unlock(const Napi::CallbackInfo& info) {
+  struct flock range = OneByte(F_UNLCK, info[0]);
+  return Result(info, OrErrno(fcntl(fd_.Get(), F_OFD_SETLK, &range)));
+}
+
+Napi::Value File::TestLock(const Napi::CallbackInfo& info) {
+  struct flock range = OneByte(F_WRLCK, info[0]);
+  const long result = OrErrno(fcntl(fd_.Get(), F_OFD_GETLK, &range));
+  return Result(info, result < 0 ? result : range.l_type != F_UNLCK);
+}
+
+Napi::Value File::Watch(const Napi::CallbackInfo& info) {
+  if (!info[0].IsFunction()) throw Napi::TypeError::New(info.Env(), "expected a function");
+  if (fd_.Get() < 0) return Result(info, -EBADF);
+  if (watcher_ != nullptr) return Result(info, -EBUSY);
+  return Result(info, Watcher::Start(fd_.Get(), info[0].As<Napi::Function>(), &watcher_));
+}
+
+}  // namespace argo

@@ -1,0 +1,54 @@
+// Hypercalls whose results Xen itself writes into a file.
+//
+// A process can be killed between a hypercall and the instruction after it. So each call goes
+// through a one-entry multicall that lies in the file's mapping, and whoever finds the file later
+// knows what was done.
+//
+// The will is a list of such calls. It is carried out by settle(), or else by garbage collection
+// or the end of the thread, where no JavaScript can run. Only when all of it is done is the file
+// emptied.
+#pragma once
+
+#include <napi.h>
+
+#include <vector>
+
+#include "hypercall.h"
+#include "owned.h"
+
+namespace argo {
+
+class Journal : public Napi::ObjectWrap<Journal> {
+ public:
+  static Napi::Function Define(Napi::Env env);
+  explicit Journal(const Napi::CallbackInfo& info) : ObjectWrap(info) {}
+  ~Journal() override;
+
+ private:
+  struct Step {
+    MulticallEntry* entry;
+    // A result that counts as done, besides 0.
+    int tolerated;
+    Call call;
+  };
+
+  Napi::Value Open(const Napi::CallbackInfo& info);
+  Napi::Value Run(const Napi::CallbackInfo& info);
+  void Bequeath(const Napi::CallbackInfo& info);
+  void Seal(const Napi::CallbackInfo& info);
+  Napi::Value Settle(const Napi::CallbackInfo& info);
+
+  MulticallEntry* ToEntry(const Napi::Value& offset) const;
+  long Perform(MulticallEntry* entry, const Call& call) const;
+  long Complete(const Step& step) const;
+  long Finish();
+
+  OwnedFd privcmd_;
+  OwnedFd file_;
+  OwnedMap map_;
+  std::vector<Step> will_;
+  // A thread can be terminated halfway through writing its will. Half a will is never run.
+  bool sealed_ = false;
+};
+
+}  // namespace argo
