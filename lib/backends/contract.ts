@@ -1,0 +1,95 @@
+// What a backend must do. test/domain/conformance.test.js holds both backends to it.
+//
+// Arguments have been checked for type and range. A backend still answers every other mistake as
+// Xen does. Nothing here blocks, except for a bounded wait on another process's lock. Where a
+// number is returned, a negative one is -errno.
+import type { Address } from '../abi/address';
+import type { NotifyList } from '../abi/notify-list';
+
+export type BackendName = 'xen' | 'software';
+
+/** How a process learns of new messages. */
+export type WakeUps = 'interrupt' | 'doorbell' | 'polling';
+
+export interface RingSpec {
+  readonly port: number;
+  /** A domain id, or XEN_ARGO_DOMID_ANY. */
+  readonly partner: number;
+  readonly size: number;
+}
+
+export interface RegisteredRing {
+  /** The xen_argo_ring and its bytes, aligned to 16. Unusable after release(). */
+  readonly memory: Uint8Array;
+  /** register_ring again, with the same memory and without FAIL_EXIST. Throws ArgoError. */
+  reregister(): void;
+  /**
+   * unregister_ring, and only then frees the memory. A ring that has gone already is no error,
+   * and a ring that has replaced this one is left alone. Call it once.
+   */
+  release(): void;
+}
+
+/** A ring that some process of ours holds in this domain. */
+export interface HeldRing extends RingSpec {
+  readonly pid: number;
+  readonly alive: boolean;
+  /** Unread bytes, or null if they cannot be seen. */
+  readonly used: number | null;
+}
+
+/** A destination, with the rest of a message's header. */
+export interface Route extends Address {
+  readonly fromPort: number;
+  readonly type: number;
+}
+
+/** The most messages that one sendEach handles. */
+export const MAX_BATCH = 256;
+
+/**
+ * Says that a ring of ours may have data, or that one we wait on may have room, and not which.
+ * It can be spurious. It never keeps the process alive.
+ */
+export interface Signal {
+  readonly kind: WakeUps;
+  listen(onSignal: () => void): void;
+  /** Once signalled, no further signal is promised until this is called. Look again after it. */
+  arm(): void;
+  /** For use instead of sleeping: whether room may have been freed since the last call. */
+  takeRoomHint(): boolean;
+}
+
+export interface Backend {
+  readonly name: BackendName;
+  readonly domain: number;
+  readonly signal: Signal;
+  /** False where only this thread can be reached. */
+  readonly crossProcess: boolean;
+
+  /** Allocates zeroed memory and registers it. Throws ArgoError, having kept nothing. */
+  registerRing(spec: RingSpec, replace: boolean): RegisteredRing;
+
+  /** Gathers one message. Returns its size. */
+  sendv(route: Route, parts: readonly Uint8Array[]): number;
+
+  /**
+   * Sends from the front of `messages`, in order, and returns how many results it wrote: at least
+   * one. Only the last can be -EAGAIN or -EBUSY, so that sending on from there keeps the order.
+   */
+  sendEach(route: Route, messages: readonly Uint8Array[], results: Int32Array): number;
+
+  /** Wakes the senders that now have room in our rings, and fills in the list. */
+  notify(list?: NotifyList): number;
+
+  heldRings(): HeldRing[];
+
+  /** Releases the rings of dead owners, and returns them. */
+  reclaim(): HeldRing[];
+
+  /** Call it once, after releasing every ring. */
+  close(): void;
+}
+
+/** Hears of each requirement that opening a backend has found met. */
+export type Progress = (name: string, detail: string) => void;

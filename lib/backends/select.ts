@@ -1,0 +1,24 @@
+import type { Backend, BackendName, Progress } from './contract';
+import { SoftwareBackend } from './software/backend';
+import { defaultBusPath } from './software/bus';
+import { XenBackend } from './xen/backend';
+import { isXenGuest } from './xen/detect';
+
+export interface BackendChoice {
+  backend: BackendName | 'auto';
+  /** Software only. */
+  domain: number;
+  bus: string | undefined;
+}
+
+/** A Xen guest never falls back: its peers would be on the other backend. */
+export function chosenBackend({ backend }: BackendChoice): BackendName {
+  if (backend !== 'auto') return backend;
+  return isXenGuest() ? 'xen' : 'software';
+}
+
+export function openBackend(choice: BackendChoice, progress: Progress = () => undefined): Backend {
+  return chosenBackend(choice) === 'xen'
+    ? new XenBackend(progress)
+    : new SoftwareBackend(choice.bus ?? defaultBusPath(), choice.domain, progress);
+}

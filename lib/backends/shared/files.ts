@@ -1,0 +1,28 @@
+import { readFileSync, unlinkSync } from 'node:fs';
+
+import { hasCode } from '../../abi/errors';
+
+/** Undefined if `action` fails because a file is not there. */
+export function unlessMissing<T>(action: () => T): T | undefined {
+  try {
+    return action();
+  } catch (error) {
+    if (hasCode(error, 'ENOENT')) return undefined;
+    throw error;
+  }
+}
+
+export function removeFile(path: string): void {
+  unlessMissing(() => {
+    unlinkSync(path);
+  });
+}
+
+/** A value from /sys or /proc, or undefined if it cannot be read. */
+export function readSetting(path: string): string | undefined {
+  try {
+    return readFileSync(path, 'utf8').trim();
+  } catch {
+    return undefined;
+  }
+}

@@ -1,0 +1,226 @@
+import {
+  XEN_ARGO_MAXIOV,
+  XEN_ARGO_RING_EBUSY,
+  XEN_ARGO_RING_EMPTY,
+  XEN_ARGO_RING_EMSGSIZE,
+  XEN_ARGO_RING_EXISTS,
+  XEN_ARGO_RING_SHARED,
+  XEN_ARGO_RING_SUFFICIENT,
+  XEN_ARGO_DOMID_ANY,
+  DOMID_FIRST_RESERVED,
+} from '../../abi/constants';
+import { ERRNO } from '../../abi/errno';
+import { ArgoError } from '../../abi/errors';
+import { MAX_MESSAGE_SIZE, MAX_NOTIFY_ENTRIES } from '../../abi/limits';
+import type { NotifyList } from '../../abi/notify-list';
+import { maxPayload } from '../../abi/ring-math';
+import type { Backend, HeldRing, Progress, RegisteredRing, RingSpec, Route } from '../contract';
+import { HOUSEKEEPING_MS } from '../shared/roster';
+import { Bus } from './bus';
+import type { DomainTable, Entry, Target } from './domain-table';
+import type { Doorbell } from './doorbell';
+import { removeDead, SoftwareRing } from './registration';
+
+function totalLength(parts: readonly Uint8Array[]): number {
+  let total = 0;
+  for (const { length } of parts) {
+    if (length > MAX_MESSAGE_SIZE) return -ERRNO.EINVAL;
+    if ((total += length) > MAX_MESSAGE_SIZE) return -ERRNO.EMSGSIZE;
+  }
+  return total;
+}
+
+/** Argo between processes. Each caller does the hypervisor's part of its own operation. */
+export class SoftwareBackend implements Backend {
+  readonly name = 'software';
+  readonly signal: Doorbell;
+  private readonly bus: Bus;
+  private readonly table: DomainTable;
+  private readonly housekeeping: NodeJS.Timeout;
+
+  constructor(
+    path: string,
+    readonly domain: number,
+    progress?: Progress,
+  ) {
+    const bus = (this.bus = new Bus(path, domain));
+    try {
+      this.signal = bus.doorbell;
+      this.table = bus.table(domain);
+      if (this.table.destroyed) {
+        throw new ArgoError('ESRCH', 'open', undefined, `domain ${domain} has been destroyed`);
+      }
+    } catch (error) {
+      bus.close();
+      throw error;
+    }
+    progress?.('addon', bus.storage.shared ? 'loaded' : 'none, so the bus is inside this thread');
+    progress?.('bus', `${bus.storage.path}, as domain ${domain}`);
+    this.housekeeping = setInterval(() => {
+      try {
+        bus.tidy();
+      } catch {
+        // Whatever is wrong with the bus, the next operation that it hinders will report it.
+      }
+    }, HOUSEKEEPING_MS).unref();
+  }
+
+  get crossProcess(): boolean {
+    return this.bus.storage.shared;
+  }
+
+  registerRing(spec: RingSpec, replace: boolean): RegisteredRing {
+    return new SoftwareRing(this.bus, this.table, spec, replace);
+  }
+
+  sendv(route: Route, parts: readonly Uint8Array[]): number {
+    if (parts.length > XEN_ARGO_MAXIOV) return -ERRNO.EINVAL;
+    const target = this.resolve(route.domain, route.port);
+    if (typeof target === 'number') return target;
+    const length = totalLength(parts);
+    if (length < 0) return length;
+
+    const { ring } = target;
+    if (!ring.begin()) return -ERRNO.EAGAIN;
+    const refused = ring.startMessage(this.domain, route, length);
+    if (!refused) {
+      for (const part of parts) ring.append(part);
+      ring.endMessage();
+    }
+    ring.commit();
+    if (refused === -ERRNO.EAGAIN) this.startWaiting(route.domain, target, length);
+    return refused || this.announce(route.domain, target) || length;
+  }
+
+  sendEach(route: Route, messages: readonly Uint8Array[], results: Int32Array): number {
+    const target = this.resolve(route.domain, route.port);
+    if (typeof target === 'number' || !target.ring.begin()) {
+      results[0] = typeof target === 'number' ? target : -ERRNO.EAGAIN;
+      return 1;
+    }
+
+    const { ring } = target;
+    let count = 0;
+    let refused = 0;
+    let length = 0;
+    while (!refused && count < messages.length) {
+      const message = messages[count]!;
+      length = message.length;
+      refused = ring.startMessage(this.domain, route, length);
+      if (!refused) {
+        ring.append(message);
+        ring.endMessage();
+      }
+      results[count++] = refused || length;
+    }
+    ring.commit();
+    if (refused === -ERRNO.EAGAIN) this.startWaiting(route.domain, target, length);
+    const gone = results[0]! >= 0 ? this.announce(route.domain, target) : 0;
+    if (gone) results.fill(gone, 0, count);
+    return count;
+  }
+
+  notify(list?: NotifyList): number {
+    if (this.table.destroyed) return -ERRNO.ENODEV;
+    if (this.table.takeWaitersMark()) this.wakeSenders();
+    if (!list) return 0;
+    if (list.length > MAX_NOTIFY_ENTRIES) return -ERRNO.EACCES;
+
+    for (let i = 0; i < list.length; i++) {
+      const target = this.resolveLive(list.domain(i), list.port(i));
+      if (!target) list.answer(i, 0, list.maxMessageSize(i));
+      else
+        list.answer(
+          i,
+          this.inspect(list.domain(i), target, list.space(i)),
+          maxPayload(target.size),
+        );
+    }
+    return 0;
+  }
+
+  heldRings(): HeldRing[] {
+    return this.table.entries().map((entry) => this.describe(entry));
+  }
+
+  reclaim(): HeldRing[] {
+    const dead = removeDead(this.bus, this.table).map((entry) => this.describe(entry));
+    this.bus.tidy();
+    return dead;
+  }
+
+  close(): void {
+    clearInterval(this.housekeeping);
+    this.bus.close();
+  }
+
+  private describe(entry: Entry): HeldRing {
+    const { port, partner, size, pid, owner } = entry;
+    const used = this.table.open(entry)?.ring.used ?? null;
+    return { port, partner, size, pid, used, alive: this.bus.roster.isAlive(owner) };
+  }
+
+  private resolve(domain: number, port: number): Target | number {
+    const table = this.bus.findTable(domain);
+    if (domain >= DOMID_FIRST_RESERVED || table?.destroyed) return -ERRNO.ESRCH;
+    if (this.table.destroyed) return -ERRNO.ENODEV;
+    return table?.match(port, this.domain) ?? -ERRNO.ECONNREFUSED;
+  }
+
+  /** Costs a system call, which sending spares itself. */
+  private resolveLive(domain: number, port: number): Target | undefined {
+    for (;;) {
+      const target = this.resolve(domain, port);
+      if (typeof target === 'number') return undefined;
+      if (this.bus.roster.isAlive(target.owner)) return target;
+      this.bus.table(domain).remove(target);
+    }
+  }
+
+  /** Wakes the ring's owner. Returns -errno if that shows it to be dead. */
+  private announce(domain: number, target: Target): number {
+    if (this.signal.wake(target.owner)) return 0;
+    this.bus.table(domain).remove(target);
+    return -ERRNO.ECONNREFUSED;
+  }
+
+  private startWaiting(domain: number, target: Target, length: number): void {
+    this.bus.table(domain).markWaiters();
+    // The reader takes no lock, so it may have made room and called notify just before the mark.
+    if (target.ring.space >= Math.max(length, 1)) this.signal.wakeDomain(this.domain);
+  }
+
+  private inspect(domain: number, target: Target, wanted: number): number {
+    const { ring } = target;
+    const space = ring.space;
+    let flags = XEN_ARGO_RING_EXISTS;
+    if (target.partner === XEN_ARGO_DOMID_ANY) flags |= XEN_ARGO_RING_SHARED;
+    if (space === maxPayload(ring.size)) flags |= XEN_ARGO_RING_EMPTY;
+    if (wanted > maxPayload(ring.size)) return flags | XEN_ARGO_RING_EMSGSIZE;
+    if (!ring.begin()) return flags;
+
+    if (space >= wanted) {
+      ring.removeWaiter(this.domain);
+      ring.commit();
+      return flags | XEN_ARGO_RING_SUFFICIENT;
+    }
+    const queued = ring.addWaiter(this.domain, wanted);
+    ring.commit();
+    if (!queued) return flags | XEN_ARGO_RING_EBUSY;
+    this.startWaiting(domain, target, wanted);
+    return flags;
+  }
+
+  private wakeSenders(): void {
+    for (const entry of this.table.entries()) {
+      const ring = this.table.open(entry)?.ring;
+      if (!ring?.hasWaiters) continue;
+      if (ring.begin()) {
+        const domains = ring.takeWaiters(ring.space);
+        ring.commit();
+        for (const domain of domains) this.signal.wakeDomain(domain);
+      }
+      if (ring.hasWaiters as boolean) this.table.markWaiters();
+    }
+  }
+}

@@ -1,0 +1,67 @@
+import type { Signal } from '../contract';
+import { FIRST_FREE_WORD, Roster, slotOf, wordOf } from '../shared/roster';
+import type { Storage } from '../shared/storage';
+
+/** Not zero while the member wants its bell rung, and different each time it asks. */
+const ARMED = FIRST_FREE_WORD;
+const ROOM_FREED = FIRST_FREE_WORD + 1;
+
+/** The bus's stand-in for VIRQ_ARGO. It costs a system call only when the other side sleeps. */
+export class Doorbell implements Signal {
+  readonly kind = 'doorbell';
+  readonly roster: Roster;
+  private readonly words: Int32Array;
+  private onSignal: (() => void) | undefined;
+  private epoch = 0;
+
+  constructor(
+    private readonly storage: Storage,
+    domain: number,
+  ) {
+    this.roster = new Roster(storage, domain, () => this.onSignal?.());
+    this.words = this.roster.words;
+  }
+
+  listen(onSignal: () => void): void {
+    this.onSignal = onSignal;
+    this.arm();
+  }
+
+  arm(): void {
+    this.epoch = (this.epoch % 0x3fffffff) + 1;
+    Atomics.store(this.words, wordOf(this.roster.slot, ARMED), this.epoch);
+  }
+
+  takeRoomHint(): boolean {
+    const word = wordOf(this.roster.slot, ROOM_FREED);
+    return Atomics.load(this.words, word) !== 0 && Atomics.exchange(this.words, word, 0) !== 0;
+  }
+
+  /** False if ringing showed the member to be dead. */
+  wake(token: number): boolean {
+    const slot = slotOf(token);
+    // This load follows the store of tx_ptr, as the reader's load of tx_ptr follows its arm().
+    const epoch = Atomics.load(this.words, wordOf(slot, ARMED));
+    if (epoch === 0) return true;
+    // Ring first: dying between the two then costs a spare ring, not a lost one.
+    if (!this.storage.ring(slot)) return false;
+    Atomics.compareExchange(this.words, wordOf(slot, ARMED), epoch, 0);
+    return true;
+  }
+
+  wakeAll(): void {
+    for (const slot of [this.roster.slot, ...this.roster.others()]) {
+      this.wake(this.roster.tokenAt(slot));
+    }
+  }
+
+  /** Tells every member of a domain to look again at the rings it waits on. */
+  wakeDomain(domain: number): void {
+    for (let slot = 0, end = this.roster.end; slot < end; slot++) {
+      const token = this.roster.tokenAt(slot);
+      if (token === 0 || this.roster.domainAt(slot) !== domain) continue;
+      Atomics.store(this.words, wordOf(slot, ROOM_FREED), 1);
+      this.wake(token);
+    }
+  }
+}

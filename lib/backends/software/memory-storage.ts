@@ -1,0 +1,87 @@
+import type { Storage } from '../shared/storage';
+
+class Folder {
+  readonly memories = new Map<string, ArrayBuffer>();
+  readonly texts = new Map<string, string>();
+  readonly locks = new Map<number, MemoryStorage>();
+  readonly bells = new Map<number, () => void>();
+}
+
+const folders = new Map<string, Folder>();
+
+export function removeMemoryFolder(path: string): void {
+  folders.delete(path);
+}
+
+/** Storage for one thread, where there is no addon. The path is only a name. */
+export class MemoryStorage implements Storage {
+  readonly shared = false;
+  private readonly folder: Folder;
+  private ownBell = -1;
+
+  constructor(readonly path: string) {
+    this.folder = folders.get(path) ?? new Folder();
+    folders.set(path, this.folder);
+  }
+
+  create(name: string, size: number): ArrayBuffer {
+    const memory = this.find(name) ?? new ArrayBuffer(size);
+    this.folder.memories.set(name, memory);
+    return memory;
+  }
+
+  find(name: string): ArrayBuffer | undefined {
+    return this.folder.memories.get(name);
+  }
+
+  unmap(): void {
+    // The garbage collector frees it.
+  }
+
+  remove(name: string): void {
+    this.folder.memories.delete(name);
+  }
+
+  names(): string[] {
+    return [...this.folder.memories.keys()];
+  }
+
+  readOrWrite(name: string, initial: string): string {
+    const text = this.folder.texts.get(name) ?? initial;
+    this.folder.texts.set(name, text);
+    return text;
+  }
+
+  tryLock(id: number): boolean {
+    if (this.isLockedByOther(id)) return false;
+    this.folder.locks.set(id, this);
+    return true;
+  }
+
+  unlock(id: number): void {
+    if (!this.isLockedByOther(id)) this.folder.locks.delete(id);
+  }
+
+  isLockedByOther(id: number): boolean {
+    return (this.folder.locks.get(id) ?? this) !== this;
+  }
+
+  listen(bell: number, onRing: () => void): void {
+    this.ownBell = bell;
+    this.folder.bells.set(bell, onRing);
+  }
+
+  ring(bell: number): boolean {
+    setImmediate(() => this.folder.bells.get(bell)?.());
+    return this.folder.bells.has(bell);
+  }
+
+  forgetBells(): void {
+    // Ringing holds nothing open.
+  }
+
+  close(): void {
+    this.folder.bells.delete(this.ownBell);
+    for (const id of this.folder.locks.keys()) this.unlock(id);
+  }
+}

@@ -1,0 +1,137 @@
+// Reaching Xen, with a different error for each thing that can stand in the way.
+import { constants } from 'node:fs';
+
+import { DOMID_SELF, HYPERVISOR_argo_op, XEN_ARGO_OP_notify } from '../../abi/constants';
+import { ERRNO } from '../../abi/errno';
+import { ArgoUnavailableError } from '../../abi/errors';
+import type { File, Privcmd } from '../../native/addon';
+import { addon } from '../../native/load';
+import { adopt, check, closing } from '../../native/system';
+import type { Progress } from '../contract';
+import { readSetting } from '../shared/files';
+import { guestType, isXenGuest } from './detect';
+import {
+  despiteFaults,
+  evtchn_status,
+  EVTCHNOP_status,
+  HYPERVISOR_event_channel_op,
+  HYPERVISOR_xen_version,
+  IOCTL_EVTCHN_BIND_UNBOUND_PORT,
+  word,
+} from './hypercalls';
+
+type Device = 'privcmd' | 'evtchn' | 'gntalloc';
+
+function openDescriptor(device: Device): number {
+  const path = `/dev/xen/${device}`;
+  const fd = addon().open(path, constants.O_RDWR | constants.O_NONBLOCK);
+  if (fd === -ERRNO.EACCES || fd === -ERRNO.EPERM) {
+    const remedy = 'Run as root. In a container or sandbox, also allow the devices in /dev/xen.';
+    throw new ArgoUnavailableError('no-permission', fd, `This user may not open ${path}.`, remedy);
+  }
+  if (fd === -ERRNO.ENOENT || fd === -ERRNO.ENODEV || fd === -ERRNO.ENXIO) {
+    const remedy = `Load its kernel module: "modprobe xen-${device}".`;
+    throw new ArgoUnavailableError('module-missing', fd, `There is no ${path}.`, remedy);
+  }
+  return check(fd, 'open', path);
+}
+
+export function openDevice(device: Device): File {
+  return adopt(openDescriptor(device));
+}
+
+function blockedByLinux(): ArgoUnavailableError {
+  const lockdown = /\[(\w+)\]/.exec(readSetting('/sys/kernel/security/lockdown') ?? '')?.[1];
+  if (lockdown !== undefined && lockdown !== 'none') {
+    return new ArgoUnavailableError(
+      'kernel-lockdown',
+      'EPERM',
+      `Kernel lockdown (${lockdown}) keeps this guest from making hypercalls through privcmd.`,
+      'Boot the guest without lockdown (Secure Boot turns it on) and with ' +
+        '"xen_privcmd.unrestricted=1", which lockdown ignores.',
+    );
+  }
+  return new ArgoUnavailableError(
+    'privcmd-restricted',
+    'EPERM',
+    "This guest's kernel refuses hypercalls through privcmd.",
+    'Add "xen_privcmd.unrestricted=1" to its kernel command line. That lets root in this guest ' +
+      "change the guest's own kernel memory.",
+  );
+}
+
+function refusedByXen(errno: number): ArgoUnavailableError {
+  switch (-errno) {
+    case ERRNO.ENOSYS:
+      return new ArgoUnavailableError(
+        'not-built-in',
+        errno,
+        'This Xen was built without Argo.',
+        'Boot a Xen that has CONFIG_ARGO, with "argo=1" on its command line.',
+      );
+    case ERRNO.EOPNOTSUPP:
+      return new ArgoUnavailableError(
+        'not-enabled',
+        errno,
+        'This Xen has Argo, but it is turned off.',
+        'Add "argo=1" to the command line of Xen (not of Linux) and reboot the host.',
+      );
+    case ERRNO.ENODEV:
+      return new ArgoUnavailableError(
+        'not-set-up',
+        errno,
+        'Xen did not set up Argo for this domain when it was created.',
+        'Allow it "argo enable" in the XSM policy, then create the domain again.',
+      );
+    default:
+      return new ArgoUnavailableError(
+        'policy-denied',
+        errno,
+        `Xen refuses Argo to this domain (error ${-errno}).`,
+        'Allow it "argo enable" in the XSM policy.',
+      );
+  }
+}
+
+/** Needs no xenstore: Xen resolves DOMID_SELF when it binds an event channel, and reports it. */
+function ownDomain(privcmd: Privcmd): number {
+  return closing(openDevice('evtchn'), (evtchn) => {
+    const bound = evtchn.ioctl(IOCTL_EVTCHN_BIND_UNBOUND_PORT, word(DOMID_SELF));
+    const port = check(bound, 'ioctl', 'cannot bind an event channel');
+    const status = evtchn_status.encode({ dom: DOMID_SELF, port });
+    const result = despiteFaults(() =>
+      privcmd.call(HYPERVISOR_event_channel_op, EVTCHNOP_status, status),
+    );
+    check(result, 'evtchn_status', "cannot learn this domain's id");
+    return evtchn_status.decode(status)._remote;
+  });
+}
+
+export function reachXen(progress: Progress): { privcmd: Privcmd; domain: number } {
+  if (!isXenGuest()) {
+    throw new ArgoUnavailableError(
+      'not-xen',
+      'ENODEV',
+      'This machine is not a Xen guest.',
+      'Run in dom0 or a domU, or choose the software backend (XEN_ARGO_BACKEND=software).',
+    );
+  }
+  progress('xen', `a ${guestType() ?? 'Xen'} guest`);
+  const { Privcmd } = addon();
+  progress('addon', 'loaded');
+  const privcmd = new Privcmd(openDescriptor('privcmd'));
+  try {
+    const version = privcmd.call(HYPERVISOR_xen_version, 0);
+    if (version === -ERRNO.EPERM) throw blockedByLinux();
+    progress('privcmd', `hypercalls reach Xen ${version >> 16}.${version & 0xffff}`);
+    const answer = privcmd.call(HYPERVISOR_argo_op, XEN_ARGO_OP_notify);
+    if (answer < 0) throw refusedByXen(answer);
+    progress('argo', 'built in and turned on');
+    const domain = ownDomain(privcmd);
+    progress('evtchn', `this is domain ${domain}`);
+    return { privcmd, domain };
+  } catch (error) {
+    privcmd.close();
+    throw error;
+  }
+}

@@ -1,0 +1,154 @@
+import { HYPERVISOR_argo_op, XEN_ARGO_OP_notify } from '../../abi/constants';
+import { ArgoUnavailableError } from '../../abi/errors';
+import type { NotifyList } from '../../abi/notify-list';
+import { PAGE_SIZE } from '../../abi/ring-math';
+import type { Privcmd } from '../../native/addon';
+import { addon } from '../../native/load';
+import type { Backend, HeldRing, Progress, RegisteredRing, RingSpec, Route } from '../contract';
+import { FolderStorage } from '../shared/folder-storage';
+import { agreeFormat } from '../shared/format';
+import { HOUSEKEEPING_MS } from '../shared/roster';
+import { reachXen } from './availability';
+import { guestType } from './detect';
+import { GrantPages } from './grant-pages';
+import { despiteFaults } from './hypercalls';
+import { Interrupt } from './interrupt';
+import { Ledger } from './ledger';
+import { RamfsPages } from './ramfs-pages';
+import { XenRing } from './registration';
+import { Sender } from './sender';
+import { Vault } from './vault';
+
+const STATE_FOLDER = '/run/xen-argo';
+const FORMAT = { kind: 'xen-argo domain state', version: 1 };
+
+/** Argo through privcmd. */
+export class XenBackend implements Backend {
+  readonly name = 'xen';
+  readonly domain: number;
+  readonly signal: Interrupt;
+  readonly crossProcess = true;
+  private readonly ledger: Ledger;
+  private readonly guestType = guestType();
+  private readonly privcmd: Privcmd;
+  private readonly storage: FolderStorage;
+  private readonly vault: Vault;
+  private readonly sender: Sender;
+  private readonly housekeeping: NodeJS.Timeout;
+  private sweepsDue = 0;
+
+  constructor(progress: Progress) {
+    ({ privcmd: this.privcmd, domain: this.domain } = reachXen(progress));
+    let storage;
+    try {
+      this.storage = storage = new FolderStorage(STATE_FOLDER);
+      agreeFormat(storage, FORMAT);
+      this.signal = new Interrupt(storage, this.domain);
+    } catch (error) {
+      storage?.close();
+      this.privcmd.close();
+      throw error;
+    }
+    progress('state', `${STATE_FOLDER} is private`);
+    this.vault = new Vault(storage);
+    const pages =
+      this.guestType === 'PV'
+        ? new GrantPages(this.privcmd, this.domain, storage.path)
+        : new RamfsPages(this.vault);
+    this.ledger = new Ledger(this.privcmd, pages, storage);
+    this.sender = new Sender(this.privcmd, this.signal.roster);
+    this.housekeeping = setInterval(() => {
+      try {
+        this.tidy();
+      } catch {
+        // Nothing is lost: it is tried again, and registering reports what stands in its way.
+      }
+    }, HOUSEKEEPING_MS).unref();
+  }
+
+  registerRing(spec: RingSpec, replace: boolean): RegisteredRing {
+    if (!['PV', 'PVH', 'HVM', 'Xen'].includes(this.guestType ?? '')) {
+      throw new ArgoUnavailableError(
+        'unsafe-memory',
+        'EINVAL',
+        'The kind of guest is unknown, and with it the meaning of a frame number.',
+        'Make /sys/hypervisor/guest_type readable (CONFIG_XEN_SYS_HYPERVISOR).',
+      );
+    }
+    if (addon().pageSize !== PAGE_SIZE) {
+      const problem = `Argo rings need 4 KiB pages, and this kernel's have ${addon().pageSize} bytes.`;
+      throw new ArgoUnavailableError(
+        'unsafe-memory',
+        'EINVAL',
+        problem,
+        'Boot one with 4 KiB pages.',
+      );
+    }
+    return XenRing.register(this.ledger, this.domain, spec, replace);
+  }
+
+  sendv(route: Route, parts: readonly Uint8Array[]): number {
+    this.signal.expectTraffic();
+    return this.sender.sendv(route, parts);
+  }
+
+  sendEach(route: Route, messages: readonly Uint8Array[], results: Int32Array): number {
+    // Whoever else has the VIRQ is a sender that our roster does not show.
+    const count =
+      this.signal.kind === 'interrupt' && this.sender.sendBatch(route, messages, results);
+    if (count) return count;
+    results[0] = this.sendv(route, [messages[0]!]);
+    return 1;
+  }
+
+  notify(list?: NotifyList): number {
+    if (list) {
+      return despiteFaults(() =>
+        this.privcmd.call(HYPERVISOR_argo_op, XEN_ARGO_OP_notify, list.bytes),
+      );
+    }
+    this.signal.expectTraffic();
+    return this.privcmd.call(HYPERVISOR_argo_op, XEN_ARGO_OP_notify);
+  }
+
+  heldRings(): HeldRing[] {
+    return this.ledger.list();
+  }
+
+  reclaim(): HeldRing[] {
+    this.noticeDeaths();
+    try {
+      return this.ledger.sweep();
+    } catch (error) {
+      // A process that may not touch ring memory can still send.
+      if (error instanceof ArgoUnavailableError) return [];
+      throw error;
+    }
+  }
+
+  close(): void {
+    clearInterval(this.housekeeping);
+    this.sender.close();
+    this.signal.close();
+    this.vault.close();
+    this.storage.close();
+    this.privcmd.close();
+  }
+
+  private noticeDeaths(): void {
+    let died = false;
+    this.signal.roster.reap(() => (died = true));
+    if (!(died as boolean)) return;
+    this.signal.recover();
+    // Twice, since a dying process drops its locks one by one.
+    this.sweepsDue = 2;
+  }
+
+  private tidy(): void {
+    this.signal.tryToBind();
+    this.noticeDeaths();
+    if (this.sweepsDue === 0 && !this.ledger.unfinished) return;
+    this.sweepsDue = Math.max(0, this.sweepsDue - 1);
+    this.ledger.sweep();
+  }
+}

@@ -1,0 +1,17 @@
+import { existsSync } from 'node:fs';
+
+import { readSetting } from '../shared/files';
+
+export function isXenGuest(): boolean {
+  return existsSync('/dev/xen/privcmd') || readSetting('/sys/hypervisor/type') === 'xen';
+}
+
+/** "PV", "PVH", "HVM", or "Xen" on Arm. */
+export function guestType(): string | undefined {
+  return readSetting('/sys/hypervisor/guest_type');
+}
+
+/** Whether OpenXT's kernel driver is loaded. */
+export function isDriverLoaded(): boolean {
+  return existsSync('/sys/class/misc/argo_dgram') || existsSync('/sys/module/xen_argo');
+}

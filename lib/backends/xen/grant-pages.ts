@@ -1,0 +1,154 @@
+import { ERRNO } from '../../abi/errno';
+import { ArgoError } from '../../abi/errors';
+import { PAGE_SIZE } from '../../abi/ring-math';
+import type { File, Journal, Privcmd } from '../../native/addon';
+import { addon } from '../../native/load';
+import { check, closing, mapFile } from '../../native/system';
+import { readSetting } from '../shared/files';
+import { openDevice } from './availability';
+import {
+  GNTALLOC_FLAG_WRITABLE,
+  GNTCOPY_dest_gref,
+  GNTCOPY_source_gref,
+  GNTMAP_device_map,
+  gnttab_copy,
+  gnttab_map_grant_ref as mapOp,
+  gnttab_unmap_grant_ref as unmapOp,
+  GNTTABOP_copy,
+  GNTTABOP_map_grant_ref,
+  GNTTABOP_unmap_grant_ref,
+  HYPERVISOR_grant_table_op as GRANT_OP,
+  IOCTL_GNTALLOC_ALLOC_GREF,
+  ioctl_gntalloc_alloc_gref as allocOp,
+} from './hypercalls';
+import type { Allocation, Pages } from './pages';
+import { BODY, MAP, PENDING, type RingRecord, UNMAP } from './record';
+
+const LIMIT = '/sys/module/xen_gntalloc/parameters/limit';
+
+type Mapped = ReturnType<typeof mapOp.decode>;
+
+function encodeUnmap({ handle, dev_bus_addr }: Mapped): Buffer {
+  // Xen checks the address against the handle, so a stale handle unmaps nothing.
+  return unmapOp.encode({ handle, dev_bus_addr });
+}
+
+/**
+ * For PV guests: kernel pages from gntalloc, granted to this domain and mapped by it. The mapping
+ * tells us the machine frame, and Linux frees no page whose grant is mapped.
+ *
+ * A record's body holds the map operations, which Xen completes in place, and then the unmaps.
+ */
+export class GrantPages implements Pages {
+  readonly recordsMayOutliveBoot = true;
+
+  constructor(
+    private readonly privcmd: Privcmd,
+    private readonly domain: number,
+    private readonly folder: string,
+  ) {}
+
+  prepare(): string {
+    return this.folder;
+  }
+
+  findFolder(): string {
+    return this.folder;
+  }
+
+  journalSize(pageCount: number): number {
+    return pageCount * (mapOp.size + unmapOp.size);
+  }
+
+  allocate(record: RingRecord, journal: Journal): Allocation {
+    const count = record.pageCount;
+    return closing(openDevice('gntalloc'), (gntalloc) => {
+      const { index, refs } = this.grant(gntalloc, count);
+      const ops = Buffer.concat(refs.map((ref) => this.encodeMap(ref)));
+      record.write(BODY, ops);
+      const result = journal.run(MAP, GRANT_OP, GNTTABOP_map_grant_ref, [BODY, ops.length], count);
+      check(result, 'map_grant_ref', "cannot pin the ring's pages");
+
+      const mapped = this.mapped(record);
+      if (mapped.length < count) {
+        const detail = "Xen did not map every page: raise the domain's max_maptrack_frames";
+        throw new ArgoError('ENOMEM', 'map_grant_ref', undefined, detail);
+      }
+      return {
+        frames: BigUint64Array.from(mapped, (op) => op.dev_bus_addr / BigInt(PAGE_SIZE)),
+        memory: mapFile(gntalloc, index, count * PAGE_SIZE),
+      };
+    });
+  }
+
+  bequeath(record: RingRecord, journal: Journal): void {
+    const mapped = this.mapped(record);
+    if (mapped.length === 0) return;
+    const ops = Buffer.concat(mapped.map(encodeUnmap));
+    const at = BODY + record.pageCount * mapOp.size;
+    record.write(at, ops);
+    journal.bequeath(UNMAP, 0, GRANT_OP, GNTTABOP_unmap_grant_ref, [at, ops.length], mapped.length);
+  }
+
+  framesAreCurrent(record: RingRecord): boolean {
+    const before = mapOp.decode(record.read(BODY, mapOp.size));
+    const op = this.encodeMap(before.ref);
+    this.privcmd.call(GRANT_OP, GNTTABOP_map_grant_ref, op, 1);
+    const now = mapOp.decode(op);
+    if (now.status !== 0) return false;
+    this.privcmd.call(GRANT_OP, GNTTABOP_unmap_grant_ref, encodeUnmap(now), 1);
+    return now.dev_bus_addr === before.dev_bus_addr;
+  }
+
+  readPointers(record: RingRecord): Buffer | undefined {
+    const first = mapOp.decode(record.read(BODY, mapOp.size));
+    return closing(openDevice('gntalloc'), (gntalloc) => {
+      const { index, refs } = this.grant(gntalloc, 1);
+      const op = gnttab_copy.encode({
+        source: { ref: first.ref, domid: this.domain },
+        dest: { ref: refs[0], domid: this.domain },
+        len: 8,
+        flags: GNTCOPY_source_gref | GNTCOPY_dest_gref,
+        status: PENDING,
+      });
+      this.privcmd.call(GRANT_OP, GNTTABOP_copy, op, 1);
+      if (gnttab_copy.decode(op).status !== 0) return undefined;
+      const page = mapFile(gntalloc, index, PAGE_SIZE);
+      const pointers = Buffer.from(page.slice(0, 8));
+      addon().unmap(page);
+      return pointers;
+    });
+  }
+
+  private encodeMap(ref: number): Buffer {
+    return mapOp.encode({ flags: GNTMAP_device_map, ref, dom: this.domain, status: PENDING });
+  }
+
+  private mapped(record: RingRecord): Mapped[] {
+    const length = record.pageCount;
+    const ops = record.read(BODY, length * mapOp.size);
+    // A record that was cut short reads as zeros, where a status of 0 means nothing.
+    return Array.from({ length }, (_, i) => mapOp.decode(ops, i * mapOp.size)).filter(
+      (op) => op.status === 0 && op.flags === GNTMAP_device_map,
+    );
+  }
+
+  private grant(gntalloc: File, count: number): { index: number; refs: number[] } {
+    const request = allocOp.encode(
+      { domid: this.domain, flags: GNTALLOC_FLAG_WRITABLE, count },
+      Buffer.alloc(allocOp.size + 4 * (count + 1)),
+    );
+    const result = gntalloc.ioctl(IOCTL_GNTALLOC_ALLOC_GREF, request);
+    if (result === -ERRNO.ENOSPC) {
+      const detail =
+        `${count} more pages would pass xen_gntalloc.limit (${readSetting(LIMIT) ?? 'unknown'} ` +
+        `for the whole domain) or fill the grant table. Use smaller rings, or raise ${LIMIT}`;
+      throw new ArgoError('ENOSPC', 'gntalloc', undefined, detail);
+    }
+    check(result, 'gntalloc', `cannot allocate ${count} pages`);
+    return {
+      index: Number(allocOp.decode(request).index),
+      refs: Array.from({ length: count }, (_, i) => request.readUInt32LE(allocOp.size + 4 * i)),
+    };
+  }
+}

@@ -1,0 +1,169 @@
+import { readdirSync } from 'node:fs';
+
+import { addressKey } from '../../abi/address';
+import { ArgoError } from '../../abi/errors';
+import { sanitizeRx, usedBytes } from '../../abi/ring-math';
+import type { Journal, Privcmd } from '../../native/addon';
+import type { HeldRing, RingSpec } from '../contract';
+import { unlessMissing } from '../shared/files';
+import { retryFor } from '../shared/patience';
+import { FIRST_FREE_LOCK } from '../shared/roster';
+import type { Storage } from '../shared/storage';
+import { isDriverLoaded } from './detect';
+import type { Pages } from './pages';
+import { PENDING, recordPrefix, REGISTER, RingRecord, UNREGISTER } from './record';
+
+type RingKey = Pick<RingSpec, 'port' | 'partner'>;
+
+const RECORD_NAME = /^ring-(\d+)-(\d+)-/;
+
+/**
+ * Every ring record of this domain.
+ *
+ * Xen knows a ring only by port and partner, and unregisters whichever ring has them. So records
+ * for one such key change only under that key's lock, and a successful registration marks all the
+ * others as unregistered.
+ */
+export class Ledger {
+  /** Set when a sweep had to leave something for later. */
+  unfinished = false;
+
+  constructor(
+    readonly privcmd: Privcmd,
+    readonly pages: Pages,
+    private readonly storage: Storage,
+  ) {}
+
+  /** Returns undefined, without running `action`, if the lock cannot be had. */
+  withKey<T>(key: RingKey, patienceMs: number, action: () => T): T | undefined {
+    const id = FIRST_FREE_LOCK + 1 + addressKey(key.partner, key.port);
+    if (!retryFor(patienceMs, () => this.storage.tryLock(id))) return undefined;
+    try {
+      return action();
+    } finally {
+      this.storage.unlock(id);
+    }
+  }
+
+  /** After `record` has been registered. Needs the key's lock. */
+  supersedeRivals(record: RingRecord): void {
+    this.eachRival(record, (rival) => {
+      rival.setResult(UNREGISTER, 0);
+    });
+  }
+
+  journalOf(record: RingRecord): Journal {
+    return record.openJournal(this.privcmd, this.pages.journalSize(record.pageCount));
+  }
+
+  /**
+   * Seals the will that undoes whatever the record shows was done, unless there is no safe way.
+   * Needs the key's lock.
+   */
+  writeWill(record: RingRecord): void {
+    const registered = this.mayBeRegistered(record);
+    if (registered === undefined) return;
+    const journal = this.journalOf(record);
+    if (registered) record.bequeathUnregister(journal);
+    this.pages.bequeath(record, journal);
+    journal.seal();
+  }
+
+  /** Releases the rings of dead owners, and returns them. `held` is a key whose lock we have. */
+  sweep(held?: RingKey): HeldRing[] {
+    const released: HeldRing[] = [];
+    this.unfinished = false;
+    this.each('ring-', (record, key) => {
+      if (record.ownerIsAlive) return;
+      const reclaim = (): boolean => this.reclaim(record, released);
+      const isHeld = held?.port === key.port && held.partner === key.partner;
+      if (!(isHeld ? reclaim() : this.withKey(key, 0, reclaim))) this.unfinished = true;
+    });
+    return released;
+  }
+
+  /** Whether a dead owner's record stands in the way of this key. */
+  hasDead(spec: RingSpec): boolean {
+    let found = false;
+    this.each(recordPrefix(spec), (record) => (found ||= !record.ownerIsAlive));
+    return found;
+  }
+
+  list(): HeldRing[] {
+    const rings: HeldRing[] = [];
+    this.each('ring-', (record) => {
+      if (record.kind === 'ring' && record.isRegistered) rings.push(this.describe(record, true));
+    });
+    return rings;
+  }
+
+  private reclaim(record: RingRecord, released: HeldRing[]): boolean {
+    // Asked again under the key's lock: a new record is unowned for an instant.
+    if (record.ownerIsAlive || record.kind === 'foreign') return true;
+    if (record.kind === 'trash') {
+      record.discard();
+      return true;
+    }
+    const ring = record.isRegistered && this.describe(record, false);
+    this.writeWill(record);
+    if (record.settle() !== 0) return false;
+    if (ring) released.push(ring);
+    return true;
+  }
+
+  /** Undefined if it cannot be told, and unregistering might remove the driver's ring. */
+  private mayBeRegistered(record: RingRecord): boolean | undefined {
+    const result = record.result(REGISTER);
+    const { attempted, replace } = record.header;
+    if (result !== PENDING || !attempted) return result === 0;
+
+    // Most likely the owner died just before its hypercall. But Xen may also have made the ring
+    // and then been unable to write the result, so the pages cannot simply be freed.
+    if (replace || record.isUnregistered) return true;
+    let taken = false;
+    this.eachRival(record, (rival) => (taken ||= rival.isRegistered));
+    if (taken as boolean) return false;
+    return isDriverLoaded() ? undefined : true;
+  }
+
+  private describe(record: RingRecord, withFill: boolean): HeldRing {
+    const { port, partner, size, pid } = record.header;
+    let used = null;
+    try {
+      const pointers = withFill ? this.pages.readPointers(record) : undefined;
+      if (pointers) {
+        used = usedBytes(
+          size,
+          sanitizeRx(size, pointers.readUInt32LE(0)),
+          pointers.readUInt32LE(4),
+        );
+      }
+    } catch (error) {
+      // Looking takes a page, and there may be none to be had.
+      if (!(error instanceof ArgoError)) throw error;
+    }
+    return { port, partner, size, pid, used, alive: record.ownerIsAlive };
+  }
+
+  private eachRival(record: RingRecord, visit: (rival: RingRecord) => unknown): void {
+    this.each(recordPrefix(record.header), (other) => {
+      const isSame = other.path.endsWith(record.path.slice(record.path.lastIndexOf('/')));
+      if (!isSame && other.kind === 'ring') visit(other);
+    });
+  }
+
+  private each(prefix: string, visit: (record: RingRecord, key: RingKey) => unknown): void {
+    const folder = this.pages.findFolder();
+    if (folder === undefined) return;
+    for (const name of unlessMissing(() => readdirSync(folder)) ?? []) {
+      const parts = name.startsWith(prefix) ? RECORD_NAME.exec(name) : null;
+      const record = parts && RingRecord.open(`${folder}/${name}`);
+      if (!record) continue;
+      try {
+        visit(record, { port: Number(parts[1]), partner: Number(parts[2]) });
+      } finally {
+        record.file.close();
+      }
+    }
+  }
+}
