@@ -1,0 +1,155 @@
+import type { Address, Partner } from '../abi/address';
+import {
+  XEN_ARGO_MAXIOV,
+  XEN_ARGO_RING_EBUSY,
+  XEN_ARGO_RING_EMPTY,
+  XEN_ARGO_RING_EMSGSIZE,
+  XEN_ARGO_RING_EXISTS,
+  XEN_ARGO_RING_SHARED,
+  XEN_ARGO_RING_SUFFICIENT,
+} from '../abi/constants';
+import { ArgoError } from '../abi/errors';
+import { MAX_NOTIFY_ENTRIES } from '../abi/limits';
+import { NotifyList } from '../abi/notify-list';
+import type { Backend, BackendName } from '../backends/contract';
+import { Domain } from './domain';
+import { Ring } from './ring';
+import * as validate from './validate';
+
+export interface RingOptions {
+  port: number;
+  partner: Partner;
+  /** A multiple of 16, from 48 to 16 MiB − 64. Default 130,992. */
+  size?: number | undefined;
+  /** Take the place of a ring of the same size with this port and partner. Default false. */
+  replace?: boolean | undefined;
+}
+
+export interface SendvOptions {
+  to: Address;
+  /** Default 0. */
+  fromPort?: number | undefined;
+  /** Default 0. */
+  type?: number | undefined;
+  /** Up to 8 buffers, which arrive as one message. */
+  data: ArrayBufferView | readonly ArrayBufferView[];
+}
+
+export interface NotifyEntry extends Address {
+  /** The payload size to ask about. If it does not fit yet, Xen will wake this domain when it does. */
+  spaceRequired?: number | undefined;
+}
+
+export interface RingStatus {
+  exists: boolean;
+  /** It takes messages from any domain. */
+  shared: boolean;
+  empty: boolean;
+  /** `spaceRequired` bytes would fit now. */
+  sufficient: boolean;
+  /** `spaceRequired` bytes will never fit. */
+  tooLarge: boolean;
+  /** Too many domains are waiting on it for this one to be woken. */
+  busy: boolean;
+  maxMessageSize: number;
+}
+
+function toStatus(list: NotifyList, index: number): RingStatus {
+  const has = (flag: number): boolean => (list.flags(index) & flag) !== 0;
+  return {
+    exists: has(XEN_ARGO_RING_EXISTS),
+    shared: has(XEN_ARGO_RING_SHARED),
+    empty: has(XEN_ARGO_RING_EMPTY),
+    sufficient: has(XEN_ARGO_RING_SUFFICIENT),
+    tooLarge: has(XEN_ARGO_RING_EMSGSIZE),
+    busy: has(XEN_ARGO_RING_EBUSY),
+    maxMessageSize: list.maxMessageSize(index),
+  };
+}
+
+function toParts(data: unknown): Uint8Array[] {
+  if (!Array.isArray(data)) return [validate.bytes('data', data)];
+  if (data.length > XEN_ARGO_MAXIOV) {
+    throw validate.rangeError('data.length', `at most ${XEN_ARGO_MAXIOV}`, data.length);
+  }
+  return Array.from(data, (part, i) => validate.bytes(`data[${i}]`, part));
+}
+
+const unreachable = new FinalizationRegistry<Domain>((domain) => {
+  domain.closeWhenIdle();
+});
+
+/** Argo's four operations. All are synchronous, and none waits for a peer. */
+export class ArgoCore {
+  readonly backend: BackendName;
+  /** This domain's id. */
+  readonly domain: number;
+  /** @internal */
+  protected readonly state: Domain;
+
+  /** @internal */
+  constructor(backend: Backend) {
+    this.backend = backend.name;
+    this.domain = backend.domain;
+    this.state = new Domain(backend);
+    unreachable.register(this, this.state);
+  }
+
+  get closed(): boolean {
+    return this.state.closed;
+  }
+
+  registerRing(options: RingOptions): Ring {
+    const { port, partner, size, replace } = validate.object('options', options);
+    const spec = {
+      port: validate.uint32('port', port),
+      partner: validate.partnerId('partner', partner),
+      size: validate.ringSize('size', size),
+    };
+    return new Ring(this.state, spec, validate.flag('replace', replace));
+  }
+
+  /** Returns the number of bytes sent. Throws `EAGAIN` if the ring is full. */
+  sendv(options: SendvOptions): number {
+    const { to, fromPort = 0, type = 0, data } = validate.object('options', options);
+    const { domain, port } = validate.address('to', to);
+    const route = {
+      domain,
+      port,
+      fromPort: validate.uint32('fromPort', fromPort),
+      type: validate.uint32('type', type),
+    };
+    const parts = toParts(data);
+    this.state.assertOpen('sendv');
+    const result = this.state.backend.sendv(route, parts);
+    if (result < 0) throw new ArgoError(result, 'sendv', route);
+    return result;
+  }
+
+  /** Wakes the senders that now have room in this domain's rings, and asks about other rings. */
+  notify(entries: readonly NotifyEntry[] = []): RingStatus[] {
+    if (!Array.isArray(entries as unknown))
+      throw validate.typeError('entries', 'an array', entries);
+    const list = new NotifyList(entries.length);
+    for (let i = 0; i < list.capacity; i++) {
+      const { domain, port } = validate.address(`entries[${i}]`, entries[i]!);
+      const { spaceRequired = 0 } = entries[i]!;
+      list.add(domain, port, validate.uint32(`entries[${i}].spaceRequired`, spaceRequired));
+    }
+    this.state.assertOpen('notify');
+    const result = this.state.backend.notify(list.length > 0 ? list : undefined);
+    if (result >= 0) return Array.from({ length: list.length }, (_, i) => toStatus(list, i));
+    const tooMany = list.length > MAX_NOTIFY_ENTRIES;
+    const detail = tooMany ? `one call takes at most ${MAX_NOTIFY_ENTRIES} entries` : undefined;
+    throw new ArgoError(result, 'notify', undefined, detail);
+  }
+
+  /** Closes every ring, socket, server and stream of this handle. */
+  close(): Promise<void> {
+    return new Promise((resolve) => {
+      this.state.close();
+      // After their `close` events.
+      setImmediate(resolve);
+    });
+  }
+}

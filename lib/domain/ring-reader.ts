@@ -1,0 +1,147 @@
+import type { Address } from '../abi/address';
+import { ArgoError } from '../abi/errors';
+import {
+  footprint,
+  isValidPointer,
+  MESSAGE_HEADER_SIZE,
+  RING_HEADER_SIZE,
+  RX_WORD,
+  TX_WORD,
+  usedBytes,
+} from '../abi/ring-math';
+import { MAX_SLICE, Slab } from './slab';
+
+const FIRST_WORD = RING_HEADER_SIZE / 4;
+/** Up to here a loop beats making a view for memcpy. */
+const MAX_LOOP_COPY = 128;
+
+const slab = new Slab();
+
+/**
+ * The receiving end of a ring. Every word is read once and then checked, and rx_ptr is kept here,
+ * so nothing in the ring can make it read outside.
+ */
+export class RingReader {
+  readonly size: number;
+  // The message that peek() found.
+  length = 0;
+  fromDomain = 0;
+  fromPort = 0;
+  type = 0;
+  /** Bytes of ring passed since it was registered. */
+  consumed = 0;
+  rx = 0;
+
+  private readonly words: Int32Array;
+  private readonly data: Uint8Array;
+  private knownTx = 0;
+
+  constructor(
+    memory: Uint8Array,
+    private readonly address: Address,
+  ) {
+    this.size = memory.length - RING_HEADER_SIZE;
+    this.words = new Int32Array(memory.buffer, memory.byteOffset, memory.length >> 2);
+    this.data = new Uint8Array(memory.buffer, memory.byteOffset + RING_HEADER_SIZE, this.size);
+  }
+
+  /** This load comes before any of the bytes that it covers. */
+  get tx(): number {
+    return Atomics.load(this.words, TX_WORD);
+  }
+
+  get used(): number {
+    return usedBytes(this.size, this.rx, this.tx);
+  }
+
+  /** Looks at the next message without passing it. Throws EBADMSG if the ring is corrupt. */
+  peek(): boolean {
+    if (this.rx === this.knownTx) {
+      const { tx } = this;
+      if (tx === this.rx) return false;
+      if (!isValidPointer(this.size, tx)) throw this.corrupt(`tx_ptr is ${tx >>> 0}`);
+      this.knownTx = tx;
+    }
+    const { words } = this;
+    const at = FIRST_WORD + (this.rx >> 2);
+    const length = words[at]! - MESSAGE_HEADER_SIZE;
+    const used = usedBytes(this.size, this.rx, this.knownTx);
+    if (length < 0 || length > used - MESSAGE_HEADER_SIZE) {
+      throw this.corrupt(`a message of ${length} bytes, where ${used} are in use`);
+    }
+    this.length = length;
+    this.fromPort = words[at + 1]! >>> 0;
+    this.fromDomain = words[at + 2]! & 0xffff;
+    this.type = words[at + 3]! >>> 0;
+    return true;
+  }
+
+  /** One of the payload's first four words, as a signed number. */
+  word(index: number): number {
+    return this.words[FIRST_WORD + (this.offsetOf(0) >> 2) + index]!;
+  }
+
+  /** The payload. A small one shares its ArrayBuffer with others. */
+  copyPooled(): Buffer {
+    const { length } = this;
+    if (length > MAX_SLICE) return this.copy(0);
+    const offset = slab.take(length);
+    const payload = Buffer.from(slab.memory, offset, length);
+    const start = this.offsetOf(0);
+    if (length > MAX_LOOP_COPY || start + length > this.size) return this.fill(payload, start);
+
+    const from = this.words;
+    const to = slab.words;
+    const shift = FIRST_WORD + ((start - offset) >> 2);
+    for (let i = offset >> 2, end = (offset + length + 3) >> 2; i < end; i++)
+      to[i] = from[i + shift]!;
+    return payload;
+  }
+
+  /** The payload from byte `skip` on, in memory of its own. */
+  copy(skip: number): Buffer {
+    return this.fill(Buffer.allocUnsafeSlow(this.length - skip), this.offsetOf(skip));
+  }
+
+  /** Passes the message. Senders see the room only after publish(). */
+  advance(): void {
+    const step = footprint(this.length);
+    const rx = this.rx + step;
+    this.rx = rx >= this.size ? rx - this.size : rx;
+    this.consumed += step;
+  }
+
+  publish(): void {
+    // Orders our copies before the store that lets a sender overwrite them.
+    Atomics.store(this.words, RX_WORD, this.rx);
+  }
+
+  /** Whether any unread message passes the test, which sees each as after peek(). */
+  some(test: () => boolean): boolean {
+    const { rx, consumed } = this;
+    try {
+      for (; this.peek(); this.advance()) if (test()) return true;
+      return false;
+    } finally {
+      this.rx = rx;
+      this.consumed = consumed;
+    }
+  }
+
+  private offsetOf(payloadByte: number): number {
+    const offset = this.rx + MESSAGE_HEADER_SIZE + payloadByte;
+    return offset >= this.size ? offset - this.size : offset;
+  }
+
+  private fill(target: Buffer, start: number): Buffer {
+    const { data } = this;
+    const first = Math.min(target.length, this.size - start);
+    target.set(data.subarray(start, start + first));
+    if (first < target.length) target.set(data.subarray(0, target.length - first), first);
+    return target;
+  }
+
+  private corrupt(what: string): ArgoError {
+    return new ArgoError('EBADMSG', 'read', this.address, `the ring is corrupt: ${what}`);
+  }
+}

@@ -1,0 +1,87 @@
+import type { Address } from '../abi/address';
+import {
+  XEN_ARGO_RING_EMSGSIZE,
+  XEN_ARGO_RING_EXISTS,
+  XEN_ARGO_RING_SUFFICIENT,
+} from '../abi/constants';
+import { ERRNO } from '../abi/errno';
+import { MAX_NOTIFY_ENTRIES } from '../abi/limits';
+import { NotifyList } from '../abi/notify-list';
+import type { Backend } from '../backends/contract';
+
+const [FIRST_LOOK_MS, SLOWEST_LOOK_MS] = [4, 128];
+
+export interface Waiter {
+  readonly route: Address;
+  /** Try again: there is room, or there is a reason why there never will be. */
+  resume(): void;
+}
+
+export function isFull(result: number): boolean {
+  return result === -ERRNO.EAGAIN || result === -ERRNO.EBUSY;
+}
+
+/**
+ * The sends that found a ring full.
+ *
+ * Xen's wake-up cannot be relied on alone. None comes when the ring is unregistered or its domain
+ * dies, and a domain has one entry in each ring's list, which any of its senders can cancel or
+ * raise. So while anything waits, a timer also asks with notify, which leaves no trace in Xen's log.
+ */
+export class Waiters {
+  /** The payload size that each waits for. */
+  private readonly waiting = new Map<Waiter, number>();
+  private readonly list = new NotifyList(MAX_NOTIFY_ENTRIES);
+  private timer: NodeJS.Timeout | undefined;
+  private delay = FIRST_LOOK_MS;
+
+  constructor(private readonly backend: Backend) {}
+
+  get size(): number {
+    return this.waiting.size;
+  }
+
+  add(waiter: Waiter, length: number): void {
+    // To notify, 0 bytes always fit, even where an empty message does not.
+    this.waiting.set(waiter, Math.max(length, 1));
+    this.delay = FIRST_LOOK_MS;
+    this.timer ??= setTimeout(this.look, this.delay).unref();
+  }
+
+  /** False if it was not waiting. */
+  delete(waiter: Waiter): boolean {
+    return this.waiting.delete(waiter);
+  }
+
+  check(): void {
+    if (this.waiting.size === 0) return;
+    // Smallest first, since an entry that fits cancels the wake-up that a larger one needs.
+    const all = [...this.waiting].sort((a, b) => a[1] - b[1]);
+    const ready = [];
+    for (let start = 0; start < all.length; start += MAX_NOTIFY_ENTRIES) {
+      const part = all.slice(start, start + MAX_NOTIFY_ENTRIES);
+      const list = this.list.clear();
+      for (const [{ route }, length] of part) list.add(route.domain, route.port, length);
+      const failed = this.backend.notify(list) < 0;
+      for (let i = 0; i < part.length; i++) {
+        const flags = list.flags(i);
+        const settled = flags & (XEN_ARGO_RING_SUFFICIENT | XEN_ARGO_RING_EMSGSIZE);
+        if (failed || settled || !(flags & XEN_ARGO_RING_EXISTS)) ready.push(part[i]![0]);
+      }
+    }
+    for (const waiter of ready) if (this.waiting.delete(waiter)) waiter.resume();
+  }
+
+  close(): void {
+    clearTimeout(this.timer);
+    this.waiting.clear();
+  }
+
+  private readonly look = (): void => {
+    this.timer = undefined;
+    if (this.waiting.size === 0) return;
+    this.delay = Math.min(this.delay * 2, SLOWEST_LOOK_MS);
+    this.timer = setTimeout(this.look, this.delay).unref();
+    this.check();
+  };
+}
