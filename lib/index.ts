@@ -1,0 +1,32 @@
+export { type Address, formatDomain, parseDomain, type Partner } from './abi/address';
+export type { ErrorCode } from './abi/errno';
+export { ArgoError, ArgoUnavailableError, type UnavailableReason } from './abi/errors';
+export type { BackendName, WakeUps } from './backends/contract';
+export type { ArgoCore, NotifyEntry, RingOptions, RingStatus, SendvOptions } from './domain/handle';
+export {
+  type Check,
+  diagnose,
+  type Diagnosis,
+  listRings,
+  reclaimRings,
+  type RingInfo,
+} from './domain/inspect';
+export type { OpenOptions } from './domain/options';
+export type { Message, Receiver } from './domain/receiver';
+export type { Ring } from './domain/ring';
+export type { ArgoAgentOptions } from './sockets/agent';
+export { type Argo, open } from './sockets/argo';
+export type {
+  DatagramSocket,
+  Payload,
+  SendOptions,
+  SocketOptions,
+} from './sockets/datagram/socket';
+export type {
+  ConnectOptions,
+  ListenOptions,
+  ServerOptions,
+  StreamOptions,
+} from './sockets/stream/options';
+export type { ArgoServer } from './sockets/stream/server';
+export type { ArgoStream } from './sockets/stream/stream';
