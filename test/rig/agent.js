@@ -1,0 +1,31 @@
+// Runs in a guest, and starts processes there for dom0. Its only channel is the console.
+const { spawn } = require('node:child_process');
+const fs = require('node:fs');
+
+const { encode, readEvents } = require('./lines');
+
+const children = new Map();
+const send = (event) => process.stdout.write(encode(event));
+
+function start({ id, command, args, env }) {
+  const child = spawn(command, args, { env: { ...process.env, ...env } });
+  children.set(id, child);
+  for (const stream of ['stdout', 'stderr']) {
+    child[stream].on('data', (data) => send({ id, stream, data: data.toString('base64') }));
+  }
+  child.stdin.on('error', () => {});
+  child.on('error', (error) => send({ id, stream: 'stderr', data: btoa(error.message) }));
+  child.on('close', (code, signal) => {
+    children.delete(id);
+    send({ id, code, signal });
+  });
+}
+
+readEvents(fs.createReadStream('', { fd: 0 }), (request) => {
+  const child = children.get(request.id);
+  if (request.command) start(request);
+  else if (request.signal) child?.kill(request.signal);
+  else if (request.data) child?.stdin.write(Buffer.from(request.data, 'base64'));
+  else child?.stdin.end();
+});
+send({ ready: true });

@@ -1,0 +1,22 @@
+# Sourced by both inits.
+/bin/busybox --install -s /bin
+export PATH=/bin:/usr/bin:/opt/xen/bin HOME=/root XEN_ARGO_RIG=1
+mkdir -p /proc /sys /dev /run /tmp /root
+mount -t proc proc /proc
+mount -t sysfs sysfs /sys
+mount -t devtmpfs dev /dev
+mount -t securityfs securityfs /sys/kernel/security
+mkdir -p /dev/pts /dev/shm
+mount -t devpts devpts /dev/pts
+mount -t tmpfs -o mode=755 run /run
+mount -t tmpfs shm /dev/shm
+chmod 755 /
+chmod 1777 /tmp
+ip link set lo up
+
+# insmod, unlike modprobe, does not take a module's options from the kernel command line.
+options=$(sed -n 's/.*xen_privcmd\.\([^ ]*\).*/\1/p' /proc/cmdline)
+insmod /modules/xen-privcmd.ko $options
+insmod /modules/xen-evtchn.ko
+insmod /modules/xen-gntalloc.ko
+cd /project || exit

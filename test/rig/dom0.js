@@ -1,0 +1,53 @@
+// Runs in dom0: takes the steps of one boot in turn, and runs mocha for each where it belongs.
+const childProcess = require('node:child_process');
+const { once } = require('node:events');
+
+const { Guest } = require('./guest');
+const { encode, readEvents } = require('./lines');
+
+const MOCHA = ['node_modules/mocha/bin/_mocha', '--no-config', '--no-package'];
+const OPTIONS = ['-R', 'test/rig/reporter.js', '-r', 'test/support/hooks.js'];
+
+async function runMocha(place, { title, files, env }, { grep, timeout }, emit) {
+  const args = [...MOCHA, ...OPTIONS, '-t', timeout, ...(grep ? ['-g', grep] : []), ...files];
+  const child = place.spawn('node', args.map(String), { env: { ...process.env, ...env } });
+  let ended = false;
+  let failed = false;
+  const log = (line) => console.error(`[${title}] ${line}`);
+  const onEvent = (event) => {
+    ended ||= event.event === 'end';
+    failed ||= event.event === 'fail';
+    if (event.path) emit({ ...event, path: [title, ...event.path] });
+  };
+  readEvents(child.stdout, onEvent, (text) => emit({ event: 'note', text }));
+  readEvents(child.stderr, log, log);
+  const [code, signal] = await once(child, 'close');
+  if (!ended || (code !== 0 && !failed)) throw new Error(`mocha ended with ${signal ?? code}`);
+}
+
+async function runStep(step, settings, emit) {
+  let guest;
+  try {
+    guest = step.guest && (await Guest.create(step.guest.type, step.guest));
+    await runMocha(guest ?? childProcess, step, settings, emit);
+  } catch ({ message, stack }) {
+    emit({ event: 'fail', path: [step.title, 'runs to its end'], message, stack });
+  } finally {
+    await guest?.destroy();
+  }
+}
+
+async function main({ groups, ...settings }) {
+  const write = (event) => process.stdout.write(encode(event));
+  for (const [first, ...others] of groups) {
+    // The steps of a group run side by side, and are reported one after the other.
+    const held = others.map(() => []);
+    await Promise.all([
+      runStep(first, settings, write),
+      ...others.map((step, i) => runStep(step, settings, (event) => held[i].push(event))),
+    ]);
+    held.flat().forEach(write);
+  }
+}
+
+main(JSON.parse(Buffer.from(process.argv[2], 'base64')));

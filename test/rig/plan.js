@@ -1,0 +1,80 @@
+// What the rig runs: boots of Xen, each with groups of steps. A step is one run of mocha.
+const MINUTE = 60_000;
+const xen = (name) => `test/xen/${name}.test.js`;
+const pair = (name) => `test/pair/${name}.test.js`;
+
+function state(title, expected, guest) {
+  return { title, guest, files: [xen('state')], env: { XEN_ARGO_TEST_STATE: expected } };
+}
+
+function inBothGuests(title, files, env) {
+  return ['pv', 'pvh'].map((type) => ({
+    title: `${type.toUpperCase()} domU: ${title}`,
+    guest: { type },
+    files,
+    env,
+  }));
+}
+
+function withPeer(type, files) {
+  return {
+    title: `PV dom0 with a ${type.toUpperCase()} domU`,
+    files,
+    env: { XEN_ARGO_TEST_PEER: type },
+  };
+}
+
+function plan({ debianXen, argoXen, driver }, long) {
+  const argo = (title, options, limitMs, groups) => ({
+    title,
+    xen: argoXen.file,
+    missing: argoXen.missing,
+    options,
+    limitMs,
+    groups,
+  });
+  const permissive = 'argo=1,mac-permissive=1';
+  if (long) {
+    const steps = inBothGuests('crash cycles', [xen('crash')], { XEN_ARGO_TEST_CYCLES: '200' });
+    return [argo('Argo on', permissive, 120 * MINUTE, [steps])];
+  }
+
+  return [
+    {
+      title: "Debian's Xen",
+      xen: debianXen,
+      options: 'argo=1',
+      limitMs: 3 * MINUTE,
+      groups: [[state("Debian's Xen", 'not-built-in')]],
+    },
+    argo('Argo off', '', 3 * MINUTE, [[state('Argo off', 'not-enabled')]]),
+    // The space is the mistake that users make.
+    argo('Wildcards off', 'argo=1 mac-permissive=1', 5 * MINUTE, [
+      [
+        state('Wildcards off', 'no-wildcard'),
+        state('privcmd restricted', 'privcmd-restricted', { type: 'pv', cmdline: '' }),
+      ],
+    ]),
+    argo('Argo on', permissive, 20 * MINUTE, [
+      inBothGuests('one domain', [
+        xen('crash'),
+        xen('memory'),
+        'test/domain',
+        xen('batch'),
+        xen('differential'),
+      ]),
+      [withPeer('pv', ['test/pair', xen('tools')])],
+      [withPeer('pvh', ['files', 'processes', 'death'].map(pair))],
+      [
+        {
+          title: 'PV dom0 with the argo-linux driver',
+          files: [xen('driver')],
+          missing: driver.missing,
+        },
+        { title: 'PV dom0: one domain', files: ['test/domain/conformance.test.js'] },
+      ],
+    ]),
+  ];
+}
+
+module.exports = { plan };

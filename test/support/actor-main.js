@@ -1,0 +1,20 @@
+// The other end of actor.js: a process that runs the functions it is sent.
+const { encode, readEvents } = require('../rig/lines');
+
+const context = { ...require('./helpers'), library: require('../..'), require, kept: {} };
+const reply = (event) => process.stdout.write(encode(event));
+
+async function perform({ id, source, args }) {
+  try {
+    reply({ id, value: await (0, eval)(`(${source})`)(context, ...args) });
+  } catch (error) {
+    reply({ id, error: { ...error, message: error.message, stack: error.stack } });
+  }
+}
+
+context.reopen = async () => {
+  await context.argo?.close();
+  context.kept = {};
+  context.argo = await context.library.open();
+};
+context.reopen().then(() => readEvents(process.stdin, perform).on('close', () => process.exit()));

@@ -1,0 +1,7 @@
+// Loaded by mocha before any test file.
+const { world } = require('./world');
+
+exports.mochaHooks = {
+  afterEach: () => world.cleanUp(),
+  afterAll: () => world.close(),
+};
