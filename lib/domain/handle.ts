@@ -84,6 +84,8 @@ export class ArgoCore {
   readonly backend: BackendName;
   /** This domain's id. */
   readonly domain: number;
+  /** False on a software bus without the native addon, which reaches only this thread. */
+  readonly crossProcess: boolean;
   /** @internal */
   protected readonly state: Domain;
 
@@ -91,6 +93,7 @@ export class ArgoCore {
   constructor(backend: Backend) {
     this.backend = backend.name;
     this.domain = backend.domain;
+    this.crossProcess = backend.crossProcess;
     this.state = new Domain(backend);
     unreachable.register(this, this.state);
   }
@@ -128,8 +131,8 @@ export class ArgoCore {
 
   /** Wakes the senders that now have room in this domain's rings, and asks about other rings. */
   notify(entries: readonly NotifyEntry[] = []): RingStatus[] {
-    if (!Array.isArray(entries as unknown))
-      throw validate.typeError('entries', 'an array', entries);
+    const given: unknown = entries;
+    if (!Array.isArray(given)) throw validate.typeError('entries', 'an array', given);
     const list = new NotifyList(entries.length);
     for (let i = 0; i < list.capacity; i++) {
       const { domain, port } = validate.address(`entries[${i}]`, entries[i]!);

@@ -1,3 +1,4 @@
+import { ArgoError } from '../abi/errors';
 import type { RegisteredRing, RingSpec } from '../backends/contract';
 import type { Dispatcher, Source } from './dispatcher';
 import { RingReader } from './ring-reader';
@@ -7,7 +8,7 @@ export interface Consumer {
   /** The inbox is listening and has news. */
   onReady(inbox: Inbox): void;
   /** drain() has found the ring corrupt, and stopped listening. */
-  onCorrupt(error: Error): void;
+  onCorrupt(error: ArgoError): void;
 }
 
 /** A registered ring on the event loop. */
@@ -108,7 +109,8 @@ export class Inbox implements Source {
       return this.reader.peek();
     } catch (error) {
       this.listening = false;
-      this.consumer.onCorrupt(error as Error);
+      if (!(error instanceof ArgoError)) throw error;
+      this.consumer.onCorrupt(error);
       return false;
     }
   }

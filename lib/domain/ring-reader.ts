@@ -120,7 +120,10 @@ export class RingReader {
   some(test: () => boolean): boolean {
     const { rx, consumed } = this;
     try {
-      for (; this.peek(); this.advance()) if (test()) return true;
+      while (this.peek()) {
+        if (test()) return true;
+        this.advance();
+      }
       return false;
     } finally {
       this.rx = rx;

@@ -118,10 +118,10 @@ export class Endpoint implements Consumer {
     this.inbox.drain(this.handle);
   }
 
-  onCorrupt(error: Error): void {
+  onCorrupt(error: ArgoError): void {
     this.acceptor?.onCorrupt(error);
     for (const byId of this.connections.values()) {
-      for (const connection of byId.values()) connection.fail(error as ArgoError);
+      for (const connection of byId.values()) connection.fail(error);
     }
   }
 
