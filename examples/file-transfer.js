@@ -1,0 +1,40 @@
+// Moves a file with the four operations alone: no sockets.
+//
+//   node file-transfer.js receive DOMAIN PORT FILE
+//   node file-transfer.js send DOMAIN PORT FILE
+const fs = require('node:fs');
+const { pipeline } = require('node:stream/promises');
+const { setTimeout: sleep } = require('node:timers/promises');
+
+const { open } = require('xen-argo');
+
+const [DATA, END] = [1, 2];
+
+async function receive(argo, { domain, port }, file) {
+  const ring = argo.registerRing({ port, partner: domain, size: 1 << 20 });
+  async function* pieces() {
+    for await (const { data, type } of ring) {
+      if (type === END) return;
+      yield data;
+    }
+  }
+  await pipeline(pieces, fs.createWriteStream(file));
+}
+
+async function send(argo, to, file) {
+  // Asking first is free of side effects. A send to a missing ring goes into Xen's log.
+  const put = async (type, data) => {
+    while (!argo.notify([{ ...to, spaceRequired: data.length || 1 }])[0].sufficient) await sleep(1);
+    argo.sendv({ to, type, data });
+  };
+  for await (const piece of fs.createReadStream(file)) await put(DATA, piece);
+  await put(END, Buffer.alloc(0));
+}
+
+async function main(role, domain, port, file) {
+  const argo = await open();
+  await { send, receive }[role](argo, { domain: Number(domain), port: Number(port) }, file);
+  await argo.close();
+}
+
+main(...process.argv.slice(2));
