@@ -85,7 +85,9 @@ function addCommon(tree, { busybox, release, driver }) {
   for (const name of PROJECT_FILES) tree.copy(path.join(PROJECT, name), `project/${name}`);
   tree.copy(require('node-gyp-build').path(PROJECT), 'project/build/Release/xen_argo.node');
   for (const name of PACKAGES) tree.copyPackage(name);
+  fs.chmodSync(tree.at('project/dist/cli/main.js'), 0o755);
   fs.symlinkSync('../../project/dist/cli/main.js', tree.at('usr/bin/xen-argo'));
+  fs.symlinkSync('../../bin/busybox', tree.at('usr/bin/env'));
 
   const known = fs.readFileSync(`/lib/modules/${release}/modules.order`, 'utf8').split('\n');
   for (const name of MODULES) {

@@ -36,7 +36,8 @@ function plan({ debianXen, argoXen, driver }, long) {
   const permissive = 'argo=1,mac-permissive=1';
   if (long) {
     const steps = inBothGuests('crash cycles', [xen('crash')], { XEN_ARGO_TEST_CYCLES: '200' });
-    return [argo('Argo on', permissive, 120 * MINUTE, [steps])];
+    const control = inBothGuests('control', [xen('unprotected')]);
+    return [argo('Argo on', permissive, 120 * MINUTE, [control, steps])];
   }
 
   return [
@@ -50,10 +51,9 @@ function plan({ debianXen, argoXen, driver }, long) {
     argo('Argo off', '', 3 * MINUTE, [[state('Argo off', 'not-enabled')]]),
     // The space is the mistake that users make.
     argo('Wildcards off', 'argo=1 mac-permissive=1', 5 * MINUTE, [
-      [
-        state('Wildcards off', 'no-wildcard'),
-        state('privcmd restricted', 'privcmd-restricted', { type: 'pv', cmdline: '' }),
-      ],
+      // In this order: once a guest has been started, xenstored keeps xen-evtchn from unloading.
+      [state('Wildcards off', 'no-wildcard')],
+      [state('privcmd restricted', 'privcmd-restricted', { type: 'pv', cmdline: '' })],
     ]),
     argo('Argo on', permissive, 20 * MINUTE, [
       inBothGuests('one domain', [

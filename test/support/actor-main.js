@@ -15,6 +15,6 @@ async function perform({ id, source, args }) {
 context.reopen = async () => {
   await context.argo?.close();
   context.kept = {};
-  context.argo = await context.library.open();
+  if (!process.env.XEN_ARGO_TEST_NO_HANDLE) context.argo = await context.library.open();
 };
 context.reopen().then(() => readEvents(process.stdin, perform).on('close', () => process.exit()));

@@ -1,6 +1,8 @@
 // Where the tests run: on a software bus, or inside the rig on real Xen. The same tests do both.
 const childProcess = require('node:child_process');
 const { once } = require('node:events');
+const fs = require('node:fs');
+const os = require('node:os');
 const path = require('node:path');
 
 const { open } = require('../..');
@@ -8,6 +10,7 @@ const { Actor } = require('./actor');
 
 const ROOT = path.join(__dirname, '..', '..');
 const onXen = process.env.XEN_ARGO_RIG === '1';
+const isDom0 = fs.existsSync('/guest/vmlinux');
 
 /** A domain that processes can be started in. */
 class Place {
@@ -32,7 +35,7 @@ class Place {
   async actor({ wrapper = [], ...options } = {}) {
     const [command, ...args] = [...wrapper, 'node', 'test/support/actor-main.js'];
     const actor = new Actor(this.spawn(command, args, options));
-    [actor.domain, actor.pid] = await actor.run(({ argo }) => [argo.domain, process.pid]);
+    [actor.domain, actor.pid] = await actor.run(({ argo }) => [argo?.domain, process.pid]);
     return actor;
   }
 }
@@ -91,6 +94,18 @@ const world = {
 
   port: () => ++lastPort,
 
+  /** A path for a temporary file or folder, which any domain may use. */
+  file(name) {
+    const file = path.join(os.tmpdir(), `xen-argo-${process.pid}-${world.port()}-${name}`);
+    world.after(() => fs.rmSync(file, { recursive: true, force: true }));
+    return file;
+  },
+
+  /** Where this domain is, for listRings() and the like. */
+  async options() {
+    return onXen ? {} : { backend: 'software', bus: (await softwareBus()).path, domain: 0 };
+  },
+
   /** Runs after the test, newest first. */
   after: (action) => cleanUps.push(action),
 
@@ -110,7 +125,9 @@ const world = {
   },
 
   async here() {
-    return onXen ? new Place(undefined, localSpawn()) : softwarePlace(await softwareBus(), 0);
+    return onXen
+      ? new Place(isDom0 ? 0 : undefined, localSpawn())
+      : softwarePlace(await softwareBus(), 0);
   },
 
   /** A new domain, destroyed after the test. */

@@ -11,6 +11,7 @@ import { Ending } from './ending';
 import type { Syn } from './endpoint';
 import type { StreamSettings } from './options';
 import type { Stack } from './stack';
+import { isBeingWrapped, yieldToWrapper } from './wrapping';
 
 const DEFAULT_KEEP_ALIVE_MS = 1000;
 
@@ -38,6 +39,7 @@ export class ArgoStream extends Duplex {
   private ending: Ending | undefined;
   private down = false;
   private peerFinished = false;
+  private wrapped = false;
   private keepAliveMs = Infinity;
   private idleTimer: NodeJS.Timeout | undefined;
   private stopAbortWatch: (() => void) | undefined;
@@ -182,6 +184,14 @@ export class ArgoStream extends Duplex {
     return chunk;
   }
 
+  override pause(): this {
+    if (!this.wrapped && isBeingWrapped(this)) {
+      this.wrapped = true;
+      yieldToWrapper(this);
+    }
+    return super.pause();
+  }
+
   override _read(): void {
     this.connection?.wantMore();
   }
@@ -277,12 +287,19 @@ export class ArgoStream extends Duplex {
     this.emit('ready');
   }
 
+  private pushEnd(): void {
+    this.push(null);
+    // So that `end` comes even if nobody is reading, as in `net`.
+    this.read(0);
+  }
+
   private wentDown(error: Error | undefined): void {
     this.down = true;
     this.lease.setRef(false);
     if (error) {
       // A half-open stream whose peer has vanished is told so, even if it is not writing yet.
-      const mayWrite = (): boolean => this.extended && this.readableEnded && !this.writableEnded;
+      const mayWrite = (): boolean =>
+        this.extended && !this.wrapped && this.readableEnded && !this.writableEnded;
       this.ending = new Ending(
         this,
         error,
@@ -311,9 +328,12 @@ export class ArgoStream extends Duplex {
       },
       onEnd: () => {
         this.peerFinished = true;
-        this.push(null);
-        // So that `end` comes even if nobody is reading, as in `net`.
-        this.read(0);
+        // With no data to hold it back, `end` would overtake code that awaits the connection.
+        if (this.bytesRead > 0) this.pushEnd();
+        else
+          setImmediate(() => {
+            this.pushEnd();
+          });
       },
       onWritten: () => {
         this.idleTimer?.refresh();

@@ -1,0 +1,59 @@
+// What keeps a multicall from reordering. Each test interferes at the worst moment.
+const assert = require('node:assert/strict');
+
+const { numbered, range, until } = require('../support/helpers');
+const { world } = require('../support/world');
+const { rawSend } = require('./raw');
+
+describe('batched sends', () => {
+  let argo, socket, to, ring, batches, beforeBatch;
+  const readAll = () => range(1000).flatMap(() => ring.read()?.data.readUInt32LE() ?? []);
+  // Where the ring is nearly full, the large one is refused and the small ones after it fit.
+  const sendMixed = () => [4, 2000, 4, 4].map((size, i) => socket.send(numbered(i, size), to));
+
+  beforeEach(async () => {
+    argo = await world.open();
+    to = { domain: argo.domain, port: world.port() };
+    ring = argo.registerRing({ port: to.port, partner: argo.domain, size: 4096 });
+    socket = argo.createSocket({ partner: argo.domain });
+    batches = 0;
+    beforeBatch = () => {};
+    const { privcmd } = argo.state.backend;
+    const sendBatch = privcmd.sendBatch.bind(privcmd);
+    Object.defineProperty(privcmd, 'sendBatch', {
+      value: (...args) => (batches++, beforeBatch(), sendBatch(...args)),
+    });
+  });
+
+  it('carry the sends of one tick in one multicall', async () => {
+    await Promise.all(range(100).map((i) => socket.send(numbered(i), to)));
+    assert.deepEqual([batches, readAll()], [1, range(100)]);
+  });
+
+  it('are not used on a wildcard ring, whose room any domain can take', async () => {
+    ring.close();
+    ring = argo.registerRing({ port: to.port, partner: 'any' });
+    await Promise.all(range(100).map((i) => socket.send(numbered(i), to)));
+    assert.deepEqual([batches, readAll()], [0, range(100)]);
+  });
+
+  it('are revoked by another of our senders, and then go in order', async () => {
+    const rival = await world.open();
+    beforeBatch = () => batches === 1 && rival.sendv({ to, data: numbered(99, 3000) });
+    const sent = Promise.all(sendMixed());
+    const received = [];
+    await until(() => received.push(...readAll()) === 5);
+    await sent;
+    assert.deepEqual(received, [99, 0, 1, 2, 3]);
+  });
+
+  it('fail a message that an unknown sender squeezed out, and do not send it late', async () => {
+    beforeBatch = () => rawSend(to.port, numbered(99, 3000));
+    const results = await Promise.allSettled(sendMixed());
+    assert.deepEqual(
+      results.map(({ reason }) => reason?.code),
+      [undefined, 'ENOBUFS', undefined, undefined],
+    );
+    assert.deepEqual(readAll(), [99, 0, 2, 3]);
+  });
+});

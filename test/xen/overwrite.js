@@ -1,0 +1,23 @@
+const { world } = require('../support/world');
+const { flood, startHog } = require('./raw');
+
+/**
+ * Kills a ring's owner, lets another process take the guest's free memory, and fills the dead ring.
+ * `beforeDeath` runs in the owner.
+ */
+async function killAndOverwrite(port, { beforeDeath = () => {}, wrapper } = {}) {
+  const owner = await (await world.here()).actor({ wrapper });
+  await owner.run(({ argo, kept }, port) => {
+    kept.ring = argo.registerRing({ port, partner: argo.domain, size: 1 << 20 });
+  }, port);
+  await owner.run(beforeDeath);
+  await owner.kill();
+
+  const hog = await startHog();
+  const sent = flood(port);
+  const changed = await hog.changedBytes();
+  await hog.stop();
+  return { sent, changed };
+}
+
+module.exports = { killAndOverwrite };
