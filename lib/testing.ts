@@ -1,6 +1,5 @@
 // xen-argo/testing
-import { randomBytes } from 'node:crypto';
-import { rm } from 'node:fs/promises';
+import { promises as fs } from 'node:fs';
 import { join } from 'node:path';
 
 import { ArgoError } from './abi/errors';
@@ -34,7 +33,7 @@ function attempt<T>(action: () => T | Promise<T>): Promise<T> {
 
 function startBus(options: BusOptions): TestBus {
   const wildcard = validate.flag('wildcard', validate.object('options', options).wildcard ?? true);
-  const path = join(busParent(), `xen-argo-test-${randomBytes(8).toString('hex')}`);
+  const path = join(busParent(), `xen-argo-test-${crypto.randomUUID()}`);
   let host: Bus | undefined = new Bus(path, NO_DOMAIN, wildcard);
   const handles = new Set<Argo>();
   const running = (syscall: string): Bus => {
@@ -60,7 +59,7 @@ function startBus(options: BusOptions): TestBus {
       host = undefined;
       await Promise.all([...handles].map((argo) => argo.close()));
       removeMemoryFolder(path);
-      await rm(path, { recursive: true, force: true, maxRetries: 3 });
+      await fs.rm(path, { recursive: true, force: true, maxRetries: 3 });
     },
   };
 }

@@ -17,7 +17,8 @@ function locate(): string | undefined {
   if (process.platform !== 'linux') return undefined;
   try {
     const find = createRequire(__filename)('node-gyp-build') as { path(root: string): string };
-    return find.path(join(__dirname, '..', '..'));
+    // This runs as part of dist/bundle.js.
+    return find.path(join(__dirname, '..'));
   } catch {
     return undefined;
   }

@@ -2,7 +2,7 @@
 const assert = require('node:assert/strict');
 
 const { ArgoError } = require('../..');
-const { MAX_RING_SIZE } = require('../../dist/abi');
+const { MAX_RING_SIZE } = require('xen-argo/abi');
 const {
   exists,
   fillRing,

@@ -53,7 +53,7 @@ class Guest {
       type,
       vcpus,
       cpus,
-      memory: 768,
+      memory: 640,
       kernel: '/guest/vmlinux',
       ramdisk: '/guest/initramfs',
       cmdline: `console=hvc0 loglevel=3 mitigations=off ${cmdline}`,

@@ -5,7 +5,7 @@ const path = require('node:path');
 
 const PROJECT = path.join(__dirname, '..', '..');
 const PROJECT_FILES = ['package.json', 'dist', 'test', 'examples', 'bench'];
-const PACKAGES = ['mocha', 'commander', 'node-gyp-build', 'ws', 'ssh2', 'fast-check'];
+const PACKAGES = ['mocha', 'commander', 'node-gyp-build', 'ws', 'ssh2'];
 const MODULES = [
   'xen-privcmd',
   'xen-evtchn',
@@ -85,7 +85,7 @@ function addCommon(tree, { busybox, release, driver }) {
   for (const name of PROJECT_FILES) tree.copy(path.join(PROJECT, name), `project/${name}`);
   tree.copy(require('node-gyp-build').path(PROJECT), 'project/build/Release/xen_argo.node');
   for (const name of PACKAGES) tree.copyPackage(name);
-  fs.chmodSync(tree.at('project/dist/cli/main.js'), 0o755);
+
   fs.symlinkSync('../../project/dist/cli/main.js', tree.at('usr/bin/xen-argo'));
   fs.symlinkSync('../../bin/busybox', tree.at('usr/bin/env'));
 

@@ -12,6 +12,8 @@ const { readEvents } = require('./lines');
 // With every feature of "max" a PV dom0 crashes at once, and with rdtscp a PVH guest hangs.
 const TCG = ['-accel', 'tcg', '-cpu', 'max,-smap,-smep,-la57,-pku,-pks,-rdtscp'];
 const KVM = ['-accel', 'kvm', '-cpu', 'host'];
+// When Xen switches the FPU lazily under TCG, PV guests that share a CPU get corrupt copies.
+const FPU = 'spec-ctrl=no,eager-fpu';
 
 /** Xen's PVH guests need virtualisation inside the machine too. */
 function kvmIsUsable() {
@@ -61,7 +63,7 @@ class Machine {
         ...['-M', 'q35', '-smp', '2', '-m', '5G', '-nic', 'none', '-display', 'none', '-no-reboot'],
         ...['-monitor', 'none', '-serial', `file:${this.#consoleFile}`, '-serial', 'stdio'],
         ...['-kernel', unpacked, '-initrd', `${dom0},${this.#image.initramfs(command)}`],
-        ...['-append', `console=com1 dom0_mem=2G,max:2G ${options}`],
+        ...['-append', `console=com1 dom0_mem=2G,max:2G ${FPU} ${options}`],
       ],
       { stdio: ['pipe', 'pipe', 'inherit'] },
     ));

@@ -1,8 +1,7 @@
 const assert = require('node:assert/strict');
 const fs = require('node:fs');
 
-const { isXenGuest } = require('../../dist/backends/xen/detect');
-const { addon } = require('../../dist/native/load');
+const { addon, isXenGuest } = require('../../dist/bundle').internals;
 const { world } = require('../support/world');
 
 describe('the addon', () => {

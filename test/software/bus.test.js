@@ -135,7 +135,7 @@ describe('the software bus', () => {
     };
     // This one dies for certain with the lock held and half a message copied.
     const dieHalfway = ({ argo, require }, to) => {
-      require('../../dist/backends/software/shared-ring').SharedRing.prototype.endMessage = () =>
+      require('../../dist/bundle').internals.SharedRing.prototype.endMessage = () =>
         process.kill(process.pid, 'SIGKILL');
       argo.sendv({ to, type: 1, data: Buffer.alloc(1000, 2) });
     };

@@ -66,7 +66,7 @@ let lastPort = 10_000;
 const cleanUps = [];
 
 async function softwareBus() {
-  return (bus ??= await require('../../dist/testing').createBus());
+  return (bus ??= await require('xen-argo/testing').createBus());
 }
 
 function softwarePlace(host, id) {
@@ -119,7 +119,7 @@ const world = {
 
   /** A bus of the test's own. */
   async bus(options) {
-    const own = await require('../../dist/testing').createBus(options);
+    const own = await require('xen-argo/testing').createBus(options);
     world.after(() => own.close());
     return own;
   },

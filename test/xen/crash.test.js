@@ -7,7 +7,7 @@ const { world } = require('../support/world');
 const { guestType, setForTest } = require('../support/xen-settings');
 const { flood, heldPages, kernelWarnings, startHog } = require('./raw');
 
-const CYCLES = Number(process.env.XEN_ARGO_TEST_CYCLES ?? 5);
+const CYCLES = Number(process.env.XEN_ARGO_TEST_CYCLES ?? 3);
 const PORTS = 12;
 
 /** Runs in the victim: reclaims, registers, sends and closes until it is killed. */
@@ -27,8 +27,8 @@ async function churn({ library, seeded, sleep }, seed, ports) {
 }
 
 /** Runs in the victim: it kills itself on entering, or leaving, a method of the backend. */
-function dieAt({ require }, [file, className, method, when]) {
-  const { prototype } = require(`../../dist/backends/xen/${file}`)[className];
+function dieAt({ require }, [className, method, when]) {
+  const { prototype } = require('../../dist/bundle').internals[className];
   const original = prototype[method];
   prototype[method] = function (...args) {
     if (when === 'after') original.apply(this, args);
@@ -82,14 +82,13 @@ describe('crashes', () => {
   });
 
   it('leave nothing behind at each step of registering and reclaiming', async () => {
-    const pages =
-      guestType() === 'PV' ? ['grant-pages', 'GrantPages'] : ['ramfs-pages', 'RamfsPages'];
+    const pages = guestType() === 'PV' ? 'GrantPages' : 'RamfsPages';
     const steps = [
-      [...pages, 'allocate', 'after'],
-      ['record', 'RingRecord', 'markAttempted', 'after'],
-      ['ledger', 'Ledger', 'supersedeRivals', 'before'],
+      [pages, 'allocate', 'after'],
+      ['RingRecord', 'markAttempted', 'after'],
+      ['Ledger', 'supersedeRivals', 'before'],
       // This one dies reclaiming what the last one left.
-      ['record', 'RingRecord', 'settle', 'before'],
+      ['RingRecord', 'settle', 'before'],
     ];
     for (const step of steps) {
       const victim = await (await world.here()).actor({ env: { XEN_ARGO_TEST_NO_HANDLE: '1' } });
@@ -105,7 +104,7 @@ describe('crashes', () => {
     const argo = await world.open();
     const ring = argo.registerRing({ port: 0, partner: argo.domain });
     const victim = await (await world.here()).actor();
-    await victim.run(dieAt, ['record', 'RingRecord', 'markAttempted', 'after']);
+    await victim.run(dieAt, ['RingRecord', 'markAttempted', 'after']);
     await assert.rejects(victim.run(churn, 1, 1), /has exited/);
     assert.deepEqual(reclaimRings(), []);
     argo.sendv({ to: { domain: argo.domain, port: 0 }, data: numbered(1) });

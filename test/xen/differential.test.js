@@ -2,10 +2,8 @@
 // arguments reach the hypervisor. It uses up the domain's rings for good, so it runs last.
 const assert = require('node:assert/strict');
 
-const { XEN_ARGO_DOMID_ANY: ANY, errorCode } = require('../../dist/abi');
-const { NotifyList } = require('../../dist/abi/notify-list');
-const { openBackend } = require('../../dist/backends/select');
-const { RingReader } = require('../../dist/domain/ring-reader');
+const { XEN_ARGO_DOMID_ANY: ANY, errorCode } = require('xen-argo/abi');
+const { NotifyList, openBackend, RingReader } = require('../../dist/bundle').internals;
 const { pattern, range, seeded } = require('../support/helpers');
 const { world } = require('../support/world');
 

@@ -83,7 +83,7 @@ describe('ring memory', () => {
     // Ring pages among holes, so that compaction has reason to move them.
     fs.mkdirSync('/tmp/holes');
     world.after(() => fs.rmSync('/tmp/holes', { recursive: true }));
-    for (const i of range(1000)) fs.writeFileSync(`/tmp/holes/${i}`, Buffer.alloc(16384));
+    for (const i of range(1000)) fs.writeFileSync(`/tmp/holes/${i}`, Buffer.alloc(32768));
     for (const i of range(500)) fs.rmSync(`/tmp/holes/${2 * i}`);
     const argo = await world.open();
     const to = { domain: argo.domain, port: world.port() };
@@ -103,7 +103,11 @@ describe('ring memory', () => {
       await sleep(0);
     }
     assert.equal((await compactor).code, 0);
-    assert.ok(statistic('/proc/vmstat', 'pgmigrate_success') > movedBefore + 100, 'pages moved');
+    const moved = statistic('/proc/vmstat', 'pgmigrate_success') - movedBefore;
+    assert.ok(
+      moved > 100,
+      `only ${moved} pages moved ${execSync('grep -E "compact|migrate" /proc/vmstat; cat /proc/buddyinfo')}`,
+    );
   });
 
   it('sends from pages that are swapped out', async () => {

@@ -4,9 +4,8 @@ const { execSync } = require('node:child_process');
 const fs = require('node:fs');
 const readline = require('node:readline');
 
-const abi = require('../../dist/abi');
-const { reachXen } = require('../../dist/backends/xen/availability');
-const xen = require('../../dist/backends/xen/hypercalls');
+const abi = require('xen-argo/abi');
+const { hypercalls: xen, reachXen } = require('../../dist/bundle').internals;
 const { range } = require('../support/helpers');
 const { world } = require('../support/world');
 const { guestType } = require('../support/xen-settings');

@@ -1,0 +1,38 @@
+const assert = require('node:assert/strict');
+const http = require('node:http');
+
+const { cli, startCli } = require('../support/cli');
+const { listening } = require('../support/helpers');
+const { world } = require('../support/world');
+
+describe('the command on Xen', () => {
+  it('doctor finds a guest in good health', async () => {
+    const guest = await world.there();
+    const { code, stdout } = await guest.run('xen-argo', ['doctor', '--json']);
+    const { backend, domain, wakeUps, wildcard } = JSON.parse(stdout);
+    assert.deepEqual(
+      [code, backend, domain, wakeUps, wildcard],
+      [0, 'xen', guest.id, 'interrupt', true],
+    );
+  });
+
+  it('an HTTP client in a domU reaches a TCP server in dom0 through two proxies', async () => {
+    const [dom0, guest] = [await world.here(), await world.there()];
+    const server = http.createServer((request, response) =>
+      response.end(`dom0 has ${request.url}`),
+    );
+    await listening(server, { host: '127.0.0.1', port: 0 });
+    world.after(() => server.close());
+    await Promise.all([
+      startCli(dom0, `proxy -d ${guest.id} argo:8080 tcp:${server.address().port}`),
+      startCli(guest, 'proxy -p 8080'),
+    ]);
+    const { stdout } = await guest.run('wget', ['-qO-', 'http://127.0.0.1:8080/page']);
+    assert.equal(stdout, 'dom0 has /page');
+    const rings = JSON.parse((await cli(dom0, 'rings --json')).stdout);
+    assert.deepEqual(
+      rings.map(({ port, partner, used }) => [port, partner, used]),
+      [[8080, guest.id, 0]],
+    );
+  });
+});
