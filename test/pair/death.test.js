@@ -19,7 +19,7 @@ describe('dying peers', () => {
     const stream = await pair.connected({
       keepAlive: true,
       keepAliveInitialDelay: 1,
-      keepAliveTimeout: 1000,
+      keepAliveTimeout: 2000,
     });
     const ended = outcome(stream.resume());
     await sleep(2500);

@@ -28,4 +28,5 @@ readEvents(fs.createReadStream('', { fd: 0 }), (request) => {
   else if (request.data) child?.stdin.write(Buffer.from(request.data, 'base64'));
   else child?.stdin.end();
 });
-send({ ready: true });
+send({ alive: true });
+setInterval(send, 5000, { alive: true });

@@ -10,6 +10,8 @@ const { encode, readEvents } = require('./lines');
 
 const run = async (command, ...args) => (await promisify(execFile)(command, args)).stdout.trim();
 const BOOT_LIMIT_MS = 180_000;
+/** The agent speaks every few seconds. */
+const SILENCE_LIMIT_MS = 120_000;
 let created = 0;
 
 function startToolstack() {
@@ -43,11 +45,14 @@ class Guest {
   #processes = new Map();
   #lastId = 0;
   #console;
+  #watchdog;
 
   /** `type` is 'pv' or 'pvh'. The guest has no network device. */
   static async create(type, { cmdline = 'xen_privcmd.unrestricted=1', vcpus = 1, cpus } = {}) {
     startToolstack();
     const name = `${type}-${process.pid}-${++created}`;
+    // Under TCG, an FPU restore on any CPU can undo CPU 0's entry to or exit from such a guest.
+    if (type === 'pvh') cpus = '1';
     const config = {
       name,
       type,
@@ -77,14 +82,24 @@ class Guest {
     this.#console.setRawMode(true);
     await new Promise((resolve, reject) => {
       const timer = setTimeout(reject, BOOT_LIMIT_MS, new Error(`${name} did not boot`));
-      const onEvent = (event) =>
-        event.ready ? resolve(clearTimeout(timer)) : this.#dispatch(event);
+      const onEvent = (event) => {
+        if (!event.alive) return this.#dispatch(event);
+        clearTimeout(timer);
+        clearTimeout(this.#watchdog);
+        this.#watchdog = setTimeout(() => this.#giveUp(name), SILENCE_LIMIT_MS).unref();
+        resolve();
+      };
       readEvents(this.#console, onEvent, (line) => console.error(`[${name}] ${line}`)).on(
         'error',
         () => {},
       );
       run('xl', 'unpause', name).catch(reject);
     });
+  }
+
+  #giveUp(name) {
+    console.error(`[${name}] has crashed or hangs`);
+    this.destroy();
   }
 
   #dispatch({ id, stream, data, code, signal }) {
@@ -112,6 +127,7 @@ class Guest {
   async destroy() {
     if (this.#console.destroyed) return;
     this.#console.destroy();
+    clearTimeout(this.#watchdog);
     for (const id of this.#processes.keys()) this.#dispatch({ id, code: null, signal: 'SIGKILL' });
     await run('xl', 'destroy', String(this.id));
   }
