@@ -53,6 +53,8 @@ export const MAX_BATCH = 256;
  */
 export interface Signal {
   readonly kind: WakeUps;
+  /** About what it costs to sleep and be woken, and so the longest that is worth a spin. */
+  readonly spinMs: number;
   listen(onSignal: () => void): void;
   /** Once signalled, no further signal is promised until this is called. Look again after it. */
   arm(): void;
@@ -70,8 +72,8 @@ export interface Backend {
   /** Allocates zeroed memory and registers it. Throws ArgoError, having kept nothing. */
   registerRing(spec: RingSpec, replace: boolean): RegisteredRing;
 
-  /** Gathers one message. Returns its size. */
-  sendv(route: Route, parts: readonly Uint8Array[]): number;
+  /** Gathers one message. Returns its size. If `patient`, it may spin briefly for room first. */
+  sendv(route: Route, parts: readonly Uint8Array[], patient?: boolean): number;
 
   /**
    * Sends from the front of `messages`, in order, and returns how many results it wrote: at least

@@ -1,6 +1,6 @@
 import type { Backend } from '../backends/contract';
+import { Spinner } from '../backends/spinner';
 import { Budget } from './budget';
-import { Spinner } from './spinner';
 import type { Waiters } from './waiters';
 
 /** While one ring keeps us busy, how many turns may pass without a look at the others. */
@@ -23,7 +23,7 @@ export class Dispatcher {
   referenced = false;
 
   private sources: Source[] = [];
-  private readonly spinner = new Spinner();
+  private readonly spinner: Spinner;
   private hot: Source | undefined;
   private nextFirst = 0;
   private turnsUntilSweep = 0;
@@ -37,6 +37,7 @@ export class Dispatcher {
     private readonly waiters: Waiters,
   ) {
     this.domain = backend.domain;
+    this.spinner = new Spinner(backend.signal);
     backend.signal.listen(() => {
       this.roomFreed = true;
       this.turn(true);

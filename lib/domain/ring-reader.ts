@@ -76,6 +76,15 @@ export class RingReader {
     return true;
   }
 
+  /** As peek(), but leaves a corrupt ring for the next peek() to report. */
+  peekQuietly(): boolean {
+    try {
+      return this.peek();
+    } catch {
+      return false;
+    }
+  }
+
   /** One of the payload's first four words, as a signed number. */
   word(index: number): number {
     return this.words[FIRST_WORD + (this.offsetOf(0) >> 2) + index]!;
@@ -84,7 +93,7 @@ export class RingReader {
   /** The payload. A small one shares its ArrayBuffer with others. */
   copyPooled(): Buffer {
     const { length } = this;
-    if (length > MAX_SLICE) return this.copy(0);
+    if (length > MAX_SLICE) return this.copyTo(Buffer.allocUnsafeSlow(length), 0);
     const offset = slab.take(length);
     const payload = Buffer.from(slab.memory, offset, length);
     const start = this.offsetOf(0);
@@ -98,9 +107,9 @@ export class RingReader {
     return payload;
   }
 
-  /** The payload from byte `skip` on, in memory of its own. */
-  copy(skip: number): Buffer {
-    return this.fill(Buffer.allocUnsafeSlow(this.length - skip), this.offsetOf(skip));
+  /** Fills `target` with the payload from byte `skip` on, which must be exactly as long. */
+  copyTo(target: Buffer, skip: number): Buffer {
+    return this.fill(target, this.offsetOf(skip));
   }
 
   /** Passes the message. Senders see the room only after publish(). */

@@ -16,10 +16,14 @@ import type { NotifyList } from '../../abi/notify-list';
 import { maxPayload } from '../../abi/ring-math';
 import type { Backend, HeldRing, Progress, RegisteredRing, RingSpec, Route } from '../contract';
 import { HOUSEKEEPING_MS } from '../shared/roster';
+import { Spinner } from '../spinner';
 import { Bus } from './bus';
 import type { DomainTable, Entry, Target } from './domain-table';
 import type { Doorbell } from './doorbell';
 import { removeDead, SoftwareRing } from './registration';
+
+/** A ring holds so few such messages that waiting in earnest for each would cost more than its copy. */
+const WORTH_A_SPIN = 4096;
 
 function totalLength(parts: readonly Uint8Array[]): number {
   let total = 0;
@@ -36,6 +40,7 @@ export class SoftwareBackend implements Backend {
   readonly signal: Doorbell;
   private readonly bus: Bus;
   private readonly table: DomainTable;
+  private readonly spinner: Spinner;
   private readonly housekeeping: NodeJS.Timeout;
 
   constructor(
@@ -46,6 +51,7 @@ export class SoftwareBackend implements Backend {
     const bus = (this.bus = new Bus(path, domain));
     try {
       this.signal = bus.doorbell;
+      this.spinner = new Spinner(this.signal);
       this.table = bus.table(domain);
       if (this.table.destroyed) {
         throw new ArgoError('ESRCH', 'open', undefined, `domain ${domain} has been destroyed`);
@@ -73,7 +79,7 @@ export class SoftwareBackend implements Backend {
     return new SoftwareRing(this.bus, this.table, spec, replace);
   }
 
-  sendv(route: Route, parts: readonly Uint8Array[]): number {
+  sendv(route: Route, parts: readonly Uint8Array[], patient = false): number {
     if (parts.length > XEN_ARGO_MAXIOV) return -ERRNO.EINVAL;
     const target = this.resolve(route.domain, route.port);
     if (typeof target === 'number') return target;
@@ -81,6 +87,8 @@ export class SoftwareBackend implements Backend {
     if (length < 0) return length;
 
     const { ring } = target;
+    if (patient && length >= WORTH_A_SPIN && ring.space < length)
+      this.spinner.until(() => ring.space >= length);
     if (!ring.begin()) return -ERRNO.EAGAIN;
     const refused = ring.startMessage(this.domain, route, length);
     if (!refused) {

@@ -9,6 +9,7 @@ const ROOM_FREED = FIRST_FREE_WORD + 1;
 /** The bus's stand-in for VIRQ_ARGO. It costs a system call only when the other side sleeps. */
 export class Doorbell implements Signal {
   readonly kind = 'doorbell';
+  readonly spinMs = 0.04;
   readonly roster: Roster;
   private readonly words: Int32Array;
   private onSignal: (() => void) | undefined;

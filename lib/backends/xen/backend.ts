@@ -11,7 +11,7 @@ import { HOUSEKEEPING_MS } from '../shared/roster';
 import { reachXen } from './availability';
 import { guestType } from './detect';
 import { GrantPages } from './grant-pages';
-import { despiteFaults } from './hypercalls';
+import { despiteFaults, HYPERVISOR_xen_version } from './hypercalls';
 import { Interrupt } from './interrupt';
 import { Ledger } from './ledger';
 import { RamfsPages } from './ramfs-pages';
@@ -20,7 +20,19 @@ import { Sender } from './sender';
 import { Vault } from './vault';
 
 const STATE_FOLDER = '/run/xen-argo';
+const MAX_SPIN_MS = 1;
 const FORMAT = { kind: 'xen-argo domain state', version: 1 };
+
+/** A sleep costs about as much as 30 hypercalls, and what one costs differs a hundredfold between machines. */
+function spinTime(privcmd: Privcmd): number {
+  let least = Infinity;
+  for (let i = 0; i < 8; i++) {
+    const start = performance.now();
+    privcmd.call(HYPERVISOR_xen_version, 0);
+    least = Math.min(least, performance.now() - start);
+  }
+  return Math.min(30 * least, MAX_SPIN_MS);
+}
 
 /** Argo through privcmd. */
 export class XenBackend implements Backend {
@@ -43,7 +55,7 @@ export class XenBackend implements Backend {
     try {
       this.storage = storage = new FolderStorage(STATE_FOLDER);
       agreeFormat(storage, FORMAT);
-      this.signal = new Interrupt(storage, this.domain);
+      this.signal = new Interrupt(storage, this.domain, spinTime(this.privcmd));
     } catch (error) {
       storage?.close();
       this.privcmd.close();

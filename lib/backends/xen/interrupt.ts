@@ -35,6 +35,7 @@ export class Interrupt implements Signal {
   constructor(
     private readonly storage: Storage,
     domain: number,
+    readonly spinMs: number,
   ) {
     this.roster = new Roster(storage, domain, () => {
       this.coverDebts();

@@ -3,6 +3,7 @@ import { ERRNO } from '../../abi/errno';
 import { ArgoError } from '../../abi/errors';
 import { MESSAGE_HEADER_SIZE } from '../../abi/ring-math';
 import type { Route } from '../../backends/contract';
+import { ChunkPool } from './chunk-pool';
 import type { Endpoint } from './endpoint';
 import { KeepAlive } from './keep-alive';
 import type { Watched } from './peer-watch';
@@ -49,6 +50,7 @@ export class Connection implements TransmitterEvents, Watched {
   /** Whether the peer has our extensions. */
   extended = false;
   readonly keepAlive = new KeepAlive();
+  readonly pool = new ChunkPool();
 
   private state: 'connecting' | 'open' | 'closed' = 'connecting';
   private readonly out: Transmitter;
@@ -138,6 +140,7 @@ export class Connection implements TransmitterEvents, Watched {
   tick(): boolean {
     const { keepAlive } = this;
     const verdict = keepAlive.tick();
+    if (keepAlive.quietMs > 0) this.pool.release();
     // An answer may be lying in a ring that we have stopped reading.
     if (this.extended && !this.endpoint.isStalled) {
       if (verdict === 'ping') this.out.signal(PING);
@@ -148,6 +151,12 @@ export class Connection implements TransmitterEvents, Watched {
 
   onWritten(): void {
     this.events.onWritten();
+  }
+
+  onShortOfCredit(): void {
+    const credit = this.endpoint.takeCredit(this, this.peerWindow - this.out.credit);
+    if (credit > 0) this.keepAlive.heard = true;
+    this.out.credit += credit;
   }
 
   onClosed(): void {
@@ -309,6 +318,7 @@ export class Connection implements TransmitterEvents, Watched {
   private leave(): void {
     this.state = 'closed';
     clearTimeout(this.timer);
+    this.pool.release();
     this.endpoint.stack.peers.delete(this);
     this.endpoint.remove(this);
   }

@@ -4,7 +4,7 @@ import type { RingSpec, Route } from '../../backends/contract';
 import type { Consumer, Inbox } from '../../domain/inbox';
 import type { RingReader } from '../../domain/ring-reader';
 import type { Connection } from './connection';
-import { HEADER_SIZE, RST, STREAM_TYPE, SYN, windowFor } from './protocol';
+import { CREDIT, HEADER_SIZE, RST, STREAM_TYPE, SYN, windowFor } from './protocol';
 import type { Stack } from './stack';
 import { StallGuard } from './stall-guard';
 
@@ -114,6 +114,30 @@ export class Endpoint implements Consumer {
     this.updateListening();
   }
 
+  /**
+   * Takes the credit for a connection that lies at the front of the ring, up to `most`. Waiting for
+   * the event loop to bring it would let the peer's ring run dry.
+   */
+  takeCredit(connection: Connection, most: number): number {
+    const { inbox } = this;
+    const { reader } = inbox;
+    let total = 0;
+    while (this.marks.length === 0 && inbox.isListening && reader.peekQuietly()) {
+      const isCredit =
+        reader.type === STREAM_TYPE &&
+        reader.length === HEADER_SIZE + 4 &&
+        reader.word(0) === CREDIT;
+      if (!isCredit || this.find(reader.fromDomain, reader.fromPort, reader.word(1)) !== connection)
+        break;
+      const credit = reader.word(2);
+      if (credit <= 0 || total + credit > most) break;
+      total += credit;
+      reader.advance();
+    }
+    inbox.passed();
+    return total;
+  }
+
   onReady(): void {
     this.inbox.drain(this.handle);
   }
@@ -145,8 +169,9 @@ export class Endpoint implements Consumer {
     const flags = reader.word(0);
     const id = reader.word(1);
     const connection = this.find(fromDomain, fromPort, id);
-    // Never from a pool: a few bytes that lie unread must not keep much more alive.
-    const payload = connection && length > HEADER_SIZE ? reader.copy(HEADER_SIZE) : NOTHING;
+    const size = length - HEADER_SIZE;
+    const payload =
+      connection && size > 0 ? reader.copyTo(connection.pool.take(size), HEADER_SIZE) : NOTHING;
     reader.advance();
 
     if (connection) connection.receive(flags, payload);

@@ -8,6 +8,7 @@ const MAX_PER_DOMAIN = 256;
 
 const deaf: TransmitterEvents = {
   onWritten: () => undefined,
+  onShortOfCredit: () => undefined,
   onClosed: () => undefined,
   onUnreachable: () => undefined,
 };

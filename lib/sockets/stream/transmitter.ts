@@ -15,7 +15,9 @@ const creditMessage = new Uint8Array(headerWords.buffer);
 export interface TransmitterEvents {
   /** Everything given to write() is in the peer's ring. */
   onWritten(): void;
-  /** Everything given to close() is. */
+  /** A chance to add to `credit` before the write has to wait. */
+  onShortOfCredit(): void;
+  /** Everything given to close() is in the peer's ring. */
   onClosed(): void;
   /** The peer's ring cannot be reached. Nothing more will be sent. */
   onUnreachable(errno: number): void;
@@ -144,6 +146,7 @@ export class Transmitter implements Waiter {
     const { remaining, domain } = this;
     // Even pieces: a sliver at the end would cost as much as a full segment.
     const wanted = Math.ceil(remaining / Math.ceil(remaining / this.maxSegment));
+    if (wanted + SEGMENT_COST > this.credit) this.events.onShortOfCredit();
     if (wanted + SEGMENT_COST > this.credit) return false;
 
     const parts: Uint8Array[] = [header];
@@ -182,7 +185,7 @@ export class Transmitter implements Waiter {
   private send(flags: number, parts: Uint8Array[], length: number): boolean {
     headerWords[0] = flags;
     headerWords[1] = this.id;
-    const result = this.domain.backend.sendv(this.route, parts);
+    const result = this.domain.backend.sendv(this.route, parts, true);
     if (result >= 0) return true;
     if (!isFull(result)) return this.fail(result);
     this.state = 'waiting';
