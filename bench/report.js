@@ -11,9 +11,13 @@ const WORKS = {
   roundTrips: { title: '64-byte round trips', unit: '/s', scale: 1 },
 };
 
+function figure(value, { scale = 1 }) {
+ return (value / scale).toLocaleString('en', { maximumSignificantDigits: 3 });
+}
+
 /** The median, with the least and the most. */
-function spread(values, { unit, scale = 1 }) {
-  const show = (value) => (value / scale).toLocaleString('en', { maximumSignificantDigits: 3 });
+function spread(values, { unit, scale }) {
+  const show = (value) => figure(value, { scale });
   return `${show(median(values))} ${unit} (${show(Math.min(...values))} to ${show(Math.max(...values))})`;
 }
 
@@ -38,4 +42,4 @@ function printComparison(work, [ours, theirs], peer, target) {
   console.log(`    ${peer.padEnd(12)}${spread(theirs, WORKS[work])}`);
 }
 
-module.exports = { inTurn, median, printComparison, spread, verdict, WORKS };
+module.exports = { figure, inTurn, median, printComparison, spread, verdict, WORKS };

@@ -3,9 +3,10 @@ const { follow } = require('../test/support/cli');
 const { allowPages } = require('../test/support/xen-settings');
 const { world } = require('../test/support/world');
 const { address, costs, ours } = require('./costs');
-const { inTurn, printComparison, spread, WORKS } = require('./report');
+const { figure, inTurn, printComparison, spread, WORKS } = require('./report');
 
 const TARGETS = { datagrams: 5, stream: 2, roundTrips: 1 };
+const WARM_UPS = 8;
 const options = JSON.parse(atob(process.argv[2]));
 const { rounds, seconds } = options;
 
@@ -82,12 +83,19 @@ async function benchmark(type) {
   const [sender, receiver] = await Promise.all([guest.actor(), dom0.actor()]);
 
   for (const work of Object.keys(TARGETS).filter(wanted)) {
+    // Under emulation V8 takes many seconds to compile the hot code, so the cold rate is shown apart.
+    const warmUp = [];
+    while (warmUp.length < WARM_UPS) {
+      await Promise.all([sender, receiver].map((actor) => actor.run((context) => context.reopen())));
+      warmUp.push(await ours(sender, receiver, work, seconds));
+    }
     const results = await inTurn(
       rounds,
       () => ours(sender, receiver, work, seconds),
       () => withDriver([guest, dom0], [sender, receiver], () => driverRate(guest, dom0, work)),
     );
     printComparison(work, results, 'argo-linux', type === 'pv' && TARGETS[work]);
+ console.log(`    while warming up, xen-argo: ${warmUp.map((rate) => figure(rate, WORKS[work])).join(' ')}`);
   }
   if (wanted('limits')) await limits(guest, sender, receiver);
   for (const name of extras.filter(wanted)) await costs[name](sender, receiver, options);

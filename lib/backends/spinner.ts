@@ -9,14 +9,14 @@ export class Spinner {
   constructor(private readonly limit: { readonly spinMs: number }) {}
 
   /** `cheap` is asked all the time and `dear` now and then. True once either says yes. */
-  until(cheap: () => boolean, dear?: () => boolean): boolean {
+  until(cheap: (() => boolean) | undefined, dear?: () => boolean): boolean {
     if (this.skips > 0) {
       this.skips--;
       return false;
     }
     for (let deadline = 0; ;) {
       let found = false;
-      for (let look = 0; look < LOOKS_PER_ROUND && !found; look++) found = cheap();
+      for (let look = 0; cheap && look < LOOKS_PER_ROUND && !found; look++) found = cheap();
       if (found || dear?.()) {
         this.penalty >>= 1;
         return true;

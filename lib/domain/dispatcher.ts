@@ -5,6 +5,7 @@ import type { Waiters } from './waiters';
 
 /** While one ring keeps us busy, how many turns may pass without a look at the others. */
 const TURNS_PER_SWEEP = 32;
+const [NOTIFY_AT_ONCE, NOTIFY_NEXT_TURN] = [1 / 2, 1 / 8];
 
 export interface Source {
   isReady(): boolean;
@@ -28,7 +29,8 @@ export class Dispatcher {
   private nextFirst = 0;
   private turnsUntilSweep = 0;
   private scheduled = false;
-  private owesNotify = false;
+  /** The room that senders have not been told of, in rings. */
+ private untold = 0;
   private roomFreed = false;
   private closed = false;
 
@@ -64,10 +66,13 @@ export class Dispatcher {
     else setTimeout(this.linger, 0).unref();
   }
 
-  /** Senders learn of room only when we call notify. Putting it off lets a reply go first. */
-  madeRoom(source: Source, now: boolean): void {
-    this.owesNotify = !now;
-    if (now) this.backend.notify();
+  /**
+   * Senders learn of room only when we call notify, which costs as much as a send. The smaller the
+   * `share` of a ring, the longer that may wait: at most until the next sweep or sleep.
+   */
+  madeRoom(source: Source, share: number): void {
+    this.untold += share;
+    this.notifyAbove(NOTIFY_AT_ONCE);
     this.poke(source);
   }
 
@@ -117,11 +122,8 @@ export class Dispatcher {
   private readonly linger = (): void => {
     this.scheduled = false;
     if (this.closed) return;
-    if (this.owesNotify) {
-      this.owesNotify = false;
-      this.backend.notify();
-    }
     const due = --this.turnsUntilSweep < 0;
+    this.notifyAbove(due ? 0 : NOTIFY_NEXT_TURN);
     if (due && this.anyIsReady()) {
       this.turn(true);
       return;
@@ -140,11 +142,18 @@ export class Dispatcher {
 
   private sleep(): void {
     if (this.closed) return;
+    this.notifyAbove(0);
     this.backend.signal.arm();
     if (this.hasRoomHint() || this.anyIsReady()) {
       this.turnsUntilSweep = 0;
       this.poke();
     }
+  }
+
+  private notifyAbove(share: number): void {
+    if (this.untold <= share) return;
+    this.untold = 0;
+    this.backend.notify();
   }
 
   private anyIsReady(): boolean {

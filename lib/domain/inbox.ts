@@ -19,7 +19,6 @@ export class Inbox implements Source {
   /** There is news when tx_ptr differs from this. */
   private quietAt = 0;
   private published = 0;
-  private notified = 0;
 
   constructor(
     readonly spec: RingSpec,
@@ -85,11 +84,10 @@ export class Inbox implements Source {
     const { reader } = this;
     if (this.closed || reader.consumed === this.published) return;
     reader.publish();
+    const share = (reader.consumed - this.published) / reader.size;
     this.published = reader.consumed;
     this.quietAt = reader.rx;
-    const now = wakeNow || reader.consumed - this.notified >= reader.size >> 2;
-    if (now) this.notified = reader.consumed;
-    this.dispatcher.madeRoom(this, now);
+    this.dispatcher.madeRoom(this, wakeNow ? 1 : share);
   }
 
   reregister(): void {

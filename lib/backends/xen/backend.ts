@@ -1,4 +1,5 @@
 import { HYPERVISOR_argo_op, XEN_ARGO_OP_notify } from '../../abi/constants';
+import { ERRNO } from '../../abi/errno';
 import { ArgoUnavailableError } from '../../abi/errors';
 import type { NotifyList } from '../../abi/notify-list';
 import { PAGE_SIZE } from '../../abi/ring-math';
@@ -8,6 +9,7 @@ import type { Backend, HeldRing, Progress, RegisteredRing, RingSpec, Route } fro
 import { FolderStorage } from '../shared/folder-storage';
 import { agreeFormat } from '../shared/format';
 import { HOUSEKEEPING_MS } from '../shared/roster';
+import { Spinner } from '../spinner';
 import { reachXen } from './availability';
 import { guestType } from './detect';
 import { GrantPages } from './grant-pages';
@@ -46,6 +48,7 @@ export class XenBackend implements Backend {
   private readonly storage: FolderStorage;
   private readonly vault: Vault;
   private readonly sender: Sender;
+ private readonly spinner: Spinner;
   private readonly housekeeping: NodeJS.Timeout;
   private sweepsDue = 0;
 
@@ -69,7 +72,8 @@ export class XenBackend implements Backend {
         : new RamfsPages(this.vault);
     this.ledger = new Ledger(this.privcmd, pages, storage);
     this.sender = new Sender(this.privcmd, this.signal.roster);
-    this.housekeeping = setInterval(() => {
+    this.spinner = new Spinner(this.signal);
+ this.housekeeping = setInterval(() => {
       try {
         this.tidy();
       } catch {
@@ -99,9 +103,13 @@ export class XenBackend implements Backend {
     return XenRing.register(this.ledger, this.domain, spec, replace);
   }
 
-  sendv(route: Route, parts: readonly Uint8Array[]): number {
+  sendv(route: Route, parts: readonly Uint8Array[], patient = false): number {
     this.signal.expectTraffic();
-    return this.sender.sendv(route, parts);
+    let result = this.sender.sendv(route, parts);
+    if (patient && result === -ERRNO.EAGAIN) {
+      this.spinner.until(undefined, () => (result = this.sender.sendv(route, parts)) !== -ERRNO.EAGAIN);
+    }
+    return result;
   }
 
   sendEach(route: Route, messages: readonly Uint8Array[], results: Int32Array): number {
