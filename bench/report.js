@@ -12,7 +12,7 @@ const WORKS = {
 };
 
 function figure(value, { scale = 1 }) {
- return (value / scale).toLocaleString('en', { maximumSignificantDigits: 3 });
+  return (value / scale).toLocaleString('en', { maximumSignificantDigits: 3 });
 }
 
 /** The median, with the least and the most. */

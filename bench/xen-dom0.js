@@ -86,7 +86,9 @@ async function benchmark(type) {
     // Under emulation V8 takes many seconds to compile the hot code, so the cold rate is shown apart.
     const warmUp = [];
     while (warmUp.length < WARM_UPS) {
-      await Promise.all([sender, receiver].map((actor) => actor.run((context) => context.reopen())));
+      await Promise.all(
+        [sender, receiver].map((actor) => actor.run((context) => context.reopen())),
+      );
       warmUp.push(await ours(sender, receiver, work, seconds));
     }
     const results = await inTurn(
@@ -95,7 +97,9 @@ async function benchmark(type) {
       () => withDriver([guest, dom0], [sender, receiver], () => driverRate(guest, dom0, work)),
     );
     printComparison(work, results, 'argo-linux', type === 'pv' && TARGETS[work]);
- console.log(`    while warming up, xen-argo: ${warmUp.map((rate) => figure(rate, WORKS[work])).join(' ')}`);
+    console.log(
+      `    while warming up, xen-argo: ${warmUp.map((rate) => figure(rate, WORKS[work])).join(' ')}`,
+    );
   }
   if (wanted('limits')) await limits(guest, sender, receiver);
   for (const name of extras.filter(wanted)) await costs[name](sender, receiver, options);

@@ -15,7 +15,7 @@ async function main() {
   await machine.run({
     xen: inputs.argoXen.file,
     // One CPU for dom0 and one for the guest, so that neither contender waits for Xen's scheduler.
- options: 'argo=1 dom0_max_vcpus=1 dom0_vcpus_pin',
+    options: 'argo=1 dom0_max_vcpus=1 dom0_vcpus_pin',
     command: `node bench/xen-dom0.js ${btoa(JSON.stringify(options))} 2>&1`,
     limitMs: 3_600_000,
     onEvent: () => {},

@@ -30,7 +30,7 @@ export class Dispatcher {
   private turnsUntilSweep = 0;
   private scheduled = false;
   /** The room that senders have not been told of, in rings. */
- private untold = 0;
+  private untold = 0;
   private roomFreed = false;
   private closed = false;
 

@@ -37,7 +37,7 @@ function plan({ debianXen, argoXen, driver }, long) {
   if (long) {
     const steps = inBothGuests('crash cycles', [xen('crash')], { XEN_ARGO_TEST_CYCLES: '200' });
     const control = inBothGuests('control', [xen('unprotected')]);
-    return [argo('Argo on', permissive, 120 * MINUTE, [control, steps])];
+    return [argo('Argo on', permissive, 120 * MINUTE, [steps, control])];
   }
 
   return [

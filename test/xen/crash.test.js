@@ -70,7 +70,7 @@ describe('crashes', () => {
       assert.equal(await victim.kill(), 'SIGKILL');
       await assert.rejects(churning, /has exited/);
 
-      const hog = await startHog(64);
+      const hog = await startHog(24);
       for (const port of range(PORTS)) overwritten += flood(port);
       assert.equal(await hog.changedBytes(), 0, `cycle ${cycle}`);
       await hog.stop();

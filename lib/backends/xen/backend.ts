@@ -48,7 +48,7 @@ export class XenBackend implements Backend {
   private readonly storage: FolderStorage;
   private readonly vault: Vault;
   private readonly sender: Sender;
- private readonly spinner: Spinner;
+  private readonly spinner: Spinner;
   private readonly housekeeping: NodeJS.Timeout;
   private sweepsDue = 0;
 
@@ -73,7 +73,7 @@ export class XenBackend implements Backend {
     this.ledger = new Ledger(this.privcmd, pages, storage);
     this.sender = new Sender(this.privcmd, this.signal.roster);
     this.spinner = new Spinner(this.signal);
- this.housekeeping = setInterval(() => {
+    this.housekeeping = setInterval(() => {
       try {
         this.tidy();
       } catch {
@@ -107,7 +107,10 @@ export class XenBackend implements Backend {
     this.signal.expectTraffic();
     let result = this.sender.sendv(route, parts);
     if (patient && result === -ERRNO.EAGAIN) {
-      this.spinner.until(undefined, () => (result = this.sender.sendv(route, parts)) !== -ERRNO.EAGAIN);
+      this.spinner.until(
+        undefined,
+        () => (result = this.sender.sendv(route, parts)) !== -ERRNO.EAGAIN,
+      );
     }
     return result;
   }

@@ -196,7 +196,7 @@ export class Connection implements TransmitterEvents, Watched {
     this.extended = this.peerWindow > 0;
     // Two segments fit in the ring, so that one can be copied in while the other is copied out.
     const half = ((this.peerMaxMessage - MESSAGE_HEADER_SIZE) >> 5) << 4;
-    const limit = this.extended ? Math.min(MAX_SEGMENT, this.peerWindow / 2) : DRIVER_SEGMENT;
+    const limit = this.extended ? Math.min(MAX_SEGMENT, this.peerWindow / 4) : DRIVER_SEGMENT;
     this.out.maxSegment = Math.min(Math.max(half - HEADER_SIZE, 8), limit);
     if (this.extended) this.out.credit = this.peerWindow;
   }
@@ -232,7 +232,7 @@ export class Connection implements TransmitterEvents, Watched {
     if (!this.extended) {
       if (this.wanted) this.unacknowledged = 0;
       endpoint.setStalled(this, this.unacknowledged > endpoint.stallLimit);
-    } else if (this.wanted && !this.gotEnd && this.unacknowledged >= endpoint.window / 4) {
+    } else if (this.wanted && !this.gotEnd && this.unacknowledged >= endpoint.window / 2) {
       const credit = this.unacknowledged;
       this.unacknowledged = 0;
       this.out.grant(credit);

@@ -43,6 +43,7 @@ export interface ListenOptions {
   port: number;
   /** Who may connect. A list takes one ring for each. */
   partner: Partner | readonly Partner[];
+  /** Default 262,080, or with several partners 130,992 for each. */
   ringSize?: number | undefined;
   /** Closes the server. */
   signal?: AbortSignal | undefined;

@@ -20,9 +20,9 @@ export const DRIVER_SEGMENT = 32_748;
 /** How many segments the driver takes from its ring before its application has read them. */
 export const DRIVER_BACKLOG = 3;
 
-/** How much a peer may send ahead of our reader: four rings' worth, from 512 KiB to 16 MiB. */
+/** How much a peer may send ahead of our reader: two rings' worth, from 512 KiB to 16 MiB. */
 export function windowFor(ringSize: number): number {
-  return 2 ** Math.min(Math.max(Math.ceil(Math.log2(ringSize)) + 2, 19), 24);
+  return 2 ** Math.min(Math.max(Math.ceil(Math.log2(ringSize)) + 1, 19), 24);
 }
 
 /** The bits of a SYN or ACK that offer the extensions. */

@@ -15,6 +15,9 @@ import {
 import type { Stack } from './stack';
 import { ArgoStream } from './stream';
 
+/** 64 pages. Three writes of 64 KiB fit whole, which halves the hypercalls of a bulk transfer. */
+const SOLE_RING_SIZE = 262_080;
+
 function stateError(code: string, message: string): Error {
   return Object.assign(new Error(message), { code });
 }
@@ -73,7 +76,8 @@ export class ArgoServer extends EventEmitter<{
   listen(options: ListenOptions, onListening?: () => void): this {
     const port = validate.uint32('port', validate.object('options', options).port);
     const partners = validate.partnerIds('partner', options.partner);
-    const size = validate.ringSize('ringSize', options.ringSize);
+    const { ringSize = partners.length === 1 ? SOLE_RING_SIZE : undefined } = options;
+    const size = validate.ringSize('ringSize', ringSize);
     const signal = validate.abortSignal('signal', options.signal);
     if (this.bound)
       throw stateError('ERR_SERVER_ALREADY_LISTEN', 'The server is already listening');
