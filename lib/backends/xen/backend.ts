@@ -168,7 +168,7 @@ export class XenBackend implements Backend {
   }
 
   private tidy(): void {
-    this.signal.tryToBind();
+    this.signal.review();
     this.noticeDeaths();
     if (this.sweepsDue === 0 && !this.ledger.unfinished) return;
     this.sweepsDue = Math.max(0, this.sweepsDue - 1);

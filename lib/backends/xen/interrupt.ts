@@ -3,6 +3,7 @@ import { check } from '../../native/system';
 import type { Signal, WakeUps } from '../contract';
 import { Roster, wordOf } from '../shared/roster';
 import type { Storage } from '../shared/storage';
+import { isDriverLoaded } from './detect';
 import { word } from './hypercalls';
 import { OWES_UNMASK } from './slot-words';
 import { obtainVirq } from './virq';
@@ -30,6 +31,8 @@ export class Interrupt implements Signal {
   private timer: NodeJS.Timeout | undefined;
   private pollMs = FASTEST_POLL_MS;
   private masked = false;
+  /** A driver that is loaded after us takes the binding over, and our file falls silent. */
+  private displaced = false;
   private hintedAt = 0;
 
   constructor(
@@ -45,17 +48,28 @@ export class Interrupt implements Signal {
   }
 
   get kind(): WakeUps {
-    return this.file ? 'interrupt' : 'polling';
+    return this.file && !this.displaced ? 'interrupt' : 'polling';
   }
 
   listen(onSignal: () => void): void {
     this.onSignal = onSignal;
-    this.tryToBind();
+    this.review();
     if (!this.file) this.poll();
   }
 
-  tryToBind(): void {
-    const virq = this.file || !this.onSignal ? undefined : obtainVirq(this.roster);
+  /** Call it now and then: the VIRQ can come free, and can be taken from us. */
+  review(): void {
+    if (!this.onSignal || this.displaced) return;
+    if (!isDriverLoaded()) {
+      if (!this.file) this.bind();
+    } else if (this.file) {
+      this.displaced = true;
+      this.poll();
+    }
+  }
+
+  private bind(): void {
+    const virq = obtainVirq(this.roster);
     if (!virq) return;
     this.stopTimer();
     this.file = virq.file;
@@ -89,7 +103,7 @@ export class Interrupt implements Signal {
 
   /** Traffic is likely: poll at full speed again. */
   expectTraffic(): void {
-    if (this.file || this.pollMs === FASTEST_POLL_MS) return;
+    if (this.kind !== 'polling' || this.pollMs === FASTEST_POLL_MS) return;
     this.pollMs = FASTEST_POLL_MS;
     this.poll();
   }
