@@ -16,7 +16,7 @@ const MODULES = [
   'zram',
   'lzo-rle',
 ];
-const TOOLS = ['xl', 'xenstored', 'xenconsoled', 'xen-init-dom0', 'libxl-save-helper'];
+const TOOLS = ['xl', 'xenstored', 'xenconsoled', 'xen-init-dom0'];
 /** Our own C programs. */
 const PROGRAMS = [
   'test/xen/driver-peer.c',

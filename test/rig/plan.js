@@ -37,9 +37,21 @@ function plan({ debianXen, argoXen, driver }, long) {
   if (long) {
     const steps = inBothGuests('crash cycles', [xen('crash')], { XEN_ARGO_TEST_CYCLES: '200' });
     const control = inBothGuests('control', [xen('unprotected')]);
-    return [argo('Argo on', permissive, 120 * MINUTE, [steps, control])];
+    return [
+      argo('Argo on', permissive, 120 * MINUTE, [
+        steps,
+        control,
+        inBothGuests('differential', [xen('differential')]),
+      ]),
+    ];
   }
 
+  const [pv, pvh] = inBothGuests('one domain', [
+    xen('crash'),
+    xen('memory'),
+    'test/domain',
+    xen('batch'),
+  ]);
   return [
     {
       title: "Debian's Xen",
@@ -56,13 +68,8 @@ function plan({ debianXen, argoXen, driver }, long) {
       [state('privcmd restricted', 'privcmd-restricted', { type: 'pv', cmdline: '' })],
     ]),
     argo('Argo on', permissive, 20 * MINUTE, [
-      inBothGuests('one domain', [
-        xen('crash'),
-        xen('memory'),
-        'test/domain',
-        xen('batch'),
-        xen('differential'),
-      ]),
+      // The slower guest has its differential test in the long run.
+      [{ ...pv, files: [...pv.files, xen('differential')] }, pvh],
       [withPeer('pv', ['test/pair', xen('tools')])],
       [withPeer('pvh', ['files', 'processes', 'death'].map(pair))],
       [
