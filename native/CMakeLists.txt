@@ -19,7 +19,7 @@ execute_process(
 target_include_directories(xen_argo SYSTEM PRIVATE ${CMAKE_JS_INC} ${addon_api})
 
 if(XEN_ARGO_SANITIZE)
-  set(sanitizers -fsanitize=address,undefined -fno-sanitize-recover=all -fno-omit-frame-pointer)
+  set(sanitizers -O1 -fsanitize=address,undefined -fno-sanitize-recover=all -fno-omit-frame-pointer)
   target_compile_options(xen_argo PRIVATE ${sanitizers})
   target_link_options(xen_argo PRIVATE ${sanitizers})
 endif()

@@ -8,5 +8,6 @@ cmake-js rebuild --directory native --out build-cmake --parallel 2 --CDXEN_ARGO_
 XEN_ARGO_ADDON=$(find "$PWD/build-cmake" -name xen_argo.node)
 LD_PRELOAD="$(cc -print-file-name=libasan.so) $(cc -print-file-name=libstdc++.so)"
 # Node and the programs that the tests start leave memory to the end of the process on purpose.
-export XEN_ARGO_ADDON LD_PRELOAD ASAN_OPTIONS=detect_leaks=0
+ASAN_OPTIONS=detect_leaks=0:quarantine_size_mb=4:malloc_context_size=5
+export XEN_ARGO_ADDON LD_PRELOAD ASAN_OPTIONS
 mocha --reporter dot "$@"

@@ -124,9 +124,9 @@ describe('the software bus', () => {
     const random = seeded(5);
     let [received, torn] = [0, 0];
     ring.on('readable', () => {
-      for (let message; (message = ring.read()); received++) {
-        if (!message.data.equals(Buffer.alloc(message.data.length, message.type))) torn++;
-      }
+      const { data, type } = ring.read();
+      received++;
+      if (!data.equals(Buffer.alloc(data.length, type))) torn++;
     });
     const blast = ({ argo, thrown }, to) => {
       const data = [1, 2, 3].map((type) => Buffer.alloc(1 << 20, type));
