@@ -88,7 +88,9 @@ describe('the package', () => {
     const folder = path.join(installed, 'node_modules/xen-argo');
     const onMac = `node -e "Object.defineProperty(process, 'platform', { value: 'darwin' }); require('./scripts/install.js'); require('./examples/exchange.js')"`;
     sh(folder, 'node scripts/install.js', { CXX: 'false' });
-    assert.match(sh(folder, onMac, { CXX: 'false', XEN_ARGO_BUS: '' }), /"pong" back/);
+    const XEN_ARGO_BUS = path.join(scratch, 'in-memory');
+    assert.match(sh(folder, onMac, { CXX: 'false', XEN_ARGO_BUS }), /"pong" back/);
+    assert.equal(fs.existsSync(XEN_ARGO_BUS), false);
   });
 
   it('does not offer its glibc binary to musl', () => {
