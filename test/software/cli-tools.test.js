@@ -171,12 +171,18 @@ describe('xen-argo', () => {
       assert.equal(await outcome(net.connect(port, '127.0.0.1')), 'clean');
       await proxy.ready(/ECONNREFUSED/);
 
-      const resetting = (stream) => stream.write('partial', () => stream.destroy());
-      await listening((await bus.open(0)).createServer(resetting), { port, partner: 1 });
-      const client = net.connect(port, '127.0.0.1');
-      let received = '';
-      client.on('data', (data) => (received += data));
-      assert.deepEqual([await outcome(client), received], ['ECONNRESET', 'partial']);
+      const server = await listening((await bus.open(0)).createServer(), { port, partner: 1 });
+      const call = async (serve) => {
+        server.once('connection', serve);
+        const client = net.connect(port, '127.0.0.1');
+        let received = '';
+        client.on('data', (data) => (received += data));
+        return { ending: await outcome(client), received };
+      };
+      // Apart, because libuv takes a reset that it finds together with data for a clean end.
+      assert.equal((await call((stream) => stream.destroy())).ending, 'ECONNRESET');
+      const cutShort = await call((stream) => stream.write('partial', () => stream.destroy()));
+      assert.equal(cutShort.received, 'partial');
     });
   });
 });
