@@ -6,6 +6,7 @@ const { PassThrough, Writable } = require('node:stream');
 const tty = require('node:tty');
 const { promisify } = require('node:util');
 
+const { HASTE } = require('./image');
 const { encode, readEvents } = require('./lines');
 
 const run = async (command, ...args) => (await promisify(execFile)(command, args)).stdout.trim();
@@ -61,7 +62,7 @@ class Guest {
       memory: 640,
       kernel: '/guest/vmlinux',
       ramdisk: '/guest/initramfs',
-      cmdline: `console=hvc0 loglevel=3 mitigations=off ${cmdline}`,
+      cmdline: `console=hvc0 loglevel=3 ${HASTE} ${cmdline}`,
     };
     const lines = Object.entries(config).filter(([, value]) => value !== undefined);
     const text = lines.map(([key, value]) => `${key}=${JSON.stringify(value)}\n`).join('');
@@ -133,4 +134,4 @@ class Guest {
   }
 }
 
-module.exports = { Guest };
+module.exports = { Guest, startToolstack };

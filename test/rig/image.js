@@ -24,6 +24,8 @@ const PROGRAMS = [
   'bench/driver-bench.c',
   'bench/sendv-loop.c',
 ];
+/** Options for the kernel, which turn off what only costs time here. */
+const HASTE = 'mitigations=off init_on_alloc=0 cryptomgr.notests';
 
 class Tree {
   constructor(root) {
@@ -143,4 +145,4 @@ function buildImage(folder, inputs) {
   };
 }
 
-module.exports = { buildImage };
+module.exports = { buildImage, HASTE };

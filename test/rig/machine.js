@@ -6,11 +6,12 @@ const os = require('node:os');
 const path = require('node:path');
 const zlib = require('node:zlib');
 
-const { buildImage } = require('./image');
+const { buildImage, HASTE } = require('./image');
 const { readEvents } = require('./lines');
 
 // With every feature of "max" a PV dom0 crashes at once, and with rdtscp a PVH guest hangs.
-const TCG = ['-accel', 'tcg', '-cpu', 'max,-smap,-smep,-la57,-pku,-pks,-rdtscp'];
+// With erms, Linux copies and clears memory with instructions that QEMU runs a byte at a time.
+const TCG = ['-accel', 'tcg', '-cpu', 'max,-smap,-smep,-la57,-pku,-pks,-rdtscp,-erms'];
 const KVM = ['-accel', 'kvm', '-cpu', 'host'];
 // When Xen switches the FPU lazily under TCG, PV guests that share a CPU get corrupt copies.
 const FPU = 'spec-ctrl=no,eager-fpu';
@@ -55,7 +56,7 @@ class Machine {
     const image = fs.readFileSync(xen);
     const unpacked = path.join(this.#folder, 'xen');
     fs.writeFileSync(unpacked, image[0] === 0x1f ? zlib.gunzipSync(image) : image);
-    const dom0 = `${this.#image.kernel} console=hvc0 loglevel=4 mitigations=off`;
+    const dom0 = `${this.#image.kernel} console=hvc0 loglevel=4 ${HASTE}`;
     const qemu = (this.#qemu = spawn(
       'qemu-system-x86_64',
       [
@@ -63,7 +64,7 @@ class Machine {
         ...['-M', 'q35', '-smp', '2', '-m', '5G', '-nic', 'none', '-display', 'none', '-no-reboot'],
         ...['-monitor', 'none', '-serial', `file:${this.#consoleFile}`, '-serial', 'stdio'],
         ...['-kernel', unpacked, '-initrd', `${dom0},${this.#image.initramfs(command)}`],
-        ...['-append', `console=com1 dom0_mem=2G,max:2G ${FPU} ${options}`],
+        ...['-append', `console=com1 dom0_mem=2G,max:2G bootscrub=0 ${FPU} ${options}`],
       ],
       { stdio: ['pipe', 'pipe', 'inherit'] },
     ));

@@ -2,6 +2,7 @@
 const MINUTE = 60_000;
 const xen = (name) => `test/xen/${name}.test.js`;
 const pair = (name) => `test/pair/${name}.test.js`;
+const CONFORMANCE = 'test/domain/conformance.test.js';
 
 function state(title, expected, guest) {
   return { title, guest, files: [xen('state')], env: { XEN_ARGO_TEST_STATE: expected } };
@@ -24,7 +25,39 @@ function withPeer(type, files) {
   };
 }
 
-function plan({ debianXen, argoXen, driver }, long) {
+/** Each step that has a guest takes minutes under emulation, so the quick run leaves some files out. */
+function suites(driver, full) {
+  const ifFull = (...files) => (full ? files : []);
+  const [pv, pvh] = inBothGuests('one domain', [
+    xen('crash'),
+    xen('memory'),
+    CONFORMANCE,
+    ...ifFull(xen('records'), xen('pages'), 'test/domain', xen('batch')),
+  ]);
+  return [
+    [
+      { ...pv, files: [...pv.files, xen('batch'), xen('differential')] },
+      { ...pvh, files: [...pvh.files, ...ifFull(xen('differential'))] },
+      { title: 'PV dom0: one domain', files: [CONFORMANCE] },
+    ],
+    [
+      withPeer('pv', [
+        ...['datagram', 'stream', 'files'].map(pair),
+        ...ifFull('test/pair', xen('tools')),
+      ]),
+    ],
+    [
+      withPeer('pvh', [pair('files'), ...ifFull(pair('processes'), pair('death'))]),
+      {
+        title: 'PV dom0 with the argo-linux driver',
+        files: [xen('driver')],
+        missing: driver.missing,
+      },
+    ],
+  ];
+}
+
+function plan({ debianXen, argoXen, driver }, { full, long }) {
   const argo = (title, options, limitMs, groups) => ({
     title,
     xen: argoXen.file,
@@ -37,21 +70,9 @@ function plan({ debianXen, argoXen, driver }, long) {
   if (long) {
     const steps = inBothGuests('crash cycles', [xen('crash')], { XEN_ARGO_TEST_CYCLES: '200' });
     const control = inBothGuests('control', [xen('unprotected')]);
-    return [
-      argo('Argo on', permissive, 120 * MINUTE, [
-        steps,
-        control,
-        inBothGuests('differential', [xen('differential')]),
-      ]),
-    ];
+    return [argo('Argo on', permissive, 120 * MINUTE, [steps, control])];
   }
 
-  const [pv, pvh] = inBothGuests('one domain', [
-    xen('crash'),
-    xen('memory'),
-    'test/domain',
-    xen('batch'),
-  ]);
   return [
     {
       title: "Debian's Xen",
@@ -67,20 +88,7 @@ function plan({ debianXen, argoXen, driver }, long) {
       [state('Wildcards off', 'no-wildcard')],
       [state('privcmd restricted', 'privcmd-restricted', { type: 'pv', cmdline: '' })],
     ]),
-    argo('Argo on', permissive, 20 * MINUTE, [
-      // The slower guest has its differential test in the long run.
-      [{ ...pv, files: [...pv.files, xen('differential')] }, pvh],
-      [withPeer('pv', ['test/pair', xen('tools')])],
-      [withPeer('pvh', ['files', 'processes', 'death'].map(pair))],
-      [
-        {
-          title: 'PV dom0 with the argo-linux driver',
-          files: [xen('driver')],
-          missing: driver.missing,
-        },
-        { title: 'PV dom0: one domain', files: ['test/domain/conformance.test.js'] },
-      ],
-    ]),
+    argo('Argo on', permissive, (full ? 60 : 20) * MINUTE, suites(driver, full)),
   ];
 }
 

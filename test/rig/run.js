@@ -1,4 +1,4 @@
-// npm run test:xen [-- --only STEP_PATTERN] [--grep TEST_PATTERN] [--long] [--log FILE]
+// npm run test:xen [-- --only STEP_PATTERN] [--grep TEST_PATTERN] [--full | --long] [--log FILE]
 const fs = require('node:fs');
 const { parseArgs } = require('node:util');
 
@@ -31,7 +31,9 @@ async function runBoot(machine, replay, boot, settings) {
 
 async function main() {
   const [text, flag] = [{ type: 'string' }, { type: 'boolean' }];
-  const { values } = parseArgs({ options: { only: text, grep: text, log: text, long: flag } });
+  const { values } = parseArgs({
+    options: { only: text, grep: text, log: text, full: flag, long: flag },
+  });
   const only = new RegExp(values.only ?? '');
   const inputs = findInputs();
   const machine = new Machine(inputs);
@@ -39,7 +41,7 @@ async function main() {
 
   const replay = new Replay();
   const afterwords = [];
-  for (const boot of plan(inputs, values.long)) {
+  for (const boot of plan(inputs, values)) {
     const wanted = boot.groups.map((group) => group.filter((step) => only.test(step.title)));
     for (const { title, missing } of wanted.flat()) {
       if (boot.missing ?? missing) afterwords.push(skip(replay, title, boot.missing ?? missing));
@@ -50,7 +52,7 @@ async function main() {
     if (boot.missing || groups.length === 0) continue;
 
     const failuresBefore = replay.stats.failures;
-    const timeout = values.long ? boot.limitMs : 180_000;
+    const timeout = values.long ? boot.limitMs : 300_000;
     await runBoot(machine, replay, { ...boot, groups }, { grep: values.grep, timeout });
     if (values.log) fs.appendFileSync(values.log, machine.consoleLog);
     if (replay.stats.failures > failuresBefore) {

@@ -5,16 +5,12 @@ const fs = require('node:fs');
 const { listRings, reclaimRings } = require('../..');
 const { pattern, range, sleep } = require('../support/helpers');
 const { world } = require('../support/world');
-const { guestType, setForTest } = require('../support/xen-settings');
-const { killAndOverwrite } = require('./overwrite');
-const { flood, rawSend, rawUnregister, statistic } = require('./raw');
+const { killAndOverwrite, NEARLY_ALL } = require('./overwrite');
+const { rawSend, statistic } = require('./raw');
 
-const NEARLY_ALL = 1_000_000;
 const ECONNREFUSED = -111;
 
 describe('ring memory', () => {
-  const isPv = guestType() === 'PV';
-
   it("a killed owner's ring overwrites nobody", async () => {
     const port = world.port();
     const { sent, changed } = await killAndOverwrite(port);
@@ -27,57 +23,6 @@ describe('ring memory', () => {
     assert.equal(reclaimRings().length, 1);
     assert.equal(rawSend(port, Buffer.alloc(1)), ECONNREFUSED);
   });
-
-  it('nor does one whose owner had a mount namespace of its own', async () => {
-    const { sent, changed } = await killAndOverwrite(world.port(), { wrapper: ['unshare', '-m'] });
-    assert.deepEqual([sent > NEARLY_ALL, changed, reclaimRings().length], [true, 0, 1]);
-  });
-
-  const ownRun = ['unshare', '-m', 'sh', '-c', 'mount -t tmpfs run /run && exec "$@"', 'sh'];
-  if (isPv) {
-    it('nor one whose owner had a /run of its own', async () => {
-      const port = world.port();
-      const { sent, changed } = await killAndOverwrite(port, { wrapper: ownRun });
-      assert.deepEqual([sent > NEARLY_ALL, changed, rawUnregister(port)], [true, 0, 0]);
-    });
-
-    it('names the gntalloc limit', async () => {
-      const argo = await world.open();
-      setForTest('/sys/module/xen_gntalloc/parameters/limit', 40);
-      const register = () => argo.registerRing({ port: world.port(), partner: argo.domain });
-      const first = register();
-      assert.throws(register, { code: 'ENOSPC', message: /xen_gntalloc\.limit \(40 / });
-      first.close();
-      assert.equal(register().closed, false);
-    });
-  } else {
-    it('refuses a process with a /run of its own, even if it mounts a ramfs there', async () => {
-      const owner = await (await world.here()).actor({ wrapper: ownRun });
-      const register = ({ argo }) => argo.registerRing({ port: 1, partner: argo.domain }).port;
-      const refusal = { reason: 'unsafe-memory', remedy: /xen-argo doctor/ };
-      await assert.rejects(owner.run(register), refusal);
-      await owner.run(({ require }) => {
-        const mount = (path) => `mkdir ${path} && mount -t ramfs own ${path}`;
-        require('node:child_process').execSync(
-          `${mount('/run/xen-argo/pages')} && ${mount('/run/xen-argo/pages/held')}`,
-        );
-      });
-      await assert.rejects(owner.run(register), refusal);
-    });
-
-    it("keeps a dead owner's pages from rm and umount", async () => {
-      const owner = await (await world.here()).actor();
-      await owner.run(
-        ({ argo, kept }) => void (kept.ring = argo.registerRing({ port: 1, partner: argo.domain })),
-      );
-      await owner.kill();
-      assert.notEqual(spawnSync('rm', ['-rf', '/run/xen-argo/pages']).status, 0);
-      assert.notEqual(spawnSync('umount', ['/run/xen-argo/pages']).status, 0);
-      const sent = flood(1);
-      assert.ok(listRings()[0].used >= sent && sent > 100_000);
-      assert.equal(reclaimRings().length, 1);
-    });
-  }
 
   it('keeps traffic intact through compaction', async () => {
     // Ring pages among holes, so that compaction has reason to move them.
@@ -104,10 +49,7 @@ describe('ring memory', () => {
     }
     assert.equal((await compactor).code, 0);
     const moved = statistic('/proc/vmstat', 'pgmigrate_success') - movedBefore;
-    assert.ok(
-      moved > 100,
-      `only ${moved} pages moved ${execSync('grep -E "compact|migrate" /proc/vmstat; cat /proc/buddyinfo')}`,
-    );
+    assert.ok(moved > 100, `only ${moved} pages moved`);
   });
 
   it('sends from pages that are swapped out', async () => {

@@ -1,6 +1,9 @@
 const { world } = require('../support/world');
 const { flood, startHog } = require('./raw');
 
+/** Of the bytes in the ring that is killed. */
+const NEARLY_ALL = 1_000_000;
+
 /**
  * Kills a ring's owner, lets another process take the guest's free memory, and fills the dead ring.
  * `beforeDeath` runs in the owner.
@@ -20,4 +23,4 @@ async function killAndOverwrite(port, { beforeDeath = () => {}, wrapper } = {}) 
   return { sent, changed };
 }
 
-module.exports = { killAndOverwrite };
+module.exports = { killAndOverwrite, NEARLY_ALL };
