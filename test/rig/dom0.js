@@ -2,7 +2,7 @@
 const childProcess = require('node:child_process');
 const { once } = require('node:events');
 
-const { Guest, startToolstack } = require('./guest');
+const { Guest } = require('./guest');
 const { encode, readEvents } = require('./lines');
 
 const MOCHA = ['node_modules/mocha/bin/_mocha', '--no-config', '--no-package'];
@@ -40,8 +40,6 @@ async function runStep(step, settings, emit) {
 async function main({ groups, ...settings }) {
   const write = (event) => process.stdout.write(encode(event));
   for (const [first, ...others] of groups) {
-    // Here, so that two steps do not race to do it.
-    if (others.length > 0) startToolstack();
     // The steps of a group run side by side, and are reported one after the other.
     const held = others.map(() => []);
     await Promise.all([

@@ -134,4 +134,4 @@ class Guest {
   }
 }
 
-module.exports = { Guest, startToolstack };
+module.exports = { Guest };

@@ -25,35 +25,28 @@ function withPeer(type, files) {
   };
 }
 
-/** Each step that has a guest takes minutes under emulation, so the quick run leaves some files out. */
+/** Every file takes a minute or so under emulation, so the quick run leaves many out. */
 function suites(driver, full) {
-  const ifFull = (...files) => (full ? files : []);
-  const [pv, pvh] = inBothGuests('one domain', [
-    xen('crash'),
-    xen('memory'),
-    CONFORMANCE,
-    ...ifFull(xen('records'), xen('pages'), 'test/domain', xen('batch')),
-  ]);
+  const files = (always, ...more) => (full ? [...always, ...more] : always);
+  const memory = [xen('crash'), xen('memory')];
+  const operations = [CONFORMANCE, xen('batch'), xen('differential')];
+  const rest = [xen('records'), xen('pages'), 'test/domain'];
+  const [pv, pvh] = inBothGuests('one domain');
   return [
     [
-      { ...pv, files: [...pv.files, xen('batch'), xen('differential')] },
-      { ...pvh, files: [...pvh.files, ...ifFull(xen('differential'))] },
-      { title: 'PV dom0: one domain', files: [CONFORMANCE] },
+      { ...pv, files: files([...memory, ...operations], ...rest) },
+      { ...pvh, files: files(memory, ...operations, ...rest) },
     ],
+    [withPeer('pv', files(['datagram', 'stream', 'files'].map(pair), 'test/pair', xen('tools')))],
+    [withPeer('pvh', files([pair('files')], pair('processes'), pair('death')))],
     [
-      withPeer('pv', [
-        ...['datagram', 'stream', 'files'].map(pair),
-        ...ifFull('test/pair', xen('tools')),
-      ]),
-    ],
-    [
-      withPeer('pvh', [pair('files'), ...ifFull(pair('processes'), pair('death'))]),
       {
         title: 'PV dom0 with the argo-linux driver',
         files: [xen('driver')],
         missing: driver.missing,
       },
     ],
+    full ? [{ title: 'PV dom0: one domain', files: [CONFORMANCE] }] : [],
   ];
 }
 

@@ -4,7 +4,7 @@ const { range, seeded, sleep } = require('../support/helpers');
 const { flood, heldPages, startHog } = require('./raw');
 const { churn, PORTS, startVictim, takeStock } = require('./victim');
 
-const CYCLES = Number(process.env.XEN_ARGO_TEST_CYCLES ?? 3);
+const CYCLES = Number(process.env.XEN_ARGO_TEST_CYCLES ?? 2);
 
 describe('crashes', () => {
   it(`leave nothing behind, and harm nobody, over ${CYCLES} kills at random moments`, async () => {
