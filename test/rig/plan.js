@@ -63,7 +63,10 @@ function plan({ debianXen, argoXen, driver }, { full, long }) {
   if (long) {
     const steps = inBothGuests('crash cycles', [xen('crash')], { XEN_ARGO_TEST_CYCLES: '200' });
     const control = inBothGuests('control', [xen('unprotected')]);
-    return [argo('Argo on', permissive, 120 * MINUTE, [steps, control])];
+    return [
+      argo('Argo on', permissive, 120 * MINUTE, [steps]),
+      argo('Protection off', permissive, 4 * MINUTE, [control]),
+    ];
   }
 
   return [

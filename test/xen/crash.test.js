@@ -22,6 +22,7 @@ describe('crashes', () => {
       await assert.rejects(churning, /has exited/);
 
       const hog = await startHog(24);
+      await hog.take();
       for (const port of range(PORTS)) overwritten += flood(port);
       assert.equal(await hog.changedBytes(), 0, `cycle ${cycle}`);
       await hog.stop();

@@ -13,10 +13,11 @@ async function killAndOverwrite(port, { beforeDeath = () => {}, wrapper } = {}) 
   await owner.run(({ argo, kept }, port) => {
     kept.ring = argo.registerRing({ port, partner: argo.domain, size: 1 << 20 });
   }, port);
+  const hog = await startHog();
   await owner.run(beforeDeath);
   await owner.kill();
 
-  const hog = await startHog();
+  await hog.take();
   const sent = flood(port);
   const changed = await hog.changedBytes();
   await hog.stop();

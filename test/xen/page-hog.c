@@ -1,19 +1,20 @@
 /* Takes all the memory that it can, as pipe buffers (kernel pages) and as its own, and marks every
- * byte. Prints "ready PAGES". For each line on stdin, prints how many bytes have changed. */
+ * byte. Prints "prepared", takes the memory at the first line on stdin and prints "ready PAGES".
+ * For each further line, prints how many bytes have changed. */
 #define _GNU_SOURCE
 #include <fcntl.h>
 #include <stdio.h>
 #include <stdlib.h>
 #include <string.h>
+#include <sys/mman.h>
 #include <sys/resource.h>
 #include <sys/sysinfo.h>
 #include <unistd.h>
 
-enum { CHUNK = 1 << 20, MOST = 2048, MARK = 0x5a };
+enum { CHUNK = 1 << 20, MOST = 2048, MARK = 0x5a, FREED_LATER = 32 /* MiB */ };
 
 static char marked[CHUNK], scratch[CHUNK];
-static char *chunks[MOST];
-static int pipes[MOST][2], chunk_count, pipe_count;
+static int pipes[MOST][2];
 
 static long free_bytes(void) {
   struct sysinfo info;
@@ -40,26 +41,38 @@ int main(int argc, char **argv) {
   memset(marked, MARK, CHUNK);
   memset(scratch, 1, CHUNK);
 
-  /* In turn, because Linux keeps movable and unmovable pages on different lists. */
-  while (free_bytes() > spare && pipe_count < MOST) {
-    int *ends = pipes[pipe_count++];
-    if (pipe(ends) || fcntl(ends[1], F_SETPIPE_SZ, CHUNK) < 0) return 1;
-    fill(ends);
-    chunks[chunk_count++] = memset(malloc(CHUNK), MARK, CHUNK);
+  /* Pipes and page tables come first, so that pages freed from here on become marked data. */
+  long most = (free_bytes() - spare) / (2 * CHUNK) + FREED_LATER / 2;
+  if (most > MOST) most = MOST;
+  char *own = mmap(NULL, most * CHUNK, PROT_READ | PROT_WRITE, MAP_PRIVATE | MAP_ANONYMOUS, -1, 0);
+  if (own == MAP_FAILED) return 1;
+  madvise(own, most * CHUNK, MADV_NOHUGEPAGE);
+  for (int i = 0; i < most; i++) {
+    if (pipe(pipes[i]) || fcntl(pipes[i][1], F_SETPIPE_SZ, CHUNK) < 0) return 1;
+    own[(long)i * CHUNK] = MARK;
   }
-  printf("ready %d\n", (pipe_count + chunk_count) * (CHUNK / 4096));
-  fflush(stdout);
+  char line[16];
+  setlinebuf(stdout);
+  puts("prepared");
+  if (!fgets(line, sizeof line, stdin)) return 0;
 
-  for (char line[16]; fgets(line, sizeof line, stdin);) {
+  /* In turn, because Linux keeps movable and unmovable pages on different lists. */
+  long count = 0;
+  for (; count < most && free_bytes() > spare; count++) {
+    fill(pipes[count]);
+    memset(own + count * CHUNK, MARK, CHUNK);
+  }
+  printf("ready %ld\n", 2 * count * (CHUNK / 4096));
+
+  while (fgets(line, sizeof line, stdin)) {
     long changed = 0;
-    for (int i = 0; i < chunk_count; i++) changed += differences(chunks[i]);
-    for (int i = 0; i < pipe_count; i++) {
+    for (long i = 0; i < count; i++) {
+      changed += differences(own + i * CHUNK);
       if (read(pipes[i][0], scratch, CHUNK) != CHUNK) return 1;
       changed += differences(scratch);
       fill(pipes[i]);
     }
     printf("changed %ld\n", changed);
-    fflush(stdout);
   }
   return 0;
 }

@@ -70,15 +70,17 @@ function kernelWarnings() {
     .filter((line) => /^<[0-4]>/.test(line));
 }
 
-/** Starts page-hog, which takes `takeMiB` or else nearly all free memory. */
+/** Starts page-hog. Its `take()` takes about `takeMiB`, or else nearly all free memory. */
 async function startHog(takeMiB) {
   const spare = takeMiB ? (statistic('/proc/meminfo', 'MemFree') >> 10) - takeMiB : 40;
   const child = (await world.here()).spawn('page-hog', [String(spare)]);
   const lines = readline.createInterface({ input: child.stdout })[Symbol.asyncIterator]();
   const next = async () => Number((await lines.next()).value.split(' ')[1]);
-  assert.ok((await next()) > 1000, 'the hog got its pages');
+  const ask = () => (child.stdin.write('\n'), next());
+  await next();
   return {
-    changedBytes: () => (child.stdin.write('\n'), next()),
+    take: async () => assert.ok((await ask()) > 1000, 'the hog got its pages'),
+    changedBytes: ask,
     stop: () => new Promise((resolve) => child.once('close', resolve).stdin.end()),
   };
 }
