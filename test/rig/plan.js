@@ -29,13 +29,14 @@ function withPeer(type, files) {
 function suites(driver, full) {
   const files = (always, ...more) => (full ? [...always, ...more] : always);
   const memory = [xen('crash'), xen('memory')];
-  const operations = [CONFORMANCE, xen('batch'), xen('differential')];
   const rest = [xen('records'), xen('pages'), 'test/domain'];
+  // The differential test uses up its domain's rings, so nothing may follow it.
+  const last = [xen('batch'), xen('differential')];
   const [pv, pvh] = inBothGuests('one domain');
   return [
     [
-      { ...pv, files: files([...memory, ...operations], ...rest) },
-      { ...pvh, files: files(memory, ...operations, ...rest) },
+      { ...pv, files: [...files([...memory, CONFORMANCE], ...rest), ...last] },
+      { ...pvh, files: files(memory, CONFORMANCE, ...rest, ...last) },
     ],
     [withPeer('pv', files(['datagram', 'stream', 'files'].map(pair), 'test/pair', xen('tools')))],
     [withPeer('pvh', files([pair('files')], pair('processes'), pair('death')))],
