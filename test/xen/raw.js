@@ -1,6 +1,5 @@
 // Ways to look at a guest that go around the library, and so reclaim nothing.
 const assert = require('node:assert/strict');
-const { execSync } = require('node:child_process');
 const fs = require('node:fs');
 const readline = require('node:readline');
 
@@ -64,12 +63,6 @@ function heldPages() {
   return statistic('/proc/vmstat', 'nr_unevictable');
 }
 
-function kernelWarnings() {
-  return execSync('dmesg -r', { encoding: 'utf8' })
-    .split('\n')
-    .filter((line) => /^<[0-4]>/.test(line));
-}
-
 /** Starts page-hog. Its `take()` takes about `takeMiB`, or else nearly all free memory. */
 async function startHog(takeMiB) {
   const spare = takeMiB ? (statistic('/proc/meminfo', 'MemFree') >> 10) - takeMiB : 40;
@@ -89,7 +82,6 @@ module.exports = {
   domain,
   flood,
   heldPages,
-  kernelWarnings,
   rawSend,
   rawUnregister,
   startHog,

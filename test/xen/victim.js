@@ -5,7 +5,8 @@ const { listRings } = require('../..');
 const { range, until } = require('../support/helpers');
 const { world } = require('../support/world');
 const { setForTest } = require('../support/xen-settings');
-const { heldPages, kernelWarnings } = require('./raw');
+const { watchKernelLog } = require('./kernel-log');
+const { heldPages } = require('./raw');
 
 const PORTS = 12;
 
@@ -35,7 +36,7 @@ function takeStock() {
   // Linux frees a dead process's granted pages from a timer, ten a second by default.
   setForTest('/sys/module/grant_table/parameters/free_per_iteration', 10_000);
   const pagesBefore = heldPages();
-  const warningsBefore = kernelWarnings().length;
+  const newWarnings = watchKernelLog();
 
   async function assertNothingIsLeft() {
     const argo = await world.open();
@@ -45,7 +46,7 @@ function takeStock() {
     );
     for (const ring of rings) ring.close();
     await until(() => heldPages() <= pagesBefore, 'the held pages to come back');
-    assert.deepEqual(kernelWarnings().slice(warningsBefore), []);
+    assert.deepEqual(newWarnings(), []);
   }
   return { pagesBefore, assertNothingIsLeft };
 }

@@ -1,0 +1,20 @@
+const { execSync } = require('node:child_process');
+
+/** What Linux says when its CPU was taken away for a while, as a busy host does to QEMU. */
+const LATE_CLOCK = /^<4>\[[ .\d]+\] (hrtimer: interrupt took |clocksource: Long readout interval)/;
+
+function warnings() {
+  return execSync('dmesg -r', { encoding: 'utf8' })
+    .split('\n')
+    .filter((line) => /^<[0-4]>/.test(line));
+}
+
+const isTrouble = (line) => !LATE_CLOCK.test(line);
+
+/** Returns a function that lists what the kernel has warned of since. */
+function watchKernelLog() {
+  const before = new Set(warnings());
+  return () => warnings().filter((line) => !before.has(line) && isTrouble(line));
+}
+
+module.exports = { isTrouble, watchKernelLog };
