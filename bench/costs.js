@@ -8,8 +8,8 @@ const address = (sender, receiver) => ({
   partner: sender.domain,
   port: world.port(),
 });
-const ours = (sender, receiver, work, seconds) =>
-  measure(sender, receiver, 'argo', work, address(sender, receiver), seconds);
+const ours = (sender, receiver, work, seconds, settings) =>
+  measure(sender, receiver, 'argo', work, { ...address(sender, receiver), ...settings }, seconds);
 const reopen = (actor) => actor.run((context) => context.reopen());
 
 async function idle(sender, receiver) {

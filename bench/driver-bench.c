@@ -1,6 +1,6 @@
 /* The benchmark's work on the argo-linux driver. The side that measures prints a rate.
  *
- *   driver-bench datagrams|stream|roundTrips serve|drive DOMAIN PORT SECONDS
+ *   driver-bench datagrams|stream|roundTrips serve|drive DOMAIN PORT SECONDS RING_SIZE
  */
 #include <time.h>
 
@@ -23,22 +23,22 @@ static void read_small(int fd) {
     if (!(count = read_some(fd, buffer + got, SMALL - got))) exit(0);
 }
 
-static void serve(const char *work, int domain, int port) {
+static void serve(const char *work, int domain, int port, int ring_size) {
   struct address from;
   double start, count = 0;
   if (!strcmp(work, "datagrams")) {
-    int fd = bound("/dev/argo_dgram", domain, port);
+    int fd = bound("/dev/argo_dgram", domain, port, ring_size);
     say_ready();
     datagram(fd, DRIVER_RECEIVE, buffer, LARGE, &from);
     start = now();
     while (datagram(fd, DRIVER_RECEIVE, buffer, LARGE, &from) == SMALL) count++;
   } else if (!strcmp(work, "stream")) {
-    int fd = accept_from(domain, port);
+    int fd = accept_from(domain, port, ring_size);
     read_some(fd, buffer, LARGE);
     start = now();
     for (long got; (got = read_some(fd, buffer, LARGE));) count += got;
   } else {
-    for (int fd = accept_from(domain, port);;) {
+    for (int fd = accept_from(domain, port, ring_size);;) {
       read_small(fd);
       write_all(fd, buffer, SMALL);
     }
@@ -49,7 +49,7 @@ static void serve(const char *work, int domain, int port) {
 static void drive(const char *work, int domain, int port, double seconds) {
   struct address to = {port, domain, 0};
   int datagrams = !strcmp(work, "datagrams"), stream = !strcmp(work, "stream");
-  int fd = datagrams ? bound("/dev/argo_dgram", domain, 0) : connect_to(domain, port);
+  int fd = datagrams ? bound("/dev/argo_dgram", domain, 0, 0) : connect_to(domain, port);
   double start = now();
   long round = 0;
   for (; in_time(round, start + seconds); round++) {
@@ -66,10 +66,10 @@ static void drive(const char *work, int domain, int port, double seconds) {
 }
 
 int main(int argc, char **argv) {
-  if (argc != 6) return 2;
+  if (argc != 7) return 2;
   memset(buffer, 1, LARGE);
   if (!strcmp(argv[2], "serve"))
-    serve(argv[1], atoi(argv[3]), atoi(argv[4]));
+    serve(argv[1], atoi(argv[3]), atoi(argv[4]), atoi(argv[6]));
   else
     drive(argv[1], atoi(argv[3]), atoi(argv[4]), atof(argv[5]));
   return 0;

@@ -8,6 +8,7 @@ function median(values) {
 const WORKS = {
   datagrams: { title: '64-byte datagrams', unit: '/s', scale: 1 },
   stream: { title: 'stream, 64 KiB writes', unit: 'MB/s', scale: 1e6 },
+  bulk: { title: 'stream, 64 KiB writes, into a 2 MiB ring', unit: 'MB/s', scale: 1e6 },
   roundTrips: { title: '64-byte round trips', unit: '/s', scale: 1 },
 };
 

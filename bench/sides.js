@@ -63,7 +63,11 @@ async function drive({ argo, once, require, sleep }, kind, work, at, seconds) {
     return void socket.close();
   }
 
-  const stream = kind === 'argo' ? argo.connect(at) : require('node:net').connect(at);
+  // `at.ringSize` is the receiver's.
+  const stream = (kind === 'argo' ? argo : require('node:net')).connect({
+    ...at,
+    ringSize: undefined,
+  });
   await once(stream, 'connect');
   const startedAt = startClock();
   let trips = 0;

@@ -5,7 +5,9 @@ const { world } = require('../test/support/world');
 const { address, costs, ours } = require('./costs');
 const { figure, inTurn, printComparison, spread, WORKS } = require('./report');
 
-const TARGETS = { datagrams: 5, stream: 2, roundTrips: 1 };
+const TARGETS = { datagrams: 5, stream: 2, bulk: 2, roundTrips: 1 };
+/** The driver gets the same ring. */
+const BULK = { ringSize: (2 << 20) - 64, highWaterMark: 1 << 20 };
 const WARM_UPS = 8;
 const options = JSON.parse(atob(process.argv[2]));
 const { rounds, seconds } = options;
@@ -33,13 +35,11 @@ async function withDriver(places, actors, action) {
   return result;
 }
 
-async function driverRate(guest, dom0, work) {
-  const port = world.port();
-  const server = follow(
-    dom0.spawn('driver-bench', [work, 'serve', guest.id, port, seconds].map(String)),
-  );
+async function driverRate(guest, dom0, work, { ringSize = 0 }) {
+  const rest = [world.port(), seconds, ringSize];
+  const server = follow(dom0.spawn('driver-bench', [work, 'serve', guest.id, ...rest].map(String)));
   await server.ready(/ready/);
-  const output = await must(guest, 'driver-bench', work, 'drive', 0, port, seconds);
+  const output = await must(guest, 'driver-bench', work, 'drive', 0, ...rest);
   return rateIn(output + (await server.done).stdout);
 }
 
@@ -82,21 +82,21 @@ async function benchmark(type) {
   const [guest, dom0] = [await world.newDomain({ cpus: '1' }), await world.here()];
   const [sender, receiver] = await Promise.all([guest.actor(), dom0.actor()]);
 
-  for (const work of Object.keys(TARGETS).filter(wanted)) {
+  for (const name of Object.keys(TARGETS).filter(wanted)) {
+    const [work, settings] = name === 'bulk' ? ['stream', BULK] : [name, {}];
+    const ourRate = () => ours(sender, receiver, work, seconds, settings);
     // Under emulation V8 takes many seconds to compile the hot code, so the cold rate is shown apart.
     const warmUp = [];
     while (warmUp.length < WARM_UPS) {
       await Promise.all(
         [sender, receiver].map((actor) => actor.run((context) => context.reopen())),
       );
-      warmUp.push(await ours(sender, receiver, work, seconds));
+      warmUp.push(await ourRate());
     }
-    const results = await inTurn(
-      rounds,
-      () => ours(sender, receiver, work, seconds),
-      () => withDriver([guest, dom0], [sender, receiver], () => driverRate(guest, dom0, work)),
+    const results = await inTurn(rounds, ourRate, () =>
+      withDriver([guest, dom0], [sender, receiver], () => driverRate(guest, dom0, work, settings)),
     );
-    printComparison(work, results, 'argo-linux', type === 'pv' && TARGETS[work]);
+    printComparison(name, results, 'argo-linux', type === 'pv' && TARGETS[name]);
     console.log(
       `    while warming up, xen-argo: ${warmUp.map((rate) => figure(rate, WORKS[work])).join(' ')}`,
     );

@@ -19,7 +19,7 @@ static void copy(int from, int to, size_t step, int pause_us) {
 
 static void datagrams(int domain, uint32_t port, int echo, int count) {
   struct address peer = {port, domain, 0};
-  int fd = bound("/dev/argo_dgram", domain, echo ? port : 0);
+  int fd = bound("/dev/argo_dgram", domain, echo ? port : 0, 0);
   say_ready();
   for (int i = 0; i < count; i++) {
     long length = echo ? datagram(fd, DRIVER_RECEIVE, buffer, sizeof buffer, &peer)
@@ -36,7 +36,7 @@ int main(int argc, char **argv) {
     return 0;
   }
 
-  int stream = strcmp(argv[1], "listen") ? connect_to(domain, port) : accept_from(domain, port);
+  int stream = strcmp(argv[1], "listen") ? connect_to(domain, port) : accept_from(domain, port, 0);
   if (echo) {
     copy(stream, stream, sizeof buffer, 0);
   } else if (!strcmp(argv[4], "send")) {

@@ -27,6 +27,7 @@ struct transfer {
   struct address *address;
 };
 
+#define DRIVER_RING_SIZE _IOW('W', 1, uint32_t)
 #define DRIVER_BIND _IOW('W', 2, struct binding)
 #define DRIVER_CONNECT _IOW('W', 5, struct address)
 #define DRIVER_LISTEN _IOW('W', 7, uint32_t)
@@ -40,10 +41,11 @@ static inline long must(long result, const char *what) {
   exit(1);
 }
 
-/* Port 0 asks for a free one. */
-static inline int bound(const char *device, int partner, uint32_t port) {
+/* Port 0 asks for a free one, and ring size 0 for the driver's default. */
+static inline int bound(const char *device, int partner, uint32_t port, uint32_t ring_size) {
   struct binding binding = {ANY_DOMAIN, partner, port};
   int fd = must(open(device, O_RDWR), device);
+  if (ring_size) must(ioctl(fd, DRIVER_RING_SIZE, &ring_size), "ring size");
   must(ioctl(fd, DRIVER_BIND, &binding), "bind");
   return fd;
 }
@@ -55,15 +57,15 @@ static inline void say_ready(void) {
 
 static inline int connect_to(int domain, uint32_t port) {
   struct address to = {port, domain, 0};
-  int fd = bound("/dev/argo_stream", domain, 0);
+  int fd = bound("/dev/argo_stream", domain, 0, 0);
   must(ioctl(fd, DRIVER_CONNECT, &to), "connect");
   return fd;
 }
 
-static inline int accept_from(int domain, uint32_t port) {
+static inline int accept_from(int domain, uint32_t port, uint32_t ring_size) {
   struct address from;
   uint32_t backlog = 1;
-  int fd = bound("/dev/argo_stream", domain, port);
+  int fd = bound("/dev/argo_stream", domain, port, ring_size);
   must(ioctl(fd, DRIVER_LISTEN, &backlog), "listen");
   say_ready();
   return must(ioctl(fd, DRIVER_ACCEPT, &from), "accept");

@@ -25,7 +25,7 @@ import {
 } from './protocol';
 import { Transmitter, type TransmitterEvents } from './transmitter';
 
-const MAX_SEGMENT = 256 << 10;
+const MAX_SEGMENT = 512 << 10;
 const PROBE_EVERY_MS = 1000;
 /** After our RST, how long a driver's last data is waited for, and how often we look. */
 const [LINGER_MS, LINGER_STEP_MS] = [1000, 10];

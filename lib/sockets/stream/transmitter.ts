@@ -7,6 +7,8 @@ import { CREDIT, DATA, HEADER_SIZE, SEGMENT_COST } from './protocol';
 
 /** Chunks below this are cheaper to copy together than to send seven at a time. */
 const SMALL_CHUNK = 2048;
+/** A gathered write of this size ends the turn, so that the next writes pile up and are gathered too. */
+const BULK_WRITE = 256 << 10;
 
 const headerWords = new Int32Array(new ArrayBuffer(12));
 const header = new Uint8Array(headerWords.buffer, 0, HEADER_SIZE);
@@ -39,6 +41,7 @@ export class Transmitter implements Waiter {
   private index = 0;
   private offset = 0;
   private remaining = 0;
+  private isBulk = false;
   private closing: number[] = [];
   private state: 'idle' | 'running' | 'waiting' | 'yielded' | 'stopped' = 'idle';
 
@@ -69,6 +72,7 @@ export class Transmitter implements Waiter {
     this.chunks = small ? [Buffer.concat(chunks)] : chunks;
     this.index = this.offset = 0;
     this.remaining = size;
+    this.isBulk = chunks.length > 1 && size >= BULK_WRITE;
     this.pump();
   }
 
@@ -172,7 +176,7 @@ export class Transmitter implements Waiter {
     this.remaining -= size;
     domain.sendBudget.spend(1, size);
     if (this.remaining === 0) this.chunks = [];
-    if (domain.sendBudget.exhausted) {
+    if (domain.sendBudget.exhausted || (this.isBulk && this.remaining === 0)) {
       this.state = 'yielded';
       setImmediate(() => {
         this.resume();
