@@ -2,6 +2,7 @@
 const { world } = require('../test/support/world');
 const { inTurn, median, spread, verdict } = require('./report');
 const { measure } = require('./sides');
+const { startProbe, stopProbe } = require('./timer-probe');
 
 const address = (sender, receiver) => ({
   domain: receiver.domain,
@@ -100,23 +101,20 @@ function connections(sender, receiver, options) {
 }
 
 async function timers(sender, receiver, { seconds }) {
-  const start = ({ kept }) => {
-    let last = performance.now();
-    kept.delays = [];
-    kept.timer = setInterval(() => kept.delays.push(-last - 5 + (last = performance.now())), 5);
-  };
-  const stop = ({ kept }) => (clearInterval(kept.timer), kept.delays.sort((a, b) => a - b));
   for (const work of ['datagrams', 'stream']) {
     await ours(sender, receiver, work, seconds);
-    await Promise.all([sender.run(start), receiver.run(start)]);
+    await Promise.all([sender.run(startProbe), receiver.run(startProbe)]);
     await ours(sender, receiver, work, 3 * seconds);
     for (const [side, actor] of Object.entries({ sender, receiver })) {
-      const delays = await actor.run(stop);
+      const { delays, queued, collecting } = await actor.run(stopProbe);
       const [usual, rare, worst] = [0.5, 0.99, 1].map((share) =>
         delays[Math.ceil(share * delays.length) - 1].toFixed(1),
       );
       console.log(
         `timer delay in a flood of ${work}, ${side}: median ${usual} ms, 99% ${rare} ms, worst ${worst} ms, target 10 ms ${verdict(worst < 10)}`,
+      );
+      console.log(
+        `    in the worst: ${queued.toFixed(1)} ms waiting for a CPU, ${collecting.toFixed(1)} ms of garbage collection`,
       );
     }
   }

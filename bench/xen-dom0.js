@@ -8,7 +8,7 @@ const { figure, inTurn, printComparison, spread, WORKS } = require('./report');
 const TARGETS = { datagrams: 5, stream: 2, bulk: 2, roundTrips: 1 };
 /** The driver gets the same ring. */
 const BULK = { ringSize: (2 << 20) - 64, highWaterMark: 1 << 20 };
-const WARM_UPS = 8;
+const WARM_UPS = 16;
 const options = JSON.parse(atob(process.argv[2]));
 const { rounds, seconds } = options;
 
@@ -74,7 +74,7 @@ async function limits(guest, sender, receiver) {
 
 async function benchmark(type) {
   const wanted = (name) => new RegExp(options.only).test(`${type} ${name}`);
-  const extras = type === 'pv' ? ['rings', 'timers', 'startUp', 'idle'] : [];
+  const extras = type === 'pv' ? ['rings', 'timers', 'memory', 'startUp', 'idle'] : [];
   if (![...Object.keys(TARGETS), 'limits', ...extras].some(wanted)) return;
   console.log(`\n${type.toUpperCase()} domU to PV dom0`);
   allowPages(4096);
