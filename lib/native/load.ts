@@ -1,4 +1,3 @@
-import { createRequire } from 'node:module';
 import { join, resolve } from 'node:path';
 
 import { ArgoUnavailableError } from '../abi/errors';
@@ -16,7 +15,7 @@ function locate(): string | undefined {
   if (override) return override === 'none' ? undefined : resolve(override);
   if (process.platform !== 'linux') return undefined;
   try {
-    const find = createRequire(__filename)('node-gyp-build') as { path(root: string): string };
+    const find = module.require('node-gyp-build') as { path(root: string): string };
     // This runs as part of dist/bundle.js.
     return find.path(join(__dirname, '..'));
   } catch {
@@ -34,16 +33,16 @@ export function findAddon(): Addon | undefined {
   const path = locate();
   if (path === undefined) return undefined;
 
-  const module = { exports: {} as Addon };
+  const holder = { exports: {} as Addon };
   try {
-    process.dlopen(module, path);
+    process.dlopen(holder, path);
   } catch (error) {
     throw unusable(`The native addon did not load: ${(error as Error).message}.`);
   }
-  if (module.exports.interfaceVersion !== INTERFACE_VERSION) {
+  if (holder.exports.interfaceVersion !== INTERFACE_VERSION) {
     throw unusable(`${path} is not the addon of this release of xen-argo.`);
   }
-  return (loaded = module.exports);
+  return (loaded = holder.exports);
 }
 
 export function addon(): Addon {
