@@ -49,6 +49,16 @@ describe('streams', () => {
       assert.equal(hash(await readAll(stream.end())), hash(Buffer.concat(chunks)));
     });
 
+    it('keeps its order when large writes pile up for a large ring', async () => {
+      const digest = async (stream, { hash, readAll }) => stream.end(hash(await readAll(stream)));
+      await serve(digest, { allowHalfOpen: true, ringSize: (1 << 20) - 64 });
+      const stream = await connected({ highWaterMark: 1 << 20 });
+      const source = pattern(70_000);
+      const chunks = range(96).map((i) => source.subarray(i, i + 65_536));
+      for (const chunk of chunks) if (!stream.write(chunk)) await once(stream, 'drain');
+      assert.equal(String(await readAll(stream.end())), hash(Buffer.concat(chunks)));
+    });
+
     it('is all delivered before the end, though the peer is long gone', async () => {
       await serve((stream, { kept, pattern }) => {
         stream.end(pattern(300_000), () => (kept.gone = !!stream.destroy()));
