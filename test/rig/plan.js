@@ -27,19 +27,20 @@ function withPeer(type, files) {
 
 /** Every file takes a minute or so under emulation, so the quick run leaves many out. */
 function suites(driver, full) {
-  const files = (always, ...more) => (full ? [...always, ...more] : always);
   const memory = [xen('crash'), xen('memory')];
   const rest = [xen('records'), xen('pages'), 'test/domain'];
   // The differential test uses up its domain's rings, so nothing may follow it.
   const last = [xen('batch'), xen('differential')];
+  const whole = [...memory, ...rest, ...last];
+  const sockets = full ? ['test/pair', xen('tools')] : ['datagram', 'stream', 'files'].map(pair);
   const [pv, pvh] = inBothGuests('one domain');
   return [
     [
-      { ...pv, files: [...files([...memory, CONFORMANCE], ...rest), ...last] },
-      { ...pvh, files: files(memory, CONFORMANCE, ...rest, ...last) },
+      { ...pv, files: full ? whole : [...memory, CONFORMANCE, ...last] },
+      { ...pvh, files: full ? whole : memory },
     ],
-    [withPeer('pv', files(['datagram', 'stream', 'files'].map(pair), 'test/pair', xen('tools')))],
-    [withPeer('pvh', files([pair('files')], pair('processes'), pair('death')))],
+    [withPeer('pv', sockets)],
+    [withPeer('pvh', (full ? ['files', 'processes', 'death'] : ['files']).map(pair))],
     [
       {
         title: 'PV dom0 with the argo-linux driver',
