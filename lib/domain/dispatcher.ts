@@ -3,9 +3,11 @@ import { Spinner } from '../backends/spinner';
 import { Budget } from './budget';
 import type { Waiters } from './waiters';
 
-/** While one ring keeps us busy, how many turns may pass without a look at the others. */
-const TURNS_PER_SWEEP = 32;
-const [NOTIFY_AT_ONCE, NOTIFY_NEXT_TURN] = [1 / 2, 1 / 8];
+/** While one ring keeps us busy, how many looks at it may pass without one at the others. */
+const LOOKS_PER_SWEEP = 32;
+/** A turn of the event loop costs system calls, so a quick exchange gets more looks in each. */
+const MOST_EXTRA_LOOKS = 7;
+const [NOTIFY_AT_ONCE, NOTIFY_NEXT_LOOK] = [1 / 2, 1 / 8];
 
 export interface Source {
   isReady(): boolean;
@@ -22,13 +24,17 @@ export class Dispatcher {
   readonly budget = new Budget();
   /** While false, nothing here may keep the process alive. */
   referenced = false;
+  /** Set by whoever sends data: an answer may be on its way. */
+  hasSent = false;
 
   private sources: Source[] = [];
   private readonly spinner: Spinner;
   private hot: Source | undefined;
   private nextFirst = 0;
-  private turnsUntilSweep = 0;
+  private looksUntilSweep = 0;
   private scheduled = false;
+  /** How many looks in a row have come after a send. */
+  private exchanges = 0;
   /** The room that senders have not been told of, in rings. */
   private untold = 0;
   private roomFreed = false;
@@ -58,12 +64,17 @@ export class Dispatcher {
 
   /** Makes sure of a turn soon. */
   poke(source?: Source): void {
-    if (source && source !== this.hot) this.turnsUntilSweep = 0;
+    if (source && source !== this.hot) this.looksUntilSweep = 0;
     if (this.scheduled || this.closed) return;
     this.scheduled = true;
     // An unref'd immediate would not keep the loop from sleeping. An unref'd timer does.
-    if (this.referenced) setImmediate(this.linger);
-    else setTimeout(this.linger, 0).unref();
+    if (!this.referenced) {
+      setTimeout(this.linger, 0).unref();
+      return;
+    }
+    setImmediate(this.linger);
+    // Each is an immediate of its own, so that promises and ticks run between the looks.
+    for (let extra = 0; extra < this.exchanges; extra++) setImmediate(this.lookAgain);
   }
 
   /**
@@ -106,14 +117,14 @@ export class Dispatcher {
     const { sources } = this;
     const count = sources.length;
     let worked = false;
-    this.turnsUntilSweep = TURNS_PER_SWEEP;
+    this.looksUntilSweep = LOOKS_PER_SWEEP;
     for (let i = 0; i < count; i++) {
       const index = (this.nextFirst + i) % count;
       if (!this.serve(sources[index])) continue;
       worked = true;
       if (!this.budget.exhausted) continue;
       this.nextFirst = index + 1;
-      this.turnsUntilSweep = 0;
+      this.looksUntilSweep = 0;
       break;
     }
     return worked;
@@ -121,31 +132,44 @@ export class Dispatcher {
 
   private readonly linger = (): void => {
     this.scheduled = false;
+    this.look();
+  };
+
+  /** With nothing sent since the last look, our own answer may be waiting for the next turn. */
+  private readonly lookAgain = (): void => {
+    if (this.hasSent && !this.budget.exhausted) this.look();
+    else this.exchanges = 0;
+  };
+
+  private look(): void {
     if (this.closed) return;
-    const due = --this.turnsUntilSweep < 0;
-    this.notifyAbove(due ? 0 : NOTIFY_NEXT_TURN);
+    this.exchanges = this.hasSent ? Math.min(this.exchanges + 1, MOST_EXTRA_LOOKS) : 0;
+    this.hasSent = false;
+    const due = --this.looksUntilSweep < 0;
+    this.notifyAbove(due ? 0 : NOTIFY_NEXT_LOOK);
     if (due && this.anyIsReady()) {
       this.turn(true);
       return;
     }
-    if (due) this.turnsUntilSweep = TURNS_PER_SWEEP;
+    if (due) this.looksUntilSweep = LOOKS_PER_SWEEP;
 
     const { hotIsReady, hasRoomHint } = this;
     const maySpin = this.referenced && (this.hot !== undefined || this.waiters.size > 0);
     if (hotIsReady() || hasRoomHint() || (maySpin && this.spinner.until(hotIsReady, hasRoomHint))) {
       this.turn(false);
-      if (this.budget.exhausted) this.turnsUntilSweep = 0;
+      if (this.budget.exhausted) this.looksUntilSweep = 0;
     } else {
       this.sleep();
     }
-  };
+  }
 
   private sleep(): void {
     if (this.closed) return;
+    this.exchanges = 0;
     this.notifyAbove(0);
     this.backend.signal.arm();
     if (this.hasRoomHint() || this.anyIsReady()) {
-      this.turnsUntilSweep = 0;
+      this.looksUntilSweep = 0;
       this.poke();
     }
   }

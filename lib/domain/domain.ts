@@ -61,6 +61,12 @@ export class Domain {
     return new Inbox(spec, this.backend.registerRing(spec, replace), this.dispatcher, consumer);
   }
 
+  /** Sockets report the data that they have sent. */
+  countSent(messages: number, bytes: number): void {
+    this.sendBudget.spend(messages, bytes);
+    this.dispatcher.hasSent = true;
+  }
+
   waitForRoom(waiter: Waiter, length: number): void {
     if (this.closed) return;
     this.waiters.add(waiter, length);

@@ -206,6 +206,23 @@ describe('datagrams', () => {
     assert.deepEqual(await seen(1), [2]);
   });
 
+  it('that answer each other at once leave room for the event loop and other sockets', async () => {
+    const [echo, other] = range(2).map(() => pair.argo.createSocket({ partner: pair.argo.domain }));
+    const perTurn = [0];
+    let [trips, heardAt] = [0];
+    other.on('message', () => (heardAt = trips));
+    echo.on('message', async (data) => {
+      perTurn[perTurn.length - 1]++;
+      if (++trips === 100) await echo.send('you too', other.address());
+      if (trips < 200) await echo.send(data, echo.address());
+    });
+    await echo.send('again', echo.address());
+    while (trips < 200) perTurn.push(await new Promise((resolve) => setImmediate(resolve, 0)));
+    const most = Math.max(...perTurn);
+    assert.ok(most >= 8 && most <= 16, `${most} trips in one turn`);
+    assert.ok(heardAt < 150, `the other socket heard after ${heardAt} trips`);
+  });
+
   it('reach a for-await loop no faster than it asks', async () => {
     socket = pair.argo.createSocket({ partner: [pair.to.domain, pair.argo.domain], ringSize: 256 });
     await pair.peer.run(({ argo, kept, numbered, range }, to) => {

@@ -118,7 +118,7 @@ export class Lane implements Waiter {
       const result = results[i]!;
       this.settle(this.shift(), result < 0 ? new ArgoError(result, 'send', route) : undefined);
     }
-    domain.sendBudget.spend(count, before - this.bytes);
+    domain.countSent(count, before - this.bytes);
     if (this.head >= this.count) {
       this.queue = queue.slice(this.head);
       this.head = 0;

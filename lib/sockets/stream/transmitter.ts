@@ -174,7 +174,7 @@ export class Transmitter implements Waiter {
     this.hasSentData = true;
     this.credit -= size + SEGMENT_COST;
     this.remaining -= size;
-    domain.sendBudget.spend(1, size);
+    domain.countSent(1, size);
     if (this.remaining === 0) this.chunks = [];
     if (domain.sendBudget.exhausted || (this.isBulk && this.remaining === 0)) {
       this.state = 'yielded';
