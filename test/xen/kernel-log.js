@@ -1,7 +1,10 @@
 const { execSync } = require('node:child_process');
 
-/** What Linux says when its CPU was taken away for a while, as a busy host does to QEMU. */
-const LATE_CLOCK = /^<4>\[[ .\d]+\] (hrtimer: interrupt took |clocksource: Long readout interval)/;
+/**
+ * Linux's timekeeping complains in many wordings when its CPU was taken away for a while, as a busy
+ * host does to QEMU. So this goes by who speaks. "CE" is clock events.
+ */
+const LATE_CLOCK = /^<4>\[[ .\d]+\] ((hrtimer|clocksource|CE): |TSC found unstable )/;
 
 function warnings() {
   return execSync('dmesg -r', { encoding: 'utf8' })
