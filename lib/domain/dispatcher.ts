@@ -37,6 +37,8 @@ export class Dispatcher {
   private exchanges = 0;
   /** The room that senders have not been told of, in rings. */
   private untold = 0;
+  /** How many senders have given way, and will go on in the next turn. */
+  private yielded = 0;
   private roomFreed = false;
   private closed = false;
 
@@ -85,6 +87,18 @@ export class Dispatcher {
     this.untold += share;
     this.notifyAbove(NOTIFY_AT_ONCE);
     this.poke(source);
+  }
+
+  /**
+   * Lets a sender go on in the next turn. The event loop cannot sleep until then, so we do not
+   * either, which spares the sender a signal for each credit that comes back.
+   */
+  giveWay(resume: () => void): void {
+    this.yielded++;
+    setImmediate(() => {
+      this.yielded--;
+      resume();
+    });
   }
 
   close(): void {
@@ -154,7 +168,8 @@ export class Dispatcher {
     if (due) this.looksUntilSweep = LOOKS_PER_SWEEP;
 
     const { hotIsReady, hasRoomHint } = this;
-    const maySpin = this.referenced && (this.hot !== undefined || this.waiters.size > 0);
+    const mayCome = this.hot !== undefined || this.waiters.size > 0;
+    const maySpin = this.referenced && this.yielded === 0 && mayCome;
     if (hotIsReady() || hasRoomHint() || (maySpin && this.spinner.until(hotIsReady, hasRoomHint))) {
       this.turn(false);
       if (this.budget.exhausted) this.looksUntilSweep = 0;
@@ -167,11 +182,11 @@ export class Dispatcher {
     if (this.closed) return;
     this.exchanges = 0;
     this.notifyAbove(0);
-    this.backend.signal.arm();
-    if (this.hasRoomHint() || this.anyIsReady()) {
-      this.looksUntilSweep = 0;
-      this.poke();
-    }
+    const staysAwake = this.referenced && this.yielded > 0;
+    if (!staysAwake) this.backend.signal.arm();
+    const hasNews = this.hasRoomHint() || this.anyIsReady();
+    if (hasNews) this.looksUntilSweep = 0;
+    if (hasNews || staysAwake) this.poke();
   }
 
   private notifyAbove(share: number): void {

@@ -59,6 +59,27 @@ describe('streams', () => {
       assert.equal(String(await readAll(stream.end())), hash(Buffer.concat(chunks)));
     });
 
+    it('arrives on another ring while a flood is being sent, and after it', async () => {
+      await serve((stream) => stream.on('error', () => {}).resume(), { ringSize: (1 << 20) - 64 });
+      const flood = await connected({ highWaterMark: 1 << 20 });
+      const socket = pair.argo.createSocket({ port: pair.back.port, partner: pair.to.domain });
+      const heard = [];
+      socket.on('message', (data) => heard.push(String(data)));
+      const say = ({ argo }, to, text) => argo.createSocket({ partner: to.domain }).send(text, to);
+
+      const chunk = pattern(65_536);
+      let said;
+      for (let written = 0; heard.length === 0; written++) {
+        if (written === 64) said = pair.peer.run(say, pair.back, 'during');
+        if (!flood.write(chunk)) await once(flood, 'drain');
+      }
+      await Promise.all([said, new Promise((resolve) => flood.write(chunk, resolve))]);
+      await pair.peer.run(say, pair.back, 'after');
+      await until(() => heard.length === 2);
+      assert.deepEqual(heard, ['during', 'after']);
+      flood.destroy();
+    });
+
     it('is all delivered before the end, though the peer is long gone', async () => {
       await serve((stream, { kept, pattern }) => {
         stream.end(pattern(300_000), () => (kept.gone = !!stream.destroy()));

@@ -178,7 +178,7 @@ export class Transmitter implements Waiter {
     if (this.remaining === 0) this.chunks = [];
     if (domain.sendBudget.exhausted || (this.isBulk && this.remaining === 0)) {
       this.state = 'yielded';
-      setImmediate(() => {
+      domain.dispatcher.giveWay(() => {
         this.resume();
       });
     }
