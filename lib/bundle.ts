@@ -1,5 +1,4 @@
 // Everything but the command, for scripts/build.js to make one file of.
 export * as abi from './abi';
 export * as index from './index';
-export * as internals from './internals';
 export * as testing from './testing';

@@ -10,8 +10,8 @@ export {
   listRings,
   reclaimRings,
   type RingInfo,
-} from './domain/inspect';
-export type { OpenOptions } from './domain/options';
+} from './diagnosis/inspect';
+export type { OpenOptions } from './backends/options';
 export type { Message, Receiver } from './domain/receiver';
 export type { Ring } from './domain/ring';
 export type { ArgoAgentOptions } from './sockets/agent';

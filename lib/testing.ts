@@ -5,7 +5,7 @@ import { join } from 'node:path';
 import { ArgoError } from './abi/errors';
 import { Bus, busParent, NO_DOMAIN } from './backends/software/bus';
 import { removeMemoryFolder } from './backends/software/memory-storage';
-import * as validate from './domain/validate';
+import * as validate from './support/validate';
 import { type Argo, open } from './sockets/argo';
 
 export interface BusOptions {

@@ -36,3 +36,7 @@ writeEntry('abi/index.js', 'abi');
 writeEntry('testing.js', 'testing');
 bundle('cli/main', { external: ['..'] });
 fs.chmodSync(dist('cli/main.js'), 0o755);
+bundle('', {
+  entryPoints: [path.join(root, 'test/support/internals.mjs')],
+  outfile: path.join(root, 'build/internals.js'),
+});

@@ -10,6 +10,9 @@ const [PORT, DOMAIN, FLAGS, SPACE, MAX_SIZE] = [0, 1, 2, 3, 4];
  */
 export const JUST_LOOKING = 0xffffffff;
 
+/** The flags of an entry until notify has got to it. Xen sets only the low six. */
+const UNANSWERED = 0x8000;
+
 /** A xen_argo_ring_data with its entries, reusable and read in place. */
 export class NotifyList {
   readonly bytes: Uint8Array;
@@ -35,13 +38,17 @@ export class NotifyList {
     this.words[at + PORT] = port;
     this.words[at + DOMAIN] = domain;
     this.words[at + SPACE] = space;
-    this.answer(this.length - 1, 0, 0);
+    this.answer(this.length - 1, UNANSWERED, 0);
     return this;
   }
 
   answer(index: number, flags: number, maxMessageSize: number): void {
     this.words[HEAD + index * STRIDE + FLAGS] = flags;
     this.words[HEAD + index * STRIDE + MAX_SIZE] = maxMessageSize;
+  }
+
+  isAnswered(index: number): boolean {
+    return this.flags(index) !== UNANSWERED;
   }
 
   port(index: number): number {

@@ -72,8 +72,8 @@ export interface Backend {
   /** Allocates zeroed memory and registers it. Throws ArgoError, having kept nothing. */
   registerRing(spec: RingSpec, replace: boolean): RegisteredRing;
 
-  /** Gathers one message. Returns its size. If `patient`, it may spin briefly for room first. */
-  sendv(route: Route, parts: readonly Uint8Array[], patient?: boolean): number;
+  /** Gathers one message. Returns its size. If `maySpin`, it may spin briefly for room first. */
+  sendv(route: Route, parts: readonly Uint8Array[], maySpin?: boolean): number;
 
   /**
    * Sends from the front of `messages`, in order, and returns how many results it wrote: at least

@@ -7,7 +7,7 @@ import { type Check, diagnose, open, type OpenOptions } from '..';
 import { backendOptions } from './arguments';
 import { answer, codeOf, table } from './output';
 
-const PATIENCE_MS = 5000;
+const TIMEOUT_MS = 5000;
 
 /** The message is sent after we have gone to sleep, so that it also takes a wake-up. */
 async function messageToSelf(options: OpenOptions): Promise<Check> {
@@ -16,7 +16,7 @@ async function messageToSelf(options: OpenOptions): Promise<Check> {
   try {
     const socket = argo.createSocket({ partner: argo.domain, ringSize: 1024 });
     const sent = randomBytes(64);
-    const arrival = once(socket, 'message', { signal: AbortSignal.timeout(PATIENCE_MS) });
+    const arrival = once(socket, 'message', { signal: AbortSignal.timeout(TIMEOUT_MS) });
     const sending = new Promise((wake) => setTimeout(wake, 20)).then(() =>
       socket.send(sent, socket.address()),
     );

@@ -1,11 +1,10 @@
 import type { Address } from '../abi/address';
-import { XEN_ARGO_RING_EXISTS } from '../abi/constants';
 import { ArgoError } from '../abi/errors';
-import { JUST_LOOKING, NotifyList } from '../abi/notify-list';
 import type { Backend, RingSpec } from '../backends/contract';
 import { Budget } from './budget';
 import { Dispatcher } from './dispatcher';
 import { type Consumer, Inbox } from './inbox';
+import { type RingReport, Survey } from './survey';
 import { type Waiter, Waiters } from './waiters';
 
 /** An open ring, socket, server or stream, as its domain knows it. */
@@ -32,20 +31,24 @@ function closeAll(): void {
 
 /** What everything opened through one handle shares. */
 export class Domain {
-  readonly id: number;
+  id: number;
+  /** Called after a restore, once the rings are back. */
+  onRestored: (() => void) | undefined;
   readonly waiters: Waiters;
   readonly sendBudget = new Budget();
   readonly dispatcher: Dispatcher;
   closed = false;
 
   private readonly leases = new Map<Lease, ShutDown>();
-  private readonly probeList = new NotifyList(1);
+  private readonly survey: Survey;
+  private readonly restoreListeners: ((formerId: number) => void)[] = [];
   private readonly keepAlive = setInterval(() => undefined, 0x7fffffff).unref();
   private refs = 0;
   private abandoned = false;
 
   constructor(readonly backend: Backend) {
     this.id = backend.domain;
+    this.survey = new Survey(backend);
     this.waiters = new Waiters(backend);
     this.dispatcher = new Dispatcher(backend, this.waiters);
     if (openDomains.size === 0) process.on('exit', closeAll);
@@ -73,11 +76,21 @@ export class Domain {
     this.dispatcher.poke();
   }
 
-  /** What notify says of a ring, or undefined if there is none. Disturbs no waiting sender. */
-  probe({ domain, port }: Address): { flags: number; maxMessageSize: number } | undefined {
-    const list = this.probeList.clear().add(domain, port, JUST_LOOKING);
-    if (this.backend.notify(list) < 0 || !(list.flags(0) & XEN_ARGO_RING_EXISTS)) return undefined;
-    return { flags: list.flags(0), maxMessageSize: list.maxMessageSize(0) };
+  /** What notify says of each ring. Disturbs no waiting sender. */
+  probeAll(addresses: readonly Address[]): RingReport[] {
+    return this.survey.ask(addresses);
+  }
+
+  probe(address: Address): RingReport {
+    return this.survey.ask([address])[0]!;
+  }
+
+  /**
+   * Calls back when this domain has been restored or migrated. It has its new id by then, and no
+   * rings: the inboxes that the listeners leave open are registered again next, empty.
+   */
+  onRestore(listener: (formerId: number) => void): void {
+    this.restoreListeners.push(listener);
   }
 
   lease(shutDown: ShutDown): Lease {

@@ -1,3 +1,5 @@
+import { EventEmitter } from 'node:events';
+
 import type { Address, Partner } from '../abi/address';
 import {
   XEN_ARGO_MAXIOV,
@@ -14,7 +16,7 @@ import { NotifyList } from '../abi/notify-list';
 import type { Backend, BackendName } from '../backends/contract';
 import { Domain } from './domain';
 import { Ring } from './ring';
-import * as validate from './validate';
+import * as validate from '../support/validate';
 
 export interface RingOptions {
   port: number;
@@ -79,11 +81,26 @@ const unreachable = new FinalizationRegistry<Domain>((domain) => {
   domain.closeWhenIdle();
 });
 
+/** The domain keeps the handle from being collected only once someone listens to it. */
+function followRestores(handle: ArgoCore, domain: Domain): void {
+  const weak = new WeakRef(handle);
+  let pinned: ArgoCore | undefined;
+  (handle as EventEmitter).once('newListener', () => (pinned = weak.deref()));
+  domain.onRestore(() => {
+    const alive = weak.deref();
+    if (alive) alive.domain = domain.id;
+  });
+  domain.onRestored = () => pinned?.emit('restore');
+}
+
 /** Argo's four operations. All are synchronous, and none waits for a peer. */
-export class ArgoCore {
+export class ArgoCore extends EventEmitter<{
+  /** This domain was restored or migrated. Its rings are back, and `domain` may be new. */
+  restore: [];
+}> {
   readonly backend: BackendName;
-  /** This domain's id. */
-  readonly domain: number;
+  /** This domain's id, which a restore can change. */
+  domain: number;
   /** False on a software bus without the native addon, which reaches only this thread. */
   readonly crossProcess: boolean;
   /** @internal */
@@ -91,11 +108,13 @@ export class ArgoCore {
 
   /** @internal */
   constructor(backend: Backend) {
+    super();
     this.backend = backend.name;
     this.domain = backend.domain;
     this.crossProcess = backend.crossProcess;
     this.state = new Domain(backend);
     unreachable.register(this, this.state);
+    followRestores(this, this.state);
   }
 
   get closed(): boolean {

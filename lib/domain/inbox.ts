@@ -8,7 +8,7 @@ export interface Consumer {
   /** The inbox is listening and has news. */
   onReady(inbox: Inbox): void;
   /** drain() has found the ring corrupt, and stopped listening. */
-  onCorrupt(error: ArgoError): void;
+  onFailure(error: ArgoError): void;
 }
 
 /** A registered ring on the event loop. */
@@ -108,7 +108,7 @@ export class Inbox implements Source {
     } catch (error) {
       this.listening = false;
       if (!(error instanceof ArgoError)) throw error;
-      this.consumer.onCorrupt(error);
+      this.consumer.onFailure(error);
       return false;
     }
   }

@@ -20,7 +20,7 @@ class Anchor {
   constructor(domain: Domain, spec: RingSpec, replace: boolean, ring: WeakRef<Ring>) {
     this.inbox = domain.openInbox(spec, replace, {
       onReady: () => this.pinned?.announce(),
-      onCorrupt: () => undefined, // read() throws instead
+      onFailure: () => undefined, // read() throws instead
     });
     this.lease = domain.lease((exiting) => {
       if (!exiting) ring.deref()?.close();

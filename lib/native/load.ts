@@ -3,7 +3,7 @@ import { join, resolve } from 'node:path';
 import { ArgoUnavailableError } from '../abi/errors';
 import type { Addon } from './addon';
 
-const INTERFACE_VERSION = 1;
+const INTERFACE_VERSION = 2;
 const REMEDY =
   'On 64-bit Linux, install g++, make and python3 and run "npm rebuild xen-argo". In a bundle, ' +
   'set XEN_ARGO_ADDON to the path of the .node file.';

@@ -2,8 +2,8 @@ import type { Agent } from 'node:http';
 
 import { openBackend } from '../backends/select';
 import { ArgoCore } from '../domain/handle';
-import { type OpenOptions, resolveOptions } from '../domain/options';
-import * as validate from '../domain/validate';
+import { type OpenOptions, resolveOptions } from '../backends/options';
+import * as validate from '../support/validate';
 import { type ArgoAgentOptions, createAgent } from './agent';
 import { DatagramSocket, type SocketOptions } from './datagram/socket';
 import {

@@ -1,5 +1,5 @@
 import { ArgoError, hasCode } from '../abi/errors';
-import { ephemeralPort } from '../domain/ports';
+import { ephemeralPort } from '../support/ports';
 
 const ATTEMPTS = 8;
 

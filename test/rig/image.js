@@ -4,7 +4,7 @@ const fs = require('node:fs');
 const path = require('node:path');
 
 const PROJECT = path.join(__dirname, '..', '..');
-const PROJECT_FILES = ['package.json', 'dist', 'test', 'examples', 'bench'];
+const PROJECT_FILES = ['package.json', 'dist', 'build/internals.js', 'test', 'examples', 'bench'];
 const PACKAGES = ['mocha', 'commander', 'node-gyp-build', 'ws', 'ssh2'];
 const MODULES = [
   'xen-privcmd',

@@ -1,7 +1,7 @@
 const assert = require('node:assert/strict');
 const fs = require('node:fs');
 
-const { addon, isXenGuest } = require('../../dist/bundle').internals;
+const { addon, isXenGuest } = require('../../build/internals');
 const { world } = require('../support/world');
 
 describe('the addon', () => {

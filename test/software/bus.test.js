@@ -4,7 +4,7 @@ const path = require('node:path');
 
 const { diagnose, open } = require('../..');
 const { fillRing, listening, range, seeded, sleep, thrown, until } = require('../support/helpers');
-const { world } = require('../support/world');
+const { INTERNALS, world } = require('../support/world');
 
 describe('the software bus', () => {
   const openAt = async (bus) => {
@@ -135,12 +135,12 @@ describe('the software bus', () => {
     };
     // This one dies for certain with the lock held and half a message copied.
     const dieHalfway = ({ argo, require }, to) => {
-      require('../../dist/bundle').internals.SharedRing.prototype.endMessage = () =>
+      require('../../build/internals').SharedRing.prototype.endMessage = () =>
         process.kill(process.pid, 'SIGKILL');
       argo.sendv({ to, type: 1, data: Buffer.alloc(1000, 2) });
     };
     for (const action of [dieHalfway, blast, blast, blast, blast]) {
-      const sender = await world.softwarePlace(bus, 1).actor();
+      const sender = await world.softwarePlace(bus, 1).actor({ library: INTERNALS });
       sender.run(action, to);
       await (action === blast ? sleep(20 + random(30)).then(() => sender.kill()) : sender.exited);
       await until(() => argo.notify([to])[0].empty);

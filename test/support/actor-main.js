@@ -1,7 +1,9 @@
 // The other end of actor.js: a process that runs the functions it is sent.
 const { encode, readEvents } = require('../rig/lines');
 
-const context = { ...require('./helpers'), library: require('../..'), require, kept: {} };
+const { XEN_ARGO_TEST_LIBRARY: source = '../..' } = process.env;
+const { library = require(source) } = require(source);
+const context = { ...require('./helpers'), library, require, kept: {} };
 const reply = (event) => process.stdout.write(encode(event));
 
 async function perform({ id, source, args }) {

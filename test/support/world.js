@@ -32,7 +32,9 @@ class Place {
     return child.result();
   }
 
-  async actor({ wrapper = [], ...options } = {}) {
+  /** `library` is what it loads in place of the package: INTERNALS, or the folder of a release. */
+  async actor({ wrapper = [], library, ...options } = {}) {
+    if (library) options.env = { ...options.env, XEN_ARGO_TEST_LIBRARY: library };
     const [command, ...args] = [...wrapper, 'node', 'test/support/actor-main.js'];
     const actor = new Actor(this.spawn(command, args, options));
     [actor.domain, actor.pid] = await actor.run(({ argo }) => [argo?.domain, process.pid]);
@@ -163,4 +165,7 @@ const world = {
   },
 };
 
-module.exports = { world };
+/** For an actor whose classes a test patches. */
+const INTERNALS = '../../build/internals';
+
+module.exports = { INTERNALS, world };

@@ -3,7 +3,7 @@ const { execFileSync } = require('node:child_process');
 const fs = require('node:fs');
 
 const abi = require('xen-argo/abi');
-const { hypercalls } = require('../../dist/bundle').internals;
+const { hypercalls } = require('../../build/internals');
 const { world } = require('../support/world');
 
 const HEADER = '/usr/include/xen/argo.h';

@@ -2,7 +2,7 @@ const assert = require('node:assert/strict');
 
 const fc = require('fast-check');
 
-const { RingReader } = require('../../dist/bundle').internals;
+const { RingReader } = require('../../build/internals');
 const { once } = require('../support/helpers');
 const { world } = require('../support/world');
 

@@ -3,7 +3,7 @@
 const assert = require('node:assert/strict');
 
 const { XEN_ARGO_DOMID_ANY: ANY, errorCode } = require('xen-argo/abi');
-const { NotifyList, openBackend, RingReader } = require('../../dist/bundle').internals;
+const { NotifyList, openBackend, RingReader } = require('../../build/internals');
 const { pattern, range, seeded } = require('../support/helpers');
 const { world } = require('../support/world');
 

@@ -4,7 +4,7 @@ const fs = require('node:fs');
 const readline = require('node:readline');
 
 const abi = require('xen-argo/abi');
-const { hypercalls: xen, reachXen } = require('../../dist/bundle').internals;
+const { hypercalls: xen, reachXen } = require('../../build/internals');
 const { range } = require('../support/helpers');
 const { world } = require('../support/world');
 const { guestType } = require('../support/xen-settings');

@@ -3,13 +3,13 @@ const fs = require('node:fs');
 
 const { listRings, reclaimRings } = require('../..');
 const { numbered } = require('../support/helpers');
-const { world } = require('../support/world');
+const { INTERNALS, world } = require('../support/world');
 const { guestType } = require('../support/xen-settings');
 const { churn, PORTS, startVictim, takeStock } = require('./victim');
 
 /** Runs in the victim: it kills itself on entering, or leaving, a method of the backend. */
 function dieAt({ require }, [className, method, when]) {
-  const { prototype } = require('../../dist/bundle').internals[className];
+  const { prototype } = require('../../build/internals')[className];
   const original = prototype[method];
   prototype[method] = function (...args) {
     if (when === 'after') original.apply(this, args);
@@ -41,7 +41,7 @@ describe('crash records', () => {
   it("do not displace a live owner's ring, when the victim was about to be refused", async () => {
     const argo = await world.open();
     const ring = argo.registerRing({ port: 0, partner: argo.domain });
-    const victim = await (await world.here()).actor();
+    const victim = await (await world.here()).actor({ library: INTERNALS });
     await victim.run(dieAt, ['RingRecord', 'markAttempted', 'after']);
     await assert.rejects(victim.run(churn, 1, 1), /has exited/);
     assert.deepEqual(reclaimRings(), []);

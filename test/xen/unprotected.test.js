@@ -9,7 +9,7 @@ describe('with the protection off', () => {
     const { changed } = await killAndOverwrite(world.port(), {
       // The pages go back to Linux while the ring stays registered.
       beforeDeath: ({ kept, require }) => {
-        const { UNREGISTER } = require('../../dist/bundle').internals;
+        const { UNREGISTER } = require('../../build/internals');
         kept.ring.anchor.inbox.ring.record.setResult(UNREGISTER, 0);
         kept.ring.close();
       },

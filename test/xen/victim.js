@@ -3,7 +3,7 @@ const assert = require('node:assert/strict');
 
 const { listRings } = require('../..');
 const { range, until } = require('../support/helpers');
-const { world } = require('../support/world');
+const { INTERNALS, world } = require('../support/world');
 const { setForTest } = require('../support/xen-settings');
 const { watchKernelLog } = require('./kernel-log');
 const { heldPages } = require('./raw');
@@ -12,7 +12,7 @@ const PORTS = 12;
 
 /** It has no handle yet: opening one would reclaim before there is a chance to kill it. */
 async function startVictim() {
-  return (await world.here()).actor({ env: { XEN_ARGO_TEST_NO_HANDLE: '1' } });
+  return (await world.here()).actor({ library: INTERNALS, env: { XEN_ARGO_TEST_NO_HANDLE: '1' } });
 }
 
 /** Runs in the victim: reclaims, and then registers, sends and closes, by default until it is killed. */

@@ -13,7 +13,7 @@ import { ArgoError, hasCode } from '../../abi/errors';
 import type { File } from '../../native/addon';
 import { addon } from '../../native/load';
 import { adopt, check, closing, mapFile, openFile, tryLock } from '../../native/system';
-import { removeFile, unlessMissing } from './files';
+import { removeFile, unlessMissing } from '../../support/files';
 import { privateFolder } from './private-folder';
 import { damaged } from './state-errors';
 import type { Storage } from './storage';
@@ -100,7 +100,7 @@ export class FolderStorage implements Storage {
     return this.locks.testLock(id) !== 0;
   }
 
-  listen(bell: number, onRing: () => void): void {
+  listen(bell: number, onWake: () => void): void {
     const path = this.pathOf(`bell-${bell}`);
     const made = addon().makeFifo(path);
     if (made !== -ERRNO.EEXIST) check(made, 'mkfifo', path);
@@ -109,12 +109,12 @@ export class FolderStorage implements Storage {
     if (!fstatSync(file.fd).isFIFO()) throw damaged(this.path, `bell-${bell} is not a FIFO`);
     const watching = file.watch(() => {
       file.read(bellBytes);
-      onRing();
+      onWake();
     });
     check(watching, 'poll', path);
   }
 
-  ring(bell: number): boolean {
+  wake(bell: number): boolean {
     let file = this.bells.get(bell);
     if (!file) {
       const fd = addon().open(this.pathOf(`bell-${bell}`), O_WRONLY | O_NONBLOCK | O_NOFOLLOW);

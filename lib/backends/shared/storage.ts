@@ -19,10 +19,10 @@ export interface Storage {
   unlock(id: number): void;
   isLockedByOther(id: number): boolean;
 
-  listen(bell: number, onRing: () => void): void;
+  listen(bell: number, onWake: () => void): void;
   /** False if nobody listens any more. */
-  ring(bell: number): boolean;
-  /** Gives back what ring() holds open for the bells that `keep` turns down. */
+  wake(bell: number): boolean;
+  /** Gives back what wake() holds open for the bells that `keep` turns down. */
   forgetBells(keep: (bell: number) => boolean): void;
 
   close(): void;

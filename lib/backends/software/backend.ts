@@ -79,7 +79,7 @@ export class SoftwareBackend implements Backend {
     return new SoftwareRing(this.bus, this.table, spec, replace);
   }
 
-  sendv(route: Route, parts: readonly Uint8Array[], patient = false): number {
+  sendv(route: Route, parts: readonly Uint8Array[], maySpin = false): number {
     if (parts.length > XEN_ARGO_MAXIOV) return -ERRNO.EINVAL;
     const target = this.resolve(route.domain, route.port);
     if (typeof target === 'number') return target;
@@ -87,7 +87,7 @@ export class SoftwareBackend implements Backend {
     if (length < 0) return length;
 
     const { ring } = target;
-    if (patient && length >= WORTH_A_SPIN && ring.space < length)
+    if (maySpin && length >= WORTH_A_SPIN && ring.space < length)
       this.spinner.until(() => ring.space >= length);
     if (!ring.begin()) return -ERRNO.EAGAIN;
     const refused = ring.startMessage(this.domain, route, length);

@@ -3,7 +3,7 @@ import { ArgoError } from '../../abi/errors';
 import { MAX_RINGS_PER_DOMAIN } from '../../abi/limits';
 import type { RingSpec } from '../contract';
 import { claimTable } from '../shared/format';
-import { LOCK_PATIENCE_MS } from '../shared/patience';
+import { LOCK_TIMEOUT_MS } from '../../support/retry';
 import type { Roster } from '../shared/roster';
 import type { Storage } from '../shared/storage';
 import { ringFileSize, SharedRing } from './shared-ring';
@@ -142,7 +142,7 @@ export class DomainTable {
 
   /** Runs `change` under the lock, which the methods below need. */
   locked<T>(change: () => T): T {
-    if (!this.mutex.acquire(LOCK_PATIENCE_MS)) {
+    if (!this.mutex.acquire(LOCK_TIMEOUT_MS)) {
       const detail = `a stopped process holds the lock of domain ${this.domain}`;
       throw new ArgoError('EBUSY', 'lock', undefined, detail);
     }

@@ -45,7 +45,7 @@ export class Doorbell implements Signal {
     const epoch = Atomics.load(this.words, wordOf(slot, ARMED));
     if (epoch === 0) return true;
     // Ring first: dying between the two then costs a spare ring, not a lost one.
-    if (!this.storage.ring(slot)) return false;
+    if (!this.storage.wake(slot)) return false;
     Atomics.compareExchange(this.words, wordOf(slot, ARMED), epoch, 0);
     return true;
   }

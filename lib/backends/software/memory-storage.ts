@@ -66,12 +66,12 @@ export class MemoryStorage implements Storage {
     return (this.folder.locks.get(id) ?? this) !== this;
   }
 
-  listen(bell: number, onRing: () => void): void {
+  listen(bell: number, onWake: () => void): void {
     this.ownBell = bell;
-    this.folder.bells.set(bell, onRing);
+    this.folder.bells.set(bell, onWake);
   }
 
-  ring(bell: number): boolean {
+  wake(bell: number): boolean {
     setImmediate(() => this.folder.bells.get(bell)?.());
     return this.folder.bells.has(bell);
   }

@@ -24,7 +24,7 @@ const TX = PRIVATE_SIZE / 4 + TX_WORD;
 const DATA = PRIVATE_SIZE + RING_HEADER_SIZE;
 
 /** How long a sender waits for another that is in the middle of a copy. */
-const PATIENCE_MS = 250;
+const TIMEOUT_MS = 250;
 
 export function ringFileSize(size: number): number {
   return DATA + size;
@@ -74,7 +74,7 @@ export class SharedRing {
 
   /** Takes the lock, which every method below needs. False if its holder is stopped. */
   begin(): boolean {
-    if (!this.mutex.acquire(PATIENCE_MS)) return false;
+    if (!this.mutex.acquire(TIMEOUT_MS)) return false;
     const tx = this.words[TX]!;
     // As Xen does on registering. Here nothing is kept from the guest, so it is done every time.
     this.tx = isValidPointer(this.size, tx) ? tx : sanitizeRx(this.size, this.words[RX]!);

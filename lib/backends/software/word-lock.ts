@@ -1,4 +1,4 @@
-import { retryFor } from '../shared/patience';
+import { retryFor } from '../../support/retry';
 import type { Roster } from '../shared/roster';
 
 const SPINS = 400;
@@ -18,8 +18,8 @@ export class WordLock {
     private readonly index: number,
   ) {}
 
-  acquire(patienceMs: number): boolean {
-    const taken = this.takeFrom(0) || this.contend(patienceMs);
+  acquire(timeoutMs: number): boolean {
+    const taken = this.takeFrom(0) || this.contend(timeoutMs);
     if (taken) this.stuck = 0;
     return taken;
   }
@@ -32,9 +32,9 @@ export class WordLock {
     return Atomics.compareExchange(this.words, this.index, owner, this.roster.token) === owner;
   }
 
-  private contend(patienceMs: number): boolean {
+  private contend(timeoutMs: number): boolean {
     let owner = Atomics.load(this.words, this.index);
-    const taken = retryFor(owner !== 0 && owner === this.stuck ? 0 : patienceMs, () => {
+    const taken = retryFor(owner !== 0 && owner === this.stuck ? 0 : timeoutMs, () => {
       for (let spin = 0; spin < SPINS; spin++) {
         owner = Atomics.load(this.words, this.index);
         if (owner === 0 && this.takeFrom(0)) return true;

@@ -8,7 +8,7 @@ import type { File, Privcmd } from '../../native/addon';
 import { addon } from '../../native/load';
 import { adopt, check, closing } from '../../native/system';
 import type { Progress } from '../contract';
-import { readSetting } from '../shared/files';
+import { readSetting } from '../../support/files';
 import { guestType, isXenGuest } from './detect';
 import {
   despiteFaults,

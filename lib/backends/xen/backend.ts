@@ -19,7 +19,7 @@ import { Ledger } from './ledger';
 import { RamfsPages } from './ramfs-pages';
 import { XenRing } from './registration';
 import { Sender } from './sender';
-import { Vault } from './vault';
+import { RamfsMount } from './ramfs-mount';
 
 const STATE_FOLDER = '/run/xen-argo';
 const MAX_SPIN_MS = 1;
@@ -46,7 +46,7 @@ export class XenBackend implements Backend {
   private readonly guestType = guestType();
   private readonly privcmd: Privcmd;
   private readonly storage: FolderStorage;
-  private readonly vault: Vault;
+  private readonly ramfs: RamfsMount;
   private readonly sender: Sender;
   private readonly spinner: Spinner;
   private readonly housekeeping: NodeJS.Timeout;
@@ -65,11 +65,11 @@ export class XenBackend implements Backend {
       throw error;
     }
     progress('state', `${STATE_FOLDER} is private`);
-    this.vault = new Vault(storage);
+    this.ramfs = new RamfsMount(storage);
     const pages =
       this.guestType === 'PV'
         ? new GrantPages(this.privcmd, this.domain, storage.path)
-        : new RamfsPages(this.vault);
+        : new RamfsPages(this.ramfs);
     this.ledger = new Ledger(this.privcmd, pages, storage);
     this.sender = new Sender(this.privcmd, this.signal.roster);
     this.spinner = new Spinner(this.signal);
@@ -103,10 +103,10 @@ export class XenBackend implements Backend {
     return XenRing.register(this.ledger, this.domain, spec, replace);
   }
 
-  sendv(route: Route, parts: readonly Uint8Array[], patient = false): number {
+  sendv(route: Route, parts: readonly Uint8Array[], maySpin = false): number {
     this.signal.expectTraffic();
     let result = this.sender.sendv(route, parts);
-    if (patient && result === -ERRNO.EAGAIN) {
+    if (maySpin && result === -ERRNO.EAGAIN) {
       this.spinner.until(
         undefined,
         () => (result = this.sender.sendv(route, parts)) !== -ERRNO.EAGAIN,
@@ -153,7 +153,7 @@ export class XenBackend implements Backend {
     clearInterval(this.housekeeping);
     this.sender.close();
     this.signal.close();
-    this.vault.close();
+    this.ramfs.close();
     this.storage.close();
     this.privcmd.close();
   }

@@ -1,6 +1,6 @@
 import { existsSync } from 'node:fs';
 
-import { readSetting } from '../shared/files';
+import { readSetting } from '../../support/files';
 
 export function isXenGuest(): boolean {
   return existsSync('/dev/xen/privcmd') || readSetting('/sys/hypervisor/type') === 'xen';

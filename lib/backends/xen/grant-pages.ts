@@ -4,7 +4,7 @@ import { PAGE_SIZE } from '../../abi/ring-math';
 import type { File, Journal, Privcmd } from '../../native/addon';
 import { addon } from '../../native/load';
 import { check, closing, mapFile } from '../../native/system';
-import { readSetting } from '../shared/files';
+import { readSetting } from '../../support/files';
 import { openDevice } from './availability';
 import {
   GNTALLOC_FLAG_WRITABLE,

@@ -89,15 +89,15 @@ export class Interrupt implements Signal {
   /** Makes up for an event that a member took and did not pass on. */
   recover(): void {
     this.file?.write(this.port);
-    this.storage.ring(this.roster.slot);
-    this.ringOthers();
+    this.storage.wake(this.roster.slot);
+    this.wakeOthers();
   }
 
   arm(): void {
     if (!this.masked) return;
     this.masked = false;
     this.file?.write(this.port);
-    this.ringOthers();
+    this.wakeOthers();
     Atomics.store(this.roster.words, this.debt, 0);
   }
 
@@ -127,7 +127,7 @@ export class Interrupt implements Signal {
   private take(file: File): void {
     // Orders the debt before the look at the roster, as a new member joins before it looks for debts.
     Atomics.store(this.roster.words, this.debt, 1);
-    const shared = this.ringOthers();
+    const shared = this.wakeOthers();
     file.read(this.ports);
     this.masked = true;
     // Alone, stay masked until there is nothing left to do, and spare a flood its interrupts.
@@ -135,11 +135,11 @@ export class Interrupt implements Signal {
     this.onSignal?.();
   }
 
-  private ringOthers(): boolean {
+  private wakeOthers(): boolean {
     let any = false;
     for (let slot = 0, end = this.roster.end; slot < end; slot++) {
       if (!this.roster.isOther(slot)) continue;
-      this.storage.ring(slot);
+      this.storage.wake(slot);
       any = true;
     }
     return any;

@@ -5,8 +5,8 @@ import { ArgoError } from '../../abi/errors';
 import { sanitizeRx, usedBytes } from '../../abi/ring-math';
 import type { Journal, Privcmd } from '../../native/addon';
 import type { HeldRing, RingSpec } from '../contract';
-import { unlessMissing } from '../shared/files';
-import { retryFor } from '../shared/patience';
+import { unlessMissing } from '../../support/files';
+import { retryFor } from '../../support/retry';
 import { FIRST_FREE_LOCK } from '../shared/roster';
 import type { Storage } from '../shared/storage';
 import { isDriverLoaded } from './detect';
@@ -35,9 +35,9 @@ export class Ledger {
   ) {}
 
   /** Returns undefined, without running `action`, if the lock cannot be had. */
-  withKey<T>(key: RingKey, patienceMs: number, action: () => T): T | undefined {
+  withKey<T>(key: RingKey, timeoutMs: number, action: () => T): T | undefined {
     const id = FIRST_FREE_LOCK + 1 + addressKey(key.partner, key.port);
-    if (!retryFor(patienceMs, () => this.storage.tryLock(id))) return undefined;
+    if (!retryFor(timeoutMs, () => this.storage.tryLock(id))) return undefined;
     try {
       return action();
     } finally {

@@ -6,7 +6,7 @@ import { addon } from '../../native/load';
 import { adopt, check, closing, mapFile } from '../../native/system';
 import type { Allocation, Pages } from './pages';
 import { BODY, type RingRecord } from './record';
-import type { Vault } from './vault';
+import type { RamfsMount } from './ramfs-mount';
 
 const PRESENT = 1n << 63n;
 const FRAME_MASK = (1n << 55n) - 1n;
@@ -38,14 +38,14 @@ export function readFrames(memory: ArrayBuffer): BigUint64Array | undefined {
 export class RamfsPages implements Pages {
   readonly recordsMayOutliveBoot = false;
 
-  constructor(private readonly vault: Vault) {}
+  constructor(private readonly ramfs: RamfsMount) {}
 
   prepare(): string {
-    return this.vault.require();
+    return this.ramfs.require();
   }
 
   findFolder(): string | undefined {
-    return this.vault.find();
+    return this.ramfs.find();
   }
 
   journalSize(): number {

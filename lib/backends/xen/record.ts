@@ -10,7 +10,7 @@ import type { File, Journal, Privcmd } from '../../native/addon';
 import { addon } from '../../native/load';
 import { check, openFile, tryLock } from '../../native/system';
 import type { RingSpec } from '../contract';
-import { readSetting, removeFile, unlessMissing } from '../shared/files';
+import { readSetting, removeFile, unlessMissing } from '../../support/files';
 
 const MAGIC = 0x67725841;
 const VERSION = 1;

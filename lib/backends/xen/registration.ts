@@ -9,7 +9,7 @@ import { RING_HEADER_SIZE } from '../../abi/ring-math';
 import { xen_argo_register_ring } from '../../abi/structs';
 import { addon } from '../../native/load';
 import type { RegisteredRing, RingSpec } from '../contract';
-import { LOCK_PATIENCE_MS } from '../shared/patience';
+import { LOCK_TIMEOUT_MS } from '../../support/retry';
 import { registerError } from '../shared/register-error';
 import { despiteFaults } from './hypercalls';
 import type { Ledger } from './ledger';
@@ -26,7 +26,7 @@ export class XenRing implements RegisteredRing {
 
   static register(ledger: Ledger, domain: number, spec: RingSpec, replace: boolean): XenRing {
     const folder = ledger.pages.prepare();
-    const ring = ledger.withKey(spec, LOCK_PATIENCE_MS, () => {
+    const ring = ledger.withKey(spec, LOCK_TIMEOUT_MS, () => {
       if (ledger.hasDead(spec)) ledger.sweep(spec);
       for (let attempt = 1; ; attempt++) {
         try {
@@ -85,7 +85,7 @@ export class XenRing implements RegisteredRing {
       const detail = 'the domain has been moved or restored. Close this ring and register another';
       throw new ArgoError('ESTALE', 'register_ring', at, detail);
     }
-    const result = ledger.withKey(this.spec, LOCK_PATIENCE_MS, () => {
+    const result = ledger.withKey(this.spec, LOCK_TIMEOUT_MS, () => {
       const before = record.result(UNREGISTER);
       record.setResult(UNREGISTER, PENDING);
       const answer = despiteFaults(() =>
@@ -101,7 +101,7 @@ export class XenRing implements RegisteredRing {
   release(): void {
     const settle = (): number => this.record.settle();
     // Without the lock, the worst is to unregister a ring that is replacing this one just now.
-    const result = this.ledger.withKey(this.spec, LOCK_PATIENCE_MS, settle) ?? settle();
+    const result = this.ledger.withKey(this.spec, LOCK_TIMEOUT_MS, settle) ?? settle();
     addon().unmap(this.allocation.memory);
     if (result === 0) return;
     throw new ArgoError(result, 'unregister_ring', { domain: this.domain, port: this.spec.port });

@@ -4,7 +4,7 @@ import type { Domain } from '../../domain/domain';
 import type { Consumer, Inbox } from '../../domain/inbox';
 import { type Message, Receiver } from '../../domain/receiver';
 import type { RingReader } from '../../domain/ring-reader';
-import * as validate from '../../domain/validate';
+import * as validate from '../../support/validate';
 import { abortError } from '../abort';
 import { bindAll } from '../bind';
 import { SendQueue } from './send-queue';
@@ -86,7 +86,7 @@ export class DatagramSocket extends Receiver {
         this.wakeIterators();
         if (this.listenerCount('message') > 0) inbox.drain(this.deliver);
       },
-      onCorrupt: (error) => {
+      onFailure: (error) => {
         this.shutDown(error);
       },
     };

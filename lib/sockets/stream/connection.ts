@@ -281,7 +281,7 @@ export class Connection implements TransmitterEvents, Watched {
   /** Goes on receiving until the driver has taken our RST. */
   private linger(leftMs: number): void {
     const ring = this.endpoint.stack.domain.probe(this.route);
-    if (ring && !(ring.flags & XEN_ARGO_RING_EMPTY) && leftMs > 0) {
+    if (ring.exists && !(ring.flags & XEN_ARGO_RING_EMPTY) && leftMs > 0) {
       this.timer = setTimeout(() => {
         this.linger(leftMs - LINGER_STEP_MS);
       }, LINGER_STEP_MS);

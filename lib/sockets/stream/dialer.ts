@@ -42,7 +42,11 @@ export class Dialer {
     const { to } = plan;
     // Unlike a refused send or registration, notify leaves nothing in Xen's log.
     const ring = stack.domain.probe(to);
-    if (!ring && this.retry()) return;
+    if (ring.error) {
+      this.onFailure(new ArgoError(ring.error, 'connect', to));
+      return;
+    }
+    if (!ring.exists && this.retry()) return;
 
     let endpoint;
     try {
@@ -55,7 +59,7 @@ export class Dialer {
       this.onFailure(noDomain ? new ArgoError('ESRCH', 'connect', to) : (error as Error));
       return;
     }
-    if (ring) {
+    if (ring.exists) {
       this.handshake(endpoint, ring.maxMessageSize);
     } else {
       endpoint.close();

@@ -23,7 +23,7 @@ export interface Acceptor {
   readonly stallTimeout: number;
   /** False to refuse. */
   accept(syn: Syn): boolean;
-  onCorrupt(error: Error): void;
+  onFailure(error: Error): void;
 }
 
 /** A ring that carries streams: one, for a client, or any number for a server. */
@@ -142,8 +142,8 @@ export class Endpoint implements Consumer {
     this.inbox.drain(this.handle);
   }
 
-  onCorrupt(error: ArgoError): void {
-    this.acceptor?.onCorrupt(error);
+  onFailure(error: ArgoError): void {
+    this.acceptor?.onFailure(error);
     for (const byId of this.connections.values()) {
       for (const connection of byId.values()) connection.fail(error);
     }
@@ -189,7 +189,7 @@ export class Endpoint implements Consumer {
 
   private onSyn(route: Route, id: number, flags: number): void {
     const ring = this.stack.domain.probe(route);
-    if (!ring) return;
+    if (!ring.exists) return;
     // A client that binds its old port again has a ring there, so nothing else would show that its
     // earlier connection is dead.
     this.connections.get(addressKey(route.domain, route.port))?.values().next().value?.challenge();

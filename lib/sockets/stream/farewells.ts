@@ -45,7 +45,7 @@ export class Farewells {
     // A second RST could overtake the messages that protect a driver's unread data.
     if (this.waiting.get(route.domain)?.has(keyOf(route, id))) return;
     // Sending to a ring that is not there would be logged by Xen.
-    if (this.domain.probe(route))
+    if (this.domain.probe(route).exists)
       this.send(new Transmitter(this.domain, route, id, deaf), id, [RST]);
   }
 }

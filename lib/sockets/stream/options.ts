@@ -1,5 +1,5 @@
 import type { Address, Partner } from '../../abi/address';
-import * as validate from '../../domain/validate';
+import * as validate from '../../support/validate';
 import type { DialPlan } from './dialer';
 
 /** Options for both ends of a stream. */

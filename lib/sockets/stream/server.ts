@@ -2,7 +2,7 @@ import { EventEmitter } from 'node:events';
 
 import type { Address } from '../../abi/address';
 import type { Lease } from '../../domain/domain';
-import * as validate from '../../domain/validate';
+import * as validate from '../../support/validate';
 import { onAbort } from '../abort';
 import { bindAll } from '../bind';
 import { type Acceptor, Endpoint, type Syn } from './endpoint';
@@ -57,7 +57,7 @@ export class ArgoServer extends EventEmitter<{
     this.acceptor = {
       stallTimeout: validate.milliseconds('stallTimeout', stallTimeout) || Infinity,
       accept: (syn) => this.accept(syn),
-      onCorrupt: (error) => {
+      onFailure: (error) => {
         this.close();
         process.nextTick(() => this.emit('error', error));
       },

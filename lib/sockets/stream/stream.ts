@@ -3,7 +3,7 @@ import { Duplex } from 'node:stream';
 import { type Address, formatDomain } from '../../abi/address';
 import { ArgoError } from '../../abi/errors';
 import type { Lease } from '../../domain/domain';
-import * as validate from '../../domain/validate';
+import * as validate from '../../support/validate';
 import { abortError, onAbort } from '../abort';
 import { Connection } from './connection';
 import { Dialer, type DialEvents, type DialPlan } from './dialer';

@@ -5,8 +5,8 @@ import { ArgoUnavailableError } from '../../abi/errors';
 import type { File } from '../../native/addon';
 import { addon } from '../../native/load';
 import { adopt, check } from '../../native/system';
-import { readSetting } from '../shared/files';
-import { LOCK_PATIENCE_MS, retryFor } from '../shared/patience';
+import { readSetting } from '../../support/files';
+import { LOCK_TIMEOUT_MS, retryFor } from '../../support/retry';
 import { FIRST_FREE_LOCK } from '../shared/roster';
 import type { Storage } from '../shared/storage';
 
@@ -65,7 +65,7 @@ function privileged(result: number, syscall: string, path: string): number {
  *   them through a private copy of the first mount.
  * - Unmounting it. The cover makes that fail with EBUSY.
  */
-export class Vault {
+export class RamfsMount {
   private readonly mountPoint: string;
   private readonly cover: string;
   /** The newest is in use. Paths through the others may still be held. */
@@ -112,7 +112,7 @@ export class Vault {
           'it ends, while Xen still writes to them.',
       );
     }
-    const locked = retryFor(LOCK_PATIENCE_MS, () => this.storage.tryLock(MOUNT_LOCK));
+    const locked = retryFor(LOCK_TIMEOUT_MS, () => this.storage.tryLock(MOUNT_LOCK));
     check(locked ? 0 : -ERRNO.EBUSY, 'mount', `a stopped process is mounting ${this.mountPoint}`);
     try {
       for (const path of [this.mountPoint, this.cover]) {

@@ -5,9 +5,9 @@ import { ArgoError, ArgoUnavailableError, hasCode, type UnavailableReason } from
 import { MIN_RING_SIZE } from '../abi/limits';
 import type { Backend, BackendName, HeldRing, Progress, WakeUps } from '../backends/contract';
 import { chosenBackend, openBackend } from '../backends/select';
-import { type OpenOptions, resolveOptions } from './options';
-import { ephemeralPort } from './ports';
-import { toPartner } from './ring';
+import { type OpenOptions, resolveOptions } from '../backends/options';
+import { ephemeralPort } from '../support/ports';
+import { toPartner } from '../domain/ring';
 
 export interface Check {
   name: string;

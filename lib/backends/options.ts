@@ -1,7 +1,7 @@
-import type { BackendName } from '../backends/contract';
-import type { BackendChoice } from '../backends/select';
+import type { BackendName } from './contract';
+import type { BackendChoice } from './select';
 import { parseDomain } from '../abi/address';
-import * as validate from './validate';
+import * as validate from '../support/validate';
 
 export interface OpenOptions {
   /** Default: `XEN_ARGO_BACKEND`, else `'auto'`: Xen in a Xen guest, and software elsewhere. */

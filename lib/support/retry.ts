@@ -1,7 +1,7 @@
 const napCell = new Int32Array(new SharedArrayBuffer(4));
 
 /** How long registering may wait for another process that is stopped while it holds a lock. */
-export const LOCK_PATIENCE_MS = 2000;
+export const LOCK_TIMEOUT_MS = 2000;
 
 /** Blocks the thread until `attempt` succeeds or the time is up. Only for locks held briefly. */
 export function retryFor(milliseconds: number, attempt: () => boolean): boolean {

@@ -1,6 +1,6 @@
 import { readFileSync, unlinkSync } from 'node:fs';
 
-import { hasCode } from '../../abi/errors';
+import { hasCode } from '../abi/errors';
 
 /** Undefined if `action` fails because a file is not there. */
 export function unlessMissing<T>(action: () => T): T | undefined {
