@@ -1,0 +1,178 @@
+// What a transport must do: carry connections and datagrams. test/support/transport-suite.js holds
+// every transport to it.
+//
+// Arguments have been checked for type and range. Nothing here blocks, and no method but drain()
+// calls back before it returns. A callback may call any method, and may throw, since it runs the
+// user's code. The sockets above do the rest: connect timeouts and retries, picking free ports,
+// lists of partners, limits on connections and send queues, and holding data for a slow reader.
+import type { Address } from '../abi/address';
+import type { BackendName, RingSpec, Route } from '../backends/contract';
+import type { Lifetime } from '../support/lifetime';
+
+export type { Route };
+
+export type TransportName = BackendName | 'driver';
+
+/** One port, open to one partner, with a ring of about this size. The port is never 0. */
+export type Binding = RingSpec;
+
+/** What a handle can do, which depends on its backend. */
+export interface Capabilities {
+  /** `registerRing()`, `sendv()` and `notify()`. */
+  readonly rawOperations: boolean;
+  /** A stream can still be read after `end()`, if it is `extended`. */
+  readonly halfClose: boolean;
+  /** `setKeepAlive()` has an effect, if the stream is `extended`. */
+  readonly keepAlive: boolean;
+  /** A datagram socket can have a `type` other than the default. */
+  readonly messageTypes: boolean;
+}
+
+export interface Transport {
+  readonly name: TransportName;
+  /** This domain's id now. */
+  readonly domain: number;
+  /** False where only this thread can be reached. */
+  readonly crossProcess: boolean;
+  readonly capabilities: Capabilities;
+  /**
+   * The sockets take their leases here, and closing it closes the transport. Only a lease keeps the
+   * process alive: a transport's own timers and watchers never do.
+   */
+  readonly lifetime: Lifetime;
+  readonly datagrams: DatagramSender;
+
+  // Each of these three throws an ArgoError if it fails at once, having kept nothing. A port and
+  // partner that are taken give EEXIST or EADDRINUSE.
+
+  /** Makes one attempt, with no time limit. It ends in the sink's onOpen() or onClose(). */
+  connect(dial: Dial, sink: Sink): Channel;
+  listen(binding: Binding, acceptor: Acceptor): Listener;
+  /** Takes messages of this type, and drops all others. It starts with reading off. */
+  bind(binding: Binding, type: number, sink: DatagramSink): DatagramPort;
+
+  /** Calls back after this domain was restored or migrated, when listeners and ports work again. */
+  onRestored(listener: () => void): void;
+}
+
+export interface Dial {
+  readonly to: Address;
+  /** For 0: the transport's choice. */
+  readonly localPort: number;
+  /** Undefined for the transport's default. */
+  readonly ringSize: number | undefined;
+  /** A refusal will be tried again, so it should cost little, and need not tell ESRCH apart. */
+  readonly willRetry: boolean;
+}
+
+/** One connection. After close(), or its sink's onClose(), no method does anything. */
+export interface Channel {
+  readonly remote: Address;
+  readonly localPort: number;
+  /** Whether both ends have half-close, flow control and keep-alive. Known once open. */
+  readonly extended: boolean;
+  /** How many bytes of the current write are not in the peer's ring yet. */
+  readonly unsent: number;
+
+  /**
+   * Only once open, one at a time, and not after shutdown(). `size` is the chunks' total, and not 0.
+   * True if all of it is in the peer's ring. If not, onWritten() or onClose() follows.
+   */
+  write(chunks: readonly Uint8Array[], size: number): boolean;
+  /**
+   * Ends our data, and unless `extended` the whole connection, as gently as it can. Only once open,
+   * and with no write under way. True if that is done. If not, onShutdown() or onClose() follows.
+   */
+  shutdown(): boolean;
+  /** Ends the connection at once, and drops what is unsent. The sink hears nothing more. */
+  close(how: Closing): void;
+  /**
+   * On at first. Off holds the peer back, though data still comes up to a bound of the transport's,
+   * and so do the end and the close.
+   */
+  setReading(on: boolean): void;
+  /** Pings after `delayMs` of silence, or never for Infinity, and allows `timeoutMs` to answer. */
+  setKeepAlive(delayMs: number, timeoutMs: number): void;
+}
+
+/**
+ * - `end`: the peer sees a clean end, where it can tell one from a reset.
+ * - `reset`: the peer sees a reset, after all that was written.
+ * - `abort`: the same, with no care for data that the peer has yet to read.
+ */
+export type Closing = 'end' | 'reset' | 'abort';
+
+/** The owner of a channel. */
+export interface Sink {
+  /** The first event, unless the attempt fails. */
+  onOpen(): void;
+  /** Never empty. The sink may keep it. */
+  onData(data: Buffer): void;
+  /** The peer has sent all that it meant to. */
+  onEnd(): void;
+  onWritten(): void;
+  onShutdown(): void;
+  /**
+   * The last event, after all the data that arrived. There is no error if both ends have ended.
+   * After onEnd(), an error means only that nothing more can be written.
+   */
+  onClose(error: Error | undefined): void;
+}
+
+/** The owner of a listener. */
+export interface Acceptor {
+  /** How long an unread channel that is not `extended` may hold up others, in ms, or Infinity. */
+  readonly stallTimeout: number;
+  /** Gives the sink of a new channel, whose onOpen() follows, or undefined to refuse it. */
+  accept(channel: Channel): Sink | undefined;
+  /** The listener will take no more connections. It still has to be closed. */
+  onFailure(error: Error): void;
+}
+
+export interface Listener {
+  /** Refuses further connections. Those that are open go on. */
+  close(): void;
+}
+
+export interface Datagram {
+  /** A copy, which stays valid. */
+  data: Buffer;
+  from: Address;
+}
+
+/** Where datagrams arrive. They wait there, and hold up their senders, until they are taken. */
+export interface DatagramPort {
+  /** While on, the sink's onReadable() is called, again and again, as long as messages wait. */
+  setReading(on: boolean): void;
+  /** The next message, or null. It works with reading off too. */
+  read(): Datagram | null;
+  /** Hands over messages until there are none, reading is off, or the event loop needs a turn. */
+  drain(deliver: (data: Buffer, from: Address) => void): void;
+  close(): void;
+}
+
+export interface DatagramSink {
+  onReadable(port: DatagramPort): void;
+  /** Nothing more will arrive. The port still has to be closed. */
+  onFailure(error: Error): void;
+}
+
+/** Sends datagrams. A route's `fromPort` and `type` are those of a port that is open. */
+export interface DatagramSender {
+  /** Whether this turn of the event loop has sent enough, so that more should wait for the next. */
+  readonly shouldYield: boolean;
+  /**
+   * Sends from the front of `messages`, in order, and returns how many results it wrote: at least
+   * one. A result is a size or -errno. Only the last can be -EAGAIN, which says that there is no room.
+   */
+  trySend(route: Route, messages: readonly Uint8Array[], results: Int32Array): number;
+  /** Resumes the waiter once, when `length` bytes may fit, or there is a reason why they never will. */
+  whenWritable(waiter: RoomWaiter, length: number): void;
+  /** False if it was not waiting. */
+  stopWaiting(waiter: RoomWaiter): boolean;
+}
+
+export interface RoomWaiter {
+  readonly route: Route;
+  resume(): void;
+}
