@@ -6,6 +6,7 @@
       'sources': [
         'native/addon.cc',
         'native/arguments.cc',
+        'native/driver.cc',
         'native/file.cc',
         'native/hypercall.cc',
         'native/journal.cc',

@@ -2,6 +2,8 @@
 
 #include <sys/ioctl.h>
 
+#include "driver.h"
+
 namespace argo {
 namespace {
 
@@ -24,11 +26,15 @@ Napi::Function File::Define(Napi::Env env) {
                          InstanceMethod<&File::Read>("read"),
                          InstanceMethod<&File::Write>("write"),
                          InstanceMethod<&File::Ioctl>("ioctl"),
+                         InstanceMethod<&File::Send>("send"),
+                         InstanceMethod<&File::Receive>("receive"),
+                         InstanceMethod<&File::SetNonBlocking>("setNonBlocking"),
                          InstanceMethod<&File::Allocate>("allocate"),
                          InstanceMethod<&File::Lock>("lock"),
                          InstanceMethod<&File::Unlock>("unlock"),
                          InstanceMethod<&File::TestLock>("testLock"),
                          InstanceMethod<&File::Watch>("watch"),
+                         InstanceMethod<&File::WatchFor>("watchFor"),
                          InstanceMethod<&File::Close>("close"),
                      });
 }
@@ -59,8 +65,21 @@ Napi::Value File::Write(const Napi::CallbackInfo& info) {
 Napi::Value File::Ioctl(const Napi::CallbackInfo& info) {
   const uint64_t request = ToUnsigned(info[0]);
   const Bytes bytes = ToBytes(info[1]);
-  if (bytes.size < _IOC_SIZE(request)) return Result(info, -EINVAL);
+  if (bytes.size < _IOC_SIZE(request) || HoldsAddress(request)) return Result(info, -EINVAL);
   return Result(info, OrErrno(ioctl(fd_.Get(), request, bytes.data)));
+}
+
+Napi::Value File::Send(const Napi::CallbackInfo& info) {
+  return Result(info, DriverSend(fd_.Get(), info));
+}
+
+Napi::Value File::Receive(const Napi::CallbackInfo& info) {
+  return Result(info, DriverReceive(fd_.Get(), info));
+}
+
+Napi::Value File::SetNonBlocking(const Napi::CallbackInfo& info) {
+  const long flags = OrErrno(fcntl(fd_.Get(), F_GETFL));
+  return Result(info, flags < 0 ? flags : OrErrno(fcntl(fd_.Get(), F_SETFL, flags | O_NONBLOCK)));
 }
 
 Napi::Value File::Allocate(const Napi::CallbackInfo& info) {
@@ -93,6 +112,13 @@ Napi::Value File::Watch(const Napi::CallbackInfo& info) {
   if (fd_.Get() < 0) return Result(info, -EBADF);
   if (watcher_ != nullptr) return Result(info, -EBUSY);
   return Result(info, Watcher::Start(fd_.Get(), info[0].As<Napi::Function>(), &watcher_));
+}
+
+Napi::Value File::WatchFor(const Napi::CallbackInfo& info) {
+  const uint64_t events = ToUnsigned(info[0]);
+  if (events > (UV_READABLE | UV_WRITABLE)) return Result(info, -EINVAL);
+  if (watcher_ == nullptr) return Result(info, -EBADF);
+  return Result(info, watcher_->Restart(static_cast<int>(events)));
 }
 
 }  // namespace argo

@@ -30,9 +30,14 @@ long Watcher::Start(int fd, const Napi::Function& callback, Watcher** owner) {
       [](napi_async_cleanup_hook_handle, void* data) { static_cast<Watcher*>(data)->Close(); },
       self, &self->teardown_);
 
-  const int failed = uv_poll_start(&self->poll_, UV_READABLE, OnPoll);
+  const long failed = self->Restart(UV_READABLE);
   if (failed) self->Close();
   return failed;
+}
+
+long Watcher::Restart(int events) {
+  uv_poll_stop(&poll_);
+  return events == 0 ? 0 : uv_poll_start(&poll_, events, OnPoll);
 }
 
 void Watcher::Close() {

@@ -1,4 +1,4 @@
-// Calls JavaScript when a descriptor is readable. It never keeps the event loop alive.
+// Calls JavaScript when a descriptor is ready. It never keeps the event loop alive.
 #pragma once
 
 #include <napi.h>
@@ -10,6 +10,10 @@ class Watcher {
  public:
   // Sets *owner to the new watcher, and back to null when it closes. Returns 0 or -errno.
   static long Start(int fd, const Napi::Function& callback, Watcher** owner);
+
+  // Takes the descriptor out of epoll and, unless `events` is 0, adds it anew. Only then does a
+  // driver choose which of its queues will wake us. Returns 0 or -errno.
+  long Restart(int events);
 
   // Stops at once, so the descriptor may be closed next. The watcher then deletes itself.
   void Close();

@@ -12,7 +12,10 @@ export interface File {
   unlock(offset: number): number;
   /** 1 if another open file holds the byte, else 0. */
   testLock(offset: number): number;
-  /** Calls back while the file is readable. Does not keep the process alive. */
+  /**
+   * Calls back with 0 while the file is readable. If poll reports an error, it calls back once with
+   * -errno, and watches no more. Does not keep the process alive.
+   */
   watch(onReadable: (status: number) => void): number;
   close(): void;
 }
