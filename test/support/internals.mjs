@@ -13,3 +13,4 @@ export { RamfsPages } from '../../lib/backends/xen/ramfs-pages';
 export { RingRecord, UNREGISTER } from '../../lib/backends/xen/record';
 export { RingReader } from '../../lib/domain/ring-reader';
 export { addon } from '../../lib/native/load';
+export * as settings from '../../lib/support/settings';
