@@ -1,4 +1,4 @@
-import { DOMID_FIRST_RESERVED } from './constants';
+import { DOMID_FIRST_RESERVED, XEN_ARGO_DOMID_ANY } from './constants';
 
 export interface Address {
   domain: number;
@@ -7,6 +7,10 @@ export interface Address {
 
 /** Who may send to a ring: one domain, or every domain. */
 export type Partner = number | 'any';
+
+export function toPartner(id: number): Partner {
+  return id === XEN_ARGO_DOMID_ANY ? 'any' : id;
+}
 
 /** One number for each pair of a 16-bit domain and a 32-bit port. */
 export function addressKey(domain: number, port: number): number {

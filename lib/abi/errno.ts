@@ -25,8 +25,11 @@ export const ERRNO = {
   ELOOP: 40,
   EPROTO: 71,
   EBADMSG: 74,
+  ENOTUNIQ: 76,
   EMSGSIZE: 90,
   EOPNOTSUPP: 95,
+  /** The same number. Xen's answer is named EOPNOTSUPP, and ours ENOTSUP, as in Node. */
+  ENOTSUP: 95,
   EADDRINUSE: 98,
   ECONNRESET: 104,
   ENOBUFS: 105,
@@ -34,6 +37,8 @@ export const ERRNO = {
   ECONNREFUSED: 111,
   ESTALE: 116,
   ECANCELED: 125,
+  /** Not Linux's: the number that Node gives a failed lookup. */
+  ENOTFOUND: 3008,
 } as const;
 
 export type ErrorCode = keyof typeof ERRNO | 'UNKNOWN';

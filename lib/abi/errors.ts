@@ -23,6 +23,21 @@ const MEANINGS: Partial<Record<ErrorCode, string>> = {
   ECANCELED: 'closed before it was sent',
 };
 
+const SEND_DENIALS = {
+  EPERM: "Xen's policy forbids it: under SILO, guests may talk only to dom0",
+  EACCES: `Xen's FLASK policy does not give this domain "argo send" on that one`,
+};
+
+/** What Xen's security modules mean by their errors, by operation. */
+const DENIALS: Partial<Record<string, Partial<Record<ErrorCode, string>>>> = {
+  sendv: SEND_DENIALS,
+  notify: SEND_DENIALS,
+  send: SEND_DENIALS,
+  connect: SEND_DENIALS,
+  write: SEND_DENIALS,
+  read: SEND_DENIALS,
+};
+
 /** A failed operation, in the shape of Node's system errors. */
 export class ArgoError extends Error {
   override readonly name: string = 'ArgoError';
@@ -38,9 +53,11 @@ export class ArgoError extends Error {
   /** @param error - A name, or an error number with either sign. */
   constructor(error: keyof typeof ERRNO | number, syscall: string, at?: Address, detail?: string) {
     const errno = typeof error === 'number' ? Math.abs(error) : ERRNO[error];
-    const code = errorCode(errno);
+    const code = typeof error === 'number' ? errorCode(errno) : error;
     const where = at ? ` ${at.domain}:${at.port}` : '';
-    super(`${syscall} ${code}${where}: ${detail ?? MEANINGS[code] ?? `error ${errno}`}`);
+    super(
+      `${syscall} ${code}${where}: ${detail ?? DENIALS[syscall]?.[code] ?? MEANINGS[code] ?? `error ${errno}`}`,
+    );
     this.code = code;
     this.errno = -errno;
     this.syscall = syscall;

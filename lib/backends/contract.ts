@@ -5,11 +5,16 @@
 // number is returned, a negative one is -errno.
 import type { Address } from '../abi/address';
 import type { NotifyList } from '../abi/notify-list';
+import type { ArgoError } from '../abi/errors';
+import type { Directory } from '../host/contract';
 
 export type BackendName = 'xen' | 'software';
 
 /** How a process learns of new messages. */
 export type WakeUps = 'interrupt' | 'doorbell' | 'polling';
+
+/** `'auto'` takes the interrupt unless the domain can be saved, which it would not survive. */
+export type WakeUpChoice = 'auto' | 'interrupt' | 'polling';
 
 export interface RingSpec {
   readonly port: number;
@@ -21,6 +26,18 @@ export interface RingSpec {
 export interface RegisteredRing {
   /** The xen_argo_ring and its bytes, aligned to 16. Unusable after release(). */
   readonly memory: Uint8Array;
+  /** Whether the backend has noticed a restore since this was registered. Only release() is left then. */
+  readonly isLost: boolean;
+  /**
+   * Asked before the bytes between two ring offsets are first read. False if a restore has come
+   * since the ring was registered, so that they may be stale. It must be cheap.
+   */
+  vouchFor(from: number, to: number): boolean;
+  /**
+   * Why nothing can arrive any more, if that is so: ESRCH once the partner has died, also if another
+   * domain has its id by now. Asked about once a second, and never of a lost ring.
+   */
+  findFault(): ArgoError | undefined;
   /** register_ring again, with the same memory and without FAIL_EXIST. Throws ArgoError. */
   reregister(): void;
   /**
@@ -64,10 +81,18 @@ export interface Signal {
 
 export interface Backend {
   readonly name: BackendName;
+  /** A restore can change it. */
   readonly domain: number;
+  readonly host: Directory;
   readonly signal: Signal;
   /** False where only this thread can be reached. */
   readonly crossProcess: boolean;
+
+  /**
+   * Calls back, in a tick of its own, within a second of a restore or migration of this domain, and
+   * soon after vouchFor() or registerRing() has noticed one. Every ring from before it is lost.
+   */
+  listenForRestore(onRestore: () => void): void;
 
   /** Allocates zeroed memory and registers it. Throws ArgoError, having kept nothing. */
   registerRing(spec: RingSpec, replace: boolean): RegisteredRing;

@@ -1,4 +1,4 @@
-import type { Backend, BackendName, Progress } from './contract';
+import type { Backend, BackendName, Progress, WakeUpChoice } from './contract';
 import { SoftwareBackend } from './software/backend';
 import { defaultBusPath } from './software/bus';
 import { XenBackend } from './xen/backend';
@@ -6,6 +6,7 @@ import { isXenGuest } from './xen/detect';
 
 export interface BackendChoice {
   backend: BackendName | 'auto';
+  wakeUps: WakeUpChoice;
   /** Software only. */
   domain: number;
   bus: string | undefined;

@@ -1,5 +1,5 @@
 // Looking at a domain without keeping a handle on it.
-import type { Partner } from '../abi/address';
+import { type Partner, toPartner } from '../abi/address';
 import { XEN_ARGO_DOMID_ANY } from '../abi/constants';
 import { ArgoError, ArgoUnavailableError, hasCode, type UnavailableReason } from '../abi/errors';
 import { MIN_RING_SIZE } from '../abi/limits';
@@ -7,7 +7,6 @@ import type { Backend, BackendName, HeldRing, Progress, WakeUps } from '../backe
 import { chosenBackend, openBackend } from '../backends/select';
 import { type OpenOptions, resolveOptions } from '../backends/options';
 import { ephemeralPort } from '../support/ports';
-import { toPartner } from '../domain/ring';
 
 export interface Check {
   name: string;

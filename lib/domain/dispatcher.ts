@@ -20,7 +20,6 @@ export interface Source {
  * sleeps it arms the signal and looks once more.
  */
 export class Dispatcher {
-  readonly domain: number;
   readonly budget = new Budget();
   /** While false, nothing here may keep the process alive. */
   referenced = false;
@@ -46,7 +45,6 @@ export class Dispatcher {
     private readonly backend: Backend,
     private readonly waiters: Waiters,
   ) {
-    this.domain = backend.domain;
     this.spinner = new Spinner(backend.signal);
     backend.signal.listen(() => {
       this.roomFreed = true;

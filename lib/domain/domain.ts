@@ -1,67 +1,48 @@
 import type { Address } from '../abi/address';
-import { ArgoError } from '../abi/errors';
 import type { Backend, RingSpec } from '../backends/contract';
+import type { Directory } from '../host/contract';
+import { Lifetime } from '../support/lifetime';
+import { trace } from '../support/trace';
 import { Budget } from './budget';
 import { Dispatcher } from './dispatcher';
 import { type Consumer, Inbox } from './inbox';
 import { type RingReport, Survey } from './survey';
 import { type Waiter, Waiters } from './waiters';
 
-/** An open ring, socket, server or stream, as its domain knows it. */
-export interface Lease {
-  /** Whether it keeps the process alive, which it does at first. */
-  setRef(on: boolean): void;
-  end(): void;
-}
-
-/** Must end its lease. When the process is exiting, it must run no callback of the user's. */
-export type ShutDown = (exiting: boolean) => void;
-
-const openDomains = new Set<Domain>();
-
-function closeAll(): void {
-  for (const domain of openDomains) {
-    try {
-      domain.close(true);
-    } catch {
-      // What could not be released stays held, safely, for another process to reclaim.
-    }
-  }
-}
+/** How often each ring is asked whether its partner lives. */
+const REVIEW_MS = 1000;
 
 /** What everything opened through one handle shares. */
-export class Domain {
+export class Domain extends Lifetime {
   id: number;
-  /** Called after a restore, once the rings are back. */
-  onRestored: (() => void) | undefined;
   readonly waiters: Waiters;
   readonly sendBudget = new Budget();
   readonly dispatcher: Dispatcher;
-  closed = false;
 
-  private readonly leases = new Map<Lease, ShutDown>();
   private readonly survey: Survey;
+  private readonly inboxes = new Set<Inbox>();
   private readonly restoreListeners: ((formerId: number) => void)[] = [];
-  private readonly keepAlive = setInterval(() => undefined, 0x7fffffff).unref();
-  private refs = 0;
-  private abandoned = false;
+  private readonly restoredListeners = new Set<() => void>();
+  private readonly reviews: NodeJS.Timeout;
 
   constructor(readonly backend: Backend) {
+    super();
     this.id = backend.domain;
     this.survey = new Survey(backend);
-    this.waiters = new Waiters(backend);
+    this.waiters = new Waiters(this.survey);
     this.dispatcher = new Dispatcher(backend, this.waiters);
-    if (openDomains.size === 0) process.on('exit', closeAll);
-    openDomains.add(this);
+    this.reviews = setInterval(this.review, REVIEW_MS).unref();
+    backend.listenForRestore(this.recover);
   }
 
-  assertOpen(syscall: string): void {
-    if (this.closed) throw new ArgoError('EBADF', syscall, undefined, 'this Argo handle is closed');
+  get host(): Directory {
+    return this.backend.host;
   }
 
   openInbox(spec: RingSpec, replace: boolean, consumer: Consumer): Inbox {
     this.assertOpen('register_ring');
-    return new Inbox(spec, this.backend.registerRing(spec, replace), this.dispatcher, consumer);
+    const { backend, dispatcher, inboxes } = this;
+    return new Inbox({ backend, dispatcher, inboxes }, spec, replace, consumer);
   }
 
   /** Sockets report the data that they have sent. */
@@ -93,60 +74,46 @@ export class Domain {
     this.restoreListeners.push(listener);
   }
 
-  lease(shutDown: ShutDown): Lease {
-    let referenced = false;
-    const lease: Lease = {
-      setRef: (on) => {
-        if (on === referenced || !this.leases.has(lease)) return;
-        referenced = on;
-        this.countRef(on ? 1 : -1);
-      },
-      end: () => {
-        lease.setRef(false);
-        this.leases.delete(lease);
-        if (this.abandoned)
-          process.nextTick(() => {
-            this.closeWhenIdle();
-          });
-      },
-    };
-    this.leases.set(lease, shutDown);
-    lease.setRef(true);
-    return lease;
+  /** Calls back after a restore, once the rings are back. Returns what stops the calls. */
+  onRestored(listener: () => void): () => void {
+    this.restoredListeners.add(listener);
+    return () => this.restoredListeners.delete(listener);
   }
 
-  /** For when the handle has been garbage collected. */
-  closeWhenIdle(): void {
-    this.abandoned = true;
-    if (this.leases.size === 0) this.close();
+  protected setReferenced(on: boolean): void {
+    this.dispatcher.referenced = on;
   }
 
-  /** Closes everything, and then throws the first error, if there was one. */
-  close(exiting = false): void {
-    if (this.closed) return;
-    this.closed = true;
-    const errors: unknown[] = [];
-    // Newest first: connections say goodbye before their server's rings go.
-    for (const shutDown of [...this.leases.values()].reverse()) {
-      try {
-        shutDown(exiting);
-      } catch (error) {
-        errors.push(error);
-      }
-    }
-    clearInterval(this.keepAlive);
+  protected release(): void {
+    clearInterval(this.reviews);
     this.dispatcher.close();
     this.waiters.close();
     this.backend.close();
-    openDomains.delete(this);
-    if (openDomains.size === 0) process.off('exit', closeAll);
-    if (errors.length > 0) throw errors[0];
   }
 
-  private countRef(change: number): void {
-    this.refs += change;
-    this.dispatcher.referenced = this.refs > 0;
-    if (this.refs > 0) this.keepAlive.ref();
-    else this.keepAlive.unref();
-  }
+  private readonly review = (): void => {
+    for (const inbox of this.inboxes) inbox.review();
+  };
+
+  /** Listeners run the user's code, so each gets a tick of its own: one that throws stops no other. */
+  private readonly recover = (): void => {
+    const formerId = this.id;
+    this.id = this.backend.domain;
+    trace('domain %d has been restored as domain %d', formerId, this.id);
+    const steps = [
+      ...this.restoreListeners.map((listener) => listener.bind(undefined, formerId)),
+      () => {
+        // All go before any comes back: the new id may be the partner of another.
+        for (const inbox of this.inboxes) inbox.releaseIfLost();
+        for (const inbox of this.inboxes) inbox.renew();
+      },
+      // The oldest is the handle's, and its users should find the sockets ready.
+      ...[...this.restoredListeners].reverse(),
+    ];
+    for (const step of steps) {
+      process.nextTick(() => {
+        if (!this.closed) step();
+      });
+    }
+  };
 }

@@ -90,7 +90,7 @@ function followRestores(handle: ArgoCore, domain: Domain): void {
     const alive = weak.deref();
     if (alive) alive.domain = domain.id;
   });
-  domain.onRestored = () => pinned?.emit('restore');
+  domain.onRestored(() => pinned?.emit('restore'));
 }
 
 /** Argo's four operations. All are synchronous, and none waits for a peer. */

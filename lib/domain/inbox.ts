@@ -1,5 +1,7 @@
-import { ArgoError } from '../abi/errors';
-import type { RegisteredRing, RingSpec } from '../backends/contract';
+import { toPartner } from '../abi/address';
+import { ArgoError, hasCode } from '../abi/errors';
+import type { Backend, RegisteredRing, RingSpec } from '../backends/contract';
+import { trace } from '../support/trace';
 import type { Dispatcher, Source } from './dispatcher';
 import { RingReader } from './ring-reader';
 
@@ -7,27 +9,60 @@ import { RingReader } from './ring-reader';
 export interface Consumer {
   /** The inbox is listening and has news. */
   onReady(inbox: Inbox): void;
-  /** drain() has found the ring corrupt, and stopped listening. */
+  /**
+   * Nothing more will arrive: the ring is corrupt (EBADMSG), its partner has died (ESRCH), or it could
+   * not be registered again after a restore. The inbox still has to be closed.
+   */
   onFailure(error: ArgoError): void;
 }
 
-/** A registered ring on the event loop. */
+/** What an inbox needs of its domain. */
+export interface InboxHome {
+  readonly backend: Backend;
+  readonly dispatcher: Dispatcher;
+  /** The open ones. */
+  readonly inboxes: Set<Inbox>;
+}
+
+/** After a restore, so many tries, a second apart, to get over a shortage or a busy lock. */
+const RENEWALS = 5;
+const PASSING = ['EAGAIN', 'EBUSY', 'ENOSPC', 'ENOMEM', 'EMFILE', 'ENFILE', 'EFAULT'];
+
+/** A registered ring on the event loop. It outlives a restore, which its memory does not. */
 export class Inbox implements Source {
   readonly reader: RingReader;
   closed = false;
+  private readonly dispatcher: Dispatcher;
+  /** Undefined from a restore until it has been registered again. */
+  private ring: RegisteredRing | undefined;
+  /** This domain's id when the ring was registered. */
+  private ownId: number;
+  private renewalsLeft = 0;
+  private hasFailed = false;
+  private isRenewed = false;
   private listening = false;
   /** There is news when tx_ptr differs from this. */
   private quietAt = 0;
   private published = 0;
 
   constructor(
-    readonly spec: RingSpec,
-    private readonly ring: RegisteredRing,
-    private readonly dispatcher: Dispatcher,
+    private readonly home: InboxHome,
+    public spec: RingSpec,
+    replace: boolean,
     private readonly consumer: Consumer,
   ) {
-    this.reader = new RingReader(ring.memory, { domain: dispatcher.domain, port: spec.port });
-    dispatcher.add(this);
+    this.dispatcher = home.dispatcher;
+    const ring = (this.ring = home.backend.registerRing(spec, replace));
+    this.ownId = home.backend.domain;
+    this.reader = new RingReader(ring.memory, { domain: this.ownId, port: spec.port }, ring);
+    home.inboxes.add(this);
+    this.dispatcher.add(this);
+    trace(
+      'ring %d registered: partner %s, %d bytes',
+      spec.port,
+      toPartner(spec.partner),
+      spec.size,
+    );
   }
 
   get isListening(): boolean {
@@ -91,15 +126,78 @@ export class Inbox implements Source {
   }
 
   reregister(): void {
-    this.ring.reregister();
+    // An empty range asks only whether there has been a restore.
+    if (this.ring && !this.ring.vouchFor(0, 0)) this.releaseIfLost();
+    // A program that does this itself after each restore must not use up the domain's rings.
+    if (!this.ring) this.register();
+    else if (!this.isRenewed) this.ring.reregister();
+    this.isRenewed = this.hasFailed = false;
+  }
+
+  /** Call it now and then. */
+  review(): void {
+    if (!this.ring) this.renew();
+    else if (!this.hasFailed && !this.ring.isLost && !this.isReady()) {
+      const fault = this.ring.findFault();
+      if (fault) this.fail(fault);
+    }
+  }
+
+  /** Gives up the memory, and whatever is unread in it, if a restore has taken the ring. */
+  releaseIfLost(): void {
+    const { ring } = this;
+    if (!ring?.isLost) return;
+    this.ring = undefined;
+    this.renewalsLeft = this.hasFailed ? 0 : RENEWALS;
+    this.reader.attach(undefined);
+    this.quietAt = 0;
+    this.published = this.reader.consumed;
+    try {
+      ring.release();
+    } catch {
+      // Its record stays, and a later sweep tries again.
+    }
+  }
+
+  /** Registers new memory in place of what releaseIfLost() gave up. */
+  renew(): void {
+    if (this.ring || this.renewalsLeft === 0) return;
+    try {
+      this.renewalsLeft--;
+      this.register();
+      this.isRenewed = true;
+    } catch (error) {
+      if (this.renewalsLeft > 0 && hasCode(error, ...PASSING)) return;
+      this.renewalsLeft = 0;
+      process.nextTick(() => {
+        this.fail(error as ArgoError);
+      });
+    }
   }
 
   close(): void {
     if (this.closed) return;
     this.listening = false;
     this.closed = true;
+    this.home.inboxes.delete(this);
     this.dispatcher.remove(this);
-    this.ring.release();
+    trace('ring %d released: partner %s', this.spec.port, toPartner(this.spec.partner));
+    this.ring?.release();
+  }
+
+  private register(): void {
+    const { backend } = this.home;
+    if (this.spec.partner === this.ownId) this.spec = { ...this.spec, partner: backend.domain };
+    this.ownId = backend.domain;
+    this.ring = backend.registerRing(this.spec, false);
+    this.reader.attach(this.ring);
+  }
+
+  private fail(error: ArgoError): void {
+    if (this.closed) return;
+    this.hasFailed = true;
+    trace('ring %d failed: %s', this.spec.port, error.message);
+    this.consumer.onFailure(error);
   }
 
   private peek(): boolean {
@@ -108,7 +206,7 @@ export class Inbox implements Source {
     } catch (error) {
       this.listening = false;
       if (!(error instanceof ArgoError)) throw error;
-      this.consumer.onFailure(error);
+      this.fail(error);
       return false;
     }
   }

@@ -1,8 +1,8 @@
 import { EventEmitter } from 'node:events';
 
 import type { Address } from '../abi/address';
+import type { Lease } from '../support/lifetime';
 import { Budget } from './budget';
-import type { Lease } from './domain';
 
 export interface Message {
   /** A copy, which stays valid. */

@@ -9,6 +9,7 @@ import {
   TX_WORD,
   usedBytes,
 } from '../abi/ring-math';
+import type { RegisteredRing } from '../backends/contract';
 import { MAX_SLICE, Slab } from './slab';
 
 const FIRST_WORD = RING_HEADER_SIZE / 4;
@@ -16,6 +17,10 @@ const FIRST_WORD = RING_HEADER_SIZE / 4;
 const MAX_LOOP_COPY = 128;
 
 const slab = new Slab();
+
+function wordsOf(memory: Uint8Array): Int32Array {
+  return new Int32Array(memory.buffer, memory.byteOffset, memory.length >> 2);
+}
 
 /**
  * The receiving end of a ring. Every word is read once and then checked, and rx_ptr is kept here,
@@ -32,17 +37,27 @@ export class RingReader {
   consumed = 0;
   rx = 0;
 
-  private readonly words: Int32Array;
-  private readonly data: Uint8Array;
+  private words: Int32Array;
+  private data: Uint8Array;
   private knownTx = 0;
 
   constructor(
     memory: Uint8Array,
     private readonly address: Address,
+    private guard?: Pick<RegisteredRing, 'vouchFor'>,
   ) {
     this.size = memory.length - RING_HEADER_SIZE;
-    this.words = new Int32Array(memory.buffer, memory.byteOffset, memory.length >> 2);
-    this.data = new Uint8Array(memory.buffer, memory.byteOffset + RING_HEADER_SIZE, this.size);
+    this.words = wordsOf(memory);
+    this.data = memory.subarray(RING_HEADER_SIZE);
+  }
+
+  /** Starts again on a new ring of the same size. Without one, it reads as empty. */
+  attach(ring: RegisteredRing | undefined): void {
+    const memory = ring?.memory ?? new Uint8Array(RING_HEADER_SIZE);
+    this.guard = ring;
+    this.words = wordsOf(memory);
+    this.data = memory.subarray(RING_HEADER_SIZE);
+    this.rx = this.knownTx = 0;
   }
 
   /** This load comes before any of the bytes that it covers. */
@@ -60,6 +75,7 @@ export class RingReader {
       const { tx } = this;
       if (tx === this.rx) return false;
       if (!isValidPointer(this.size, tx)) throw this.corrupt(`tx_ptr is ${tx >>> 0}`);
+      if (this.guard?.vouchFor(this.rx, tx) === false) return false;
       this.knownTx = tx;
     }
     const { words } = this;

@@ -1,26 +1,28 @@
-import type { Partner } from '../abi/address';
-import { XEN_ARGO_DOMID_ANY } from '../abi/constants';
+import { type Partner, toPartner } from '../abi/address';
 import { ArgoError } from '../abi/errors';
 import { maxPayload } from '../abi/ring-math';
 import type { RingSpec } from '../backends/contract';
-import type { Domain, Lease } from './domain';
+import type { Lease } from '../support/lifetime';
+import type { Domain } from './domain';
 import type { Inbox } from './inbox';
 import { type Message, Receiver } from './receiver';
-
-export function toPartner(id: number): Partner {
-  return id === XEN_ARGO_DOMID_ANY ? 'any' : id;
-}
 
 /** The part of a Ring that its domain holds. It lets the Ring be collected while nobody listens. */
 class Anchor {
   readonly inbox: Inbox;
   readonly lease: Lease;
   pinned: Ring | undefined;
+  private readonly stopFollowing: () => void;
 
   constructor(domain: Domain, spec: RingSpec, replace: boolean, ring: WeakRef<Ring>) {
     this.inbox = domain.openInbox(spec, replace, {
       onReady: () => this.pinned?.announce(),
-      onFailure: () => undefined, // read() throws instead
+      // read() throws for a corrupt ring, and reregister() tells why one cannot be had.
+      onFailure: () => undefined,
+    });
+    this.stopFollowing = domain.onRestored(() => {
+      const alive = ring.deref();
+      if (alive) alive.partner = toPartner(this.inbox.spec.partner);
     });
     this.lease = domain.lease((exiting) => {
       if (!exiting) ring.deref()?.close();
@@ -29,6 +31,7 @@ class Anchor {
   }
 
   release(): void {
+    this.stopFollowing();
     this.lease.end();
     this.inbox.close();
   }
@@ -53,7 +56,8 @@ export interface Ring {
  */
 export class Ring extends Receiver {
   readonly port: number;
-  readonly partner: Partner;
+  /** If it was this domain's own id, it follows that through a restore. */
+  partner: Partner;
   readonly size: number;
   /** The largest payload that fits. */
   readonly maxMessageSize: number;

@@ -1,13 +1,7 @@
 import type { Address } from '../abi/address';
-import {
-  XEN_ARGO_RING_EMSGSIZE,
-  XEN_ARGO_RING_EXISTS,
-  XEN_ARGO_RING_SUFFICIENT,
-} from '../abi/constants';
+import { XEN_ARGO_RING_EMSGSIZE, XEN_ARGO_RING_SUFFICIENT } from '../abi/constants';
 import { ERRNO } from '../abi/errno';
-import { MAX_NOTIFY_ENTRIES } from '../abi/limits';
-import { NotifyList } from '../abi/notify-list';
-import type { Backend } from '../backends/contract';
+import type { Survey } from './survey';
 
 const [FIRST_LOOK_MS, SLOWEST_LOOK_MS] = [4, 128];
 
@@ -31,11 +25,10 @@ export function isFull(result: number): boolean {
 export class Waiters {
   /** The payload size that each waits for. */
   private readonly waiting = new Map<Waiter, number>();
-  private readonly list = new NotifyList(MAX_NOTIFY_ENTRIES);
   private timer: NodeJS.Timeout | undefined;
   private delay = FIRST_LOOK_MS;
 
-  constructor(private readonly backend: Backend) {}
+  constructor(private readonly survey: Survey) {}
 
   get size(): number {
     return this.waiting.size;
@@ -57,19 +50,15 @@ export class Waiters {
     if (this.waiting.size === 0) return;
     // Smallest first, since an entry that fits cancels the wake-up that a larger one needs.
     const all = [...this.waiting].sort((a, b) => a[1] - b[1]);
-    const ready = [];
-    for (let start = 0; start < all.length; start += MAX_NOTIFY_ENTRIES) {
-      const part = all.slice(start, start + MAX_NOTIFY_ENTRIES);
-      const list = this.list.clear();
-      for (const [{ route }, length] of part) list.add(route.domain, route.port, length);
-      const failed = this.backend.notify(list) < 0;
-      for (let i = 0; i < part.length; i++) {
-        const flags = list.flags(i);
-        const settled = flags & (XEN_ARGO_RING_SUFFICIENT | XEN_ARGO_RING_EMSGSIZE);
-        if (failed || settled || !(flags & XEN_ARGO_RING_EXISTS)) ready.push(part[i]![0]);
-      }
-    }
-    for (const waiter of ready) if (this.waiting.delete(waiter)) waiter.resume();
+    const reports = this.survey.ask(
+      all.map(([{ route }]) => route),
+      all.map(([, length]) => length),
+    );
+    reports.forEach(({ exists, flags }, i) => {
+      const [waiter] = all[i]!;
+      const settled = !exists || flags & (XEN_ARGO_RING_SUFFICIENT | XEN_ARGO_RING_EMSGSIZE);
+      if (settled && this.waiting.delete(waiter)) waiter.resume();
+    });
   }
 
   close(): void {

@@ -7,6 +7,7 @@
 // lists of partners, limits on connections and send queues, and holding data for a slow reader.
 import type { Address } from '../abi/address';
 import type { BackendName, RingSpec, Route } from '../backends/contract';
+import type { Directory } from '../host/contract';
 import type { Lifetime } from '../support/lifetime';
 
 export type { Route };
@@ -41,6 +42,7 @@ export interface Transport {
    */
   readonly lifetime: Lifetime;
   readonly datagrams: DatagramSender;
+  readonly host: Directory;
 
   // Each of these three throws an ArgoError if it fails at once, having kept nothing. A port and
   // partner that are taken give EEXIST or EADDRINUSE.
@@ -51,8 +53,11 @@ export interface Transport {
   /** Takes messages of this type, and drops all others. It starts with reading off. */
   bind(binding: Binding, type: number, sink: DatagramSink): DatagramPort;
 
-  /** Calls back after this domain was restored or migrated, when listeners and ports work again. */
-  onRestored(listener: () => void): void;
+  /**
+   * Calls back after this domain was restored or migrated, when listeners and ports work again. One
+   * that was partnered with the old own id has the new one. Returns what stops the calls.
+   */
+  onRestored(listener: () => void): () => void;
 }
 
 export interface Dial {
@@ -125,7 +130,10 @@ export interface Acceptor {
   readonly stallTimeout: number;
   /** Gives the sink of a new channel, whose onOpen() follows, or undefined to refuse it. */
   accept(channel: Channel): Sink | undefined;
-  /** The listener will take no more connections. It still has to be closed. */
+  /**
+   * The listener will take no more connections. It still has to be closed. The error is ESRCH, and
+   * comes within 2 s, if its partner has died. Its channels then close too.
+   */
   onFailure(error: Error): void;
 }
 
@@ -153,7 +161,7 @@ export interface DatagramPort {
 
 export interface DatagramSink {
   onReadable(port: DatagramPort): void;
-  /** Nothing more will arrive. The port still has to be closed. */
+  /** Nothing more will arrive, with ESRCH as for a listener. The port still has to be closed. */
   onFailure(error: Error): void;
 }
 

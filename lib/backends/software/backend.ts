@@ -14,6 +14,7 @@ import { ArgoError } from '../../abi/errors';
 import { MAX_MESSAGE_SIZE, MAX_NOTIFY_ENTRIES } from '../../abi/limits';
 import type { NotifyList } from '../../abi/notify-list';
 import { maxPayload } from '../../abi/ring-math';
+import type { Directory } from '../../host/contract';
 import type { Backend, HeldRing, Progress, RegisteredRing, RingSpec, Route } from '../contract';
 import { HOUSEKEEPING_MS } from '../shared/roster';
 import { Spinner } from '../spinner';
@@ -37,6 +38,8 @@ function totalLength(parts: readonly Uint8Array[]): number {
 /** Argo between processes. Each caller does the hypervisor's part of its own operation. */
 export class SoftwareBackend implements Backend {
   readonly name = 'software';
+  readonly host: Directory = { list: () => Promise.resolve([]), watch: () => () => undefined };
+  listenForRestore = (): void => undefined;
   readonly signal: Doorbell;
   private readonly bus: Bus;
   private readonly table: DomainTable;

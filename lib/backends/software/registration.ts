@@ -17,6 +17,9 @@ export function removeDead(bus: Bus, table: DomainTable): Entry[] {
 /** register_ring and unregister_ring on a bus. */
 export class SoftwareRing implements RegisteredRing {
   readonly memory: Uint8Array;
+  readonly isLost = false;
+  vouchFor = (): boolean => true;
+  findFault = (): undefined => undefined;
   private readonly identity: RingIdentity;
   private readonly ring: SharedRing;
 

@@ -5,6 +5,7 @@ import type { NotifyList } from '../../abi/notify-list';
 import { PAGE_SIZE } from '../../abi/ring-math';
 import type { Privcmd } from '../../native/addon';
 import { addon } from '../../native/load';
+import type { Directory } from '../../host/contract';
 import type { Backend, HeldRing, Progress, RegisteredRing, RingSpec, Route } from '../contract';
 import { FolderStorage } from '../shared/folder-storage';
 import { agreeFormat } from '../shared/format';
@@ -39,6 +40,8 @@ function spinTime(privcmd: Privcmd): number {
 /** Argo through privcmd. */
 export class XenBackend implements Backend {
   readonly name = 'xen';
+  readonly host: Directory = { list: () => Promise.resolve([]), watch: () => () => undefined };
+  listenForRestore = (): void => undefined;
   readonly domain: number;
   readonly signal: Interrupt;
   readonly crossProcess = true;

@@ -21,6 +21,9 @@ const ATTEMPTS = 4;
 /** register_ring and unregister_ring on Xen, with every step in a crash record. */
 export class XenRing implements RegisteredRing {
   readonly memory: Uint8Array;
+  readonly isLost = false;
+  vouchFor = (): boolean => true;
+  findFault = (): undefined => undefined;
   private readonly record: RingRecord;
   private readonly allocation: Allocation;
 

@@ -1,7 +1,7 @@
 import { EventEmitter } from 'node:events';
 
 import type { Address } from '../../abi/address';
-import type { Lease } from '../../domain/domain';
+import type { Lease } from '../../support/lifetime';
 import * as validate from '../../support/validate';
 import { onAbort } from '../abort';
 import { bindAll } from '../bind';

@@ -2,7 +2,7 @@ import { Duplex } from 'node:stream';
 
 import { type Address, formatDomain } from '../../abi/address';
 import { ArgoError } from '../../abi/errors';
-import type { Lease } from '../../domain/domain';
+import type { Lease } from '../../support/lifetime';
 import * as validate from '../../support/validate';
 import { abortError, onAbort } from '../abort';
 import { Connection } from './connection';
