@@ -2,9 +2,10 @@
 import { promises as fs } from 'node:fs';
 import { join } from 'node:path';
 
-import { ArgoError } from './abi/errors';
 import { Bus, busParent, NO_DOMAIN } from './backends/software/bus';
 import { removeMemoryFolder } from './backends/software/memory-storage';
+import * as toolstack from './backends/software/toolstack';
+import { explainNodeRefusal } from './support/failures';
 import * as validate from './support/validate';
 import { type Argo, open } from './sockets/argo';
 
@@ -13,50 +14,85 @@ export interface BusOptions {
   wildcard?: boolean | undefined;
 }
 
-/** A software host. Every valid domain id exists on it until it is destroyed. */
+export interface DomainOptions {
+  /** What `lookup()` and `domains()` know it by. */
+  name?: string | undefined;
+}
+
+/**
+ * A software host. Every valid domain id exists on it until it is destroyed, and is listed once it
+ * has been created or opened.
+ */
 export interface TestBus {
   /** Give it to a child process as `XEN_ARGO_BUS`. */
   readonly path: string;
   /** A handle in that domain. Default 0. */
   open(domain?: number): Promise<Argo>;
+  /** As when a VM boots. A destroyed domain's id can be used again. A live one is only renamed. */
+  createDomain(domain: number, options?: DomainOptions): Promise<void>;
+  /** As when a VM is saved, and restored as `to`, which may be the same id and is so by default. */
+  restoreDomain(from: number, to?: number): Promise<void>;
   /** As when a VM dies: its rings, and those partnered with it, go without a word. */
   destroyDomain(domain: number): Promise<void>;
   /** Closes the handles that open() gave out, and removes the bus. */
   close(): Promise<void>;
 }
 
-function attempt<T>(action: () => T | Promise<T>): Promise<T> {
-  return new Promise((resolve) => {
-    resolve(action());
-  });
+const LONGEST_NAME = 1024;
+/** From a doorbell to what its handle does about it. */
+const TURNS_TO_HEAR = 4;
+
+function nameIn(options: DomainOptions): string | undefined {
+  const name: unknown = validate.object('options', options).name;
+  if (name === undefined) return undefined;
+  if (typeof name !== 'string') throw validate.typeError('name', 'a string', name);
+  if (name.length > 0 && name.length <= LONGEST_NAME) return name;
+  throw validate.rangeError('name', `from 1 to ${LONGEST_NAME} characters long`, name);
+}
+
+/** Lets the handles of this thread act on a change before the test goes on. */
+async function letHandlesHear(anyWoken: boolean): Promise<void> {
+  for (let turn = 0; anyWoken && turn < TURNS_TO_HEAR; turn++) await new Promise(setImmediate);
 }
 
 function startBus(options: BusOptions): TestBus {
   const wildcard = validate.flag('wildcard', validate.object('options', options).wildcard ?? true);
   const path = join(busParent(), `xen-argo-test-${crypto.randomUUID()}`);
-  let host: Bus | undefined = new Bus(path, NO_DOMAIN, wildcard);
+  const host = new Bus(path, NO_DOMAIN, wildcard);
   const handles = new Set<Argo>();
+  let pruneAt = 0;
   const running = (syscall: string): Bus => {
-    if (host) return host;
-    throw new ArgoError('EBADF', syscall, undefined, 'the bus is closed');
+    host.assertUsable(syscall);
+    return host;
   };
 
   return {
     path,
     async open(domain = 0) {
-      running('open');
+      const isNew = !running('open').findTable(validate.domainId('domain', domain));
       const argo = await open({ backend: 'software', bus: path, domain });
-      for (const handle of handles) if (handle.closed) handles.delete(handle);
+      if (handles.size >= pruneAt) {
+        for (const handle of handles) if (handle.closed) handles.delete(handle);
+        pruneAt = 2 * handles.size;
+      }
       handles.add(argo);
+      await letHandlesHear(isNew && !host.isClosed && host.announce());
       return argo;
     },
-    destroyDomain: (domain) =>
-      attempt(() => {
-        running('destroyDomain').destroyDomain(validate.domainId('domain', domain));
-      }),
+    async createDomain(domain, options = {}) {
+      const id = validate.domainId('domain', domain);
+      await letHandlesHear(toolstack.createDomain(running('createDomain'), id, nameIn(options)));
+    },
+    async restoreDomain(from, to = from) {
+      const ids = [validate.domainId('from', from), validate.domainId('to', to)] as const;
+      await letHandlesHear(toolstack.restoreDomain(running('restoreDomain'), ...ids));
+    },
+    async destroyDomain(domain) {
+      const id = validate.domainId('domain', domain);
+      await letHandlesHear(toolstack.destroyDomain(running('destroyDomain'), id));
+    },
     async close() {
-      host?.close();
-      host = undefined;
+      if (!host.isClosed) host.close();
       await Promise.all([...handles].map((argo) => argo.close()));
       removeMemoryFolder(path);
       await fs.rm(path, { recursive: true, force: true, maxRetries: 3 });
@@ -65,5 +101,11 @@ function startBus(options: BusOptions): TestBus {
 }
 
 export function createBus(options: BusOptions = {}): Promise<TestBus> {
-  return attempt(() => startBus(options));
+  return new Promise((resolve) => {
+    try {
+      resolve(startBus(options));
+    } catch (error) {
+      throw explainNodeRefusal(error);
+    }
+  });
 }

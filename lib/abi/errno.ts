@@ -36,6 +36,7 @@ export const ERRNO = {
   ETIMEDOUT: 110,
   ECONNREFUSED: 111,
   ESTALE: 116,
+  EDQUOT: 122,
   ECANCELED: 125,
   /** Not Linux's: the number that Node gives a failed lookup. */
   ENOTFOUND: 3008,

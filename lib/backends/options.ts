@@ -1,6 +1,6 @@
 import type { BackendName, WakeUpChoice } from './contract';
 import type { BackendChoice } from './select';
-import { parseDomain } from '../abi/address';
+import * as settings from '../support/settings';
 import * as validate from '../support/validate';
 
 export interface OpenOptions {
@@ -17,12 +17,6 @@ export interface OpenOptions {
   bus?: string | undefined;
 }
 
-/** An empty variable counts as unset. */
-function variable(name: string): string | undefined {
-  const value = process.env[name];
-  return value === '' ? undefined : value;
-}
-
 /** The option, else the variable, else `'auto'`. */
 function choiceOf<T extends string>(
   option: string,
@@ -30,26 +24,29 @@ function choiceOf<T extends string>(
   given: unknown,
   choices: readonly T[],
 ): T | 'auto' {
-  const value = given ?? variable(variableName) ?? 'auto';
-  if (value === 'auto' || choices.includes(value as T)) return value as T | 'auto';
-  const complain = typeof value === 'string' ? validate.rangeError : validate.typeError;
-  const wanted = `${choices.map((choice) => `'${choice}'`).join(', ')} or 'auto'`;
-  throw complain(given === undefined ? variableName : option, wanted, value);
+  const words = [...choices, 'auto' as const];
+  if (given === undefined || given === null) {
+    return settings.choice(variableName, settings.variable(variableName) ?? 'auto', words);
+  }
+  if (words.includes(given as T)) return given as T;
+  const complain = typeof given === 'string' ? validate.rangeError : validate.typeError;
+  throw complain(option, settings.oneOf(words), given);
 }
 
 function domainOf(given: unknown): number {
   if (given !== undefined) return validate.domainId('domain', given);
-  const text = variable('XEN_ARGO_DOMAIN') ?? '0';
-  try {
-    return parseDomain(text);
-  } catch {
-    throw validate.rangeError('XEN_ARGO_DOMAIN', 'a domain id from 0 to 32751', text);
-  }
+  return settings.domain('XEN_ARGO_DOMAIN', settings.variable('XEN_ARGO_DOMAIN') ?? '0');
 }
 
-export function busPath(name: string, given: unknown): string | undefined {
-  if (given === undefined || (typeof given === 'string' && /^[^\0]+$/.test(given))) return given;
-  throw validate.typeError(name, 'the path of a folder', given);
+function busOf(given: unknown): string | undefined {
+  if (given === undefined) {
+    const text = settings.variable('XEN_ARGO_BUS');
+    return text === undefined ? undefined : settings.path('XEN_ARGO_BUS', text);
+  }
+  // A program's own string is taken as it is, but for the end of a line that it was read from.
+  const path = typeof given === 'string' ? given.replace(/\r?\n$|\r$/, '') : '';
+  if (/^[^\0]+$/.test(path)) return path;
+  throw validate.typeError('bus', 'the path of a folder', given);
 }
 
 export function resolveOptions(options: OpenOptions): BackendChoice {
@@ -58,6 +55,6 @@ export function resolveOptions(options: OpenOptions): BackendChoice {
     backend: choiceOf('backend', 'XEN_ARGO_BACKEND', backend, ['xen', 'software']),
     wakeUps: choiceOf('wakeUps', 'XEN_ARGO_WAKE_UPS', wakeUps, ['interrupt', 'polling']),
     domain: domainOf(domain),
-    bus: busPath('bus', bus) ?? variable('XEN_ARGO_BUS'),
+    bus: busOf(bus),
   };
 }

@@ -1,30 +1,98 @@
-import { join, resolve } from 'node:path';
+import { existsSync, readdirSync } from 'node:fs';
+import { dirname, join, resolve } from 'node:path';
 
-import { ArgoUnavailableError } from '../abi/errors';
+import { ArgoError, ArgoUnavailableError } from '../abi/errors';
+import { explainNodeRefusal, isForbiddenByNode, isShortage } from '../support/failures';
+import * as settings from '../support/settings';
 import type { Addon } from './addon';
 
 const INTERFACE_VERSION = 2;
 const REMEDY =
   'On 64-bit Linux, install g++, make and python3 and run "npm rebuild xen-argo". In a bundle, ' +
   'set XEN_ARGO_ADDON to the path of the .node file.';
+/** The first Electron whose V8 keeps every buffer inside its own memory. */
+const CAGED_ELECTRON = 21;
+/** dlopen gives no error number, only words. */
+const SHORTAGES = [
+  ['ENFILE', /too many open files in system/i],
+  ['EMFILE', /too many open files|no file descriptors/i],
+  ['ENOSPC', /no space left/i],
+  ['ENOMEM', /cannot allocate|out of memory|failed to map segment|cannot map zero-fill/i],
+] as const;
 
 let loaded: Addon | undefined;
+let hasWarned = false;
 
-function locate(): string | undefined {
-  const override = process.env.XEN_ARGO_ADDON;
-  if (override) return override === 'none' ? undefined : resolve(override);
-  if (process.platform !== 'linux') return undefined;
-  try {
-    const find = module.require('node-gyp-build') as { path(root: string): string };
-    // This runs as part of dist/bundle.js.
-    return find.path(join(__dirname, '..'));
-  } catch {
+/** Whether the user has asked to do without the addon. */
+export function isAddonDeclined(): boolean {
+  return settings.variable('XEN_ARGO_ADDON')?.toLowerCase() === 'none';
+}
+
+function requireFrom(folder: string): NodeJS.Require {
+  return process.getBuiltinModule('node:module').createRequire(join(folder, 'index.js'));
+}
+
+/** This runs as part of dist/bundle.js, unless a bundler has made it part of something else. */
+function ownRoot(): string {
+  return join(__dirname, '..');
+}
+
+/** Where a program that we are bundled into has the package installed, if it has. */
+function installedRoot(): string {
+  const from = typeof __dirname === 'string' ? __dirname : dirname(resolve(process.argv[1] ?? ''));
+  return dirname(requireFrom(from).resolve('xen-argo/package.json'));
+}
+
+function buildIn(root: string): string | undefined {
+  // The addon of the program that we are bundled into is not ours to load.
+  if (!existsSync(join(root, 'native', 'privcmd.cc')) && !existsSync(join(root, 'dist', 'abi'))) {
     return undefined;
   }
+  const find = requireFrom(root)('node-gyp-build') as { path(root: string): string };
+  try {
+    return find.path(root);
+  } catch {
+    // It takes a folder that it could not read for an empty one.
+    readdirSync(root);
+    return find.path(root);
+  }
+}
+
+function locate(): string | undefined {
+  if (isAddonDeclined()) return undefined;
+  const override = settings.variable('XEN_ARGO_ADDON');
+  if (override) return resolve(settings.path('XEN_ARGO_ADDON', override));
+  if (process.platform !== 'linux') return undefined;
+  for (const root of [ownRoot, installedRoot]) {
+    try {
+      const path = buildIn(root());
+      if (path) return path;
+    } catch (error) {
+      if (isShortage(error) || isForbiddenByNode(error)) throw explainNodeRefusal(error);
+    }
+  }
+  return undefined;
 }
 
 function unusable(problem: string): ArgoUnavailableError {
   return new ArgoUnavailableError('addon-missing', 'ENOENT', problem, REMEDY);
+}
+
+function loadFailure(error: unknown): unknown {
+  if (isForbiddenByNode(error)) return explainNodeRefusal(error);
+  const { message } = error as Error;
+  const shortage = SHORTAGES.find(([, words]) => words.test(message));
+  if (shortage) return new ArgoError(shortage[0], 'dlopen', undefined, message);
+  return unusable(`The native addon did not load: ${message}.`);
+}
+
+export function noExternalBuffers(): ArgoUnavailableError {
+  return new ArgoUnavailableError(
+    'addon-missing',
+    'EOPNOTSUPP',
+    `Rings are external buffers, which Electron ${CAGED_ELECTRON} and later forbid.`,
+    'Use xen-argo in a process of plain Node.js, and talk to that.',
+  );
 }
 
 /** Loads the addon on first use. Undefined if there is none; throws if there is a broken one. */
@@ -32,12 +100,13 @@ export function findAddon(): Addon | undefined {
   if (loaded) return loaded;
   const path = locate();
   if (path === undefined) return undefined;
+  if (parseInt(process.versions.electron ?? '') >= CAGED_ELECTRON) throw noExternalBuffers();
 
   const holder = { exports: {} as Addon };
   try {
     process.dlopen(holder, path);
   } catch (error) {
-    throw unusable(`The native addon did not load: ${(error as Error).message}.`);
+    throw loadFailure(error);
   }
   if (holder.exports.interfaceVersion !== INTERFACE_VERSION) {
     throw unusable(`${path} is not the addon of this release of xen-argo.`);
@@ -45,8 +114,22 @@ export function findAddon(): Addon | undefined {
   return (loaded = holder.exports);
 }
 
+function absence(): string {
+  return `There is no native addon for ${process.platform}-${process.arch}`;
+}
+
 export function addon(): Addon {
   const found = findAddon();
   if (found) return found;
-  throw unusable(`There is no native addon for ${process.platform}-${process.arch}.`);
+  throw unusable(`${absence()}.`);
+}
+
+/** Says once that a program is cut off from other processes, unless it has asked for that. */
+export function warnOfNoAddon(): void {
+  if (hasWarned || isAddonDeclined()) return;
+  hasWarned = true;
+  process.emitWarning(`${absence()}, so xen-argo reaches no other process or thread.`, {
+    code: 'XEN_ARGO_NO_ADDON',
+    detail: `${REMEDY} XEN_ARGO_ADDON=none says that one thread is enough.`,
+  });
 }

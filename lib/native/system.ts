@@ -1,15 +1,19 @@
 // The addon's system calls, throwing on failure.
 import { constants } from 'node:fs';
-import { getSystemErrorName } from 'node:util';
+import { getSystemErrorMap } from 'node:util';
 
 import { ERRNO } from '../abi/errno';
 import { ArgoError } from '../abi/errors';
 import type { File } from './addon';
-import { addon } from './load';
+import { addon, noExternalBuffers } from './load';
+
+function inWords(result: number): string {
+  return getSystemErrorMap().get(result)?.join(': ') ?? `error ${-result}`;
+}
 
 export function check(result: number, syscall: string, subject: string): number {
   if (result >= 0) return result;
-  throw new ArgoError(result, syscall, undefined, `${subject} (${getSystemErrorName(result)})`);
+  throw new ArgoError(result, syscall, undefined, `${subject} (${inWords(result)})`);
 }
 
 export function adopt(fd: number): File {
@@ -23,9 +27,14 @@ export function openFile(path: string, flags = 0): File {
 }
 
 export function mapFile(file: File, offset: number, length: number, populate = false): ArrayBuffer {
-  const mapped = addon().map(file.fd, offset, length, populate);
+  let mapped;
+  try {
+    mapped = addon().map(file.fd, offset, length, populate);
+  } catch (error) {
+    throw /external buffers/i.test(String(error)) ? noExternalBuffers() : error;
+  }
   if (typeof mapped !== 'number') return mapped;
-  throw new ArgoError(mapped, 'mmap', undefined, `cannot map ${length} bytes`);
+  throw new ArgoError(mapped, 'mmap', undefined, `cannot map ${length} bytes (${inWords(mapped)})`);
 }
 
 /** False if someone else holds the byte. */

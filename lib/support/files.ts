@@ -1,6 +1,7 @@
 import { readFileSync, unlinkSync } from 'node:fs';
 
 import { hasCode } from '../abi/errors';
+import { isForbiddenByNode, isShortage } from './failures';
 
 /** Undefined if `action` fails because a file is not there. */
 export function unlessMissing<T>(action: () => T): T | undefined {
@@ -18,11 +19,12 @@ export function removeFile(path: string): void {
   });
 }
 
-/** A value from /sys or /proc, or undefined if it cannot be read. */
+/** A value from /sys or /proc, or undefined if this system does not show it. */
 export function readSetting(path: string): string | undefined {
   try {
     return readFileSync(path, 'utf8').trim();
-  } catch {
+  } catch (error) {
+    if (isShortage(error) || isForbiddenByNode(error)) throw error;
     return undefined;
   }
 }

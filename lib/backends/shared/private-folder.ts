@@ -2,6 +2,7 @@ import { lstatSync, mkdirSync, realpathSync, statSync } from 'node:fs';
 import { dirname } from 'node:path';
 
 import { hasCode } from '../../abi/errors';
+import { isForbiddenByNode, isShortage } from '../../support/failures';
 import { unsafe } from './state-errors';
 
 const STICKY = 0o1000;
@@ -11,6 +12,7 @@ export function privateFolder(path: string): string {
   try {
     mkdirSync(path, { recursive: true, mode: 0o700 });
   } catch (error) {
+    if (isShortage(error) || isForbiddenByNode(error)) throw error;
     if (hasCode(error, 'EEXIST', 'ENOTDIR')) throw unsafe(path, 'it is not a folder');
     throw unsafe(path, `it cannot be created (${(error as Error).message})`);
   }

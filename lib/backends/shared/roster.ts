@@ -8,6 +8,10 @@ const MAGIC = 0x52677241;
 const SLOTS_EVER_USED = 1;
 const [TOKEN, INCARNATION, DOMAIN, PID] = [0, 1, 2, 3];
 
+const INCARNATIONS = 0x1fffff;
+/** How many members one reap() asks about, so that its cost does not grow with their number. */
+const REAPED_AT_ONCE = 16;
+
 /** A slot's words from here up to 31 are the backend's own. They are zero on joining. */
 export const FIRST_FREE_WORD = 4;
 
@@ -39,6 +43,7 @@ export class Roster {
   readonly words: Int32Array;
   readonly token: number;
   readonly slot: number;
+  private lastReaped: number;
 
   constructor(
     private readonly storage: Storage,
@@ -47,11 +52,18 @@ export class Roster {
   ) {
     const memory = storage.create('roster', wordOf(SLOTS, 0) * 4);
     const words = (this.words = claimTable(storage, 'roster', memory, MAGIC));
-    const slot = (this.slot = this.claimEmptySlot());
-    storage.tryLock(lifeLock(slot));
-    storage.listen(slot, onBell);
+    let slot;
+    try {
+      this.slot = this.lastReaped = slot = this.claimEmptySlot();
+      storage.listen(slot, onBell);
+    } catch (error) {
+      storage.unmap(memory);
+      throw error;
+    }
 
-    const incarnation = ((words[wordOf(slot, INCARNATION)]! >>> 0) % 0x1fffff) + 1;
+    // A random start keeps tokens apart from those of a folder that was deleted while in use.
+    const last = words[wordOf(slot, INCARNATION)]! >>> 0 || Math.random() * INCARNATIONS;
+    const incarnation = (Math.floor(last) % INCARNATIONS) + 1;
     this.token = incarnation * SLOTS + slot;
     words.fill(0, wordOf(slot, 0), wordOf(slot + 1, 0));
     words.set([incarnation, domain, process.pid], wordOf(slot, INCARNATION));
@@ -73,6 +85,15 @@ export class Roster {
 
   domainAt(slot: number): number {
     return this.words[wordOf(slot, DOMAIN)]!;
+  }
+
+  setDomain(domain: number): void {
+    Atomics.store(this.words, wordOf(this.slot, DOMAIN), domain);
+  }
+
+  /** False if something has written over this member's token, so that others take it for dead. */
+  get isIntact(): boolean {
+    return this.words[0] === MAGIC && this.tokenAt(this.slot) === this.token;
   }
 
   pidAt(slot: number): number {
@@ -97,19 +118,31 @@ export class Roster {
     return this.tokenAt(slot) === token && this.storage.isLockedByOther(lifeLock(slot));
   }
 
-  /** Empties each dead member's slot once `cleanUp` has returned. */
-  reap(cleanUp: (token: number, domain: number) => void): void {
-    for (const slot of this.others()) {
+  /**
+   * Asks about the next few members, and empties each dead one's slot once `cleanUp` has returned.
+   * True if there was one.
+   */
+  reap(cleanUp: (token: number, domain: number) => void): boolean {
+    let found = false;
+    const { end } = this;
+    for (let looked = 0, living = 0; looked < end && living < REAPED_AT_ONCE; looked++) {
+      const slot = (this.lastReaped = (this.lastReaped + 1) % end);
+      if (!this.isOther(slot)) continue;
+      living++;
       if (!this.storage.tryLock(claimLock(slot))) continue;
       try {
         const token = this.tokenAt(slot);
-        if (token !== 0) cleanUp(token, this.domainAt(slot));
+        // A garbled token could be that of a live member elsewhere.
+        if (token !== 0 && slotOf(token) === slot) cleanUp(token, this.domainAt(slot));
+        found ||= token !== 0;
+        living--;
         Atomics.store(this.words, wordOf(slot, TOKEN), 0);
       } finally {
         this.storage.unlock(claimLock(slot));
       }
     }
     this.storage.forgetBells((slot) => this.tokenAt(slot) !== 0);
+    return found;
   }
 
   /** Close the storage next, which drops the locks. */
@@ -121,7 +154,7 @@ export class Roster {
   private claimEmptySlot(): number {
     for (let slot = 0; slot < SLOTS; slot++) {
       if (this.tokenAt(slot) !== 0 || !this.storage.tryLock(claimLock(slot))) continue;
-      if (this.tokenAt(slot) === 0) return slot;
+      if (this.tokenAt(slot) === 0 && this.storage.tryLock(lifeLock(slot))) return slot;
       this.storage.unlock(claimLock(slot));
     }
     throw new ArgoError('EMFILE', 'open', undefined, `${this.storage.path} has ${SLOTS} handles`);

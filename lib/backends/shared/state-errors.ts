@@ -9,6 +9,16 @@ export function damaged(path: string, what: string): ArgoUnavailableError {
   );
 }
 
+export function deleted(path: string, name: string): ArgoUnavailableError {
+  return new ArgoUnavailableError(
+    'state-damaged',
+    'ESTALE',
+    `${path} was deleted while in use: its file ${name} is gone.`,
+    'Start the programs that use it again. If logind did it when its user logged out (RemoveIPC), ' +
+      'keep the folder outside /dev/shm.',
+  );
+}
+
 export function unsafe(path: string, what: string): ArgoUnavailableError {
   return new ArgoUnavailableError(
     'state-unsafe',

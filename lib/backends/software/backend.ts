@@ -10,18 +10,19 @@ import {
   DOMID_FIRST_RESERVED,
 } from '../../abi/constants';
 import { ERRNO } from '../../abi/errno';
-import { ArgoError } from '../../abi/errors';
+import { hasCode } from '../../abi/errors';
 import { MAX_MESSAGE_SIZE, MAX_NOTIFY_ENTRIES } from '../../abi/limits';
 import type { NotifyList } from '../../abi/notify-list';
 import { maxPayload } from '../../abi/ring-math';
-import type { Directory } from '../../host/contract';
 import type { Backend, HeldRing, Progress, RegisteredRing, RingSpec, Route } from '../contract';
 import { HOUSEKEEPING_MS } from '../shared/roster';
 import { Spinner } from '../spinner';
 import { Bus } from './bus';
+import { BusDirectory } from './directory';
 import type { DomainTable, Entry, Target } from './domain-table';
 import type { Doorbell } from './doorbell';
 import { removeDead, SoftwareRing } from './registration';
+import { Residence } from './residence';
 
 /** A ring holds so few such messages that waiting in earnest for each would cost more than its copy. */
 const WORTH_A_SPIN = 4096;
@@ -38,48 +39,47 @@ function totalLength(parts: readonly Uint8Array[]): number {
 /** Argo between processes. Each caller does the hypervisor's part of its own operation. */
 export class SoftwareBackend implements Backend {
   readonly name = 'software';
-  readonly host: Directory = { list: () => Promise.resolve([]), watch: () => () => undefined };
-  listenForRestore = (): void => undefined;
   readonly signal: Doorbell;
+  readonly host: BusDirectory;
   private readonly bus: Bus;
-  private readonly table: DomainTable;
+  private readonly residence: Residence;
   private readonly spinner: Spinner;
   private readonly housekeeping: NodeJS.Timeout;
 
-  constructor(
-    path: string,
-    readonly domain: number,
-    progress?: Progress,
-  ) {
+  constructor(path: string, domain: number, progress?: Progress) {
     const bus = (this.bus = new Bus(path, domain));
     try {
-      this.signal = bus.doorbell;
-      this.spinner = new Spinner(this.signal);
-      this.table = bus.table(domain);
-      if (this.table.destroyed) {
-        throw new ArgoError('ESRCH', 'open', undefined, `domain ${domain} has been destroyed`);
-      }
+      this.residence = new Residence(bus, domain);
     } catch (error) {
       bus.close();
       throw error;
     }
+    this.signal = bus.doorbell;
+    this.spinner = new Spinner(this.signal);
+    this.host = new BusDirectory(bus);
+    this.signal.onWake = () => {
+      this.residence.countRestores();
+      this.host.takeNews();
+    };
     progress?.('addon', bus.storage.shared ? 'loaded' : 'none, so the bus is inside this thread');
     progress?.('bus', `${bus.storage.path}, as domain ${domain}`);
-    this.housekeeping = setInterval(() => {
-      try {
-        bus.tidy();
-      } catch {
-        // Whatever is wrong with the bus, the next operation that it hinders will report it.
-      }
-    }, HOUSEKEEPING_MS).unref();
+    this.housekeeping = setInterval(this.keepHouse, HOUSEKEEPING_MS).unref();
+  }
+
+  get domain(): number {
+    return this.residence.domain;
   }
 
   get crossProcess(): boolean {
     return this.bus.storage.shared;
   }
 
+  listenForRestore(onRestore: () => void): void {
+    this.residence.onRestore = onRestore;
+  }
+
   registerRing(spec: RingSpec, replace: boolean): RegisteredRing {
-    return new SoftwareRing(this.bus, this.table, spec, replace);
+    return new SoftwareRing(this.bus, this.residence, spec, replace);
   }
 
   sendv(route: Route, parts: readonly Uint8Array[], maySpin = false): number {
@@ -132,58 +132,97 @@ export class SoftwareBackend implements Backend {
   }
 
   notify(list?: NotifyList): number {
-    if (this.table.destroyed) return -ERRNO.ENODEV;
-    if (this.table.takeWaitersMark()) this.wakeSenders();
+    const table = this.ownTable();
+    if (typeof table === 'number') return table;
+    if (table.takeWaitersMark()) this.wakeSenders(table);
     if (!list) return 0;
     if (list.length > MAX_NOTIFY_ENTRIES) return -ERRNO.EACCES;
 
     for (let i = 0; i < list.length; i++) {
       const target = this.resolveLive(list.domain(i), list.port(i));
-      if (!target) list.answer(i, 0, list.maxMessageSize(i));
-      else
-        list.answer(
-          i,
-          this.inspect(list.domain(i), target, list.space(i)),
-          maxPayload(target.size),
-        );
+      if (typeof target !== 'number') {
+        const flags = this.inspect(list.domain(i), target, list.space(i));
+        list.answer(i, flags, maxPayload(target.size));
+      } else if (target === -ERRNO.ECONNREFUSED || target === -ERRNO.ESRCH) {
+        list.answer(i, 0, list.maxMessageSize(i));
+      } else {
+        return target;
+      }
     }
     return 0;
   }
 
   heldRings(): HeldRing[] {
-    return this.table.entries().map((entry) => this.describe(entry));
+    const table = this.residence.follow();
+    return table.entries().map((entry) => this.describe(table, entry));
   }
 
   reclaim(): HeldRing[] {
-    const dead = removeDead(this.bus, this.table).map((entry) => this.describe(entry));
+    const table = this.residence.follow();
+    const dead = removeDead(this.bus, table).map((entry) => this.describe(table, entry));
     this.bus.tidy();
     return dead;
   }
 
   close(): void {
     clearInterval(this.housekeeping);
+    this.residence.onRestore = undefined;
+    this.host.close();
     this.bus.close();
   }
 
-  private describe(entry: Entry): HeldRing {
+  private readonly keepHouse = (): void => {
+    this.bus.verify();
+    try {
+      if (!this.bus.failure) this.bus.tidy();
+    } catch {
+      // Whatever is wrong with the bus, the next operation that it hinders will report it.
+    }
+    this.signal.look();
+  };
+
+  /** What went wrong with the bus's files, as -errno. */
+  private errnoOf(error: unknown): number {
+    if (hasCode(error, 'ESTALE')) this.bus.verify();
+    const { errno } = error as { errno?: unknown };
+    if (typeof errno === 'number') return errno;
+    throw error;
+  }
+
+  private ownTable(): DomainTable | number {
+    if (this.bus.failure) return this.bus.failure.errno;
+    try {
+      const table = this.residence.follow();
+      return this.residence.isDestroyed ? -ERRNO.ENODEV : table;
+    } catch (error) {
+      return this.errnoOf(error);
+    }
+  }
+
+  private describe(table: DomainTable, entry: Entry): HeldRing {
     const { port, partner, size, pid, owner } = entry;
-    const used = this.table.open(entry)?.ring.used ?? null;
+    const used = table.open(entry)?.ring.used ?? null;
     return { port, partner, size, pid, used, alive: this.bus.roster.isAlive(owner) };
   }
 
   private resolve(domain: number, port: number): Target | number {
-    const table = this.bus.findTable(domain);
-    if (domain >= DOMID_FIRST_RESERVED || table?.destroyed) return -ERRNO.ESRCH;
-    if (this.table.destroyed) return -ERRNO.ENODEV;
-    return table?.match(port, this.domain) ?? -ERRNO.ECONNREFUSED;
+    const own = this.ownTable();
+    if (typeof own === 'number' && own !== -ERRNO.ENODEV) return own;
+    try {
+      const table = this.bus.findTable(domain);
+      if (domain >= DOMID_FIRST_RESERVED || table?.destroyed) return -ERRNO.ESRCH;
+      if (typeof own === 'number') return own;
+      return table?.match(port, own.domain) ?? -ERRNO.ECONNREFUSED;
+    } catch (error) {
+      return this.errnoOf(error);
+    }
   }
 
   /** Costs a system call, which sending spares itself. */
-  private resolveLive(domain: number, port: number): Target | undefined {
+  private resolveLive(domain: number, port: number): Target | number {
     for (;;) {
       const target = this.resolve(domain, port);
-      if (typeof target === 'number') return undefined;
-      if (this.bus.roster.isAlive(target.owner)) return target;
+      if (typeof target === 'number' || this.bus.roster.isAlive(target.owner)) return target;
       this.bus.table(domain).remove(target);
     }
   }
@@ -222,16 +261,22 @@ export class SoftwareBackend implements Backend {
     return flags;
   }
 
-  private wakeSenders(): void {
-    for (const entry of this.table.entries()) {
-      const ring = this.table.open(entry)?.ring;
+  private wakeSenders(table: DomainTable): void {
+    for (const entry of table.entries()) {
+      let ring;
+      try {
+        ring = table.open(entry)?.ring;
+      } catch {
+        // Its senders also ask by themselves.
+        table.markWaiters();
+      }
       if (!ring?.hasWaiters) continue;
       if (ring.begin()) {
         const domains = ring.takeWaiters(ring.space);
         ring.commit();
         for (const domain of domains) this.signal.wakeDomain(domain);
       }
-      if (ring.hasWaiters as boolean) this.table.markWaiters();
+      if (ring.hasWaiters as boolean) table.markWaiters();
     }
   }
 }

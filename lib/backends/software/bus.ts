@@ -1,14 +1,18 @@
 import { existsSync } from 'node:fs';
 import { join, resolve } from 'node:path';
 
-import { addon, findAddon } from '../../native/load';
+import { DOMID_FIRST_RESERVED } from '../../abi/constants';
+import { ArgoError, ArgoUnavailableError } from '../../abi/errors';
+import { addon, findAddon, isAddonDeclined, warnOfNoAddon } from '../../native/load';
 import { FolderStorage } from '../shared/folder-storage';
 import { agreeFormat, FORMAT_FILE } from '../shared/format';
-import type { Roster } from '../shared/roster';
+import { type Roster, wordOf } from '../shared/roster';
+import { damaged } from '../shared/state-errors';
 import type { Storage } from '../shared/storage';
 import { DomainTable, ringPrefix, TABLE_SIZE, tableName } from './domain-table';
 import { Doorbell } from './doorbell';
-import { MemoryStorage } from './memory-storage';
+import { hasMemoryFolder, MemoryStorage } from './memory-storage';
+import { WATCHING } from './slot-words';
 
 const FORMAT = { kind: 'xen-argo bus', version: 1 };
 
@@ -24,10 +28,13 @@ export function defaultBusPath(): string {
   return join(busParent(), `xen-argo-${process.geteuid?.() ?? 'user'}`);
 }
 
-function openStorage(path: string): Storage {
+function openStorage(path: string, domain: number): Storage {
+  if (findAddon()) return new FolderStorage(path);
   // A bus on disk is there to be shared: never quietly use another of the same name.
-  if (existsSync(join(path, FORMAT_FILE)) && process.env.XEN_ARGO_ADDON !== 'none') addon();
-  return findAddon() ? new FolderStorage(path) : new MemoryStorage(path);
+  if (!isAddonDeclined() && existsSync(join(path, FORMAT_FILE))) addon();
+  // Tests that made their own bus expect no other process on it.
+  if (domain !== NO_DOMAIN && !hasMemoryFolder(path)) warnOfNoAddon();
+  return new MemoryStorage(path);
 }
 
 /** One member's view of a software host. */
@@ -36,11 +43,14 @@ export class Bus {
   readonly wildcard: boolean;
   readonly doorbell: Doorbell;
   readonly roster: Roster;
+  /** Set for good once the bus is found deleted or garbled. */
+  failure: ArgoError | undefined;
+  isClosed = false;
   private readonly tables = new Map<number, DomainTable>();
 
   /** @param wildcard - Takes effect only if the bus is new. */
   constructor(path: string, domain: number, wildcard = true) {
-    this.storage = openStorage(resolve(path));
+    this.storage = openStorage(resolve(path), domain);
     try {
       this.wildcard = agreeFormat(this.storage, { ...FORMAT, wildcard }).wildcard;
       this.doorbell = new Doorbell(this.storage, domain);
@@ -51,11 +61,16 @@ export class Bus {
     }
   }
 
+  assertUsable(syscall: string): void {
+    if (this.isClosed) throw new ArgoError('EBADF', syscall, undefined, 'the bus is closed');
+    if (this.failure) throw this.failure;
+  }
+
   /** Undefined for a domain that nothing has happened to: it exists, and has no rings. */
   findTable(domain: number): DomainTable | undefined {
     const known = this.tables.get(domain);
     if (known) return known;
-    const memory = this.storage.find(tableName(domain), TABLE_SIZE);
+    const memory = this.storage.find(tableName(domain), TABLE_SIZE, true);
     return memory && this.remember(domain, memory);
   }
 
@@ -66,39 +81,62 @@ export class Bus {
     );
   }
 
-  /** Removes the domain's rings, those partnered with it, and its waits. Wakes nobody, like Xen. */
-  destroyDomain(domain: number): void {
-    this.table(domain).markDestroyed();
+  /** In order of id. */
+  liveTables(): DomainTable[] {
+    const tables = [];
     for (const name of this.storage.names()) {
-      const id = /^domain-(\d+)$/.exec(name)?.[1];
-      const table = id === undefined ? undefined : this.findTable(Number(id));
-      table?.locked(() => {
-        for (const entry of table.entries()) {
-          if (table.domain === domain || entry.partner === domain) table.remove(entry);
-          const ring = table.open(entry)?.ring;
-          if (!ring?.begin()) continue;
-          ring.removeWaiter(domain);
-          ring.commit();
-        }
-      });
+      const id = Number(/^domain-(0|[1-9]\d*)$/.exec(name)?.[1]);
+      const table = id < DOMID_FIRST_RESERVED ? this.findTable(id) : undefined;
+      if (table && !table.destroyed) tables.push(table);
+    }
+    return tables.sort((a, b) => a.domain - b.domain);
+  }
+
+  /** This member is in another domain from now on. */
+  moveTo(domain: number): void {
+    this.roster.setDomain(domain);
+    for (const table of this.tables.values()) table.forgetMatches();
+  }
+
+  /** Tells those who watch the list of domains that it has changed. False if there are none. */
+  announce(): boolean {
+    const { roster } = this;
+    let any = false;
+    for (const slot of roster.others()) {
+      if (Atomics.compareExchange(roster.words, wordOf(slot, WATCHING), 1, 2) === 0) continue;
+      this.storage.wake(slot);
+      any = true;
+    }
+    return any;
+  }
+
+  /** Sets `failure` if files that this member uses have been deleted or overwritten. */
+  verify(): void {
+    if (this.failure) return;
+    try {
+      this.storage.verify();
+      if (!this.roster.isIntact) throw damaged(this.storage.path, 'roster has been overwritten');
+    } catch (error) {
+      if (error instanceof ArgoUnavailableError) this.failure = error;
     }
   }
 
   /** Removes what dead members left, and lets go of rings that have gone. */
   tidy(): void {
-    this.roster.reap((token, domain) => {
+    const hasReaped = this.roster.reap((token, domain) => {
       const table = this.findTable(domain);
       for (const entry of table?.entries() ?? []) if (entry.owner === token) table?.remove(entry);
-      for (const name of this.storage.names()) {
-        if (name.startsWith(ringPrefix(token))) this.storage.remove(name);
-      }
-      // It may have died between sending a message and ringing for it.
-      this.doorbell.wakeAll();
+      const prefix = ringPrefix(token);
+      for (const name of this.storage.names())
+        if (name.startsWith(prefix)) this.storage.remove(name);
     });
+    // It may have died between sending a message and ringing for it.
+    if (hasReaped) this.doorbell.wakeAll();
     for (const table of this.tables.values()) table.prune();
   }
 
   close(): void {
+    this.isClosed = true;
     for (const table of this.tables.values()) table.close();
     this.roster.leave();
     this.storage.close();

@@ -5,12 +5,14 @@ import type { RingSpec } from '../contract';
 import { claimTable } from '../shared/format';
 import { LOCK_TIMEOUT_MS } from '../../support/retry';
 import type { Roster } from '../shared/roster';
+import { damaged } from '../shared/state-errors';
 import type { Storage } from '../shared/storage';
-import { ringFileSize, SharedRing } from './shared-ring';
+import { isRingSize, ringFileSize, SharedRing } from './shared-ring';
 import { WordLock } from './word-lock';
 
 const MAGIC = 0x44677241;
 const [LOCK, DESTROYED, GENERATION, LAST_SERIAL, SPENT, HAS_WAITERS] = [1, 2, 3, 4, 5, 16];
+const [INCARNATION, RENAMES] = [6, 7];
 const HEADER_WORDS = 32;
 const ENTRY_WORDS = 8;
 const [SERIAL, OWNER, PID, PORT, PARTNER, SIZE] = [0, 1, 2, 3, 4, 5];
@@ -66,6 +68,10 @@ export class DomainTable {
     private readonly roster: Roster,
   ) {
     this.words = claimTable(storage, tableName(domain), memory, MAGIC);
+    if (this.words[DESTROYED]! >>> 0 > 1 || this.spent >>> 0 > MAX_RINGS_PER_DOMAIN) {
+      storage.unmap(memory);
+      throw this.overwritten();
+    }
     this.mutex = new WordLock(roster, this.words, LOCK);
   }
 
@@ -75,6 +81,40 @@ export class DomainTable {
 
   markDestroyed(): void {
     Atomics.store(this.words, DESTROYED, 1);
+  }
+
+  /** Differs between two domains that have had this id. */
+  get incarnation(): number {
+    return Atomics.load(this.words, INCARNATION);
+  }
+
+  /** Makes this the table of a new domain. It must have no rings. */
+  startAnew(): void {
+    Atomics.store(this.words, SPENT, 0);
+    Atomics.add(this.words, INCARNATION, 1);
+    Atomics.store(this.words, DESTROYED, 0);
+  }
+
+  /** Changes after the domain's name has. */
+  get renames(): number {
+    return Atomics.load(this.words, RENAMES);
+  }
+
+  markRenamed(): void {
+    Atomics.add(this.words, RENAMES, 1);
+  }
+
+  /** How many rings have been replaced or registered again. */
+  get spent(): number {
+    return Atomics.load(this.words, SPENT);
+  }
+
+  get mayHaveWaiters(): boolean {
+    return Atomics.load(this.words, HAS_WAITERS) !== 0;
+  }
+
+  overwritten(): ArgoError {
+    return damaged(this.storage.path, `${tableName(this.domain)} has been overwritten`);
   }
 
   /** A hint that saves notify from looking at every ring. */
@@ -124,11 +164,17 @@ export class DomainTable {
     }
   }
 
+  /** For when match() is going to be asked for another sender. */
+  forgetMatches(): void {
+    this.matches.clear();
+  }
+
   /** Undefined if the ring has just gone. */
   open(entry: Entry): Target | undefined {
     const known = this.mapped.get(entry.index);
     if (known?.serial === entry.serial) return known;
     if (known) this.unmap(known);
+    if (!isRingSize(entry.size)) throw this.overwritten();
     const memory = this.storage.find(ringName(entry), ringFileSize(entry.size));
     const target = memory && { ...entry, ring: new SharedRing(memory, this.roster) };
     if (target) this.mapped.set(entry.index, target);
@@ -154,7 +200,7 @@ export class DomainTable {
   }
 
   get isFull(): boolean {
-    let count = this.words[SPENT]!;
+    let count = this.spent >>> 0;
     for (let index = 0; index < MAX_RINGS_PER_DOMAIN; index++) {
       if (this.words[entryAt(index) + SERIAL] !== 0) count++;
     }

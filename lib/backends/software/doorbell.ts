@@ -1,16 +1,15 @@
 import type { Signal } from '../contract';
-import { FIRST_FREE_WORD, Roster, slotOf, wordOf } from '../shared/roster';
+import { Roster, slotOf, wordOf } from '../shared/roster';
 import type { Storage } from '../shared/storage';
-
-/** Not zero while the member wants its bell rung, and different each time it asks. */
-const ARMED = FIRST_FREE_WORD;
-const ROOM_FREED = FIRST_FREE_WORD + 1;
+import { ARMED, ROOM_FREED } from './slot-words';
 
 /** The bus's stand-in for VIRQ_ARGO. It costs a system call only when the other side sleeps. */
 export class Doorbell implements Signal {
   readonly kind = 'doorbell';
   readonly spinMs = 0.04;
   readonly roster: Roster;
+  /** Hears of each wake-up before the listener does. */
+  onWake: (() => void) | undefined;
   private readonly words: Int32Array;
   private onSignal: (() => void) | undefined;
   private epoch = 0;
@@ -19,9 +18,15 @@ export class Doorbell implements Signal {
     private readonly storage: Storage,
     domain: number,
   ) {
-    this.roster = new Roster(storage, domain, () => this.onSignal?.());
+    this.roster = new Roster(storage, domain, this.look);
     this.words = this.roster.words;
   }
+
+  /** Acts as if woken. A sender that could not reach the bell may have left a message. */
+  readonly look = (): void => {
+    this.onWake?.();
+    this.onSignal?.();
+  };
 
   listen(onSignal: () => void): void {
     this.onSignal = onSignal;

@@ -9,6 +9,10 @@ class Folder {
 
 const folders = new Map<string, Folder>();
 
+export function hasMemoryFolder(path: string): boolean {
+  return folders.has(path);
+}
+
 export function removeMemoryFolder(path: string): void {
   folders.delete(path);
 }
@@ -40,10 +44,23 @@ export class MemoryStorage implements Storage {
 
   remove(name: string): void {
     this.folder.memories.delete(name);
+    this.folder.texts.delete(name);
   }
 
   names(): string[] {
     return [...this.folder.memories.keys()];
+  }
+
+  verify(): void {
+    // Nobody else can delete anything.
+  }
+
+  readText(name: string): string | undefined {
+    return this.folder.texts.get(name);
+  }
+
+  writeText(name: string, text: string): void {
+    this.folder.texts.set(name, text);
   }
 
   readOrWrite(name: string, initial: string): string {

@@ -1,11 +1,12 @@
 import { DOMID_FIRST_RESERVED, XEN_ARGO_DOMID_ANY } from '../../abi/constants';
 import { ERRNO } from '../../abi/errno';
-import { MAX_RING_SIZE, MIN_RING_SIZE } from '../../abi/limits';
+import { ArgoError } from '../../abi/errors';
 import type { RegisteredRing, RingSpec } from '../contract';
 import { registerError } from '../shared/register-error';
 import type { Bus } from './bus';
 import { type DomainTable, type Entry, type RingIdentity, ringName } from './domain-table';
-import { ringFileSize, SharedRing } from './shared-ring';
+import type { Residence } from './residence';
+import { isRingSize, ringFileSize, SharedRing } from './shared-ring';
 
 /** Removes the rings whose owners are dead, and returns them. */
 export function removeDead(bus: Bus, table: DomainTable): Entry[] {
@@ -17,19 +18,25 @@ export function removeDead(bus: Bus, table: DomainTable): Entry[] {
 /** register_ring and unregister_ring on a bus. */
 export class SoftwareRing implements RegisteredRing {
   readonly memory: Uint8Array;
-  readonly isLost = false;
-  vouchFor = (): boolean => true;
-  findFault = (): undefined => undefined;
   private readonly identity: RingIdentity;
   private readonly ring: SharedRing;
+  private readonly table: DomainTable;
+  // How things stood when it was registered.
+  private readonly restores: number;
+  private partnerIncarnation = 0;
+  private spent = 0;
+  private wasMissing = false;
 
   constructor(
     private readonly bus: Bus,
-    private readonly table: DomainTable,
+    private readonly residence: Residence,
     { port, partner, size }: RingSpec,
     replace: boolean,
   ) {
-    if (size < MIN_RING_SIZE || size > MAX_RING_SIZE || size % 16 !== 0) {
+    bus.assertUsable('register_ring');
+    this.restores = residence.countRestores();
+    const table = (this.table = residence.follow());
+    if (!isRingSize(size)) {
       throw registerError(ERRNO.EINVAL, table.domain, { port, partner, size }, replace);
     }
     const serial = table.locked(() => table.nextSerial());
@@ -46,14 +53,60 @@ export class SoftwareRing implements RegisteredRing {
     }
   }
 
+  get isLost(): boolean {
+    return this.residence.countRestores() !== this.restores;
+  }
+
+  vouchFor(): boolean {
+    return !this.isLost;
+  }
+
+  findFault(): ArgoError | undefined {
+    if (this.bus.failure) return this.bus.failure;
+    // The processes of a destroyed domain stand for ones that have stopped running.
+    if (this.residence.isDestroyed) return undefined;
+    const { port, partner } = this.identity;
+    if (this.isPartnerGone()) {
+      const at = { domain: this.table.domain, port };
+      return new ArgoError('ESRCH', 'read', at, `its partner, domain ${partner}, is gone`);
+    }
+    // Twice, since a restore removes rings a moment before it says so.
+    const isMissing = !this.entry() && this.table.spent === this.spent;
+    if (isMissing && this.wasMissing) return this.table.overwritten();
+    this.wasMissing = isMissing;
+    return undefined;
+  }
+
   reregister(): void {
+    this.bus.assertUsable('register_ring');
+    if (this.isLost) throw registerError(ERRNO.ESTALE, this.table.domain, this.identity, true);
     this.register(true);
   }
 
   release(): void {
-    const entry = this.table.find(this.identity.port, this.identity.partner);
-    if (entry?.serial === this.identity.serial) this.table.remove(entry);
+    const entry = this.entry();
+    if (entry) this.table.remove(entry);
     this.free(this.ring.buffer);
+  }
+
+  private entry(): Entry | undefined {
+    const { port, partner, serial } = this.identity;
+    const entry = this.table.find(port, partner);
+    return entry?.serial === serial ? entry : undefined;
+  }
+
+  private partnerTable(): DomainTable | undefined {
+    const { partner } = this.identity;
+    return partner < DOMID_FIRST_RESERVED ? this.bus.findTable(partner) : undefined;
+  }
+
+  private isPartnerGone(): boolean {
+    try {
+      const table = this.partnerTable();
+      return !!table && (table.destroyed || table.incarnation !== this.partnerIncarnation);
+    } catch {
+      return false;
+    }
   }
 
   private free(buffer: ArrayBuffer | undefined): void {
@@ -70,13 +123,16 @@ export class SoftwareRing implements RegisteredRing {
   private refusal(): number {
     const { bus, table } = this;
     const { partner } = this.identity;
+    const partnerTable = this.partnerTable();
     if (partner === XEN_ARGO_DOMID_ANY) {
       if (!bus.wildcard) return ERRNO.EPERM;
-    } else if (partner >= DOMID_FIRST_RESERVED || bus.findTable(partner)?.destroyed) {
+    } else if (partner >= DOMID_FIRST_RESERVED || partnerTable?.destroyed) {
       return ERRNO.ESRCH;
     }
-    if (table.destroyed) return ERRNO.ENODEV;
-    return table.isFull && removeDead(bus, table).length === 0 ? ERRNO.ENOSPC : 0;
+    if (this.residence.isDestroyed) return ERRNO.ENODEV;
+    this.partnerIncarnation = partnerTable?.incarnation ?? 0;
+    if (table.isFull) removeDead(bus, table);
+    return table.isFull ? ERRNO.ENOSPC : 0;
   }
 
   private enter(replace: boolean): number {
@@ -97,6 +153,7 @@ export class SoftwareRing implements RegisteredRing {
     if (!inPlace) table.add(identity);
     if (old && !inPlace) table.remove(old);
     if (old) table.spendOne();
+    this.spent = table.spent;
     return 0;
   }
 }

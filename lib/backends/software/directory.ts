@@ -1,0 +1,89 @@
+import type { Directory, DomainEntry } from '../../host/contract';
+import { wordOf } from '../shared/roster';
+import type { Bus } from './bus';
+import type { DomainTable } from './domain-table';
+import { WATCHING } from './slot-words';
+
+/** The first release opens and destroys domains without a word, so a watcher also looks this often. */
+const LOOK_MS = 400;
+
+export function nameFile(domain: number): string {
+  return `name-${domain}`;
+}
+
+/** The bus's stand-in for xenstore. A domain is listed from when it has a table until it is destroyed. */
+export class BusDirectory implements Directory {
+  private readonly watchers = new Set<{ onChange: () => void }>();
+  private readonly names = new WeakMap<DomainTable, { renames: number; name: string | null }>();
+  private readonly word: number;
+  private timer: NodeJS.Timeout | undefined;
+  private lastSeen: string | undefined;
+
+  constructor(private readonly bus: Bus) {
+    this.word = wordOf(bus.roster.slot, WATCHING);
+  }
+
+  list(): Promise<DomainEntry[]> {
+    return new Promise((resolve) => {
+      this.bus.assertUsable('domains');
+      const entries = this.bus.liveTables().map((table) => ({
+        domain: table.domain,
+        incarnation: String(table.incarnation),
+        name: this.nameOf(table),
+      }));
+      resolve(entries);
+    });
+  }
+
+  watch(onChange: () => void): () => void {
+    const watcher = { onChange };
+    if (this.bus.isClosed) return () => undefined;
+    if (this.watchers.size === 0) {
+      Atomics.store(this.bus.roster.words, this.word, 1);
+      this.lastSeen = this.summary();
+      this.timer = setInterval(this.look, LOOK_MS).unref();
+    }
+    this.watchers.add(watcher);
+    return () => {
+      if (this.watchers.delete(watcher) && this.watchers.size === 0) this.close();
+    };
+  }
+
+  /** Call it whenever the doorbell rings. */
+  takeNews(): void {
+    if (this.watchers.size === 0) return;
+    if (Atomics.compareExchange(this.bus.roster.words, this.word, 2, 1) === 2) this.look();
+  }
+
+  close(): void {
+    this.watchers.clear();
+    clearInterval(this.timer);
+    Atomics.store(this.bus.roster.words, this.word, 0);
+  }
+
+  private nameOf(table: DomainTable): string | null {
+    const { renames } = table;
+    const known = this.names.get(table);
+    if (known?.renames === renames) return known.name;
+    const name = this.bus.storage.readText(nameFile(table.domain)) ?? null;
+    this.names.set(table, { renames, name });
+    return name;
+  }
+
+  /** Undefined if the bus cannot be read, which list() then explains. */
+  private summary(): string | undefined {
+    try {
+      const tables = this.bus.liveTables();
+      return tables.map((table) => `${table.domain}.${table.incarnation}.${table.renames}`).join();
+    } catch {
+      return undefined;
+    }
+  }
+
+  private readonly look = (): void => {
+    const summary = this.summary();
+    if (summary === this.lastSeen) return;
+    this.lastSeen = summary;
+    for (const watcher of [...this.watchers]) if (this.watchers.has(watcher)) watcher.onChange();
+  };
+}
