@@ -87,6 +87,8 @@ export interface Backend {
   readonly signal: Signal;
   /** False where only this thread can be reached. */
   readonly crossProcess: boolean;
+  /** How many pages the whole domain's rings may take, where there is such a limit. */
+  readonly pageLimit?: number;
 
   /**
    * Calls back, in a tick of its own, within a second of a restore or migration of this domain, and

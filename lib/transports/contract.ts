@@ -73,6 +73,7 @@ export interface Dial {
 /** One connection. After close(), or its sink's onClose(), no method does anything. */
 export interface Channel {
   readonly remote: Address;
+  /** It may change until the channel is open. */
   readonly localPort: number;
   /** Whether both ends have half-close, flow control and keep-alive. Known once open. */
   readonly extended: boolean;
@@ -101,7 +102,7 @@ export interface Channel {
 }
 
 /**
- * - `end`: the peer sees a clean end, where it can tell one from a reset.
+ * - `end`: the peer sees a clean end, where it can tell one from a reset. With bytes unsent, a reset.
  * - `reset`: the peer sees a reset, after all that was written.
  * - `abort`: the same, with no care for data that the peer has yet to read.
  */

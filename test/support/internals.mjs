@@ -14,3 +14,6 @@ export { RingRecord, UNREGISTER } from '../../lib/backends/xen/record';
 export { RingReader } from '../../lib/domain/ring-reader';
 export { addon } from '../../lib/native/load';
 export * as settings from '../../lib/support/settings';
+export { Domain } from '../../lib/domain/domain';
+export { Session } from '../../lib/protocol/session';
+export { RingTransport } from '../../lib/transports/ring/transport';

@@ -1,0 +1,64 @@
+// The frames of a stream: argo-linux's, and our extensions. See docs/protocol.md.
+
+/** The Argo message type of every frame. */
+export const STREAM_TYPE = 0x3574526d;
+/** Flags and connection id. */
+export const HEADER_SIZE = 8;
+export const CREDIT_SIZE = 4;
+
+export const [DATA, SYN, ACK, RST] = [0, 1, 2, 4];
+/** Only between peers that have agreed on the extensions. */
+export const [FIN, CREDIT, PING, PONG] = [0x10, 0x20, 0x40, 0x80];
+
+/** What a segment takes from the window beyond its data, so that tiny ones are bounded too. */
+export const SEGMENT_COST = 64;
+/** The driver's own segment size. */
+export const DRIVER_SEGMENT = 32_748;
+/** How many segments, or SYNs, the driver takes from its ring ahead of its application. */
+export const DRIVER_BACKLOG = 3;
+
+const VERSION = 1;
+const [VERSION_SHIFT, WINDOW_SHIFT] = [16, 24];
+const [MIN_WINDOW_LOG, MAX_WINDOW_LOG] = [12, 30];
+
+/** A message to send. Its header is overwritten when the next frame is made. */
+export interface Frame {
+  readonly flags: number;
+  /** The header, and then any data. */
+  readonly parts: Uint8Array[];
+  /** Of all the parts together. */
+  length: number;
+}
+
+const words = new Int32Array(new ArrayBuffer(HEADER_SIZE + CREDIT_SIZE));
+const header = new Uint8Array(words.buffer, 0, HEADER_SIZE);
+const headerWithCredit = new Uint8Array(words.buffer);
+
+export function makeFrame(flags: number, id: number, credit = 0): Frame {
+  words[0] = flags;
+  words[1] = id;
+  words[2] = credit;
+  const head = flags === CREDIT ? headerWithCredit : header;
+  return { flags, parts: [head], length: head.length };
+}
+
+/** The bits of a SYN or ACK that offer the extensions. The window is a power of two. */
+export function offer(window: number): number {
+  return (VERSION << VERSION_SHIFT) | (Math.log2(window) << WINDOW_SHIFT);
+}
+
+/** The window that a SYN or ACK offers, or 0 if it comes from a peer without the extensions. */
+export function offeredWindow(flags: number): number {
+  // Every later version also speaks this one.
+  const version = (flags >> VERSION_SHIFT) & 0xff;
+  const log = flags >>> WINDOW_SHIFT;
+  return version >= VERSION && log >= MIN_WINDOW_LOG && log <= MAX_WINDOW_LOG ? 2 ** log : 0;
+}
+
+/** What to do with a frame that belongs to no connection. */
+export function judgeStray(flags: number, length: number): 'accept' | 'refuse' | 'ignore' {
+  // CREDIT and PONG answer what we sent before a clean close, which an RST would spoil.
+  if (flags & RST || flags === CREDIT || flags === PONG) return 'ignore';
+  if (!(flags & SYN)) return 'refuse';
+  return length === HEADER_SIZE ? 'accept' : 'ignore';
+}

@@ -1,0 +1,330 @@
+import type { Address } from '../abi/address';
+import type { ERRNO } from '../abi/errno';
+import { ArgoError } from '../abi/errors';
+import { ABORT, type Dialect, DRIVER, EXTENDED, type Signals, SILENCE } from './dialects';
+import { Outgoing, Window } from './flow';
+import {
+  ACK,
+  CREDIT,
+  DATA,
+  type Frame,
+  HEADER_SIZE,
+  makeFrame,
+  offer,
+  offeredWindow,
+  PING,
+  PONG,
+  RST,
+  SYN,
+} from './frames';
+
+export type State = 'connecting' | 'open' | 'readOnly' | 'writeOnly' | 'closed';
+type Step = 'ACK' | 'data' | 'end' | 'ourEnd';
+
+/** Any other step of the peer's breaks the protocol. An RST or a failure closes from any state. */
+const TRANSITIONS: Record<State, Partial<Record<Step, State>>> = {
+  connecting: { ACK: 'open' },
+  open: { data: 'open', end: 'writeOnly', ourEnd: 'readOnly' },
+  readOnly: { data: 'readOnly', end: 'closed' },
+  writeOnly: { ourEnd: 'closed' },
+  closed: {},
+};
+
+/** A Buffer is data. The last event is `closed` or an Error. */
+export type SessionEvent = 'open' | 'written' | 'shutdown' | 'end' | 'closed' | Buffer | Error;
+
+/** What the carrier of a session can take. */
+export interface Limits {
+  /** How much an extended peer may send ahead of our reader. A power of two. */
+  readonly window: number;
+  /** How much any other peer may send while reading is off, before it is reset. */
+  readonly maxUnread: number;
+  readonly maxSegment: number;
+  /** How many pieces a frame may have, with its header. */
+  readonly maxParts: number;
+}
+
+/**
+ * One connection. Frames, calls and time go in; frames and events are asked for. It holds one write
+ * and one signal of each kind, whatever the peer does. All that receive() is given is untrusted.
+ */
+export class Session {
+  state: State = 'connecting';
+  dialect: Dialect = DRIVER;
+  /** Once closed: what the peer has still to be sent. */
+  lastSignals = SILENCE;
+
+  private readonly events: SessionEvent[] = [];
+  /** These are sent first, then data as the window allows, and then `ending`. */
+  private readonly signals: number[] = [];
+  private outgoing: Outgoing | undefined;
+  private ending = SILENCE;
+  private readonly inbound = new Window(0);
+  private readonly outbound = new Window(Infinity);
+  private limits!: Limits;
+  private maxSegment = 0;
+  private reading = true;
+  private hasSentData = false;
+  private peerKnowsUs = false;
+  private pingAfterMs = Infinity;
+  private answerWithinMs = 0;
+  /** Negative until the first tick after a frame, since some of that tick was not silent. */
+  private quietMs = -1;
+  private pingedAtMs = Infinity;
+
+  constructor(
+    readonly id: number,
+    private readonly remote: Address,
+  ) {}
+
+  get unsent(): number {
+    return this.outgoing?.unsent ?? 0;
+  }
+
+  /** What a peer without flow control has sent since reading went off. */
+  get unread(): number {
+    return this.dialect.extended ? 0 : this.inbound.used;
+  }
+
+  get hasEvents(): boolean {
+    return this.events.length > 0;
+  }
+
+  get needsTicks(): boolean {
+    return this.dialect.extended && this.pingAfterMs < Infinity && this.state !== 'closed';
+  }
+
+  connect(limits: Limits): void {
+    this.limits = limits;
+    this.signal(SYN | offer(limits.window));
+  }
+
+  accept(synFlags: number, limits: Limits): void {
+    this.limits = limits;
+    this.agree(synFlags);
+    this.signal(this.dialect.extended ? ACK | offer(this.limits.window) : ACK);
+  }
+
+  /** One at a time, and only once open. `size` is the chunks' total, and not 0. */
+  write(chunks: readonly Uint8Array[], size: number): void {
+    if (this.canSend()) this.outgoing = new Outgoing(chunks, size);
+  }
+
+  end(): void {
+    if (this.canSend()) this.ending = this.dialect.end(this.hasSentData);
+  }
+
+  setReading(on: boolean): void {
+    this.reading = on;
+    if (on && !this.dialect.extended) this.inbound.used = 0;
+  }
+
+  setKeepAlive(delayMs: number, timeoutMs: number): void {
+    this.pingAfterMs = delayMs;
+    this.answerWithinMs = timeoutMs;
+  }
+
+  /** Makes a peer that has forgotten this connection say so. */
+  challenge(): void {
+    if (this.dialect.extended || this.canSend()) this.signal(this.dialect.challenge);
+  }
+
+  /** Tells the peer that we live, for when its pings cannot reach us. */
+  reassure(): void {
+    if (this.dialect.extended) this.signal(PONG);
+  }
+
+  /** Ends the connection, with no further event. */
+  close(how: 'end' | 'reset' | 'abort'): void {
+    this.events.length = 0;
+    if (this.state === 'closed') return;
+    const { dialect, hasSentData } = this;
+    // A write that was cut short must not look whole, and a peer must not wait for credit for ever.
+    const isClean = how === 'end' && !this.outgoing && !this.inbound.isHalfUsed;
+    if (how === 'abort' || !this.peerKnowsUs) this.finish(ABORT);
+    else if (!isClean) this.finish(dialect.reset(hasSentData));
+    else this.finish(this.canSend() ? dialect.end(hasSentData) : SILENCE);
+  }
+
+  /** Ends the connection with an error, and by default with an RST. */
+  fail(error: Error, lastSignals = ABORT): void {
+    if (this.state === 'closed') return;
+    this.finish(lastSignals);
+    this.events.push(error);
+  }
+
+  /** The peer's ring or domain has gone, and all that it sent has been received. */
+  peerGone(): void {
+    if (this.state === 'readOnly' && !this.dialect.extended) this.peerReset();
+    const code = this.state === 'connecting' ? 'ECONNREFUSED' : 'ECONNRESET';
+    this.fail(this.error(code, "the peer's ring or domain is gone"), SILENCE);
+  }
+
+  /** Time that passed while the peer could have been heard. */
+  tick(elapsedMs: number): void {
+    if (!this.needsTicks) return;
+    this.quietMs = this.quietMs < 0 ? 0 : this.quietMs + elapsedMs;
+    if (this.quietMs - this.pingedAtMs >= this.answerWithinMs) {
+      this.fail(this.error('ETIMEDOUT', 'no answer to a keep-alive'));
+    } else if (this.pingedAtMs === Infinity && this.quietMs >= this.pingAfterMs) {
+      this.pingedAtMs = this.quietMs;
+      this.signal(PING);
+    }
+  }
+
+  /** `data` is what follows the header. */
+  receive(flags: number, data: Buffer): void {
+    if (this.state === 'closed') return;
+    this.quietMs = -1;
+    this.pingedAtMs = Infinity;
+    if (flags & RST) this.peerReset();
+    else if (flags & SYN) return;
+    else if (flags & ACK) this.onAck(flags, data);
+    else if (this.state === 'connecting') this.violation('it sent data before its ACK');
+    else {
+      const meaning = this.dialect.meaning(flags, data.length);
+      if (meaning === 'data') this.onData(data);
+      else if (meaning === 'credit') this.onCredit(data.readUInt32LE());
+      else if (meaning === 'end') this.step('end', 'end');
+      else if (meaning === 'ping') this.signal(PONG);
+      else if (meaning === 'nonsense')
+        this.violation(`flags 0x${(flags >>> 0).toString(16)} with ${data.length} bytes`);
+    }
+  }
+
+  /** RST is a driver's only way to close, so from one it counts as a clean end. */
+  peerReset(): void {
+    if (this.state === 'connecting') this.fail(this.error('ECONNREFUSED'), SILENCE);
+    else if (this.dialect.extended) this.fail(this.error('ECONNRESET'), SILENCE);
+    else if (this.state !== 'closed') {
+      this.step('end', 'end');
+      if (this.canSend()) this.fail(new ArgoError('EPIPE', 'write', this.remote), SILENCE);
+    }
+  }
+
+  nextEvent(): SessionEvent | undefined {
+    return this.events.shift();
+  }
+
+  /** Takes an event out of turn. False if it has not happened. */
+  takeEvent(event: 'written' | 'shutdown'): boolean {
+    const { events } = this;
+    if (events[events.length - 1] === event) return events.pop() === event;
+    return events.includes(event) && events.splice(events.indexOf(event), 1).length > 0;
+  }
+
+  /** What should be sent now. Until sent() is told of it, nothing has changed. */
+  nextFrame(): Frame | undefined {
+    const { id, outgoing } = this;
+    if (this.signals.length > 0) return makeFrame(this.signals[0]!, id);
+    if (this.owesCredit()) return makeFrame(CREDIT, id, this.inbound.used);
+    if (!outgoing) return this.ending.length > 0 ? makeFrame(this.ending[0]!, id) : undefined;
+
+    const size = outgoing.nextSize(this.maxSegment);
+    if (!this.outbound.fits(size)) return undefined;
+    const frame = makeFrame(DATA, id);
+    if (outgoing.fill(frame, size, this.limits.maxParts)) return frame;
+    const detail = 'a buffer was detached or resized while it waited';
+    this.fail(new ArgoError('EFAULT', 'write', this.remote, detail));
+    return undefined;
+  }
+
+  /** The frame that nextFrame() has just given is in the peer's ring. */
+  sent({ flags, length }: Frame): void {
+    const { outgoing } = this;
+    if (this.signals.length > 0) {
+      this.signals.shift();
+      this.peerKnowsUs = true;
+    } else if (flags === CREDIT) {
+      this.inbound.used = 0;
+    } else if (outgoing) {
+      this.hasSentData = true;
+      this.outbound.take(length - HEADER_SIZE);
+      outgoing.advance(length - HEADER_SIZE);
+      if (outgoing.unsent > 0) return;
+      this.outgoing = undefined;
+      this.events.push('written');
+    } else {
+      this.ending = this.ending.slice(1);
+      if (this.ending.length === 0) this.step('ourEnd', 'shutdown');
+    }
+  }
+
+  private canSend(): boolean {
+    return TRANSITIONS[this.state].ourEnd !== undefined;
+  }
+
+  private owesCredit(): boolean {
+    const { inbound, dialect, state } = this;
+    return inbound.isHalfUsed && this.reading && dialect.extended && !!TRANSITIONS[state].data;
+  }
+
+  private step(step: Step, event: SessionEvent | undefined): boolean {
+    const next = TRANSITIONS[this.state][step];
+    if (!next) {
+      this.violation(`it sent ${step} out of turn`);
+      return false;
+    }
+    if (event) this.events.push(event);
+    if (next === 'closed') {
+      this.finish(SILENCE);
+      this.events.push('closed');
+    }
+    this.state = next;
+    return true;
+  }
+
+  private agree(flags: number): void {
+    if (!this.step('ACK', 'open')) return;
+    const { limits } = this;
+    const peerWindow = offeredWindow(flags);
+    this.dialect = peerWindow > 0 ? EXTENDED : DRIVER;
+    this.inbound.size = peerWindow > 0 ? limits.window : limits.maxUnread;
+    this.outbound.size = peerWindow || Infinity;
+    this.maxSegment = Math.min(limits.maxSegment, this.dialect.maxSegment(peerWindow));
+  }
+
+  private onAck(flags: number, data: Buffer): void {
+    if (data.length > 0) this.violation('it sent an ACK with data');
+    else this.agree(flags);
+  }
+
+  private onData(data: Buffer): void {
+    const { extended } = this.dialect;
+    if (extended || !this.reading) this.inbound.take(data.length);
+    if (this.inbound.used <= this.inbound.size) this.step('data', data.length ? data : undefined);
+    else if (extended) this.violation('it ignored the window');
+    else this.fail(this.error('ENOBUFS', 'too much unread data from a peer without flow control'));
+  }
+
+  private onCredit(credit: number): void {
+    if (credit > this.outbound.used) this.violation('it gave back more credit than was used');
+    else this.outbound.used -= credit;
+  }
+
+  private signal(flags: number): void {
+    if (this.state !== 'closed' && !this.signals.includes(flags)) this.signals.push(flags);
+  }
+
+  private finish(lastSignals: Signals): void {
+    // No SYN has gone yet, or a driver has had its RST.
+    const needsNone =
+      this.state === 'connecting'
+        ? !this.peerKnowsUs
+        : this.state === 'readOnly' && !this.dialect.extended;
+    this.lastSignals = needsNone ? SILENCE : lastSignals;
+    this.state = 'closed';
+    this.signals.length = 0;
+    this.outgoing = undefined;
+    this.ending = SILENCE;
+  }
+
+  private violation(what: string): void {
+    this.fail(this.error('EPROTO', `the peer broke the protocol: ${what}`));
+  }
+
+  private error(code: keyof typeof ERRNO, detail?: string): ArgoError {
+    const syscall = this.state === 'connecting' ? 'connect' : 'read';
+    return new ArgoError(code, syscall, this.remote, detail);
+  }
+}

@@ -1,0 +1,33 @@
+/** Below this an allocation of its own is cheap enough. */
+export const MIN_POOLED = 4096;
+const MAX_BLOCK = 1 << 20;
+/** A block is at most this share of what has come so far, so a peer pays for what it makes us hold. */
+const SHARE = 1 / 16;
+
+/**
+ * Memory for one connection's incoming data. In a bulk transfer, chunks are cut from shared blocks.
+ * Connections share none, or a few unread bytes of one could keep much of another's alive.
+ */
+export class ChunkPool {
+  /** Set by take(), for whoever drops a pool that has gone quiet. */
+  wasUsed = false;
+  private block = new ArrayBuffer(0) as ArrayBufferLike;
+  private used = 0;
+  private total = 0;
+
+  take(size: number): Buffer {
+    this.wasUsed = true;
+    this.total += size;
+    if (this.used + size > this.block.byteLength) {
+      const length = Math.min(Math.floor(this.total * SHARE), MAX_BLOCK);
+      if (length < 2 * size) return Buffer.allocUnsafeSlow(size);
+      this.block = Buffer.allocUnsafeSlow(length).buffer;
+      // Transferring one chunk to a worker must not empty its neighbours.
+      process.getBuiltinModule('node:worker_threads').markAsUntransferable(this.block);
+      this.used = 0;
+    }
+    const chunk = Buffer.from(this.block, this.used, size);
+    this.used += (size + 63) & ~63;
+    return chunk;
+  }
+}

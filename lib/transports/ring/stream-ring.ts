@@ -1,0 +1,301 @@
+import { type Address, addressKey } from '../../abi/address';
+import { XEN_ARGO_DOMID_ANY, XEN_ARGO_MAXIOV } from '../../abi/constants';
+import { ArgoError } from '../../abi/errors';
+import { footprint, MESSAGE_HEADER_SIZE } from '../../abi/ring-math';
+import type { Domain } from '../../domain/domain';
+import type { Consumer, Inbox } from '../../domain/inbox';
+import type { RingReader } from '../../domain/ring-reader';
+import { ABORT, type Signals } from '../../protocol/dialects';
+import {
+  DRIVER_SEGMENT,
+  HEADER_SIZE,
+  judgeStray,
+  RST,
+  STREAM_TYPE,
+  SYN,
+} from '../../protocol/frames';
+import type { Limits } from '../../protocol/session';
+import type { Acceptor, Binding } from '../contract';
+import { Backlog, type Stray } from './backlog';
+import { type Carrier, RingChannel } from './channel';
+import { Link, type LinkOwner } from './link';
+import { type GuardedRing, StallGuard } from './stall-guard';
+
+/** Larger segments save nothing more, and make the first byte wait. */
+const MAX_SEGMENT = 512 << 10;
+/** A stall is overridden to see a close or a neighbour, so this many rings may come beyond it. */
+const RINGS_BEYOND_STALL = 8;
+/** Beyond so many unsent resets, a domain is not reading anyway, and hears when it next sends. */
+const MAX_CLOSING = 16_384;
+/** Clients did not ask to share, so they hold much for a reader, and keep a neighbour only briefly. */
+const [SHARED_STALL_LIMIT, SHARED_STALL_MS] = [4 << 20, 250];
+
+export type StreamLink = Link<RingChannel>;
+
+/** How much a peer may send ahead of our reader: two rings' worth, from 512 KiB to 16 MiB. */
+function windowFor(ringSize: number): number {
+  return 2 ** Math.min(Math.max(Math.ceil(Math.log2(ringSize)) + 1, 19), 24);
+}
+
+/** A ring that carries streams, for a listener or for clients. It hands each frame to its channel. */
+export class StreamRing implements Consumer, Carrier, GuardedRing, LinkOwner<RingChannel> {
+  readonly links = new Map<number, StreamLink>();
+  channelCount = 0;
+  /** For how many ticks it has had no channel. */
+  idleTicks = 0;
+  hasFailed = false;
+  acceptor: Acceptor | undefined;
+
+  private readonly inbox: Inbox;
+  private readonly window: number;
+  private readonly backlog: Backlog;
+  private readonly stalls = new StallGuard(this);
+  private readonly ticking = new Set<RingChannel>();
+  private readonly closingByDomain = new Map<number, number>();
+  private marks: { consumed: number; then: () => void }[] = [];
+  /** Up to here the ring is read despite a stall. */
+  private readUntil = 0;
+
+  /** @param onUse - Called when it gets its first channel, and when it has lost its last. */
+  constructor(
+    private readonly domain: Domain,
+    binding: Binding,
+    readonly role: 'listener' | 'shared' | 'single',
+    private readonly onUse: (ring: StreamRing) => void,
+  ) {
+    this.window = windowFor(binding.size);
+    this.backlog = new Backlog(domain.dispatcher, this.answer);
+    if (role === 'shared') this.stalls.timeoutMs = SHARED_STALL_MS;
+    this.inbox = domain.openInbox(binding, false, this);
+    this.inbox.listen(true);
+  }
+
+  get binding(): Binding {
+    return this.inbox.spec;
+  }
+
+  get isStalled(): boolean {
+    return this.stalls.any;
+  }
+
+  /** Asks afresh, since its partner's id may belong to another domain by now. */
+  isSound(): boolean {
+    this.inbox.review();
+    return !this.hasFailed;
+  }
+
+  serve(acceptor: Acceptor): void {
+    this.acceptor = acceptor;
+    this.stalls.timeoutMs = acceptor.stallTimeout;
+  }
+
+  connect(channel: RingChannel, peerMaxMessage: number): void {
+    this.add(channel, this.linkTo(channel.remote));
+    channel.session.connect(this.limitsFor(peerMaxMessage));
+    channel.pump();
+  }
+
+  channels(): RingChannel[] {
+    return [...this.links.values()].flatMap((link) => [...link.channels.values()]);
+  }
+
+  /** For after a restore: the ring is empty, and no peer knows this domain. */
+  forget(): void {
+    this.marks = [];
+    this.readUntil = 0;
+    this.backlog.clear();
+    const detail = 'this domain was restored or migrated';
+    for (const channel of this.channels()) {
+      channel.fail(new ArgoError('ECONNRESET', 'read', channel.remote, detail), true);
+    }
+  }
+
+  close(): void {
+    this.backlog.clear();
+    this.inbox.close();
+  }
+
+  tick(elapsedMs: number): void {
+    const tickAll = (): void => {
+      for (const channel of this.ticking)
+        if (!channel.tick(elapsedMs)) this.ticking.delete(channel);
+    };
+    // An answer may be lying in the ring, and while that is stalled, a ping may be too.
+    if (!this.isStalled) this.afterDrain(tickAll);
+    else {
+      for (const channel of this.channels()) {
+        channel.session.reassure();
+        channel.pump();
+      }
+    }
+  }
+
+  afterDrain(then: () => void): void {
+    if (this.inbox.closed) return;
+    const { consumed, used } = this.inbox.reader;
+    if (used === 0) {
+      then();
+      return;
+    }
+    this.marks.push({ consumed: (this.readUntil = consumed + used), then });
+    this.updateListening();
+  }
+
+  startTicks(channel: RingChannel): void {
+    this.ticking.add(channel);
+  }
+
+  reviewUnread(channel: RingChannel): void {
+    const isStalled = channel.session.unread > this.stallLimit(this.channelCount > 1);
+    if (this.stalls.set(channel, isStalled)) this.updateListening();
+  }
+
+  remove(channel: RingChannel, link: StreamLink): void {
+    const { id, lastSignals } = channel.session;
+    link.remove(id, channel);
+    this.sendLast(link, id, lastSignals);
+    this.ticking.delete(channel);
+    if (this.stalls.set(channel, false)) this.updateListening();
+    if (--this.channelCount === 0) this.onUse(this);
+  }
+
+  countClosing(link: StreamLink, change: number): void {
+    const { domain, port } = link.route;
+    const count = (this.closingByDomain.get(domain) ?? 0) + change;
+    if (count > 0) this.closingByDomain.set(domain, count);
+    else this.closingByDomain.delete(domain);
+    if (link.channels.size + link.closing.size === 0) this.links.delete(addressKey(domain, port));
+  }
+
+  holdsUp({ remote, session }: RingChannel, whom: 'stream' | 'domain'): boolean {
+    const { reader } = this.inbox;
+    // Where there is no room even for a SYN, nobody can show that he is waiting.
+    const isJammed = reader.size - reader.used <= footprint(HEADER_SIZE);
+    if (isJammed && this.binding.partner === XEN_ARGO_DOMID_ANY) return true;
+    return reader.some(
+      () =>
+        reader.fromDomain !== remote.domain ||
+        (whom === 'stream' && (reader.fromPort !== remote.port || reader.word(1) !== session.id)),
+    );
+  }
+
+  readAhead({ session }: RingChannel): void {
+    const { consumed, used, size } = this.inbox.reader;
+    const allowed = this.stallLimit(true) + (size * RINGS_BEYOND_STALL) / 2;
+    if (this.channelCount < 2 || session.unread > allowed) return;
+    this.readUntil = Math.max(this.readUntil, consumed + Math.min(used, 2 * DRIVER_SEGMENT));
+    this.updateListening();
+  }
+
+  onReady(): void {
+    this.inbox.drain(this.handle);
+  }
+
+  onFailure(error: ArgoError): void {
+    this.hasFailed = true;
+    this.backlog.clear();
+    for (const channel of this.channels()) {
+      if (error.code === 'ESRCH') channel.lose(false);
+      else channel.fail(error);
+    }
+    this.acceptor?.onFailure(error);
+  }
+
+  private readonly handle = (reader: RingReader): void => {
+    try {
+      this.route(reader);
+    } finally {
+      const { marks } = this;
+      while (marks.length > 0 && marks[0]!.consumed <= reader.consumed) marks.shift()!.then();
+      if (this.stalls.any) this.updateListening();
+    }
+  };
+
+  private route(reader: RingReader): void {
+    const { fromDomain: domain, fromPort: port, length } = reader;
+    if (reader.type !== STREAM_TYPE || length < HEADER_SIZE) {
+      reader.advance();
+      return;
+    }
+    const flags = reader.word(0);
+    const id = reader.word(1);
+    const link = this.links.get(addressKey(domain, port));
+    const channel = link?.channels.get(id);
+    if (link && channel) {
+      link.quietTicks = 0;
+      channel.receive(flags, reader);
+      return;
+    }
+    reader.advance();
+    if (flags & RST) this.backlog.withdraw(domain, port, id);
+    else if (judgeStray(flags, length) !== 'ignore') this.backlog.add({ domain, port, id, flags });
+  }
+
+  private readonly answer = ({ domain, port, id, flags }: Stray): void => {
+    const remote = { domain, port };
+    const known = this.links.get(addressKey(domain, port));
+    // A second RST could overtake the frames that protect a driver's unread data.
+    if (known?.closing.has(id)) return;
+    // Sending to a ring that is not there would be logged by Xen.
+    const report = this.domain.probe(remote);
+    if (!report.exists) return;
+
+    const link = this.linkTo(remote);
+    if (!(flags & SYN) || !this.acceptor) {
+      this.sendLast(link, id, ABORT);
+      return;
+    }
+    // A client that binds its old port again has a ring there, so nothing else would show that its
+    // earlier connection is dead. Many connections from a port mean a shared ring, on a random one.
+    const earlier = link.channels.size <= 2 ? [...link.channels.values()] : [];
+    const channel = new RingChannel(this.domain, remote, id);
+    this.add(channel, link);
+    for (const other of earlier) {
+      other.session.challenge();
+      other.pump();
+    }
+    channel.accept(flags, this.limitsFor(report.maxMessageSize), this.acceptor);
+  };
+
+  private add(channel: RingChannel, link: StreamLink): void {
+    channel.attach(this, link);
+    this.idleTicks = 0;
+    if (this.channelCount++ === 0) this.onUse(this);
+  }
+
+  private linkTo({ domain, port }: Address): StreamLink {
+    const key = addressKey(domain, port);
+    let link = this.links.get(key);
+    if (!link) {
+      const route = { domain, port, fromPort: this.binding.port, type: STREAM_TYPE };
+      this.links.set(key, (link = new Link(this.domain, route, this)));
+    }
+    return link;
+  }
+
+  private sendLast(link: StreamLink, id: number, signals: Signals): void {
+    const waiting = this.closingByDomain.get(link.route.domain) ?? 0;
+    if (waiting < MAX_CLOSING) link.sendLast(id, signals);
+    this.countClosing(link, 0);
+  }
+
+  private stallLimit(hasNeighbours: boolean): number {
+    const holdsMore = this.role === 'shared' && hasNeighbours;
+    return Math.max(this.window, holdsMore ? SHARED_STALL_LIMIT : 0);
+  }
+
+  private limitsFor(peerMaxMessage: number): Limits {
+    // Two segments fit in the ring, so that one can be copied in while the other is copied out.
+    const half = ((peerMaxMessage - MESSAGE_HEADER_SIZE) >> 5) << 4;
+    return {
+      window: this.window,
+      maxUnread: this.stallLimit(true) + RINGS_BEYOND_STALL * this.binding.size,
+      maxSegment: Math.min(Math.max(half - HEADER_SIZE, 8), MAX_SEGMENT),
+      maxParts: XEN_ARGO_MAXIOV,
+    };
+  }
+
+  private updateListening(): void {
+    this.inbox.listen(!this.stalls.any || this.inbox.reader.consumed < this.readUntil);
+  }
+}

@@ -1,0 +1,88 @@
+import { ERRNO } from '../../abi/errno';
+import { ArgoError } from '../../abi/errors';
+import type { Domain } from '../../domain/domain';
+import type { Binding } from '../contract';
+import { type StreamLink, StreamRing } from './stream-ring';
+
+const TICK_MS = 500;
+/** Xen tells nobody when a ring or a domain goes, so a quiet link asks once a second. */
+const TICKS_PER_PROBE = 2;
+/** A ring costs tens of connects to make, so one that has just been used waits for the next. */
+const LINGER_TICKS = 2;
+
+/**
+ * All of a handle's rings for streams, and their clock. It counts ticks, so a stall of our own event
+ * loop is not held against a peer.
+ */
+export class StreamRings {
+  readonly all = new Set<StreamRing>();
+  private timer: NodeJS.Timeout | undefined;
+
+  constructor(private readonly domain: Domain) {}
+
+  open(binding: Binding, role: StreamRing['role']): StreamRing {
+    const ring = new StreamRing(this.domain, binding, role, this.review);
+    this.all.add(ring);
+    return ring;
+  }
+
+  close(ring: StreamRing): void {
+    this.all.delete(ring);
+    ring.close();
+  }
+
+  /** Closes a ring that nothing needs, unless it is worth keeping for a while. */
+  readonly review = (ring: StreamRing): void => {
+    if (ring.channelCount > 0) this.timer ??= setInterval(this.tick, TICK_MS).unref();
+    else if (!ring.acceptor && (ring.role !== 'shared' || ring.hasFailed)) this.close(ring);
+  };
+
+  /** Closes the clients' rings that wait to be used again. */
+  closeIdle(afterTicks = 0): void {
+    for (const ring of this.all) {
+      const isIdle = ring.role === 'shared' && ring.channelCount === 0;
+      if (isIdle && ring.idleTicks++ >= afterTicks) this.close(ring);
+    }
+  }
+
+  closeAll(): void {
+    clearInterval(this.timer);
+    for (const ring of this.all) {
+      for (const channel of ring.channels()) channel.close('reset');
+      this.close(ring);
+    }
+  }
+
+  private readonly tick = (): void => {
+    const quiet: StreamLink[] = [];
+    let isNeeded = false;
+    for (const ring of this.all) {
+      if (ring.channelCount === 0 && ring.role !== 'shared') continue;
+      isNeeded = true;
+      ring.tick(TICK_MS);
+      for (const link of ring.links.values()) {
+        if (++link.quietTicks % TICKS_PER_PROBE === 0) quiet.push(link);
+      }
+    }
+    if (!isNeeded) {
+      clearInterval(this.timer);
+      this.timer = undefined;
+    }
+    this.closeIdle(LINGER_TICKS - 1);
+    if (quiet.length > 0) this.probe(quiet);
+  };
+
+  private probe(quiet: StreamLink[]): void {
+    const reports = this.domain.probeAll(quiet.map((link) => link.route));
+    for (const [i, link] of quiet.entries()) {
+      const { exists, error } = reports[i]!;
+      const isDenied = error === -ERRNO.EPERM || error === -ERRNO.EACCES;
+      // Any other failure says nothing of the peer, which is asked again in a second.
+      if (exists || (error && !isDenied)) continue;
+      for (const channel of link.channels.values()) {
+        if (isDenied) channel.fail(new ArgoError(error, 'read', channel.remote), true);
+        else channel.lose();
+      }
+    }
+  }
+}

@@ -1,0 +1,102 @@
+import { ArgoError } from '../../abi/errors';
+import type { Domain } from '../../domain/domain';
+import type { Directory } from '../../host/contract';
+import type {
+  Acceptor,
+  Binding,
+  Capabilities,
+  Channel,
+  DatagramPort,
+  DatagramSender,
+  DatagramSink,
+  Dial,
+  Listener,
+  Sink,
+  Transport,
+  TransportName,
+} from '../contract';
+import { RingPort, RingSender } from './datagrams';
+import { Dialer } from './dialer';
+import { StreamRings } from './stream-rings';
+
+const CAPABILITIES: Capabilities = Object.freeze({
+  rawOperations: true,
+  halfClose: true,
+  keepAlive: true,
+  messageTypes: true,
+});
+
+/** Streams and datagrams on rings of our own, on either backend. */
+export class RingTransport implements Transport {
+  readonly name: TransportName;
+  readonly crossProcess: boolean;
+  readonly capabilities = CAPABILITIES;
+  readonly datagrams: DatagramSender;
+  private readonly rings: StreamRings;
+  private readonly dialer: Dialer;
+
+  constructor(readonly lifetime: Domain) {
+    this.name = lifetime.backend.name;
+    this.crossProcess = lifetime.backend.crossProcess;
+    this.datagrams = new RingSender(lifetime);
+    const rings = (this.rings = new StreamRings(lifetime));
+    const dialer = (this.dialer = new Dialer(lifetime, rings));
+    lifetime.onRestore(() => {
+      for (const ring of rings.all) ring.forget();
+      const detail = 'this domain was restored or migrated';
+      for (const channel of dialer.waiting()) {
+        channel.fail(new ArgoError('ECONNRESET', 'connect', channel.remote, detail));
+      }
+      rings.closeIdle();
+    });
+    lifetime.onRelease(() => {
+      for (const channel of dialer.waiting()) channel.close('abort');
+      rings.closeAll();
+    });
+  }
+
+  get domain(): number {
+    return this.lifetime.id;
+  }
+
+  get host(): Directory {
+    return this.lifetime.host;
+  }
+
+  connect(dial: Dial, sink: Sink): Channel {
+    return this.dialer.connect(dial, sink);
+  }
+
+  listen(binding: Binding, acceptor: Acceptor): Listener {
+    const { rings } = this;
+    this.lifetime.assertOpen('listen');
+    // The ring of a closed listener lasts as long as its connections, and the next takes it over.
+    const ring =
+      [...rings.all].find(
+        (old) =>
+          old.role === 'listener' &&
+          !old.acceptor &&
+          old.binding.port === binding.port &&
+          old.binding.partner === binding.partner &&
+          old.isSound(),
+      ) ?? rings.open(binding, 'listener');
+    ring.serve(acceptor);
+    let isOpen = true;
+    return {
+      close() {
+        if (!isOpen) return;
+        isOpen = false;
+        ring.acceptor = undefined;
+        rings.review(ring);
+      },
+    };
+  }
+
+  bind(binding: Binding, type: number, sink: DatagramSink): DatagramPort {
+    return new RingPort(this.lifetime, binding, type, sink);
+  }
+
+  onRestored(listener: () => void): () => void {
+    return this.lifetime.onRestored(listener);
+  }
+}
