@@ -1,7 +1,7 @@
-# Sourced by both inits.
+# Sourced by every init.
 /bin/busybox --install -s /bin
 export PATH=/bin:/usr/bin:/opt/xen/bin HOME=/root XEN_ARGO_RIG=1
-mkdir -p /proc /sys /dev /run /tmp /root
+mkdir -p /proc /sys /dev /etc /run /tmp /root
 mount -t proc proc /proc
 mount -t sysfs sysfs /sys
 mount -t devtmpfs dev /dev
@@ -19,4 +19,6 @@ options=$(sed -n 's/.*xen_privcmd\.\([^ ]*\).*/\1/p' /proc/cmdline)
 insmod /modules/xen-privcmd.ko $options
 insmod /modules/xen-evtchn.ko
 insmod /modules/xen-gntalloc.ko
+for name in $(echo "$rig_modules" | tr , ' '); do insmod "/modules/$name.ko"; done
+[ -z "$rig_lockdown" ] || echo integrity >/sys/kernel/security/lockdown
 cd /project || exit

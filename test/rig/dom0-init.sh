@@ -7,8 +7,8 @@ mkdir -p /var/lib/xen /var/lib/xenstored /var/log/xen /var/lock /run/xen /run/xe
 ln -s /run /var/run
 echo 'autoballoon="off"' >/etc/xen/xl.conf
 
-# Results leave by the second serial port. The first is Xen's console.
-stty -F /dev/ttyS1 raw -echo 115200
-sh /command >/dev/ttyS1
-printf '\n@@{"event":"exit","status":%d}\n' $? >/dev/ttyS1
+# Results leave by a serial port of their own, which the kernel's command line names.
+stty -F "$results" raw -echo 115200
+sh /command >"$results"
+printf '\n@@{"event":"exit","status":%d}\n' $? >"$results"
 while :; do sleep 60; done

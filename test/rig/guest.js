@@ -1,137 +1,212 @@
-// Runs in dom0: creates a guest, and starts processes in it through agent.js.
+// Runs in dom0: the life of a guest.
 const { execFile, execSync } = require('node:child_process');
-const { EventEmitter } = require('node:events');
+const { once } = require('node:events');
 const fs = require('node:fs');
-const { PassThrough, Writable } = require('node:stream');
-const tty = require('node:tty');
+const { setTimeout: sleep } = require('node:timers/promises');
 const { promisify } = require('node:util');
 
-const { HASTE } = require('./image');
-const { encode, readEvents } = require('./lines');
+const { until } = require('../support/helpers');
+const { Link } = require('./link');
+const { HASTE } = require('./qemu');
 
-const run = async (command, ...args) => (await promisify(execFile)(command, args)).stdout.trim();
-const BOOT_LIMIT_MS = 180_000;
+const BOOT_LIMIT_MS = 300_000;
 /** The agent speaks every few seconds. */
-const SILENCE_LIMIT_MS = 120_000;
+const SILENCE_LIMIT_MS = 180_000;
+const DEFAULT_TYPE = process.arch === 'x64' ? 'pv' : 'pvh';
 let created = 0;
 
-function startToolstack() {
-  if (fs.existsSync('/run/xenstored.pid')) return;
-  const commands = 'xenstored --pid-file /run/xenstored.pid && xen-init-dom0 && xenconsoled';
-  execSync(commands, { stdio: 'ignore' });
+async function run(command, ...args) {
+  // Otherwise libxl refuses an id that was in use within the last minute.
+  const env = { ...process.env, LIBXL_DOMID_REUSE_TIMEOUT: '0' };
+  return (await promisify(execFile)(command, args.map(String), { env })).stdout.trim();
 }
 
-/** As much of a ChildProcess as the tests use. */
-class RemoteProcess extends EventEmitter {
-  stdout = new PassThrough();
-  stderr = new PassThrough();
+function isGone(id) {
+  return run('xl', 'list', id).then(
+    () => false,
+    () => true,
+  );
+}
 
-  constructor(send) {
-    super();
-    this.kill = (signal = 'SIGTERM') => send({ signal });
-    this.stdin = new Writable({
-      write: (data, _, done) => send({ data: data.toString('base64') }, done),
-      final: (done) => send({}, done),
-    });
-  }
+function startToolstack() {
+  const daemons = 'xenstored --pid-file /run/xenstored.pid && xen-init-dom0 && xenconsoled';
+  // Steps that run side by side may both get here.
+  const first = `mkdir /run/toolstack && { ${daemons}; touch /run/toolstack/up; }`;
+  execSync(`${first}; until [ -e /run/toolstack/up ]; do sleep 0.2; done`, { stdio: 'ignore' });
+}
 
-  ended(code, signal) {
-    this.stdout.end();
-    this.stderr.end();
-    setImmediate(() => this.emit('close', code, signal));
+function ramdisk({ tiny, paused, systemd }) {
+  if (tiny || paused) return '/guest/tiny';
+  if (!systemd) return '/guest/initramfs';
+  const joined = '/guest/initramfs-systemd';
+  if (!fs.existsSync(joined)) {
+    execSync(`cat /guest/initramfs /guest/systemd >${joined}.$$ && mv ${joined}.$$ ${joined}`);
   }
+  return joined;
+}
+
+function configure(type, options) {
+  const { name, tiny, paused, vcpus = 1, restricted, modules, lockdown } = options;
+  const cmdline = [
+    `console=hvc0 loglevel=3 ${HASTE}`,
+    !restricted && 'xen_privcmd.unrestricted=1',
+    // common.sh gets these two as variables.
+    modules && `rig_modules=${modules.join(',')}`,
+    lockdown && 'rig_lockdown=1',
+    options.cmdline,
+  ];
+  const config = {
+    name,
+    type,
+    vcpus,
+    // Under TCG, an FPU restore on any CPU can undo CPU 0's entry to or exit from such a guest.
+    cpus: type !== 'pv' && process.arch === 'x64' ? '1' : options.cpus,
+    memory: options.memory ?? (tiny || paused ? 128 : 640),
+    kernel: '/guest/vmlinux',
+    ramdisk: ramdisk(options),
+    cmdline: cmdline.filter(Boolean).join(' '),
+    ...(type === 'hvm' && { kernel: '/guest/vmlinuz', vga: 'none', vnc: 0 }),
+    ...options.config,
+  };
+  const lines = Object.entries(config).filter(([, value]) => value !== undefined);
+  return lines.map(([key, value]) => `${key}=${JSON.stringify(value)}\n`).join('');
 }
 
 class Guest {
-  #processes = new Map();
-  #lastId = 0;
-  #console;
+  /** What it has printed on its console, which is mostly its kernel's worst news. */
+  consoleLines = [];
+  #file;
+  #link;
+  #paused;
   #watchdog;
+  #exists = false;
 
-  /** `type` is 'pv' or 'pvh'. The guest has no network device. */
-  static async create(type, { cmdline = 'xen_privcmd.unrestricted=1', vcpus = 1, cpus } = {}) {
+  /**
+   * `type` is 'pv', 'pvh' or 'hvm'. The guest has no network device. Besides `name`, `memory` in
+   * MiB, `vcpus`, `cpus`, the kernel's `cmdline`, and any other `config` of xl's, it takes:
+   *
+   * - `restricted`: privcmd refuses hypercalls, as it does by default.
+   * - `modules`: more of those in /modules to load at boot. `lockdown` follows that.
+   * - `systemd`: that is its pid 1.
+   * - `tiny`: it has only busybox, the modules and our C programs. See tiny-init.sh.
+   * - `paused`: it never runs, and so costs no time.
+   */
+  static async create(type = DEFAULT_TYPE, options = {}) {
     startToolstack();
-    const name = `${type}-${process.pid}-${++created}`;
-    // Under TCG, an FPU restore on any CPU can undo CPU 0's entry to or exit from such a guest.
-    if (type === 'pvh') cpus = '1';
-    const config = {
-      name,
-      type,
-      vcpus,
-      cpus,
-      memory: 640,
-      kernel: '/guest/vmlinux',
-      ramdisk: '/guest/initramfs',
-      cmdline: `console=hvc0 loglevel=3 ${HASTE} ${cmdline}`,
-    };
-    const lines = Object.entries(config).filter(([, value]) => value !== undefined);
-    const text = lines.map(([key, value]) => `${key}=${JSON.stringify(value)}\n`).join('');
-    fs.writeFileSync(`/tmp/${name}.cfg`, text);
-    await run('xl', 'create', '-q', '-e', '-p', `/tmp/${name}.cfg`);
-
-    const guest = new Guest();
-    guest.id = Number(await run('xl', 'domid', name));
-    await guest.#boot(name);
+    const unique = `${type}-${process.pid}-${++created}`;
+    const guest = new Guest(options.name ?? unique, `/tmp/${unique}.cfg`, options);
+    fs.writeFileSync(guest.#file, configure(type, { ...options, name: guest.name }));
+    await guest.#start();
     return guest;
   }
 
-  async #boot(name) {
-    const path = await run('xenstore-read', `/local/domain/${this.id}/console/tty`);
-    this.#console = new tty.ReadStream(
-      fs.openSync(path, fs.constants.O_RDWR | fs.constants.O_NOCTTY),
-    );
-    this.#console.setRawMode(true);
-    await new Promise((resolve, reject) => {
-      const timer = setTimeout(reject, BOOT_LIMIT_MS, new Error(`${name} did not boot`));
-      const onEvent = (event) => {
-        if (!event.alive) return this.#dispatch(event);
-        clearTimeout(timer);
-        clearTimeout(this.#watchdog);
-        this.#watchdog = setTimeout(() => this.#giveUp(name), SILENCE_LIMIT_MS).unref();
-        resolve();
-      };
-      readEvents(this.#console, onEvent, (line) => console.error(`[${name}] ${line}`)).on(
-        'error',
-        () => {},
-      );
-      run('xl', 'unpause', name).catch(reject);
+  constructor(name, file, { tiny, paused }) {
+    this.name = name;
+    this.#file = file;
+    this.#paused = paused;
+    this.#link = new Link({ tiny }).on('text', (line) => {
+      this.consoleLines.push(line);
+      console.error(`[${name}] ${line}`);
+    });
+    if (!tiny) this.#link.on('alive', () => this.#expectWord(SILENCE_LIMIT_MS));
+  }
+
+  spawn(command, args, options) {
+    return this.#link.spawn(command, args, options);
+  }
+
+  saveAndRestore({ keepId } = {}) {
+    const image = `/dev/shm/${this.name}.saved`;
+    return this.#move(async () => {
+      await run('xl', 'save', ...(keepId ? ['-D'] : []), this.id, image);
+      // The id is taken until dom0's daemons have let go of the old domain's pages.
+      if (keepId) await until(() => isGone(this.id), `domain ${this.id} to go`);
+      await run('xl', 'restore', '-e', '-p', image).finally(() => fs.rmSync(image));
     });
   }
 
-  #giveUp(name) {
-    console.error(`[${name}] has crashed or hangs`);
-    this.destroy();
+  /**
+   * For a PV guest, Xen must have shadow paging. With no command in the place of ssh, xl runs the
+   * "host" and talks to it through pipes.
+   */
+  migrate() {
+    return this.#move(() => run('xl', 'migrate', '-s', '', this.id, 'xl migrate-receive -e -p'));
   }
 
-  #dispatch({ id, stream, data, code, signal }) {
-    const child = this.#processes.get(id);
-    if (stream) {
-      child?.[stream].write(Buffer.from(data, 'base64'));
-    } else {
-      this.#processes.delete(id);
-      child?.ended(code, signal);
+  /** It does what xl's daemon would, which would cost a process for each guest. */
+  async reboot() {
+    if (!this.#paused) {
+      await run('xl', 'reboot', this.id);
+      await this.stopped();
     }
+    await this.destroy();
+    await this.#start();
   }
 
-  spawn(command, args = [], { env } = {}) {
-    const id = ++this.#lastId;
-    const send = (request, done) => {
-      if (this.#processes.has(id)) this.#console.write(encode({ id, ...request }));
-      done?.();
-    };
-    const child = new RemoteProcess(send);
-    this.#processes.set(id, child);
-    send({ command, args, env });
-    return child;
+  /** Resolves, once it has stopped by itself, to why: 'poweroff', 'reboot' or 'crash'. */
+  async stopped() {
+    const reasons = { '-': undefined, 0: 'poweroff', 1: 'reboot', 3: 'crash' };
+    for (; this.#exists; await sleep(500)) {
+      const [titles, row] = (await run('xl', 'list', '-v', this.id)).split('\n');
+      const code = /[\da-f-]{36}\s+(\S+)/.exec(row)?.[1];
+      if (!(code in reasons)) throw new Error(`xl lists:\n${titles}\n${row}`);
+      if (reasons[code]) return reasons[code];
+    }
+    throw new Error(`${this.name} did not stop by itself`);
   }
 
   async destroy() {
-    if (this.#console.destroyed) return;
-    this.#console.destroy();
     clearTimeout(this.#watchdog);
-    for (const id of this.#processes.keys()) this.#dispatch({ id, code: null, signal: 'SIGKILL' });
-    await run('xl', 'destroy', String(this.id));
+    this.#link.close();
+    if (!this.#exists) return;
+    this.#exists = false;
+    await run('xl', 'destroy', this.id);
+  }
+
+  async #start() {
+    await run('xl', 'create', '-q', '-e', '-p', this.#file);
+    await this.#attach();
+    if (this.#paused) return;
+    const alive = once(this.#link, 'alive', { signal: AbortSignal.timeout(BOOT_LIMIT_MS) });
+    try {
+      await Promise.all([alive, run('xl', 'unpause', this.id)]);
+    } catch (cause) {
+      await this.destroy();
+      throw new Error(`${this.name} did not boot: ${cause.message}`, { cause });
+    }
+  }
+
+  async #attach() {
+    this.id = Number(await run('xl', 'domid', this.name));
+    this.#exists = true;
+    if (this.#paused) return;
+    this.#link.attach(await run('xenstore-read', `/local/domain/${this.id}/console/tty`));
+  }
+
+  /** `action` leaves a paused domain of the same name. */
+  async #move(action) {
+    await this.#link.hush();
+    clearTimeout(this.#watchdog);
+    try {
+      await action();
+      await this.#attach();
+    } catch (error) {
+      await this.destroy().catch(() => {});
+      throw error;
+    }
+    await run('xl', 'unpause', this.id);
+    this.#expectWord(SILENCE_LIMIT_MS);
+    await this.#link.resume();
+    if (this.#link.tiny) clearTimeout(this.#watchdog);
+  }
+
+  #expectWord(ms) {
+    clearTimeout(this.#watchdog);
+    this.#watchdog = setTimeout(() => {
+      console.error(`[${this.name}] has crashed or hangs`);
+      this.destroy();
+    }, ms).unref();
   }
 }
 
-module.exports = { Guest };
+module.exports = { Guest, startToolstack };

@@ -1,10 +1,23 @@
-// Packs the initramfs of dom0 and of its guests, from this machine's own files.
-const { execFileSync, execSync, spawnSync } = require('node:child_process');
+// Packs the initramfs of dom0 and of its guests.
+const { execFileSync } = require('node:child_process');
 const fs = require('node:fs');
 const path = require('node:path');
 
-const PROJECT = path.join(__dirname, '..', '..');
-const PROJECT_FILES = ['package.json', 'dist', 'build/internals.js', 'test', 'examples', 'bench'];
+const { IN_RIG, released } = require('../support/released');
+const { compileProgram, copyStripped, findAddon } = require('./compile');
+const { addDeviceModel, addSystemd } = require('./extras');
+const { PROJECT, Tree } = require('./tree');
+
+const PROJECT_FILES = [
+  'package.json',
+  'README.md',
+  'dist',
+  'build/internals.js',
+  'test',
+  'examples',
+  'bench',
+];
+const ADDON = 'build/Release/xen_argo.node';
 const PACKAGES = ['mocha', 'commander', 'node-gyp-build', 'ws', 'ssh2'];
 const MODULES = [
   'xen-privcmd',
@@ -16,7 +29,8 @@ const MODULES = [
   'zram',
   'lzo-rle',
 ];
-const TOOLS = ['xl', 'xenstored', 'xenconsoled', 'xen-init-dom0'];
+const TOOLS = ['xl', 'xenstored', 'xenconsoled', 'xen-init-dom0', 'libxl-save-helper'];
+const XENSTORE_TOOLS = ['read', 'write', 'ls', 'rm'].map((verb) => `/usr/bin/xenstore-${verb}`);
 /** Our own C programs. */
 const PROGRAMS = [
   'test/xen/driver-peer.c',
@@ -24,91 +38,29 @@ const PROGRAMS = [
   'bench/driver-bench.c',
   'bench/sendv-loop.c',
 ];
-/** Options for the kernel, which turn off what only costs time here. */
-const HASTE = 'mitigations=off init_on_alloc=0 cryptomgr.notests';
-
-class Tree {
-  constructor(root) {
-    this.root = root;
-    fs.mkdirSync(root, { mode: 0o755 });
-  }
-
-  at(name) {
-    const target = path.join(this.root, name);
-    fs.mkdirSync(path.dirname(target), { recursive: true });
-    return target;
-  }
-
-  copy(source, name = source, filter = undefined) {
-    fs.cpSync(source, this.at(name), { recursive: true, dereference: true, filter });
-  }
-
-  copyProgram(source, name = source) {
-    this.copy(source, name);
-    const libraries = spawnSync('ldd', [source], { encoding: 'utf8' }).stdout.match(
-      /\/\S+(?= \()/g,
-    );
-    for (const library of libraries ?? []) this.copy(library);
-  }
-
-  /** A package with those it depends on, where Node will look for them. */
-  copyPackage(name, from = PROJECT) {
-    let home = from;
-    while (!fs.existsSync(path.join(home, 'node_modules', name))) home = path.dirname(home);
-    const folder = path.join(home, 'node_modules', name);
-    const target = path.join('project', path.relative(PROJECT, folder));
-    if (fs.existsSync(path.join(this.root, target))) return;
-    const unneeded = /\.(map|md|ts|mts|cts|o|node)$|\/node_modules$/;
-    this.copy(folder, target, (file) => !unneeded.test(file));
-    const { dependencies = {} } = JSON.parse(fs.readFileSync(path.join(folder, 'package.json')));
-    for (const dependency of Object.keys(dependencies)) this.copyPackage(dependency, folder);
-  }
-
-  pack(archive) {
-    const output = fs.openSync(archive, 'a');
-    const stdio = ['ignore', output, 'inherit'];
-    execSync('find . | cpio --quiet -o -H newc -R 0:0', { cwd: this.root, stdio });
-    fs.closeSync(output);
-  }
-}
 
 /** Unpacked here, a kernel boots several seconds sooner than if Xen's tools do it under emulation. */
-function unpackKernel(bzImage, target) {
-  const image = fs.readFileSync(bzImage);
+function unpackKernel({ kernel, arch }, target) {
+  if (arch === 'arm64') return fs.copyFileSync(kernel, target);
+  const image = fs.readFileSync(kernel);
   const start = (image[0x1f1] + 1) * 512 + image.readUInt32LE(0x248);
   const input = image.subarray(start, start + image.readUInt32LE(0x24c) - 4);
   const program = { 0xfd: 'xz', 0x28: 'zstd', 0x1f: 'gzip' }[input[0]];
   fs.writeFileSync(target, execFileSync(program, ['-dc'], { input, maxBuffer: 1 << 30 }));
 }
 
-function addCommon(tree, { busybox, release, driver }) {
-  tree.copyProgram(busybox, 'bin/busybox');
-  tree.copyProgram(process.execPath, 'usr/bin/node');
-  for (const name of PROJECT_FILES) tree.copy(path.join(PROJECT, name), `project/${name}`);
-  tree.copy(require('node-gyp-build').path(PROJECT), 'project/build/Release/xen_argo.node');
-  for (const name of PACKAGES) tree.copyPackage(name);
-
-  fs.symlinkSync('../../project/dist/cli/main.js', tree.at('usr/bin/xen-argo'));
-  fs.symlinkSync('../../bin/busybox', tree.at('usr/bin/env'));
-
-  const known = fs.readFileSync(`/lib/modules/${release}/modules.order`, 'utf8').split('\n');
+function addModules(tree, { modules, driver }) {
+  const known = fs.readFileSync(path.join(modules, 'modules.order'), 'utf8').split('\n');
   for (const name of MODULES) {
-    const file = known.find((each) => each.endsWith(`/${name}.ko`));
-    if (file) tree.copy(`/lib/modules/${release}/${file}`, `modules/${name}.ko`);
+    const entry = known.find((each) => each.endsWith(`/${name}.ko`));
+    if (!entry) continue;
+    const file = path.join(modules, entry);
+    const bytes = fs.existsSync(file)
+      ? fs.readFileSync(file)
+      : execFileSync('xz', ['-dc', `${file}.xz`]);
+    fs.writeFileSync(tree.at(`modules/${name}.ko`), bytes);
   }
   if (driver.file) tree.copy(driver.file, 'modules/xen-argo.ko');
-  for (const source of PROGRAMS) {
-    const program = tree.at(`usr/bin/${path.basename(source, '.c')}`);
-    execFileSync('cc', [
-      '-O2',
-      '-Wall',
-      '-Wextra',
-      '-Werror',
-      '-o',
-      program,
-      path.join(PROJECT, source),
-    ]);
-  }
 }
 
 function addInit(tree, script) {
@@ -116,33 +68,80 @@ function addInit(tree, script) {
   fs.chmodSync(tree.at('init'), 0o755);
 }
 
-/** Returns dom0's kernel, and a function that gives its initramfs for a command. */
-function buildImage(folder, inputs) {
-  const common = new Tree(path.join(folder, 'common'));
-  addCommon(common, inputs);
-  addInit(common, 'guest-init.sh');
-
-  // Linux unpacks one archive after another, so dom0's is the guests' with more on top.
-  const dom0 = new Tree(path.join(folder, 'dom0'));
-  common.pack(dom0.at('guest/initramfs'));
-  unpackKernel(inputs.kernel, dom0.at('guest/vmlinux'));
-  for (const tool of TOOLS) {
-    dom0.copyProgram(path.join(inputs.tools, tool));
-    fs.symlinkSync(path.join(inputs.tools, tool), dom0.at(`opt/xen/bin/${tool}`));
+/** All that a tiny guest has. */
+function addBase(tree, inputs) {
+  tree.copy(inputs.busybox, 'bin/busybox');
+  tree.link('../../bin/busybox', 'usr/bin/env');
+  tree.copy(path.join(__dirname, 'common.sh'), 'project/test/rig/common.sh');
+  addModules(tree, inputs);
+  for (const source of PROGRAMS) {
+    const program = tree.at(`usr/bin/${path.basename(source, '.c')}`);
+    compileProgram(inputs.arch, source, program);
+    tree.copyLibraries(inputs.root, program);
   }
-  dom0.copyProgram('/usr/bin/xenstore-read');
+  addInit(tree, 'tiny-init.sh');
+}
+
+function addProject(tree, { arch, root, node }) {
+  copyStripped(arch, node, tree.at('usr/bin/node'));
+  tree.copyLibraries(root, node);
+  for (const name of PROJECT_FILES) tree.copy(path.join(PROJECT, name), `project/${name}`);
+  tree.copy(findAddon(arch), `project/${ADDON}`);
+  for (const name of PACKAGES) tree.copyPackage(name);
+  tree.link('../../project/dist/cli/main.js', 'usr/bin/xen-argo');
+  addInit(tree, 'guest-init.sh');
+}
+
+function addRelease(tree) {
+  const { folder } = released();
+  if (!folder) return;
+  for (const name of ['package.json', 'dist', 'examples', ADDON]) {
+    tree.copy(path.join(folder, name), `${IN_RIG}/${name}`);
+  }
+  tree.link('../project/node_modules', `${IN_RIG}/node_modules`);
+}
+
+function addToolstack(tree, { root, tools }) {
+  for (const tool of TOOLS) {
+    const name = path.join('/', path.relative(root, tools), tool);
+    tree.copyProgram(root, name);
+    tree.link(name, `opt/xen/bin/${tool}`);
+  }
+  for (const name of XENSTORE_TOOLS) tree.copyProgram(root, name);
+}
+
+/** Returns dom0's kernel, and a function that writes its initramfs for a command. */
+function buildImage(folder, inputs) {
+  const layer = (name, below) => new Tree(path.join(folder, name), inputs.arch, below);
+  const base = layer('base');
+  addBase(base, inputs);
+  const project = layer('project', base);
+  addProject(project, inputs);
+  if (inputs.arch === process.arch) addRelease(project);
+
+  const dom0 = layer('dom0', project);
+  base.pack(dom0.at('guest/tiny'));
+  for (const tree of [base, project]) tree.pack(dom0.at('guest/initramfs'));
+  if (inputs.systemd.root) {
+    const systemd = layer('systemd', project);
+    addSystemd(systemd, inputs.systemd.root);
+    addInit(systemd, 'systemd-init.sh');
+    systemd.pack(dom0.at('guest/systemd'));
+  }
+  unpackKernel(inputs, dom0.at('guest/vmlinux'));
+  addToolstack(dom0, inputs);
   addInit(dom0, 'dom0-init.sh');
 
-  const initramfs = path.join(folder, 'initramfs');
   return {
     kernel: dom0.at('guest/vmlinux'),
-    initramfs(command) {
-      fs.writeFileSync(dom0.at('command'), command);
-      fs.copyFileSync(dom0.at('guest/initramfs'), initramfs);
-      dom0.pack(initramfs);
-      return initramfs;
+    writeInitramfs(file, { command, hvm }) {
+      const own = new Tree(`${file}.d`, inputs.arch, dom0);
+      fs.writeFileSync(own.at('command'), command);
+      if (hvm) addDeviceModel(own, inputs);
+      fs.copyFileSync(dom0.at('guest/initramfs'), file);
+      for (const tree of [dom0, own]) tree.pack(file);
     },
   };
 }
 
-module.exports = { buildImage, HASTE };
+module.exports = { buildImage };

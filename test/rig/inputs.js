@@ -1,7 +1,20 @@
-// Finds what the rig boots: Debian's kernel, Xen and tools, and the files that the user supplies.
+// Finds what the rig boots: Debian's packages, installed or unpacked, and the files that the user supplies.
 const fs = require('node:fs');
 const os = require('node:os');
 const path = require('node:path');
+
+const CACHE = path.join(os.homedir(), '.cache', 'xen-argo');
+
+/**
+ * `userland` and `linux` name what fetch.sh unpacks, and default to what is installed here.
+ * `xen` is the variable and the default name of the image. `options` are Xen's.
+ */
+const PLATFORMS = {
+  x86: { arch: 'x64', xen: ['XEN_ARGO_IMAGE', 'xen'] },
+  'linux-6.12': { arch: 'x64', xen: ['XEN_ARGO_IMAGE', 'xen'], linux: 'linux-6.12' },
+  'pvh-dom0': { arch: 'x64', xen: ['XEN_ARGO_IMAGE_NEWEST', 'xen-newest'], pvhDom0: true },
+  arm64: { arch: 'arm64', xen: ['XEN_ARGO_IMAGE_ARM64', 'xen-arm64'], userland: 'arm64' },
+};
 
 function newest(folder, pattern, debianPackage) {
   const names = fs.existsSync(folder) ? fs.readdirSync(folder) : [];
@@ -18,21 +31,55 @@ function newest(folder, pattern, debianPackage) {
 function supplied(variable, name) {
   const given = process.env[variable];
   if (given && !fs.existsSync(given)) throw new Error(`${variable}: there is no ${given}.`);
-  const file = given || path.join(os.homedir(), '.cache', 'xen-argo', name);
+  const file = given || path.join(CACHE, name);
   const missing = `there is no ${file}, and ${variable} is not set`;
   return fs.existsSync(file) ? { file: path.resolve(file) } : { missing };
 }
 
-function findInputs() {
-  const kernel = newest('/boot', /^vmlinuz-.*\d-amd64$/, 'linux-image-amd64');
+function unpacked(name) {
+  if (!name) return { root: '/' };
+  const root = path.join(CACHE, name);
+  return fs.existsSync(root)
+    ? { root }
+    : { missing: `"test/rig/fetch.sh ${name}" has not been run` };
+}
+
+/** Everything that one platform boots. If packages are lacking, it has only `missing`. */
+function findInputs(platform = 'x86') {
+  if (!Object.hasOwn(PLATFORMS, platform)) {
+    throw new Error(`The platforms are ${Object.keys(PLATFORMS).join(', ')}, and not ${platform}.`);
+  }
+  const { arch, xen, pvhDom0, userland, linux = userland } = PLATFORMS[platform];
+  const argoXen = supplied(...xen);
+  const missing = unpacked(userland).missing ?? unpacked(linux).missing;
+  if (missing) return { platform, missing: argoXen.missing ?? missing };
+
+  const [{ root }, { root: kernelRoot }] = [unpacked(userland), unpacked(linux)];
+  // Debian 12's own series, so that a newer kernel on this machine changes nothing.
+  const series = linux === 'linux-6.12' ? /^vmlinuz-6\.12\./ : /^vmlinuz-6\.1\.0-\d+-a\w+64$/;
+  const kernel = newest(path.join(kernelRoot, 'boot'), series, 'linux-image-amd64');
+  const release = path.basename(kernel).replace('vmlinuz-', '');
+  const x86Only = (input) => (arch === 'x64' ? input : { missing: 'it needs an x86 platform' });
   return {
+    platform,
+    arch,
+    pvhDom0,
+    root,
     kernel,
-    release: path.basename(kernel).replace('vmlinuz-', ''),
+    release,
+    modules: ['lib', 'usr/lib']
+      .map((lib) => path.join(kernelRoot, lib, 'modules', release))
+      .find((folder) => fs.existsSync(folder)),
+    node: userland ? path.join(root, 'usr/bin/node') : process.execPath,
+    tools: path.join(newest(path.join(root, 'usr/lib'), /^xen-4\.17$/, 'xen-utils-4.17'), 'bin'),
+    busybox: newest(path.join(root, 'bin'), /^busybox$/, 'busybox-static'),
     debianXen: newest('/boot', /^xen-[\d.]+-amd64\.gz$/, 'xen-hypervisor-4.17-amd64'),
-    tools: path.join(newest('/usr/lib', /^xen-\d[\d.]+$/, 'xen-utils-4.17'), 'bin'),
-    busybox: newest('/bin', /^busybox$/, 'busybox-static'),
-    argoXen: supplied('XEN_ARGO_IMAGE', 'xen'),
-    driver: supplied('XEN_ARGO_DRIVER', 'xen-argo.ko'),
+    argoXen,
+    driver: linux
+      ? { missing: 'the driver is for another kernel' }
+      : supplied('XEN_ARGO_DRIVER', 'xen-argo.ko'),
+    systemd: x86Only(unpacked('systemd')),
+    hvm: x86Only(unpacked('hvm')),
   };
 }
 

@@ -1,7 +1,12 @@
 // What the rig runs: boots of Xen, each with groups of steps. A step is one run of mocha.
+const fs = require('node:fs');
+
+const { findInputs } = require('./inputs');
+
 const MINUTE = 60_000;
 const xen = (name) => `test/xen/${name}.test.js`;
 const pair = (name) => `test/pair/${name}.test.js`;
+const PERMISSIVE = 'argo=1,mac-permissive=1';
 const CONFORMANCE = 'test/domain/conformance.test.js';
 
 function state(title, expected, guest) {
@@ -52,16 +57,34 @@ function suites(driver, full) {
   ];
 }
 
-function plan({ debianXen, argoXen, driver }, { full, long }) {
-  const argo = (title, options, limitMs, groups) => ({
-    title,
-    xen: argoXen.file,
-    missing: argoXen.missing,
-    options,
-    limitMs,
-    groups,
-  });
-  const permissive = 'argo=1,mac-permissive=1';
+function boot(title, groups, { platform, options = PERMISSIVE, minutes = 20, ...more } = {}) {
+  const inputs = findInputs(platform);
+  const { file, missing } = inputs.argoXen ?? inputs;
+  return { title, groups, inputs, xen: file, missing, options, limitMs: minutes * MINUTE, ...more };
+}
+
+/** What --files asks for. */
+function chosen({ files: list, in: type, peer, env, platform, 'xen-options': options }) {
+  const files = list.split(',');
+  const absent = files.find((file) => !fs.existsSync(file));
+  if (absent) throw new Error(`--files: there is no ${absent}.`);
+  const guests = { systemd: { type: 'pvh', systemd: true } };
+  const steps = (type?.split(',') ?? ['dom0']).map((each) => ({
+    title: each,
+    guest: each === 'dom0' ? undefined : (guests[each] ?? { type: each }),
+    files,
+    env: { ...env, ...(peer && { XEN_ARGO_TEST_PEER: peer }) },
+  }));
+  const hvm = `${type} ${peer}`.includes('hvm');
+  return boot('Chosen files', [steps], { platform, options, minutes: 60, hvm });
+}
+
+function plan(options) {
+  if (options.files) return [chosen(options)];
+  const { full, long } = options;
+  const { debianXen, driver } = findInputs();
+  const argo = (title, options, limitMs, groups) => boot(title, groups, { options, limitMs });
+  const permissive = PERMISSIVE;
   if (long) {
     const steps = inBothGuests('crash cycles', [xen('crash')], { XEN_ARGO_TEST_CYCLES: '200' });
     const control = inBothGuests('control', [xen('unprotected')]);
@@ -74,6 +97,7 @@ function plan({ debianXen, argoXen, driver }, { full, long }) {
   return [
     {
       title: "Debian's Xen",
+      inputs: findInputs(),
       xen: debianXen,
       options: 'argo=1',
       limitMs: 3 * MINUTE,
@@ -84,7 +108,7 @@ function plan({ debianXen, argoXen, driver }, { full, long }) {
     argo('Wildcards off', 'argo=1 mac-permissive=1', 5 * MINUTE, [
       // In this order: once a guest has been started, xenstored keeps xen-evtchn from unloading.
       [state('Wildcards off', 'no-wildcard')],
-      [state('privcmd restricted', 'privcmd-restricted', { type: 'pv', cmdline: '' })],
+      [state('privcmd restricted', 'privcmd-restricted', { type: 'pv', restricted: true })],
     ]),
     argo('Argo on', permissive, (full ? 60 : 20) * MINUTE, suites(driver, full)),
   ];

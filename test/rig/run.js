@@ -1,65 +1,105 @@
-// npm run test:xen [-- --only STEP_PATTERN] [--grep TEST_PATTERN] [--full | --long] [--log FILE]
+// npm run test:xen: boots what the plan asks for, and reports.
 const fs = require('node:fs');
-const { parseArgs } = require('node:util');
 
-const { findInputs } = require('./inputs');
 const { Machine } = require('./machine');
+const { readOptions } = require('./options');
 const { plan } = require('./plan');
 const { Replay } = require('./replay');
 
 const LOG_LINES = 150;
+const TEST_LIMIT_MS = 300_000;
 
-function skip(replay, title, why) {
-  replay.add({ event: 'pending', path: [title, `SKIPPED: ${why}`] });
-  return `WARNING: "${title}" did not run: ${why}.`;
+const machines = new Map();
+const afterwords = [];
+
+function machineFor(inputs) {
+  if (!machines.has(inputs.platform)) machines.set(inputs.platform, new Machine(inputs));
+  return machines.get(inputs.platform);
 }
 
-async function runBoot(machine, replay, boot, settings) {
-  const argument = Buffer.from(JSON.stringify({ groups: boot.groups, ...settings }));
-  const onText = (text) => console.log(`      ${text}`);
+/** The boots with only those steps that are wanted. A boot's title picks all of its steps. */
+function select(boots, pattern = '') {
+  const only = new RegExp(pattern);
+  return boots.map((boot) => keep(boot, (step) => only.test(boot.title) || only.test(step.title)));
+}
+
+function keep(boot, wanted) {
+  const groups = boot.groups.map((group) => group.filter(wanted));
+  return { ...boot, groups: groups.filter((group) => group.length > 0) };
+}
+
+function withoutMissing(boot, replay) {
+  return keep(boot, ({ title, missing }) => {
+    const why = boot.missing ?? missing;
+    if (!why) return true;
+    replay.add({ event: 'pending', path: [title, `SKIPPED: ${why}`] });
+    afterwords.push(`WARNING: "${title}" did not run: ${why}.`);
+    return false;
+  });
+}
+
+async function runBoot(boot, options, show) {
+  const timeout = options.long ? boot.limitMs : TEST_LIMIT_MS;
+  const argument = JSON.stringify({ groups: boot.groups, grep: options.grep, timeout });
+  const note = (text) => show({ event: 'note', text });
+  const started = performance.now();
+  let failed = false;
+  let consoleLog = '';
+  const onEvent = (event) => {
+    failed ||= event.event === 'fail';
+    show(event);
+    // The full report comes only at the end, which may be far off.
+    if (event.event === 'fail')
+      note(`  ${String(event.message).split('\n', 8).join('\n        ')}`);
+  };
   try {
+    const machine = machineFor(boot.inputs);
+    note(`Booting "${boot.title}": QEMU with ${machine.accelerator}, Linux ${boot.inputs.release}`);
     await machine.run({
       ...boot,
-      command: `node test/rig/dom0.js ${argument.toString('base64')}`,
-      onEvent: (event) => (event.event === 'note' ? onText(event.text) : replay.add(event)),
-      onText,
+      command: `node test/rig/dom0.js ${Buffer.from(argument).toString('base64')}`,
+      onEvent,
+      onText: note,
+      onConsole: (text) => (consoleLog = text),
     });
   } catch ({ message }) {
-    replay.add({ event: 'fail', path: [boot.title, 'boots and runs to its end'], message });
+    onEvent({ event: 'fail', path: [boot.title, 'boots and runs to its end'], message });
   }
+  note(`"${boot.title}" took ${Math.round((performance.now() - started) / 1000)} s`);
+  if (options.log) fs.appendFileSync(options.log, consoleLog);
+  if (failed) {
+    const tail = consoleLog.split('\n').slice(-LOG_LINES).join('\n');
+    afterwords.push(`The console of "${boot.title}" ended with:\n${tail}`);
+  }
+}
+
+/** Runs `jobs` boots at a time. With more than one, each is reported when it ends. */
+async function runBoots(boots, options, replay) {
+  const show = (event) =>
+    event.event === 'note' ? console.log(`      ${event.text}`) : replay.add(event);
+  const waiting = [...boots];
+  const work = async () => {
+    while (waiting.length > 0) {
+      const held = [];
+      await runBoot(waiting.shift(), options, options.jobs > 1 ? (each) => held.push(each) : show);
+      held.forEach(show);
+    }
+  };
+  await Promise.all(Array.from({ length: options.jobs }, work));
 }
 
 async function main() {
-  const [text, flag] = [{ type: 'string' }, { type: 'boolean' }];
-  const { values } = parseArgs({
-    options: { only: text, grep: text, log: text, full: flag, long: flag },
-  });
-  const only = new RegExp(values.only ?? '');
-  const inputs = findInputs();
-  const machine = new Machine(inputs);
-  console.log(`Xen under QEMU with ${machine.accelerator}, Linux ${inputs.release}`);
-
-  const replay = new Replay();
-  const afterwords = [];
-  for (const boot of plan(inputs, values)) {
-    const wanted = boot.groups.map((group) => group.filter((step) => only.test(step.title)));
-    for (const { title, missing } of wanted.flat()) {
-      if (boot.missing ?? missing) afterwords.push(skip(replay, title, boot.missing ?? missing));
+  const options = readOptions();
+  const isUsed = (boot) => boot.groups.length > 0;
+  const boots = select(plan(options), options.only).filter(isUsed);
+  if (options.list) {
+    for (const { title, groups } of boots) {
+      console.log([title, ...groups.flat().map((step) => step.title)].join('\n  '));
     }
-    const groups = wanted
-      .map((group) => group.filter((step) => !step.missing))
-      .filter((group) => group.length);
-    if (boot.missing || groups.length === 0) continue;
-
-    const failuresBefore = replay.stats.failures;
-    const timeout = values.long ? boot.limitMs : 300_000;
-    await runBoot(machine, replay, { ...boot, groups }, { grep: values.grep, timeout });
-    if (values.log) fs.appendFileSync(values.log, machine.consoleLog);
-    if (replay.stats.failures > failuresBefore) {
-      const tail = machine.consoleLog.split('\n').slice(-LOG_LINES).join('\n');
-      afterwords.push(`The console of "${boot.title}" ended with:\n${tail}`);
-    }
+    return;
   }
+  const replay = new Replay();
+  await runBoots(boots.map((boot) => withoutMissing(boot, replay)).filter(isUsed), options, replay);
   replay.end();
   for (const words of afterwords) console.log(words);
   const { failures, tests } = replay.stats;

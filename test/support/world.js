@@ -14,15 +14,44 @@ const isDom0 = fs.existsSync('/guest/vmlinux');
 
 /** A domain that processes can be started in. */
 class Place {
-  constructor(id, spawn, destroy) {
-    Object.assign(this, { id, destroy });
-    this.spawn = (command, args = [], options = {}) => {
-      const child = spawn(command === 'node' ? process.execPath : command, args, options);
-      const closed = once(child, 'close');
-      child.result = () => collect(child, closed);
-      if (!options.lasting) world.after(() => (child.kill('SIGKILL'), closed));
-      return child;
-    };
+  /** `domain` is a Guest of the rig's, or stands in for one. */
+  constructor(domain) {
+    this.guest = domain;
+  }
+
+  get id() {
+    return this.guest.id;
+  }
+
+  get name() {
+    return this.guest.name;
+  }
+
+  spawn(command, args = [], options = {}) {
+    const child = this.guest.spawn(command === 'node' ? process.execPath : command, args, options);
+    const closed = once(child, 'close');
+    child.result = () => collect(child, closed);
+    if (!options.lasting) world.after(() => (child.kill('SIGKILL'), closed));
+    return child;
+  }
+
+  /** Its processes go on. `id` is then a new one, unless `keepId` is set. */
+  saveAndRestore({ keepId = false } = {}) {
+    return this.guest.saveAndRestore({ keepId });
+  }
+
+  /** The same, live. */
+  migrate() {
+    return this.guest.migrate();
+  }
+
+  /** Its processes end, and `id` is a new one. */
+  reboot() {
+    return this.guest.reboot();
+  }
+
+  destroy() {
+    return this.guest.destroy();
   }
 
   /** Resolves to `{ code, signal, stdout, stderr }`. */
@@ -30,6 +59,13 @@ class Place {
     const child = this.spawn(command, args, options);
     child.stdin.on('error', () => {}).end(input);
     return child.result();
+  }
+
+  /** Runs a shell line that must succeed, and resolves to what it prints. */
+  async sh(line, options) {
+    const { code, signal, stdout, stderr } = await this.run('sh', ['-ec', line], options);
+    if (code !== 0) throw new Error(`${line}: ended with ${signal ?? code}: ${stdout}${stderr}`);
+    return stdout.trim();
   }
 
   /** `library` is what it loads in place of the package: INTERNALS, or the folder of a release. */
@@ -71,20 +107,40 @@ async function softwareBus() {
   return (bus ??= await require('xen-argo/testing').createBus());
 }
 
-function softwarePlace(host, id) {
-  const variables = { XEN_ARGO_BACKEND: 'software', XEN_ARGO_BUS: host.path, XEN_ARGO_DOMAIN: id };
-  return new Place(id, localSpawn(variables), () => host.destroyDomain(id));
+function softwarePlace(host, id, name) {
+  const children = new Set();
+  const guest = {
+    id,
+    name,
+    spawn(...args) {
+      const where = { XEN_ARGO_BUS: host.path, XEN_ARGO_DOMAIN: guest.id };
+      const child = localSpawn({ XEN_ARGO_BACKEND: 'software', ...where })(...args);
+      children.add(child.once('close', () => children.delete(child)));
+      return child;
+    },
+    async saveAndRestore({ keepId }) {
+      const from = guest.id;
+      if (!keepId) guest.id = lastDomain = Math.max(lastDomain, from) + 1;
+      await host.restoreDomain(from, guest.id);
+    },
+    migrate: () => guest.saveAndRestore({}),
+    async reboot() {
+      await Promise.all([...children].map((each) => (each.kill('SIGKILL'), once(each, 'close'))));
+      await guest.destroy();
+      guest.id = lastDomain = Math.max(lastDomain, guest.id) + 1;
+      if (name) await host.createDomain(guest.id, { name });
+    },
+    destroy: () => host.destroyDomain(guest.id),
+  };
+  return new Place(guest);
 }
 
-async function createDomain(options) {
-  if (!onXen) return softwarePlace(await softwareBus(), ++lastDomain);
-  const { Guest } = require('../rig/guest');
-  const guest = await Guest.create(process.env.XEN_ARGO_TEST_PEER ?? 'pv', options);
-  return new Place(
-    guest.id,
-    (...args) => guest.spawn(...args),
-    () => guest.destroy(),
-  );
+/** The options are those of Guest.create(), and its `type`. On a bus only `name` counts. */
+async function createDomain({ type = process.env.XEN_ARGO_TEST_PEER, ...options } = {}) {
+  if (onXen) return new Place(await require('../rig/guest').Guest.create(type, options));
+  const place = softwarePlace(await softwareBus(), ++lastDomain, options.name);
+  if (place.name) await bus.createDomain(place.id, { name: place.name });
+  return place;
 }
 
 const world = {
@@ -93,6 +149,8 @@ const world = {
   createDomain,
   /** A domain id that does not exist. */
   nobody: 30_000,
+  /** Options for `spawn`, `run` and `actor`. */
+  ordinaryUser: { uid: 65534, gid: 65534 },
 
   port: () => ++lastPort,
 
@@ -128,7 +186,7 @@ const world = {
 
   async here() {
     return onXen
-      ? new Place(isDom0 ? 0 : undefined, localSpawn())
+      ? new Place({ id: isDom0 ? 0 : undefined, spawn: localSpawn() })
       : softwarePlace(await softwareBus(), 0);
   },
 

@@ -6,10 +6,8 @@ const { execSync } = require('node:child_process');
  */
 const LATE_CLOCK = /^<4>\[[ .\d]+\] ((hrtimer|clocksource|CE): |TSC found unstable )/;
 
-function warnings() {
-  return execSync('dmesg -r', { encoding: 'utf8' })
-    .split('\n')
-    .filter((line) => /^<[0-4]>/.test(line));
+function warnings(log = execSync('dmesg -r', { encoding: 'utf8' })) {
+  return log.split('\n').filter((line) => /^<[0-4]>/.test(line));
 }
 
 const isTrouble = (line) => !LATE_CLOCK.test(line);
@@ -20,4 +18,11 @@ function watchKernelLog() {
   return () => warnings().filter((line) => !before.has(line) && isTrouble(line));
 }
 
-module.exports = { isTrouble, watchKernelLog };
+/** The same for another domain. */
+async function watchKernelLogOf(place) {
+  const read = async () => warnings(await place.sh('dmesg -r | grep "^<[0-4]>" || true'));
+  const before = new Set(await read());
+  return async () => (await read()).filter((line) => !before.has(line) && isTrouble(line));
+}
+
+module.exports = { isTrouble, watchKernelLogOf, watchKernelLog };
