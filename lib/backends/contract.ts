@@ -33,6 +33,8 @@ export interface RegisteredRing {
    * since the ring was registered, so that they may be stale. It must be cheap.
    */
   vouchFor(from: number, to: number): boolean;
+  /** Where a message with no payload can show in tx_ptr before its header: waits for that. */
+  awaitHeader?(): void;
   /**
    * Why nothing can arrive any more, if that is so: ESRCH once the partner has died, also if another
    * domain has its id by now. Asked about once a second, and never of a lost ring.
@@ -70,6 +72,8 @@ export const MAX_BATCH = 256;
  */
 export interface Signal {
   readonly kind: WakeUps;
+  /** Why it is of that kind, for a person. */
+  readonly reason?: string;
   /** About what it costs to sleep and be woken, and so the longest that is worth a spin. */
   readonly spinMs: number;
   listen(onSignal: () => void): void;
@@ -87,6 +91,8 @@ export interface Backend {
   readonly signal: Signal;
   /** False where only this thread can be reached. */
   readonly crossProcess: boolean;
+  /** How many pages all the rings of this domain may have, where there is a limit. */
+  readonly pageLimit?: number | undefined;
   /** How many pages the whole domain's rings may take, where there is such a limit. */
   readonly pageLimit?: number;
 
@@ -111,7 +117,8 @@ export interface Backend {
   /** Wakes the senders that now have room in our rings, and fills in the list. */
   notify(list?: NotifyList): number;
 
-  heldRings(): HeldRing[];
+  /** It costs less with `withFill` false, and `used` may then be null. */
+  heldRings(withFill?: boolean): HeldRing[];
 
   /** Releases the rings of dead owners, and returns them. */
   reclaim(): HeldRing[];

@@ -1,6 +1,8 @@
 import type { Address } from '../abi/address';
 import { MAX_RINGS_PER_DOMAIN } from '../abi/limits';
 import { ringPages } from '../abi/ring-math';
+import { MAX_RINGS_PER_DOMAIN } from '../abi/limits';
+import { ringPages } from '../abi/ring-math';
 import type { Backend, RingSpec } from '../backends/contract';
 import type { Directory } from '../host/contract';
 import { Lifetime } from '../support/lifetime';
@@ -25,6 +27,7 @@ export class Domain extends Lifetime {
   private readonly inboxes = new Set<Inbox>();
   private readonly restoreListeners: ((formerId: number) => void)[] = [];
   private readonly restoredListeners = new Set<() => void>();
+  private readonly releaseListeners: (() => void)[] = [];
   private readonly releaseListeners: (() => void)[] = [];
   private readonly reviews: NodeJS.Timeout;
 
@@ -98,12 +101,28 @@ export class Domain extends Lifetime {
     return () => this.restoredListeners.delete(listener);
   }
 
+  /** Calls back when this closes, after every lease and before the backend. */
+  onRelease(listener: () => void): void {
+    this.releaseListeners.push(listener);
+  }
+
+  /** What the whole domain has left, as far as our records show. It reads a file for each ring. */
+  spare(): { rings: number; pages: number } {
+    const held = this.backend.heldRings(false);
+    const pages = held.reduce((sum, { size }) => sum + ringPages(size), 0);
+    return {
+      rings: MAX_RINGS_PER_DOMAIN - held.length,
+      pages: (this.backend.pageLimit ?? Infinity) - pages,
+    };
+  }
+
   protected setReferenced(on: boolean): void {
     this.dispatcher.referenced = on;
   }
 
   protected release(): void {
     clearInterval(this.reviews);
+    for (const listener of this.releaseListeners) listener();
     try {
       for (const listener of this.releaseListeners) listener();
     } finally {

@@ -44,7 +44,7 @@ export class RingReader {
   constructor(
     memory: Uint8Array,
     private readonly address: Address,
-    private guard?: Pick<RegisteredRing, 'vouchFor'>,
+    private guard?: Pick<RegisteredRing, 'vouchFor' | 'awaitHeader'>,
   ) {
     this.size = memory.length - RING_HEADER_SIZE;
     this.words = wordsOf(memory);
@@ -80,8 +80,9 @@ export class RingReader {
     }
     const { words } = this;
     const at = FIRST_WORD + (this.rx >> 2);
-    const length = words[at]! - MESSAGE_HEADER_SIZE;
     const used = usedBytes(this.size, this.rx, this.knownTx);
+    if (used === MESSAGE_HEADER_SIZE) this.guard?.awaitHeader?.();
+    const length = words[at]! - MESSAGE_HEADER_SIZE;
     if (length < 0 || length > used - MESSAGE_HEADER_SIZE) {
       throw this.corrupt(`a message of ${length} bytes, where ${used} are in use`);
     }
