@@ -4,8 +4,11 @@ import * as settings from '../support/settings';
 import * as validate from '../support/validate';
 
 export interface OpenOptions {
-  /** Default: `XEN_ARGO_BACKEND`, else `'auto'`: Xen in a Xen guest, and software elsewhere. */
-  backend?: BackendName | 'auto' | undefined;
+  /**
+   * Default: `XEN_ARGO_BACKEND`, else `'auto'`: in a Xen guest `'xen'`, or the argo-linux driver
+   * where that cannot work, and elsewhere software.
+   */
+  backend?: BackendName | 'driver' | 'auto' | undefined;
   /**
    * Xen only. Default: `XEN_ARGO_WAKE_UPS`, else `'auto'`: polling in an x86 domU, and the interrupt
    * elsewhere. `'interrupt'` is your word that this guest is never saved or migrated.
@@ -52,7 +55,7 @@ function busOf(given: unknown): string | undefined {
 export function resolveOptions(options: OpenOptions): BackendChoice {
   const { backend, wakeUps, domain, bus } = validate.object('options', options);
   return {
-    backend: choiceOf('backend', 'XEN_ARGO_BACKEND', backend, ['xen', 'software']),
+    backend: choiceOf('backend', 'XEN_ARGO_BACKEND', backend, ['xen', 'driver', 'software']),
     wakeUps: choiceOf('wakeUps', 'XEN_ARGO_WAKE_UPS', wakeUps, ['interrupt', 'polling']),
     domain: domainOf(domain),
     bus: busOf(bus),

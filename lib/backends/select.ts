@@ -5,7 +5,7 @@ import { XenBackend } from './xen/backend';
 import { isXenGuest } from './xen/detect';
 
 export interface BackendChoice {
-  backend: BackendName | 'auto';
+  backend: BackendName | 'driver' | 'auto';
   wakeUps: WakeUpChoice;
   /** Software only. */
   domain: number;
@@ -14,7 +14,7 @@ export interface BackendChoice {
 
 /** A Xen guest never falls back: its peers would be on the other backend. */
 export function chosenBackend({ backend }: BackendChoice): BackendName {
-  if (backend !== 'auto') return backend;
+  if (backend !== 'auto') return backend === 'software' ? backend : 'xen';
   return isXenGuest() ? 'xen' : 'software';
 }
 

@@ -3,10 +3,13 @@ import { type Partner, toPartner } from '../abi/address';
 import { XEN_ARGO_DOMID_ANY } from '../abi/constants';
 import { ArgoError, ArgoUnavailableError, hasCode, type UnavailableReason } from '../abi/errors';
 import { MIN_RING_SIZE } from '../abi/limits';
-import type { Backend, BackendName, HeldRing, Progress, WakeUps } from '../backends/contract';
-import { chosenBackend, openBackend } from '../backends/select';
+import type { Backend, HeldRing, Progress, WakeUps } from '../backends/contract';
+import { chosenBackend } from '../backends/select';
 import { type OpenOptions, resolveOptions } from '../backends/options';
 import { ephemeralPort } from '../support/ports';
+import { choose } from '../transports/choice';
+import type { TransportName } from '../transports/contract';
+import { cannotListRings, examineDriver } from './driver';
 
 export interface Check {
   name: string;
@@ -17,7 +20,7 @@ export interface Check {
 export interface Diagnosis {
   /** Whether rings can be registered and messages sent. */
   ok: boolean;
-  backend: BackendName;
+  backend: TransportName;
   /** In the order made. Only the last can have failed. */
   checks: Check[];
   domain?: number;
@@ -86,12 +89,19 @@ function examine(backend: Backend, found: Diagnosis, progress: Progress): void {
 /** Checks what open() with these options would need. It registers a ring for a moment. */
 export function diagnose(options: OpenOptions = {}): Diagnosis {
   const choice = resolveOptions(options);
-  const found: Diagnosis = { ok: false, backend: chosenBackend(choice), checks: [] };
+  const backend = choice.backend === 'auto' ? chosenBackend(choice) : choice.backend;
+  const found: Diagnosis = { ok: false, backend, checks: [] };
   const progress: Progress = (name, detail) => found.checks.push({ name, ok: true, detail });
   try {
-    using(openBackend(choice, progress), (backend) => {
-      examine(backend, found, progress);
-    });
+    const chosen = choose(choice, { progress });
+    if (chosen === 'driver') {
+      found.backend = chosen;
+      Object.assign(found, examineDriver(progress), { ok: true });
+    } else {
+      using(chosen, (backend) => {
+        examine(backend, found, progress);
+      });
+    }
   } catch (error) {
     if (error instanceof ArgoUnavailableError) {
       Object.assign(found, { reason: error.reason, problem: error.problem, remedy: error.remedy });
@@ -105,18 +115,26 @@ export function diagnose(options: OpenOptions = {}): Diagnosis {
   return found;
 }
 
-function ringsFrom(options: OpenOptions, get: (backend: Backend) => HeldRing[]): RingInfo[] {
-  return using(openBackend(resolveOptions(options)), get)
+/** Undefined on the driver. */
+function ringsFrom(
+  options: OpenOptions,
+  get: (backend: Backend) => HeldRing[],
+): RingInfo[] | undefined {
+  const chosen = choose(resolveOptions(options), { needsRings: false });
+  if (chosen === 'driver') return undefined;
+  return using(chosen, get)
     .sort((a, b) => a.port - b.port || a.partner - b.partner)
     .map((ring) => ({ ...ring, partner: toPartner(ring.partner) }));
 }
 
-/** The rings that xen-argo's processes hold in this domain, those of dead owners included. */
+/** The rings that xen-argo's processes hold in this domain, those of dead owners included. Throws ENOTSUP on the driver. */
 export function listRings(options: OpenOptions = {}): RingInfo[] {
-  return ringsFrom(options, (backend) => backend.heldRings());
+  const rings = ringsFrom(options, (backend) => backend.heldRings());
+  if (rings) return rings;
+  throw cannotListRings();
 }
 
-/** Releases the rings of dead owners, as open() also does, and returns them. */
+/** Releases the rings of dead owners, as open() also does, and returns them. The driver leaves none. */
 export function reclaimRings(options: OpenOptions = {}): RingInfo[] {
-  return ringsFrom(options, (backend) => backend.reclaim());
+  return ringsFrom(options, (backend) => backend.reclaim()) ?? [];
 }

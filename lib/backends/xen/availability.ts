@@ -60,7 +60,7 @@ function blockedByLinux(): ArgoUnavailableError {
   );
 }
 
-function refusedByXen(errno: number): ArgoUnavailableError {
+export function refusedByXen(errno: number): ArgoUnavailableError {
   switch (-errno) {
     case ERRNO.ENOSYS:
       return new ArgoUnavailableError(

@@ -1,0 +1,59 @@
+import type { Address } from '../../abi/address';
+import { XEN_ARGO_DOMID_ANY } from '../../abi/constants';
+import { WRITABLE } from '../../native/device';
+import { DATAGRAM_DEVICE, Descriptor, encodeAddress, STREAM_DEVICE } from './descriptor';
+
+const ANSWER_MS = 1000;
+const MOST_QUESTIONS = 4;
+
+/**
+ * A listener's ring stalls on a fourth SYN, or a fourth unread segment. Neither accepting nor closing
+ * restarts it: only the domain's next Argo interrupt does. This brings one about.
+ */
+export class Restarter {
+  private readonly questions = new Set<() => void>();
+
+  constructor(private readonly own: { readonly domain: number }) {}
+
+  /** `clients` are connected to the listener, the newest last. */
+  restart(clients: readonly Address[]): void {
+    if (!this.sendToSelf()) clients.findLast((client) => this.ask(client));
+  }
+
+  close(): void {
+    for (const withdraw of this.questions) withdraw();
+  }
+
+  /** That needs our id, and a policy that allows it. */
+  private sendToSelf(): boolean {
+    const { domain } = this.own;
+    if (domain === XEN_ARGO_DOMID_ANY) return false;
+    const spare = Descriptor.bindSpare(DATAGRAM_DEVICE, domain);
+    if (typeof spare === 'number') return false;
+    const sent = spare.send(Uint8Array.of(0), 0, 1, encodeAddress({ domain, port: spare.port }));
+    spare.close();
+    return sent > 0;
+  }
+
+  /** A client's port answers a SYN with RST, of which its program sees nothing. */
+  private ask(client: Address): boolean {
+    const [oldest] = this.questions;
+    if (this.questions.size >= MOST_QUESTIONS) oldest!();
+    const spare = Descriptor.bindSpare(STREAM_DEVICE, client.domain);
+    if (typeof spare === 'number') return false;
+    const withdraw = (): void => {
+      clearTimeout(timer);
+      spare.close();
+      this.questions.delete(withdraw);
+    };
+    const timer = setTimeout(withdraw, ANSWER_MS).unref();
+    this.questions.add(withdraw);
+    if (spare.connect(client) < 0) {
+      withdraw();
+      return false;
+    }
+    spare.onReady(withdraw);
+    spare.watchFor(WRITABLE);
+    return true;
+  }
+}

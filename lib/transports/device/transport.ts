@@ -1,0 +1,231 @@
+import { XEN_ARGO_DOMID_ANY } from '../../abi/constants';
+import { ERRNO } from '../../abi/errno';
+import { ArgoError } from '../../abi/errors';
+import { registerError } from '../../backends/shared/register-error';
+import { Budget } from '../../domain/budget';
+import type { Directory } from '../../host/contract';
+import { Lifetime } from '../../support/lifetime';
+import { trace } from '../../support/trace';
+import { DEFAULT_RING_SIZE } from '../../support/validate';
+import type {
+  Acceptor,
+  Binding,
+  Capabilities,
+  Channel,
+  DatagramPort,
+  DatagramSink,
+  Dial,
+  Listener,
+  Sink,
+  Transport,
+} from '../contract';
+import { isGone } from './availability';
+import { DeviceChannel, type Surroundings } from './channel';
+import { Datagrams, type DevicePort } from './datagrams';
+import { DATAGRAM_DEVICE, DATAGRAM_TYPE, Descriptor, STREAM_DEVICE } from './descriptor';
+import type { Identity } from './identity';
+import { ListeningPort } from './listener';
+import { Restarter } from './restarter';
+import { SuspensionWatch } from './suspension';
+
+/** The driver tells of no dead domain and no restore, so we look this often. */
+const REVIEW_MS = 1000;
+
+/** Runs each, even if one throws. The user's error then comes in a tick of its own. */
+function forEach<T>(items: Iterable<T>, action: (item: T) => void): void {
+  for (const item of [...items]) {
+    try {
+      action(item);
+    } catch (error) {
+      process.nextTick(() => {
+        throw error;
+      });
+    }
+  }
+}
+
+/** Sockets on the argo-linux driver's devices. See docs/backends.md. */
+export class DeviceTransport extends Lifetime implements Transport, Surroundings {
+  readonly name = 'driver';
+  readonly crossProcess = true;
+  readonly capabilities: Capabilities = {
+    rawOperations: false,
+    halfClose: false,
+    keepAlive: false,
+    messageTypes: false,
+  };
+  readonly lifetime: Lifetime = this;
+  readonly host: Directory;
+  readonly budget = new Budget();
+  readonly datagrams = new Datagrams(this.budget);
+  readonly channels = new Set<DeviceChannel>();
+
+  private readonly listeners = new Set<ListeningPort>();
+  private readonly restoreListeners = new Set<() => void>();
+  private readonly restarter = new Restarter(this);
+  private readonly suspension = new SuspensionWatch();
+  private readonly reviews: NodeJS.Timeout;
+  private recovering = false;
+
+  constructor(
+    public domain: number,
+    private readonly identity: Identity,
+  ) {
+    super();
+    this.host = identity.host;
+    this.reviews = setInterval(() => {
+      this.review();
+    }, REVIEW_MS).unref();
+  }
+
+  connect({ to, localPort, ringSize = DEFAULT_RING_SIZE }: Dial, sink: Sink): Channel {
+    this.assertOpen('connect');
+    const binding = { port: localPort, partner: to.domain, size: ringSize };
+    const descriptor = this.tryBind(STREAM_DEVICE, binding);
+    if (typeof descriptor === 'number') {
+      const aboutPeer = [ERRNO.ESRCH, ERRNO.ECONNREFUSED, ERRNO.EPERM, ERRNO.EACCES];
+      if (aboutPeer.some((errno) => errno === -descriptor))
+        throw new ArgoError(descriptor, 'connect', to);
+      throw this.bindError(descriptor, binding);
+    }
+    const errno = descriptor.connect(to);
+    if (errno < 0) {
+      descriptor.close();
+      throw new ArgoError(errno, 'connect', to);
+    }
+    const channel = new DeviceChannel(this, descriptor, { domain: to.domain, port: to.port });
+    channel.awaitAnswer(sink);
+    return channel;
+  }
+
+  listen(binding: Binding, acceptor: Acceptor): Listener {
+    this.assertOpen('listen');
+    for (const port of this.listeners) {
+      const same = port.binding.port === binding.port && port.binding.partner === binding.partner;
+      if (same && !port.isListening) return port.serve(acceptor);
+    }
+    const descriptor = this.mustBind(STREAM_DEVICE, binding);
+    const port = new ListeningPort(this, descriptor, binding, this.restarter, () => {
+      this.listeners.delete(port);
+    });
+    this.listeners.add(port);
+    return port.serve(acceptor);
+  }
+
+  bind(binding: Binding, type: number, sink: DatagramSink): DatagramPort {
+    this.assertOpen('bind');
+    if (type !== DATAGRAM_TYPE) {
+      const detail = 'the argo-linux driver has only the default message type';
+      throw new ArgoError('ENOTSUP', 'bind', undefined, detail);
+    }
+    return this.datagrams.add(this.mustBind(DATAGRAM_DEVICE, binding), binding, sink);
+  }
+
+  onRestored(listener: () => void): () => void {
+    const entry = (): void => {
+      listener();
+    };
+    this.restoreListeners.add(entry);
+    return () => this.restoreListeners.delete(entry);
+  }
+
+  protected setReferenced(): void {
+    // Nothing here keeps the process alive.
+  }
+
+  protected release(): void {
+    clearInterval(this.reviews);
+    for (const channel of this.channels) channel.release();
+    for (const listener of this.listeners) listener.close();
+    this.datagrams.close();
+    this.restarter.close();
+    this.identity.close();
+  }
+
+  private get ports(): (ListeningPort | DevicePort)[] {
+    return [...this.listeners, ...this.datagrams.all];
+  }
+
+  /** Connections that are closed, and only wait for their peers to read, give way. */
+  private tryBind(device: string, binding: Binding): Descriptor | number {
+    for (;;) {
+      const result = Descriptor.bind(device, binding);
+      const taken = result === -ERRNO.EADDRINUSE;
+      if (!taken && result !== -ERRNO.ENOSPC && result !== -ERRNO.EMFILE) return result;
+      const parting = [...this.channels].find(
+        (channel) => channel.isParting && (!taken || channel.localPort === binding.port),
+      );
+      if (!parting) return result;
+      parting.release();
+    }
+  }
+
+  private mustBind(device: string, binding: Binding): Descriptor {
+    const result = this.tryBind(device, binding);
+    if (typeof result === 'number') throw this.bindError(result, binding);
+    return result;
+  }
+
+  private bindError(errno: number, binding: Binding): ArgoError {
+    return registerError(errno, this.domain, binding, false);
+  }
+
+  private review(): void {
+    if (this.recovering) return;
+    if (this.suspension.happened()) {
+      this.recovering = true;
+      void this.identity.readId().then((id) => {
+        this.recovering = false;
+        // With the same id it was a snapshot, or a migration that was called off.
+        if (!this.closed && (id !== this.domain || id === XEN_ARGO_DOMID_ANY)) this.recover(id);
+      });
+      return;
+    }
+    forEach(this.channels, (channel) => {
+      channel.review();
+    });
+    this.noticeDeaths();
+  }
+
+  private noticeDeaths(): void {
+    const { ports } = this;
+    const peers = new Set(ports.map(({ binding }) => binding.partner));
+    for (const { remote } of this.channels) peers.add(remote.domain);
+    for (const domain of peers) {
+      // If dom0 or this domain goes, there is nobody left to tell.
+      if (domain === 0 || domain === this.domain || domain === XEN_ARGO_DOMID_ANY) continue;
+      if (this.closed || !isGone(domain)) continue;
+      trace('domain %d is gone', domain);
+      forEach(this.channels, (channel) => {
+        if (channel.remote.domain === domain) channel.cutOff("the peer's domain is gone");
+      });
+      forEach(ports, (port) => {
+        if (port.binding.partner === domain) port.fail(this.bindError(-ERRNO.ESRCH, port.binding));
+      });
+    }
+  }
+
+  /** The driver has registered its rings again, with the partners that they had. */
+  private recover(id: number): void {
+    const former = this.domain;
+    this.domain = id;
+    trace('this domain was restored');
+    const ports = former === XEN_ARGO_DOMID_ANY ? [] : this.ports;
+    forEach(this.channels, (channel) => {
+      channel.cutOff('this domain was restored or migrated');
+    });
+    forEach(ports, (port) => {
+      if (port.binding.partner !== former || !this.ports.includes(port)) return;
+      const binding = { ...port.binding, partner: id };
+      const device = port instanceof ListeningPort ? STREAM_DEVICE : DATAGRAM_DEVICE;
+      // Not knowing the new id must not open the port to every domain.
+      const result = id === XEN_ARGO_DOMID_ANY ? -ERRNO.ESRCH : this.tryBind(device, binding);
+      if (typeof result === 'number') port.fail(this.bindError(result, port.binding));
+      else port.move(result, binding);
+    });
+    this.noticeDeaths();
+    forEach(this.restoreListeners, (listener) => {
+      listener();
+    });
+  }
+}

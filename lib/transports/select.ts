@@ -1,0 +1,31 @@
+import type { BackendChoice } from '../backends/select';
+import { Domain } from '../domain/domain';
+import { choose } from './choice';
+import type { Transport } from './contract';
+import { openIdentity } from './device/identity';
+import { DeviceTransport } from './device/transport';
+import { RingTransport } from './ring/transport';
+
+export interface OpenTransport {
+  /** Closing its lifetime closes everything. */
+  readonly transport: Transport;
+  /** For the raw operations. Undefined on the driver, which has none. */
+  readonly domain: Domain | undefined;
+}
+
+/** Opens Argo for this domain, and reclaims the rings of processes that have died in it. */
+export async function openTransport(choice: BackendChoice): Promise<OpenTransport> {
+  const backend = choose(choice);
+  if (backend === 'driver') {
+    const identity = openIdentity();
+    return { transport: new DeviceTransport(await identity.readId(), identity), domain: undefined };
+  }
+  try {
+    backend.reclaim();
+    const domain = new Domain(backend);
+    return { transport: new RingTransport(domain), domain };
+  } catch (error) {
+    backend.close();
+    throw error;
+  }
+}
