@@ -13,6 +13,7 @@
         'native/mapping.cc',
         'native/privcmd.cc',
         'native/system.cc',
+        'native/unix_socket.cc',
         'native/watcher.cc',
       ],
       'include_dirs': ['<!(node -p "require(\'node-addon-api\').include_dir")'],

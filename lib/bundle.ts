@@ -2,3 +2,4 @@
 export * as abi from './abi';
 export * as index from './index';
 export * as testing from './testing';
+export * as unixSocket from './native/unix-socket';

@@ -6,6 +6,7 @@
 #include "mapping.h"
 #include "privcmd.h"
 #include "system.h"
+#include "unix_socket.h"
 
 namespace {
 
@@ -19,6 +20,7 @@ Napi::Object Init(Napi::Env env, Napi::Object exports) {
   exports.Set("Privcmd", argo::Privcmd::Define(env));
   argo::ExportMapping(env, exports);
   argo::ExportSystem(env, exports);
+  argo::ExportUnixSocket(env, exports);
   return exports;
 }
 

@@ -69,4 +69,8 @@ export interface Addon {
   unmap(mapping: ArrayBuffer): void;
   /** Reads the 64-bit entry for each page of a mapping from an open /proc/self/pagemap. */
   readPagemap(pagemap: number, mapping: ArrayBuffer, entries: Uint8Array): number;
+  /** Sends without waiting. A path that starts with a zero byte is an abstract name. */
+  sendUnixDatagram(path: Uint8Array, message: Uint8Array): number;
+  /** 0 once the peer of a Unix stream socket has read all that was written to it. */
+  unreadByPeer(fd: number): number;
 }

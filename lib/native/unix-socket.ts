@@ -1,0 +1,19 @@
+// What the command needs of Unix sockets, and Node does not offer.
+import { getSystemErrorName } from 'node:util';
+
+import { addon } from './load';
+
+function checked(result: number, syscall: string): number {
+  if (result >= 0) return result;
+  throw new Error(`${syscall} ${getSystemErrorName(result)}`);
+}
+
+/** A path that starts with a zero byte is an abstract name. */
+export function sendDatagram(path: string, message: string): void {
+  checked(addon().sendUnixDatagram(Buffer.from(path), Buffer.from(message)), 'sendto');
+}
+
+/** Whether the peer of a stream socket has read all that was written to it. */
+export function peerHasRead(fd: number): boolean {
+  return checked(addon().unreadByPeer(fd), 'ioctl') === 0;
+}
