@@ -14,7 +14,7 @@ const FORBIDDEN = {
   'backends/software': [...ABOVE_BACKENDS, '../xen/*'],
   domain: [...ONE_BACKEND, '**/sockets/**', '**/cli/*'],
   sockets: [...ONE_BACKEND, '**/cli/*'],
-  cli: ['../*/**', '../testing'],
+  cli: ['../*/**', '!../support/settings', '../testing'],
 };
 
 const layers = Object.entries(FORBIDDEN).map(([layer, group]) => ({

@@ -34,7 +34,8 @@ bundle('bundle');
 writeEntry('index.js', 'index');
 writeEntry('abi/index.js', 'abi');
 writeEntry('testing.js', 'testing');
-bundle('cli/main', { external: ['..'] });
+bundle('cli/main', { external: ['./program'] });
+bundle('cli/program', { external: ['..', '../bundle'] });
 fs.chmodSync(dist('cli/main.js'), 0o755);
 bundle('', {
   entryPoints: [path.join(root, 'test/support/internals.mjs')],

@@ -1,35 +1,46 @@
 import { type Command, InvalidArgumentError, Option } from 'commander';
 
-import { type OpenOptions, parseDomain } from '..';
+import type { OpenOptions } from '..';
+import * as settings from '../support/settings';
+import { messageOf } from './messages';
+
+type Parser<T> = (text: string) => T;
 
 /** The command line asks for something that makes no sense. */
 export class UsageError extends Error {}
 
-export function integer(min: number, max: number): (text: string) => number {
+/** Commander names the option and repeats the text, so only what was wanted is left to say. */
+export function parser<T>(read: (name: string, text: string) => T, hint = ''): Parser<T> {
   return (text) => {
-    const value = /^(\d+|0x[\da-f]+)$/i.test(text) ? Number(text) : NaN;
-    if (value >= min && value <= max) return value;
-    throw new InvalidArgumentError(`Use a number from ${min} to ${max}, in decimal or hex.`);
+    try {
+      return read('', text);
+    } catch (error) {
+      const wanted = /must be (.*?)\. Received/.exec(messageOf(error))?.[1];
+      throw wanted ? new InvalidArgumentError(`Use ${wanted}.${hint}`) : error;
+    }
   };
 }
 
+export function integer(min: number, max: number): Parser<number> {
+  return parser((name, text) => settings.integer(name, text, min, max));
+}
+
+export function size(min: number, max: number): Parser<number> {
+  return parser((name, text) => settings.size(name, text, min, max));
+}
+
+function choice(words: readonly string[]): Parser<string> {
+  return parser((name, text) => settings.choice(name, text, words));
+}
+
 export const uint32 = integer(0, 0xffffffff);
+export const anySize = size(0, 0xffffffff);
+export const domain = parser(settings.domain);
+export const host = parser(settings.host);
+/** Returns milliseconds. */
+export const duration = parser(settings.duration);
 
-export function domain(text: string): number {
-  try {
-    return parseDomain(text);
-  } catch (error) {
-    throw new InvalidArgumentError(`${(error as Error).message}.`);
-  }
-}
-
-/** Reads seconds, and returns milliseconds. */
-export function seconds(text: string): number {
-  if (/^\d+(\.\d+)?$/.test(text) && Number(text) <= 2_000_000) return Number(text) * 1000;
-  throw new InvalidArgumentError('Use a number of seconds, up to 2000000.');
-}
-
-export function repeated<T>(parse: (text: string) => T): (text: string, before?: T[]) => T[] {
+export function repeated<T>(parse: Parser<T>): (text: string, before?: T[]) => T[] {
   return (text, before = []) => [...before, parse(text)];
 }
 
@@ -38,22 +49,35 @@ export function domainsOption(description: string): Option {
 }
 
 export function waitOption(description: string): Option {
-  return new Option('-w, --wait [seconds]', description).argParser(seconds);
+  const time = parser(
+    settings.duration,
+    ' To wait for ever, put -w last or before another option.',
+  );
+  return new Option('-w, --wait [seconds]', description).argParser(time);
+}
+
+/** How many milliseconds --wait allows. */
+export function patience(wait: boolean | number | undefined): number {
+  return wait === true ? Infinity : Number(wait ?? 0);
 }
 
 export function ringSizeOption(): Option {
-  return new Option('--ring-size <bytes>', 'the size of our own ring').argParser(uint32);
+  return new Option('--ring-size <bytes>', 'the size of our own ring').argParser(anySize);
 }
 
 export function addBackendOptions(command: Command): void {
-  const backends = ['auto', 'xen', 'software'];
+  const addChoice = (flags: string, variable: string, words: string[]): unknown =>
+    command.option(flags, `as ${variable}: ${words.join(', ')}`, choice(words));
+  addChoice('--backend <name>', 'XEN_ARGO_BACKEND', ['auto', 'xen', 'driver', 'software']);
+  addChoice('--wake-ups <how>', 'XEN_ARGO_WAKE_UPS', ['auto', 'interrupt', 'polling']);
   command
-    .addOption(new Option('--backend <name>', 'as XEN_ARGO_BACKEND').choices(backends))
-    .option('--bus <folder>', 'software only: as XEN_ARGO_BUS')
+    .option('--bus <folder>', 'software only: as XEN_ARGO_BUS', parser(settings.path))
     .option('--as-domain <domain>', 'software only: as XEN_ARGO_DOMAIN', domain);
 }
 
 export function backendOptions(command: Command): OpenOptions {
-  const { backend, bus, asDomain } = command.optsWithGlobals<OpenOptions & { asDomain?: number }>();
-  return { backend, bus, domain: asDomain };
+  const { backend, wakeUps, bus, asDomain } = command.optsWithGlobals<
+    OpenOptions & { asDomain?: number }
+  >();
+  return { backend, wakeUps, bus, domain: asDomain };
 }

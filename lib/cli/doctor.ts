@@ -5,7 +5,8 @@ import type { Command } from 'commander';
 
 import { type Check, diagnose, open, type OpenOptions } from '..';
 import { backendOptions } from './arguments';
-import { answer, codeOf, table } from './output';
+import { codeOf } from './messages';
+import { answer, table } from './output';
 
 const TIMEOUT_MS = 5000;
 
@@ -31,12 +32,11 @@ async function messageToSelf(options: OpenOptions): Promise<Check> {
   }
 }
 
-export function defineDoctor(program: Command): void {
-  program
-    .command('doctor')
+export function define(command: Command): void {
+  command
     .description('check that Argo works here, and say what to change if not')
     .option('--json', 'answer in JSON')
-    .action(async ({ json }: { json?: boolean }, command: Command) => {
+    .action(async ({ json }: { json?: boolean }) => {
       const options = backendOptions(command);
       const found = diagnose(options);
       if (found.ok) {

@@ -12,16 +12,20 @@ import {
   type DatagramSocket,
   open,
   type Partner,
+  type Payload,
 } from '..';
 import {
   backendOptions,
   domainsOption,
+  patience,
   ringSizeOption,
   uint32,
   UsageError,
   waitOption,
 } from './arguments';
-import { codeOf, complain } from './output';
+import { codeOf, complain } from './messages';
+import { Shares } from './shares';
+import { announceReady } from './systemd';
 
 const LOOK_EVERY_MS = 50;
 /** No ring has room for this, so asking for it cancels no other sender's wake-up. */
@@ -73,7 +77,7 @@ export async function waitFor(
   condition: () => boolean,
   wait: PeerOptions['wait'],
 ): Promise<boolean> {
-  const deadline = performance.now() + (wait === true ? Infinity : Number(wait ?? 0));
+  const deadline = performance.now() + patience(wait);
   while (!condition()) {
     if (performance.now() >= deadline) return false;
     await sleep(LOOK_EVERY_MS);
@@ -101,7 +105,7 @@ async function bindFor(
   }
 }
 
-export function listen(server: ArgoServer, options: PeerOptions): Promise<void> {
+function listen(server: ArgoServer, options: PeerOptions): Promise<void> {
   return bindFor(options, async (partner) => {
     await once(
       server.listen({ port: options.port, partner, ringSize: options.ringSize }),
@@ -109,6 +113,24 @@ export function listen(server: ArgoServer, options: PeerOptions): Promise<void> 
     );
     return server.address()!.port;
   });
+}
+
+/** Listens, and has `handle` serve every stream, with the places shared among the domains. */
+export function serve(
+  argo: Argo,
+  options: PeerOptions,
+  { places, perDomain = places }: { places: number; perDomain?: number },
+  handle: (stream: ArgoStream) => Promise<unknown>,
+): Promise<void> {
+  const shares = new Shares(places, new Set(options.domain).size !== 1, handle);
+  const server = argo.createServer({ allowHalfOpen: true, maxConnectionsPerDomain: perDomain });
+  server.on('connection', (stream) => {
+    shares.admit(stream);
+  });
+  server.on('drop', ({ remoteDomain }) => {
+    shares.reportRefusal(remoteDomain);
+  });
+  return listen(server, options);
 }
 
 /** One open stream: the first that comes in if `listen` is set, and else one that goes out. */
@@ -120,26 +142,36 @@ export async function oneStream(argo: Argo, options: PeerOptions): Promise<ArgoS
     return stream;
   }
   const server = argo.createServer({ allowHalfOpen: true }, () => server.close());
+  server.maxConnections = 1;
   await listen(server, options);
+  announceReady();
   return ((await once(server, 'connection')) as [ArgoStream])[0];
 }
 
-/** A socket on the port if `listen` is set, and else one for talking to it. */
-export async function oneSocket(
+export async function listeningSocket(
   argo: Argo,
   options: PeerOptions,
   type?: number,
 ): Promise<DatagramSocket> {
-  const { port, ringSize, wait } = options;
-  if (!options.listen) {
-    const to = destination(options);
-    await waitFor(() => argo.notify([{ ...to, spaceRequired: JUST_LOOKING }])[0]!.exists, wait);
-    return argo.createSocket({ partner: to.domain, ringSize, type });
-  }
+  const { port, ringSize } = options;
   let socket!: DatagramSocket;
   await bindFor(
     options,
     (partner) => (socket = argo.createSocket({ port, partner, ringSize, type })).port,
   );
+  announceReady();
   return socket;
+}
+
+/** A socket for talking to the port, and the function that sends there. */
+export async function callingSocket(
+  argo: Argo,
+  options: PeerOptions,
+  type?: number,
+): Promise<{ socket: DatagramSocket; send: (data: Payload) => Promise<unknown> }> {
+  const { ringSize, wait } = options;
+  const to = destination(options);
+  await waitFor(() => argo.notify([{ ...to, spaceRequired: JUST_LOOKING }])[0]!.exists, wait);
+  const socket = argo.createSocket({ partner: to.domain, ringSize, type });
+  return { socket, send: (data) => socket.send(data, to) };
 }

@@ -1,7 +1,7 @@
 import type { Command } from 'commander';
 
 import type { Address, Argo, RingStatus } from '..';
-import { domain, uint32, waitOption } from './arguments';
+import { anySize, domain, uint32, waitOption } from './arguments';
 import { answer } from './output';
 import { JUST_LOOKING, type PeerOptions, waitFor, withArgo } from './peers';
 
@@ -57,16 +57,15 @@ function describe({
   return `${domain}:${port} takes messages of up to ${maxMessageSize} bytes from ${who}: ${fill}`;
 }
 
-export function defineProbe(program: Command): void {
-  program
-    .command('probe')
+export function define(command: Command): void {
+  command
     .description('ask Xen about a ring. Exits with 0 if it exists')
     .requiredOption('-d, --domain <domain>', "the ring's domain", domain)
     .option('-p, --port <port>', 'its port', uint32, 5555)
-    .option('-s, --size <bytes>', 'also require room for a message of this size', uint32)
+    .option('-s, --size <bytes>', 'also require room for a message of this size', anySize)
     .addOption(waitOption('wait for the ring, or the room'))
     .option('--json', 'answer in JSON')
-    .action((options: ProbeOptions, command: Command) =>
+    .action((options: ProbeOptions) =>
       withArgo(command, async (argo) => {
         const { size = 0, wait, json } = options;
         let found!: Findings;

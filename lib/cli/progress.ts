@@ -1,5 +1,5 @@
 import type { ArgoStream } from '..';
-import { fileSize } from './stdio';
+import { fileSize } from './descriptors';
 
 const EVERY_MS = 250;
 

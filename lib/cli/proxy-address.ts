@@ -1,24 +1,87 @@
 import { InvalidArgumentError } from 'commander';
 
-import { domain, integer, uint32 } from './arguments';
+import * as settings from '../support/settings';
+import { domain, host, integer, parser, uint32 } from './arguments';
 
-export type ProxyAddress =
-  | { kind: 'tcp'; host: string; port: number }
-  | { kind: 'unix'; path: string }
-  | { kind: 'argo'; domain: number | undefined; port: number };
+export interface TcpAddress {
+  kind: 'tcp';
+  host: string;
+  port: number;
+}
+
+export interface UnixAddress {
+  kind: 'unix';
+  path: string;
+}
+
+/** The sockets that systemd passed: all of them, or those with this name. */
+export interface PassedAddress {
+  kind: 'systemd';
+  name: string | undefined;
+}
+
+export interface ArgoAddress {
+  kind: 'argo';
+  domain: number | undefined;
+  port: number;
+}
+
+export interface MuxAddress {
+  kind: 'vsock-mux';
+  socket: UnixAddress | PassedAddress;
+}
+
+export type LocalAddress = TcpAddress | UnixAddress | PassedAddress;
+export type ProxyAddress = LocalAddress | ArgoAddress | MuxAddress;
 
 export const LOOPBACK = '127.0.0.1';
-export const ADDRESS_FORMS = 'tcp:[HOST:]PORT, unix:PATH or argo:[DOMAIN:]PORT';
-export const tcpPort = integer(0, 65535);
+export const ADDRESS_FORMS =
+  'tcp:[HOST:]PORT, unix:PATH, argo:[DOMAIN:]PORT, vsock-mux:PATH or systemd[:NAME]';
+const tcpPort = integer(0, 65535);
+
+export function unixAddress(text: string): UnixAddress {
+  const path = parser(settings.socketPath)(text.replace(/^\/+/, '/'));
+  // Node would take a path that looks like a number for a TCP port.
+  return { kind: 'unix', path: Number.isNaN(Number(path)) ? path : `./${path}` };
+}
+
+export function tcpHost(text: string): string {
+  const name = host(text);
+  if (!/\.argo\.?$/i.test(name)) return name;
+  throw new InvalidArgumentError('That host is a Xen domain: use argo:DOMAIN:PORT.');
+}
+
+/** `[WHERE:]PORT`, also as in a URL. An empty WHERE is kept, for its reader to refuse. */
+function splitPort(text: string): [where: string | undefined, port: string] {
+  const clean = text.replace(/^\/\/|\/$/g, '');
+  const colon = clean.lastIndexOf(':');
+  return [colon < 0 ? undefined : clean.slice(0, colon), clean.slice(colon + 1)];
+}
 
 export function proxyAddress(text: string): ProxyAddress {
-  if (/^unix:./.test(text)) return { kind: 'unix', path: text.slice('unix:'.length) };
-  const [, kind, where, port = ''] = /^(tcp|argo):(?:(.+):)?([^:]+)$/.exec(text) ?? [];
-  if (kind === 'tcp') {
-    return { kind, host: where?.replace(/^\[(.*)\]$/, '$1') ?? LOOPBACK, port: tcpPort(port) };
+  const [scheme = '', ...parts] = settings.tidy(text).split(':');
+  const kind = scheme.trim().toLowerCase();
+  const rest = settings.tidy(parts.join(':'));
+  if (kind === 'systemd' && parts.length === 0) return { kind, name: undefined };
+  if (rest === '') throw new InvalidArgumentError(`Use ${ADDRESS_FORMS}.`);
+  switch (kind) {
+    case 'systemd':
+      return { kind, name: rest };
+    case 'unix':
+      return unixAddress(rest);
+    case 'vsock-mux': {
+      const passed = /^systemd(:|$)/i.test(rest);
+      return { kind, socket: passed ? (proxyAddress(rest) as PassedAddress) : unixAddress(rest) };
+    }
+    case 'tcp': {
+      const [where, port] = splitPort(rest);
+      return { kind, host: where === undefined ? LOOPBACK : tcpHost(where), port: tcpPort(port) };
+    }
+    case 'argo': {
+      const [where, port] = splitPort(rest);
+      return { kind, domain: where === undefined ? where : domain(where), port: uint32(port) };
+    }
+    default:
+      throw new InvalidArgumentError(`Use ${ADDRESS_FORMS}.`);
   }
-  if (kind === 'argo') {
-    return { kind, domain: where === undefined ? where : domain(where), port: uint32(port) };
-  }
-  throw new InvalidArgumentError(`Use ${ADDRESS_FORMS}.`);
 }

@@ -1,60 +1,54 @@
-import { once } from 'node:events';
 import net from 'node:net';
 
 import type { Command } from 'commander';
 
-import type { Argo, ArgoStream } from '..';
-import { domainsOption, repeated, ringSizeOption, UsageError, waitOption } from './arguments';
-import { complain, say } from './output';
-import { destination, listen, openArgo, type PeerOptions } from './peers';
-import { ADDRESS_FORMS, LOOPBACK, type ProxyAddress, proxyAddress, tcpPort } from './proxy-address';
+import type { Argo } from '..';
+import {
+  domainsOption,
+  integer,
+  patience,
+  repeated,
+  ringSizeOption,
+  uint32,
+  waitOption,
+} from './arguments';
+import { affordableConnections } from './descriptors';
+import { complainSparingly } from './messages';
+import { openArgo, type PeerOptions, serve } from './peers';
+import { ADDRESS_FORMS, type ProxyAddress, proxyAddress, tcpHost } from './proxy-address';
+import { type Listening, listenLocally, SOCKET_OPTIONS } from './proxy-listen';
+import { type Call, relay, type Side } from './proxy-relay';
+import {
+  isMux,
+  type MuxRoute,
+  type Route,
+  type RouteOptions,
+  routes,
+  type Target,
+} from './proxy-routes';
+import { announceReady, type PassedSocket, takePassedSockets } from './systemd';
+import * as mux from './vsock-mux';
 
-interface ProxyOptions extends Pick<PeerOptions, 'domain' | 'wait' | 'ringSize'> {
-  port?: number[];
-  bind?: string;
+/** At most: an Argo stream takes one only on the driver. */
+const DESCRIPTORS_EACH = 2;
+/** Unless --max-connections says otherwise. It bounds the memory that one guest can take. */
+const PER_DOMAIN = 1024;
+
+interface ProxyOptions extends RouteOptions, Pick<PeerOptions, 'wait' | 'ringSize'> {
+  maxConnections?: number;
 }
 
-type Side = net.Socket | ArgoStream;
-type Route = [from: ProxyAddress, to: ProxyAddress];
-
-const SOCKET_OPTIONS = { allowHalfOpen: true, noDelay: true };
-
-/** Passes on data, a clean end as a clean end, and anything else as a reset where there is one. */
-function forward(from: Side, to: Side): void {
-  from.pipe(to);
-  from.on('close', () => {
-    const isTcp = to instanceof net.Socket && to.remotePort !== undefined;
-    if (from.readableEnded) to.destroySoon();
-    else if (to.writable)
-      to.write('', () => (isTcp && !to.destroyed ? to.resetAndDestroy() : to.destroy()));
-  });
+interface Proxy {
+  options: ProxyOptions;
+  /** Missing if no route needs it. */
+  argo: Argo | undefined;
+  passed: PassedSocket[];
+  /** How many clients each route may have. */
+  places: number;
 }
 
-function join(client: Side, server: Side): void {
-  let connected = false;
-  client.on('error', () => undefined);
-  server.on('error', (error: Error) => {
-    if (connected) return;
-    complain(error);
-    client.destroy();
-  });
-  const giveUp = (): unknown => server.destroy();
-  client.once('close', giveUp);
-  server.once('connect', () => {
-    connected = true;
-    client.off('close', giveUp);
-    forward(client, server);
-    forward(server, client);
-  });
-}
-
-async function serve(
-  [from, to]: Route,
-  options: ProxyOptions,
-  argo: Argo | undefined,
-): Promise<void> {
-  const { wait, ringSize } = options;
-  const call = (): Side =>
+function callTo(to: Target, { argo, options: { wait, ringSize } }: Proxy): Call {
+  const dial = (wait: number): Side =>
     to.kind === 'argo'
       ? argo!.connect({
           domain: to.domain ?? 0,
@@ -64,83 +58,81 @@ async function serve(
           allowHalfOpen: true,
         })
       : net.connect({ ...to, ...SOCKET_OPTIONS });
-  const onClient = (client: Side): void => {
-    join(client, call());
-  };
-
-  if (from.kind === 'argo') {
-    const domain =
-      from.domain === undefined ? options.domain : [from.domain, ...(options.domain ?? [])];
-    await listen(argo!.createServer({ allowHalfOpen: true }, onClient), {
-      domain,
-      port: from.port,
-      ringSize,
-    });
-    return;
-  }
-  const server = net.createServer(SOCKET_OPTIONS, onClient);
-  await once(server.listen(from), 'listening');
-  server.on('error', complain);
-  // Closing removes a Unix socket's file.
-  process.on('exit', () => server.close());
-  const bound = server.address()!;
-  say(`listening on ${typeof bound === 'string' ? bound : bound.port}, pid=${process.pid}`);
+  return { dial, patience: patience(wait) };
 }
 
-function routes(
-  from: ProxyAddress | undefined,
-  to: ProxyAddress | undefined,
-  options: ProxyOptions,
-): Route[] {
-  if (!from) {
-    return (options.port ?? [80]).map((port) => [
-      { kind: 'tcp', host: options.bind ?? LOOPBACK, port },
-      { kind: 'argo', ...destination({ domain: options.domain ?? [0], port }) },
-    ]);
+async function relayMux(client: net.Socket, { to }: MuxRoute, proxy: Proxy): Promise<void> {
+  const port = await mux.readRequest(client);
+  if (port === undefined) return;
+  if (port !== (to.port ?? port)) {
+    client.destroy();
+    throw new Error(`a client of vsock-mux asked for port ${port}, which is not forwarded`);
   }
-  if (!to) throw new UsageError(`say where to forward to: ${ADDRESS_FORMS}`);
-  if (options.port ?? options.bind)
-    throw new UsageError('give either -p and --bind, or FROM and TO');
-  if (options.domain && from.kind !== 'argo') {
-    throw new UsageError('here -d is for an Argo listener. Name the target as argo:DOMAIN:PORT');
-  }
-  return [[from, to]];
+  const greet = (target: Side): Promise<void> => mux.accept(client, target.localPort!);
+  await relay(client, { ...callTo({ ...to, port }, proxy), greet });
 }
 
-export function defineProxy(program: Command): void {
-  program
-    .command('proxy')
+function start(route: Route, proxy: Proxy): Promise<void> {
+  const { options, argo, passed, places } = proxy;
+  const locally = (handle: (client: net.Socket) => Promise<void>): Listening => ({
+    passed,
+    places,
+    onClient: (client) => void handle(client).catch(complainSparingly),
+  });
+  if (isMux(route)) {
+    const handle = (client: net.Socket): Promise<void> => relayMux(client, route, proxy);
+    return listenLocally(route.from.socket, locally(handle));
+  }
+  const { from, to } = route;
+  const handle = (client: Side): Promise<void> => relay(client, callTo(to, proxy));
+  if (from.kind !== 'argo') return listenLocally(from, locally(handle));
+  const domain =
+    from.domain === undefined ? options.domain : [from.domain, ...(options.domain ?? [])];
+  const { ringSize, maxConnections: perDomain = PER_DOMAIN } = options;
+  return serve(argo!, { domain, port: from.port, ringSize }, { places, perDomain }, handle);
+}
+
+export function define(command: Command): void {
+  command
     .description('forward connections between TCP, Unix sockets and Argo')
     .argument('[from]', `where to listen: ${ADDRESS_FORMS}`, proxyAddress)
     .argument('[to]', 'where to connect. HOST defaults to loopback, and DOMAIN to 0', proxyAddress)
     .option(
       '-p, --port <port>',
-      'forward this TCP port to the same Argo port (repeatable; default 80)',
-      repeated(tcpPort),
+      'forward this TCP port to the same Argo port (default 80). With vsock-mux:PATH, forward ' +
+        "the guest's calls to this port to PATH_PORT (repeatable)",
+      repeated(uint32),
     )
-    .option('--bind <host>', 'with -p: the address to listen on (default: loopback)')
+    .option('--bind <host>', 'with -p: the address to listen on (default: loopback)', tcpHost)
     .addOption(
       domainsOption(
-        'with -p: the target (default 0). From Argo: one that may connect (repeatable)',
+        'with -p or vsock-mux: the target (default 0). From Argo: one that may connect (repeatable)',
       ),
     )
-    .addOption(waitOption('wait for an Argo target that is not up yet'))
+    .addOption(waitOption('wait for a target that is not up yet'))
+    .option(
+      '--max-connections <count>',
+      'how many one listener may have at once (default: as the limit on open files allows)',
+      integer(1, 1 << 20),
+    )
     .addOption(ringSizeOption())
     .action(
       async (
         from: ProxyAddress | undefined,
         to: ProxyAddress | undefined,
         options: ProxyOptions,
-        command: Command,
       ) => {
-        const all = routes(from, to, options);
-        const argo = all.flat().some(({ kind }) => kind === 'argo')
-          ? await openArgo(command)
-          : undefined;
+        const passed = takePassedSockets();
+        const all = routes(from, to, options, passed.length > 0);
+        const needsArgo = all.some(({ from, to }) => from.kind === 'argo' || to.kind === 'argo');
+        const argo = needsArgo ? await openArgo(command) : undefined;
         // A size that cannot be had should stop us now, and not at the first client.
         if (options.ringSize !== undefined)
           await argo?.createSocket({ partner: argo.domain, ringSize: options.ringSize }).close();
-        for (const route of all) await serve(route, options, argo);
+        const affordable = affordableConnections(DESCRIPTORS_EACH * all.length);
+        const places = Math.min(options.maxConnections ?? Infinity, affordable);
+        for (const route of all) await start(route, { options, argo, passed, places });
+        announceReady();
       },
     );
 }

@@ -11,13 +11,12 @@ function row({ port, partner, size, used, pid, alive }: RingInfo): string[] {
   return [port, partner, size, fill, pid, alive ? 'alive' : 'dead'].map(String);
 }
 
-export function defineRings(program: Command): void {
-  program
-    .command('rings')
+export function define(command: Command): void {
+  command
     .description("list the rings that xen-argo's processes hold in this domain")
     .option('--clean', 'release the rings of dead owners, and list those')
     .option('--json', 'answer in JSON')
-    .action(({ clean, json }: { clean?: boolean; json?: boolean }, command: Command) => {
+    .action(({ clean, json }: { clean?: boolean; json?: boolean }) => {
       const rings = (clean ? reclaimRings : listRings)(backendOptions(command));
       const lines = rings.length > 0 ? table([HEADINGS, ...rings.map(row)]) : [];
       if (clean) lines.push(`Reclaimed: ${rings.length}.`);

@@ -1,4 +1,4 @@
-import { say } from './output';
+import { say } from './messages';
 
 export const FORMATS = ['k', 'm', 'g', 'K', 'M', 'G'] as const;
 export type Format = (typeof FORMATS)[number];

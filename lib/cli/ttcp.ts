@@ -6,14 +6,15 @@ import { type Argo, formatDomain } from '..';
 import {
   domain,
   domainsOption,
-  integer,
   ringSizeOption,
+  size,
   uint32,
   UsageError,
   waitOption,
 } from './arguments';
-import { destination, oneSocket, oneStream, type PeerOptions, withArgo } from './peers';
-import { inputPieces, write } from './stdio';
+import { input, inputPieces } from './input';
+import { output, write } from './output';
+import { callingSocket, listeningSocket, oneStream, type PeerOptions, withArgo } from './peers';
 import { type Format, FORMATS, Meter } from './ttcp-meter';
 
 /** With -u -s, a datagram up to this size marks the start or the end. */
@@ -61,20 +62,19 @@ async function receiveStream(argo: Argo, options: TtcpOptions, meter: Meter): Pr
       .on('data', (data: Buffer) => {
         meter.count(data.length);
       });
-    if (!options.sink) stream.pipe(process.stdout, { end: false });
+    if (!options.sink) stream.pipe(output(), { end: false });
   });
   stream.end();
 }
 
 async function transmitDatagrams(argo: Argo, options: TtcpOptions, meter: Meter): Promise<void> {
-  const socket = await oneSocket(argo, options);
-  const to = destination(options);
+  const { send } = await callingSocket(argo, options);
   const mark = Buffer.alloc(MARK_SIZE);
   meter.start();
-  if (options.sink) await socket.send(mark, to);
+  if (options.sink) await send(mark);
   let batch: Buffer[] = [];
   const flush = async (): Promise<void> => {
-    await Promise.all(batch.map((piece) => socket.send(piece, to)));
+    await Promise.all(batch.map(send));
     batch = [];
   };
   for await (const piece of source(options, meter)) {
@@ -82,43 +82,43 @@ async function transmitDatagrams(argo: Argo, options: TtcpOptions, meter: Meter)
   }
   await flush();
   // Argo loses nothing, so one mark is enough. Without -s, an empty datagram reads as the end.
-  await socket.send(options.sink ? mark : '', to);
+  await send(options.sink ? mark : '');
 }
 
 async function receiveDatagrams(argo: Argo, options: TtcpOptions, meter: Meter): Promise<void> {
   let started = false;
-  for await (const { data } of await oneSocket(argo, options)) {
+  for await (const { data } of await listeningSocket(argo, options)) {
     const isMark = data.length <= (options.sink ? MARK_SIZE : 0);
     if (!started) meter.start();
     if (isMark && (started || !options.sink)) return;
     started = true;
     if (!isMark) meter.count(data.length);
-    if (!options.sink) await write(process.stdout, data);
+    if (!options.sink) await write(data);
   }
 }
 
-export function defineTtcp(program: Command): void {
-  program
-    .command('ttcp')
+export function define(command: Command): void {
+  command
     .description('measure throughput, as ttcp-argo does')
     .argument('[host]', 'with -t: the domain to send to', domain)
     .option('-t, --transmit', 'send')
     .addOption(new Option('-r, --receive', 'receive').conflicts('transmit'))
     .option('-u, --datagram', 'use datagrams')
     .option('-p, --port <port>', 'the Argo port', uint32, 5001)
-    .option('-l, --length <bytes>', 'the size of each write', integer(1, 1 << 24), 8192)
+    .option('-l, --length <bytes>', 'the size of each write', size(1, 1 << 24), 8192)
     .option('-n, --count <count>', 'with -t -s: how many writes', uint32, 2048)
     .option('-s, --sink', 'send a pattern instead of stdin; discard instead of writing to stdout')
     .addOption(new Option('-f, --format <unit>', 'bits or bytes').choices(FORMATS).default('K'))
     .addOption(domainsOption('with -r: a domain that may send (repeatable)').conflicts('transmit'))
     .addOption(waitOption('with -t: wait for a receiver that is not up yet').conflicts('receive'))
     .addOption(ringSizeOption())
-    .action(async (host: number | undefined, options: TtcpOptions, command: Command) => {
+    .action(async (host: number | undefined, options: TtcpOptions) => {
       const { transmit, receive, datagram, length, count, port } = options;
       if (host === undefined ? !receive : !transmit) throw new UsageError('use -t HOST or -r');
       if (transmit && datagram && options.sink && length <= MARK_SIZE) {
         throw new UsageError(`with -u -s, -l must be more than ${MARK_SIZE}`);
       }
+      if (transmit && !options.sink) input();
       const meter = new Meter(transmit ? 't' : 'r', options.format);
       const target = host === undefined ? '' : `  -> ${formatDomain(host)}`;
       meter.say(

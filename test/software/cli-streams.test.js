@@ -1,10 +1,9 @@
 // cat and exec.
 const assert = require('node:assert/strict');
-const { spawnSync } = require('node:child_process');
 const fs = require('node:fs');
 
 const { listRings } = require('../..');
-const { cli, follow, MAIN, shell, startCli } = require('../support/cli');
+const { cli, follow, MAIN, needing, shell, startCli } = require('../support/cli');
 const {
   hash,
   listening,
@@ -18,11 +17,6 @@ const {
 const { protocols } = require('../support/protocols');
 const { ACK, DATA, RST, WirePeer } = require('../support/wire-peer');
 const { world } = require('../support/world');
-
-function needing(program) {
-  const isThere = spawnSync('sh', ['-c', `command -v ${program}`]).status === 0;
-  return isThere ? it : (title) => it.skip(`${title} (SKIPPED: needs ${program})`);
-}
 
 describe('xen-argo', () => {
   let bus, dom0, guest;
@@ -94,7 +88,7 @@ describe('xen-argo', () => {
       assert.deepEqual([code, /^xen-argo: .*ECONNRESET.*\n$/.test(stderr)], [1, true]);
     });
 
-    it('ends cleanly on Ctrl-C and on a closed pipe', async () => {
+    it('ends quietly on Ctrl-C and on a closed pipe', async () => {
       const listener = await startCli(dom0, 'cat -l -d 1');
       listener.child.kill('SIGINT');
       assert.deepEqual([(await listener.done).code, listener.stderr.split('\n').length], [130, 2]);
@@ -108,7 +102,7 @@ describe('xen-argo', () => {
         guest,
         '(xen-argo cat -d 0; echo status $? >&2) | head -c 5',
       );
-      assert.deepEqual([stdout.length, stderr], [5, 'status 0\n']);
+      assert.deepEqual([stdout.length, stderr], [5, 'status 141\n']);
     });
 
     it('reads no further than its peer does', async () => {

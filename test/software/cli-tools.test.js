@@ -27,7 +27,7 @@ describe('xen-argo', () => {
     nonsense: [2, /unknown command/],
     cat: [2, /-d.*-l/],
     'cat -d 1 -d 2': [2, /more than one/],
-    'cat -d localhost': [2, /not a domain/],
+    'cat -d 10.0.0.1': [2, /domain id/],
     'cat -d 1 -p 1.5': [2, /decimal or hex/],
     'cat -d 1 --type 0': [2, /need -u/],
     'cat -d 1 --ring-size 50': [1, /multiple of 16/],

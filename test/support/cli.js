@@ -1,4 +1,6 @@
 // Runs the xen-argo command in a domain.
+const { spawnSync } = require('node:child_process');
+
 const { until } = require('./helpers');
 
 const MAIN = 'dist/cli/main.js';
@@ -39,8 +41,23 @@ async function startCli(place, words, options) {
 }
 
 /** Runs a shell line in which `xen-argo` is the command. */
-function shell(place, line) {
-  return place.run('sh', ['-c', line.replaceAll('xen-argo ', `node ${MAIN} `)]);
+function shell(place, line, options) {
+  return place.run('sh', shellArguments(line), options);
 }
 
-module.exports = { cli, follow, MAIN, shell, startCli };
+/** Starts such a line, and follows it. */
+function startShell(place, line, options) {
+  return follow(place.spawn('sh', shellArguments(line), options));
+}
+
+function shellArguments(line) {
+  return ['-c', line.replaceAll('xen-argo ', `node ${MAIN} `)];
+}
+
+/** `it`, or a skip that names what is missing. */
+function needing(...programs) {
+  const missing = programs.find((name) => spawnSync('sh', ['-c', `command -v ${name}`]).status);
+  return missing ? (title) => it.skip(`${title} (SKIPPED: needs ${missing})`) : it;
+}
+
+module.exports = { cli, follow, MAIN, needing, shell, startCli, startShell };

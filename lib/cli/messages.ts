@@ -1,0 +1,58 @@
+// Everything but data and answers goes to stderr.
+import { constants } from 'node:os';
+
+const LONGEST_WORD = 200;
+const MOST_EACH_SECOND = 10;
+
+export function codeOf(error: unknown): string | undefined {
+  return (error as { code?: string } | undefined)?.code;
+}
+
+export function messageOf(problem: unknown): string {
+  // A host with several addresses fails with one of these, whose own message is empty.
+  if (problem instanceof AggregateError) return problem.errors.map(messageOf).join('; ');
+  return problem instanceof Error ? problem.message : String(problem);
+}
+
+/** Spells out, as JSON does, each character that would steer a terminal or reorder the line. */
+export function printable(text: string): string {
+  return text.replace(
+    /[\p{Cc}\p{Bidi_Control}\p{Zl}\p{Zp}]/gu,
+    (character) => `\\u${character.charCodeAt(0).toString(16).padStart(4, '0')}`,
+  );
+}
+
+export function say(line: string): void {
+  process.stderr.write(`${line}\n`);
+}
+
+/** One line of text, whatever it is given. */
+export function complain(problem: unknown): void {
+  const shorten = (word: string): string =>
+    word.length > LONGEST_WORD ? `${word.slice(0, 80)}...${word.slice(-80)}` : word;
+  const words = messageOf(problem).trim().split(/\s+/);
+  say(`xen-argo: ${printable(words.map(shorten).join(' '))}`);
+}
+
+let recent = 0;
+
+/** For what a peer can cause at will, which must fill neither the log nor our memory. */
+export function complainSparingly(problem: unknown): void {
+  if (++recent <= MOST_EACH_SECOND && !process.stderr.writableNeedDrain) complain(problem);
+  if (recent > 1) return;
+  setTimeout(() => {
+    if (recent > MOST_EACH_SECOND && !process.stderr.writableNeedDrain) {
+      complain(`and ${recent - MOST_EACH_SECOND} more failures in that second`);
+    }
+    recent = 0;
+  }, 1000).unref();
+}
+
+/** The status that a shell gives to a process that died of the signal. */
+export function statusOf(signal: NodeJS.Signals): number {
+  return 128 + constants.signals[signal];
+}
+
+export function exitAsIfBy(signal: NodeJS.Signals): never {
+  process.exit(statusOf(signal));
+}

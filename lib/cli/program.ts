@@ -1,0 +1,71 @@
+import { readFileSync } from 'node:fs';
+import { join } from 'node:path';
+
+import { Command, CommanderError } from 'commander';
+
+import { addBackendOptions, UsageError } from './arguments';
+import { complain, exitAsIfBy } from './messages';
+import { afterOutput, output } from './output';
+
+const USAGE_STATUS = 2;
+
+const COMMANDS: Record<string, () => Promise<{ define: (command: Command) => void }>> = {
+  doctor: () => import('./doctor.js'),
+  cat: () => import('./cat.js'),
+  exec: () => import('./exec.js'),
+  proxy: () => import('./proxy.js'),
+  ttcp: () => import('./ttcp.js'),
+  probe: () => import('./probe.js'),
+  rings: () => import('./rings.js'),
+};
+
+/** Only a command that is named need be loaded, except for the list in the help. */
+function commandsFor(words: string[]): string[] {
+  const all = Object.keys(COMMANDS);
+  const named = all.filter((name) => words.includes(name));
+  if (named.length > 0 && !['-h', '--help'].includes(words[0]!)) return named;
+  return ['-V', '--version'].includes(words[0] ?? '') ? [] : all;
+}
+
+async function run(words: string[]): Promise<void> {
+  const manifest = readFileSync(join(__dirname, '..', '..', 'package.json'), 'utf8');
+  const program = new Command('xen-argo')
+    .description('Talk to other Xen domains over Argo.')
+    .version((JSON.parse(manifest) as { version: string }).version)
+    .enablePositionalOptions()
+    .showSuggestionAfterError(false)
+    .exitOverride()
+    .configureOutput({
+      writeOut: (text) => output().write(text),
+      outputError: (text) => {
+        complain(text.replace(/^error: /, ''));
+      },
+    });
+  for (const name of commandsFor(words)) (await COMMANDS[name]!()).define(program.command(name));
+  for (const command of [program, ...program.commands]) addBackendOptions(command);
+  await program.parseAsync(words, { from: 'user' });
+}
+
+function fail(error: unknown): void {
+  if (error instanceof CommanderError) {
+    process.exitCode = error.exitCode && USAGE_STATUS;
+    return;
+  }
+  complain(error);
+  process.exitCode = error instanceof UsageError ? USAGE_STATUS : 1;
+  // What has been received still goes out first.
+  afterOutput(() => process.exit());
+}
+
+// Exiting releases our rings. Dying of the signal would leave them to be reclaimed.
+for (const signal of ['SIGINT', 'SIGTERM', 'SIGHUP'] as const) process.on(signal, exitAsIfBy);
+process.stderr.on('error', () => undefined);
+process.on('uncaughtException', fail);
+const onStall = (): void => {
+  fail(new Error('stopped halfway, with nothing left to wait for'));
+};
+// Node would exit with 0.
+process.once('beforeExit', onStall);
+run(process.argv.slice(2))
+  .finally(() => process.off('beforeExit', onStall))
+  .catch(fail);
