@@ -93,8 +93,6 @@ export interface Backend {
   readonly crossProcess: boolean;
   /** How many pages all the rings of this domain may have, where there is a limit. */
   readonly pageLimit?: number | undefined;
-  /** How many pages the whole domain's rings may take, where there is such a limit. */
-  readonly pageLimit?: number;
 
   /**
    * Calls back, in a tick of its own, within a second of a restore or migration of this domain, and

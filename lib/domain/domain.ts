@@ -28,7 +28,6 @@ export class Domain extends Lifetime {
   private readonly restoreListeners: ((formerId: number) => void)[] = [];
   private readonly restoredListeners = new Set<() => void>();
   private readonly releaseListeners: (() => void)[] = [];
-  private readonly releaseListeners: (() => void)[] = [];
   private readonly reviews: NodeJS.Timeout;
 
   constructor(readonly backend: Backend) {
@@ -49,21 +48,6 @@ export class Domain extends Lifetime {
     this.assertOpen('register_ring');
     const { backend, dispatcher, inboxes } = this;
     return new Inbox({ backend, dispatcher, inboxes }, spec, replace, consumer);
-  }
-
-  /** What our processes in this domain have left. It reads every ring's record. */
-  spare(): { rings: number; pages: number } {
-    const held = this.backend.heldRings().filter((ring) => ring.alive);
-    const pages = held.reduce((sum, ring) => sum + ringPages(ring.size), 0);
-    return {
-      rings: MAX_RINGS_PER_DOMAIN - held.length,
-      pages: (this.backend.pageLimit ?? Infinity) - pages,
-    };
-  }
-
-  /** Calls back on closing, after every lease has been shut down, while the backend still works. */
-  onRelease(listener: () => void): void {
-    this.releaseListeners.push(listener);
   }
 
   /** Sockets report the data that they have sent. */
@@ -122,7 +106,6 @@ export class Domain extends Lifetime {
 
   protected release(): void {
     clearInterval(this.reviews);
-    for (const listener of this.releaseListeners) listener();
     try {
       for (const listener of this.releaseListeners) listener();
     } finally {
