@@ -114,6 +114,22 @@ export function domain(name: string, text: string): number {
   throw rangeError(name, `a domain id from 0 to ${DOMID_FIRST_RESERVED - 1}`, text);
 }
 
+/** A domain's id, or its name, with or without `.argo`. A mistyped number is not taken for a name. */
+export function domainOrName(name: string, text: string): number | { name: string } {
+  const label = unwrap(tidy(text.replace(INVISIBLE, '')), BRACKETS).replace(/\.argo\.?$/i, '');
+  const id = domainIfId(label);
+  if (id !== undefined) return id;
+  const isNumeric = /^[-+]?([\d.\s]*|0x[\da-f]*)$/.test(plain(label));
+  if (!isNumeric && label.length <= NAME_MAX) return { name: label };
+  throw rangeError(name, `a domain id from 0 to ${DOMID_FIRST_RESERVED - 1}, or a name`, text);
+}
+
+/** Also `each` or `any`. A guest that is called one of those is `each.argo` or `any.argo`. */
+export function partner(name: string, text: string): number | { name: string } | 'each' | 'any' {
+  const word = unwrap(plain(text), BRACKETS);
+  return word === 'each' || word === 'any' ? word : domainOrName(name, text);
+}
+
 /** The tidied items of `a,b`, `a b`, `a; b` or `["a", "b"]`. There is at least one. */
 export function list(name: string, text: string): string[] {
   const trimmed = text.trim();

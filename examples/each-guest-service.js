@@ -1,0 +1,38 @@
+// An HTTP service for dom0 that every guest can call, also one that boots later. Each has a ring of
+// its own, so none can crowd out another, and Xen needs no mac-permissive.
+//
+//   node each-guest-service.js [PORT]
+const http = require('node:http');
+
+const { open } = require('xen-argo');
+
+function startService(argo, port = 80) {
+  const web = http.createServer(async (request, response) => {
+    // Xen vouches for the id, and the toolstack for the name. The guest has a say in neither.
+    const caller = request.socket.remoteDomain;
+    try {
+      const name = (await argo.domains()).find(({ domain }) => domain === caller)?.name;
+      response.end(`hello, ${name ?? 'guest'} (domain ${caller})\n`);
+    } catch (error) {
+      console.error(error.message);
+      response.writeHead(503).end();
+    }
+  });
+  return argo
+    .createServer({ allowHalfOpen: true }, (stream) => web.emit('connection', stream))
+    .listen({ port, partner: 'each' });
+}
+
+module.exports = { startService };
+
+if (require.main === module) {
+  open().then((argo) => {
+    const server = startService(argo, Number(process.argv[2] ?? 80));
+    server.on('listening', () => console.log(`listening on port ${server.address().port}`));
+    server.on('partnerAdded', (domain) => console.log(`domain ${domain} came`));
+    server.on('partnerGone', (domain) => console.log(`domain ${domain} went`));
+    server.on('partnerError', (error) => console.error(error.message));
+  });
+  // Unlike dying of the signal, exiting releases the rings.
+  for (const signal of ['SIGINT', 'SIGTERM']) process.on(signal, () => process.exit());
+}
