@@ -1,19 +1,25 @@
 import type { Agent, AgentOptions, ClientRequestArgs } from 'node:http';
 import type { Duplex } from 'node:stream';
 
-import { parseDomain } from '../abi/address';
-import type { ConnectOptions } from './stream/options';
+import {
+  type ClientOptions,
+  dialPlan,
+  type HostConnectOptions,
+  SLOW_KEEP_ALIVE_TIMEOUT_MS,
+  streamSettings,
+} from './stream/options';
 
 export type ArgoAgentOptions = AgentOptions &
-  Pick<ConnectOptions, 'ringSize' | 'connectTimeout' | 'wait'>;
-
-/** http.Agent turns keep-alive on for every socket that it reuses. A busy server is not a dead one. */
-const KEEP_ALIVE_TIMEOUT_MS = 60_000;
+  Pick<ClientOptions, 'ringSize' | 'connectTimeout' | 'wait' | 'resetOnDestroy'>;
 
 export function createAgent(
-  connect: (options: ConnectOptions) => Duplex,
-  { ringSize, connectTimeout, wait, ...options }: ArgoAgentOptions,
+  connect: (options: HostConnectOptions) => Duplex,
+  { ringSize, connectTimeout, wait, resetOnDestroy, ...options }: ArgoAgentOptions,
 ): Agent {
+  const ours = { ringSize, connectTimeout, wait, resetOnDestroy };
+  // A wrong option fails here, not in each request.
+  streamSettings(ours);
+  dialPlan({ ...ours, domain: 0, port: 0 });
   // Loaded here, because it would double the time that importing xen-argo takes.
   const agent = new (process.getBuiltinModule('node:http').Agent)(options);
   const createConnection = (
@@ -22,14 +28,12 @@ export function createAgent(
   ): Duplex | undefined => {
     try {
       return connect({
-        domain: parseDomain(request.host ?? ''),
+        ...ours,
+        host: request.host ?? '',
         port: Number(request.port),
         localPort: request.localPort,
         timeout: request.timeout,
-        keepAliveTimeout: KEEP_ALIVE_TIMEOUT_MS,
-        ringSize,
-        connectTimeout,
-        wait,
+        keepAliveTimeout: SLOW_KEEP_ALIVE_TIMEOUT_MS,
       });
     } catch (error) {
       onCreate(error as Error);

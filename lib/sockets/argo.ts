@@ -1,31 +1,65 @@
 import type { Agent } from 'node:http';
 
-import { openBackend } from '../backends/select';
-import { ArgoCore } from '../domain/handle';
 import { type OpenOptions, resolveOptions } from '../backends/options';
+import type { DomainInfo } from '../host/contract';
+import { domainName, listDomains, lookup } from '../host/names';
 import * as validate from '../support/validate';
+import { openTransport } from '../transports/select';
 import { type ArgoAgentOptions, createAgent } from './agent';
+import { ArgoCore } from './core';
 import { DatagramSocket, type SocketOptions } from './datagram/socket';
+import { Connection } from './stream/connection';
 import {
   type ConnectOptions,
   dialPlan,
+  type HostConnectOptions,
   type ServerOptions,
   streamSettings,
 } from './stream/options';
 import { ArgoServer } from './stream/server';
-import { Stack } from './stream/stack';
 import { ArgoStream } from './stream/stream';
-
-/** A handle that is garbage collected closes when idle, so a server that may yet listen holds on to it. */
-const handles = new WeakMap<ArgoServer, Argo>();
+import { UnreadBudget } from './stream/unread-budget';
 
 /** This domain's Argo: the four operations, and sockets on top of them. */
 export class Argo extends ArgoCore {
-  private readonly stack = new Stack(this.state);
+  // A handle that is garbage collected closes when idle, so what may yet listen or connect holds it.
+  private readonly streams = {
+    transport: this.transport,
+    budget: new UnreadBudget(),
+    handle: this,
+  };
+
+  /**
+   * How many bytes from one domain may lie unread in this handle's streams. Beyond that, those of its
+   * streams that have gone unread for longest fail with `ENOBUFS`. Default 64 MiB.
+   */
+  get maxUnreadPerDomain(): number {
+    return this.streams.budget.limit;
+  }
+
+  set maxUnreadPerDomain(bytes: number) {
+    this.streams.budget.limit =
+      bytes === Infinity
+        ? bytes
+        : validate.integer('maxUnreadPerDomain', bytes, 1, Number.MAX_SAFE_INTEGER);
+  }
+
+  /** The live domains of this host, in order of id. */
+  async domains(): Promise<DomainInfo[]> {
+    this.transport.lifetime.assertOpen('lookup');
+    return listDomains(this.transport.host);
+  }
+
+  /** The id that this name, in any letter case, has now. Rejects with `ENOTFOUND` if it has none. */
+  async lookup(name: string): Promise<number> {
+    domainName('name', name);
+    this.transport.lifetime.assertOpen('lookup');
+    return lookup(this.transport.host, name);
+  }
 
   /** The socket is bound when this returns. */
   createSocket(options: SocketOptions): DatagramSocket {
-    return new DatagramSocket(this.state, options);
+    return new DatagramSocket(this.requireDomain('bind'), options);
   }
 
   createServer(onConnection?: (stream: ArgoStream) => void): ArgoServer;
@@ -35,43 +69,34 @@ export class Argo extends ArgoCore {
     second?: (stream: ArgoStream) => void,
   ): ArgoServer {
     const [options, listener] = typeof first === 'function' ? [{}, first] : [first, second];
-    const server = new ArgoServer(this.stack, options);
-    handles.set(server, this);
+    const server = new ArgoServer(this.streams, options);
     return listener ? server.on('connection', validate.callback('onConnection', listener)) : server;
   }
 
   /** A wrong argument or a closed handle throws. Any other failure is an `error` event. */
-  connect(options: ConnectOptions, onConnect?: () => void): ArgoStream {
+  connect(options: ConnectOptions | HostConnectOptions, onConnect?: () => void): ArgoStream {
     const settings = streamSettings(options);
     const plan = dialPlan(options);
     const signal = validate.abortSignal('signal', options.signal);
     const timeout = validate.milliseconds('timeout', options.timeout ?? 0);
     validate.callback('onConnect', onConnect);
-    this.state.assertOpen('connect');
+    this.transport.lifetime.assertOpen('connect');
 
-    const stream = new ArgoStream(this.stack, plan.to, settings);
+    const stream = new ArgoStream(this.streams, new Connection(settings), options);
     if (timeout) stream.setTimeout(timeout);
     if (onConnect) stream.once('connect', onConnect);
     stream.dial(plan, signal);
     return stream;
   }
 
-  /** An `http.Agent` for which the host `1.0.0.N` is domain N. */
+  /** An `http.Agent` for the hosts `NAME.argo`, `N.argo` and `1.0.0.N`. */
   createAgent(options: ArgoAgentOptions = {}): Agent {
     return createAgent((to) => this.connect(to), validate.object('options', options));
   }
 }
 
 /** Opens Argo for this domain, and reclaims the rings of processes that have died in it. */
-export function open(options: OpenOptions = {}): Promise<Argo> {
-  return new Promise((resolve) => {
-    const backend = openBackend(resolveOptions(options));
-    try {
-      backend.reclaim();
-      resolve(new Argo(backend));
-    } catch (error) {
-      backend.close();
-      throw error;
-    }
-  });
+export async function open(options: OpenOptions = {}): Promise<Argo> {
+  const { transport, domain } = await openTransport(resolveOptions(options));
+  return new Argo(transport, domain);
 }

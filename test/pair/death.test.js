@@ -10,7 +10,7 @@ describe('dying peers', () => {
   it("an idle stream ends when its peer's ring goes without a word", async () => {
     await pair.serve((stream, { kept }) => (kept.stream = stream.on('error', () => {})));
     const ended = outcome((await pair.connected()).resume());
-    await pair.peer.run(({ kept }) => kept.stream.connection.endpoint.inbox.close());
+    await pair.peer.run(({ kept }) => kept.stream.connection.channel.carrier.inbox.close());
     assert.equal(await ended, 'ECONNRESET');
   });
 

@@ -155,7 +155,7 @@ describe('streams', () => {
         [[stream.localPort, pair.to.domain]],
       );
       await outcome(stream.end());
-      assert.deepEqual(listRings(where), []);
+      await until(() => listRings(where).length === 0);
     });
   });
 

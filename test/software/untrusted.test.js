@@ -88,7 +88,7 @@ describe('untrusted peers', () => {
     await once(bystander, 'connect');
     // The same port and id as the bystander's. Only the domain differs.
     const peer = new WirePeer(rogue, 5, to);
-    const ids = [bystander.connection.id, 1, 2];
+    const ids = [bystander.connection.channel.session.id, 1, 2];
 
     const property = fc.asyncProperty(steps, async (sequence) => {
       await play(peer, sequence, ids, streams);

@@ -1,325 +1,430 @@
-import { XEN_ARGO_RING_EMPTY } from '../../abi/constants';
-import { ERRNO } from '../../abi/errno';
+import type { Address } from '../../abi/address';
 import { ArgoError } from '../../abi/errors';
-import { MESSAGE_HEADER_SIZE } from '../../abi/ring-math';
-import type { Route } from '../../backends/contract';
-import { ChunkPool } from './chunk-pool';
-import type { Endpoint } from './endpoint';
-import { KeepAlive } from './keep-alive';
-import type { Watched } from './peer-watch';
-import {
-  ACK,
-  CREDIT,
-  DATA,
-  DRIVER_BACKLOG,
-  DRIVER_SEGMENT,
-  FIN,
-  HEADER_SIZE,
-  offer,
-  offeredWindow,
-  PING,
-  PONG,
-  RST,
-  SEGMENT_COST,
-  SYN,
-} from './protocol';
-import { Transmitter, type TransmitterEvents } from './transmitter';
+import type { Lease } from '../../support/lifetime';
+import { trace } from '../../support/trace';
+import type { Channel, Closing, Sink, Transport } from '../../transports/contract';
+import { Backlog } from './backlog';
+import type { StreamSettings } from './options';
+import type { Holder, UnreadBudget } from './unread-budget';
 
-const MAX_SEGMENT = 512 << 10;
-const PROBE_EVERY_MS = 1000;
-/** After our RST, how long a driver's last data is waited for, and how often we look. */
-const [LINGER_MS, LINGER_STEP_MS] = [1000, 10];
-/** A driver frees its ring even while its RST still waits for room in ours. */
-const LATE_RST_MS = 500;
+/** How long unread data may put off an error that something waits for. */
+const UNREAD_GRACE_MS = 5000;
+/** How long a half-open stream has to end by itself, once its peer has vanished. */
+const HALF_OPEN_GRACE_MS = 1000;
 
-export interface ConnectionEvents {
-  onOpen(): void;
-  /** Returns whether more is wanted. If not, wantMore() says when it is. */
-  onData(data: Buffer): boolean;
-  /** The peer has sent all that it meant to. */
-  onEnd(): void;
-  onWritten(): void;
-  /** end() has been carried out. */
-  onEnded(): void;
-  /** The last event. After onEnd, an error means only that nothing more can be written. */
-  onClose(error: ArgoError | undefined): void;
+export type Callback = (error?: Error | null) => void;
+
+/** What the streams of one handle share. */
+export interface StreamContext {
+  readonly transport: Transport;
+  readonly budget: UnreadBudget;
 }
 
-/** The state machine of one stream. Everything given to receive() is untrusted. */
-export class Connection implements TransmitterEvents, Watched {
-  /** Whether the peer has our extensions. */
+/** The socket that a connection feeds. */
+export interface Owner {
+  /** Bytes that it was given, and that have not been read. */
+  readonly buffered: number;
+  /** The most that it takes at once. */
+  readonly largestRead: number;
+  /** Whether TLS or HTTP/2 reads in its place. */
+  readonly wrapped: boolean;
+  /**
+   * - `done`: the reader has all that it can use, so an error would cost it nothing.
+   * - `behind`: it has more to read.
+   * - `absent`: so it has, but it never began.
+   * - `blocked`: it will go on only when the current write is done.
+   */
+  readonly reader: 'done' | 'behind' | 'absent' | 'blocked';
+  /** Whether it has seen the end, and may still write. */
+  readonly halfOpen: boolean;
+  deliver(data: Buffer): void;
+  deliverEnd(): void;
+  /** Whether a write to a peer that has ended and gone may count as done, as it would on TCP. */
+  forgives(size: number): boolean;
+  /** Gives up what is buffered: to `data` listeners, even if paused, or to nobody. */
+  empty(toListeners: boolean): void;
+  destroy(error?: Error): void;
+  /** Runs in the asynchronous context in which the socket was made. */
+  run(action: () => void): void;
+}
+
+/** Whoever waits for a connection to open. */
+export interface Opener {
+  onOpen(): void;
+  onFailure(error: Error): void;
+  cancel(): void;
+}
+
+/**
+ * Stands between a channel and a socket. It holds what the socket does not want yet, and decides
+ * when the socket hears of an error: destroying it drops its unread data, so that comes first.
+ */
+export class Connection implements Sink, Holder {
+  owner!: Owner;
+  /** Called when the socket has closed. */
+  onReleased: (() => void) | undefined;
+  remote: Address | undefined;
+  local: Address | undefined;
   extended = false;
-  readonly keepAlive = new KeepAlive();
-  readonly pool = new ChunkPool();
+  bytesRead = 0;
+  bytesWritten = 0;
+  /** Whether the socket wants data. */
+  reading = false;
+  closed = false;
 
-  private state: 'connecting' | 'open' | 'closed' = 'connecting';
-  private readonly out: Transmitter;
-  private peerWindow = 0;
-  /** What has arrived since the peer was last given credit. */
-  private unacknowledged = 0;
-  private wanted = true;
-  private sentEnd = false;
-  private gotEnd = false;
-  private lost = false;
+  private context: StreamContext | undefined;
+  private opener: Opener | undefined;
+  private lease: Lease | undefined;
+  private channel: Channel | undefined;
+  private readonly backlog = new Backlog();
+  private charged = 0;
+  private flushing = false;
+  private referenced = true;
+  private peerEnd: 'no' | 'arrived' | 'delivered' = 'no';
+  private failure: Error | undefined;
   private timer: NodeJS.Timeout | undefined;
+  private keepAlive: [delayMs: number, timeoutMs: number] | undefined;
+  private writing = 0;
+  /** A write of TLS's that came before the connection. */
+  private early: readonly Uint8Array[] | undefined;
+  private afterWrite: Callback | undefined;
+  private afterShutdown: (() => void) | undefined;
+  private wantsShutdown = false;
 
-  constructor(
-    private readonly endpoint: Endpoint,
-    readonly route: Route,
-    readonly id: number,
-    private readonly peerMaxMessage: number,
-    private readonly events: ConnectionEvents,
-  ) {
-    this.out = new Transmitter(endpoint.stack.domain, route, id, this);
-    endpoint.add(this);
-    endpoint.stack.peers.add(this);
+  constructor(readonly settings: StreamSettings) {}
+
+  get isWriting(): boolean {
+    return this.afterWrite !== undefined;
   }
 
-  connect(): void {
-    this.out.signal(SYN | offer(this.endpoint.window));
+  /** How much of the current write has yet to go. */
+  get unsent(): number {
+    return this.afterWrite ? (this.channel?.unsent ?? this.writing) : 0;
   }
 
-  accept(synFlags: number): void {
-    this.agree(synFlags);
-    this.out.signal(this.extended ? ACK | offer(this.endpoint.window) : ACK);
+  failedWith(error: unknown): boolean {
+    return error === this.failure;
   }
 
-  /** One write at a time, and only once open. */
-  write(chunks: Uint8Array[], size: number): void {
-    this.out.write(chunks, size);
+  /** From now on it closes with the handle, and can keep the process alive. */
+  join(context: StreamContext): void {
+    this.context = context;
+    this.lease = context.transport.lifetime.lease((exiting) => {
+      this.failure ??= new ArgoError('EBADF', 'write', this.remote, 'this Argo handle is closed');
+      this.close();
+      if (!exiting) this.owner.destroy();
+    });
+    this.updateRef();
   }
 
-  /** With a driver there is no half-close: this ends both directions. */
-  end(): void {
-    this.out.close(this.extended ? [FIN] : this.driverFarewell());
+  /** Until it opens, its events go there. */
+  setOpener(opener: Opener): void {
+    this.opener = opener;
+    this.updateRef();
   }
 
-  wantMore(): void {
-    this.wanted = true;
-    this.acknowledge();
+  attach(channel: Channel, localDomain: number): void {
+    this.channel = channel;
+    this.remote = channel.remote;
+    this.local = { domain: localDomain, port: channel.localPort };
   }
 
-  /** Ends the connection at once, with no further event. `hard` spares no thought for unread data. */
-  abort(hard = false): void {
-    if (this.state === 'closed') return;
-    const saidGoodbye = this.lost || (this.sentEnd && !this.extended);
-    const messages = this.extended || hard ? [RST] : this.driverFarewell();
-    if (saidGoodbye) this.out.stop();
-    else this.endpoint.stack.farewells.send(this.out, this.id, messages);
-    this.leave();
+  /** Gives up an attempt to connect. */
+  detach(): void {
+    this.hangUp('abort');
+    this.local = undefined;
   }
 
-  /** Aborts, and says why. */
-  fail(error: ArgoError): void {
-    if (this.state === 'closed') return;
-    this.abort(true);
-    this.events.onClose(error);
+  setReferenced(on: boolean): void {
+    this.referenced = on;
+    this.updateRef();
   }
 
-  /** `payload` is what follows the header. */
-  receive(flags: number, payload: Buffer): void {
-    this.keepAlive.heard = true;
-    if (flags & RST) this.onReset();
-    else if (flags & SYN) return;
-    else if (flags & ACK) this.onAck(flags, payload);
-    else if (this.state !== 'open') this.violation('it sent data before its ACK');
-    else if (flags === DATA || !this.extended) this.onSegment(payload);
-    else if (flags === CREDIT && payload.length === 4) this.onCredit(payload.readUInt32LE());
-    else if (payload.length > 0) this.violation(`flags 0x${(flags >>> 0).toString(16)} with data`);
-    else if (flags === FIN) this.onFin();
-    else if (flags === PING) this.out.signal(PONG);
-    else if (flags !== PONG) this.violation(`unknown flags 0x${(flags >>> 0).toString(16)}`);
+  setKeepAlive(delayMs: number, timeoutMs: number): void {
+    this.keepAlive = [delayMs, timeoutMs];
+    if (!this.opener) this.channel?.setKeepAlive(delayMs, timeoutMs);
   }
 
-  /** Sends something harmless, which a peer that has forgotten this connection answers with RST. */
-  challenge(): void {
-    if (this.extended) this.out.signal(PING);
-    else if (!this.sentEnd) this.out.signal(DATA);
+  setReading(on: boolean): void {
+    if (on === this.reading) return;
+    this.reading = on;
+    this.updateRef();
+    if (!on) this.channel?.setReading(false);
+    else if (this.backlog.size > 0 || this.peerEnd === 'arrived' || this.failure) this.flushSoon();
+    else this.channel?.setReading(true);
   }
 
-  tick(): boolean {
-    const { keepAlive } = this;
-    const verdict = keepAlive.tick();
-    if (keepAlive.quietMs > 0) this.pool.release();
-    // An answer may be lying in a ring that we have stopped reading.
-    if (this.extended && !this.endpoint.isStalled) {
-      if (verdict === 'ping') this.out.signal(PING);
-      if (verdict === 'expired') this.fail(this.error('ETIMEDOUT', 'no answer to a keep-alive'));
+  /** Delivers nothing before the next turn of the event loop, when the reader is ready for it. */
+  flushSoon(nextTurn = this.owner.wrapped): void {
+    if (this.flushing) return;
+    this.flushing = true;
+    if (nextTurn) setImmediate(flush, this);
+    else process.nextTick(flush, this);
+  }
+
+  flush(): void {
+    const { backlog, owner } = this;
+    try {
+      while (this.reading && backlog.size > 0) this.deliver(backlog.shift(owner.largestRead));
+    } finally {
+      this.flushing = false;
+      if (this.reading && backlog.size > 0) this.flushSoon(true);
     }
-    return keepAlive.quietMs > 0 && keepAlive.quietMs % PROBE_EVERY_MS === 0;
+    if (this.reading && !this.closed) {
+      this.channel?.setReading(true);
+      if (this.peerEnd === 'arrived') this.deliverEnd();
+    }
+    this.afterRead();
   }
 
-  onWritten(): void {
-    this.events.onWritten();
+  /** Call it whenever the reader has taken something, or found too little. */
+  afterRead(): void {
+    this.charge();
+    if (this.failure) this.review();
   }
 
-  onShortOfCredit(): void {
-    const credit = this.endpoint.takeCredit(this, this.peerWindow - this.out.credit);
-    if (credit > 0) this.keepAlive.heard = true;
-    this.out.credit += credit;
+  /** One at a time. True if it is done already, in which case there is no callback. */
+  write(chunks: readonly Uint8Array[], callback: Callback): boolean {
+    let size = 0;
+    for (const chunk of chunks) {
+      size += chunk.length;
+      if (chunk.length === 0 && isDetached(chunk)) {
+        this.reset(new ArgoError('EFAULT', 'write', this.remote, 'a buffer has been detached'));
+        size++;
+      }
+    }
+    this.bytesWritten += size;
+    if (size === 0 || (!this.opener && this.channel?.write(chunks, size))) return true;
+    if (this.opener) this.early = chunks;
+    this.writing = size;
+    this.afterWrite = callback;
+    this.updateRef();
+    if (this.closed) {
+      process.nextTick(() => {
+        this.settleWrite(this.failure);
+      });
+    } else {
+      this.review();
+    }
+    return false;
   }
 
-  onClosed(): void {
-    this.sentEnd = true;
-    if (!this.extended) this.linger(LINGER_MS);
-    else if (this.gotEnd) this.finish(undefined);
-    this.events.onEnded();
+  /** Follows the current write. True if it is done already, in which case there is no callback. */
+  shutdown(callback: () => void): boolean {
+    this.wantsShutdown = this.isWriting;
+    if (!this.wantsShutdown && (this.opener || (this.channel?.shutdown() ?? true))) return true;
+    this.afterShutdown = callback;
+    this.updateRef();
+    return false;
   }
 
-  onUnreachable(errno: number): void {
-    const gone = [ERRNO.ECONNREFUSED, ERRNO.ESRCH, ERRNO.ENODEV].some((code) => code === -errno);
-    if (gone && this.state === 'open') this.onRingGone();
-    else this.fail(new ArgoError(errno, this.state === 'open' ? 'write' : 'connect', this.route));
-  }
-
-  onRingGone(): void {
-    if (this.lost || this.state === 'closed' || this.timer) return;
-    this.lost = true;
-    this.out.stop();
-    // What it sent before it went comes first, and may include a proper goodbye.
-    const conclude = (): void => {
-      const code = this.state === 'connecting' ? 'ECONNREFUSED' : 'ECONNRESET';
-      this.finish(this.error(code, "the peer's ring or domain is gone"));
-    };
-    this.endpoint.afterDrain(() => {
-      if (this.extended || this.state !== 'open') conclude();
-      else
-        this.timer = setTimeout(() => {
-          this.endpoint.afterDrain(conclude);
-        }, LATE_RST_MS);
+  /** Resets the connection from this side. The socket hears why after the data that has arrived. */
+  reset(error: Error): void {
+    if (!this.channel) return;
+    this.hangUp('abort');
+    process.nextTick(() => {
+      this.onClose(error);
     });
   }
 
-  private agree(flags: number): void {
-    this.state = 'open';
-    this.peerWindow = offeredWindow(flags);
-    this.extended = this.peerWindow > 0;
-    // Two segments fit in the ring, so that one can be copied in while the other is copied out.
-    const half = ((this.peerMaxMessage - MESSAGE_HEADER_SIZE) >> 5) << 4;
-    const limit = this.extended ? Math.min(MAX_SEGMENT, this.peerWindow / 4) : DRIVER_SEGMENT;
-    this.out.maxSegment = Math.min(Math.max(half - HEADER_SIZE, 8), limit);
-    if (this.extended) this.out.credit = this.peerWindow;
-  }
-
-  private onAck(flags: number, payload: Buffer): void {
-    if (this.state !== 'connecting' || payload.length > 0) {
-      this.violation('it sent an ACK out of turn');
-      return;
-    }
-    this.agree(flags);
-    this.events.onOpen();
-  }
-
-  private onSegment(data: Buffer): void {
-    const { endpoint } = this;
-    this.unacknowledged += data.length + SEGMENT_COST;
-    if (this.gotEnd) {
-      this.violation('it sent data after its end');
-    } else if (this.extended && this.unacknowledged > endpoint.window) {
-      this.violation('it ignored the window');
-    } else if (!this.extended && this.unacknowledged > endpoint.hardLimit) {
-      this.fail(this.error('ENOBUFS', 'too much unread data from a peer without flow control'));
-    } else {
-      if (data.length > 0) this.wanted = this.events.onData(data);
-      this.acknowledge();
-    }
-  }
-
-  /** Lets the peer go on, or stops it. */
-  private acknowledge(): void {
-    if (this.state !== 'open') return;
-    const { endpoint } = this;
-    if (!this.extended) {
-      if (this.wanted) this.unacknowledged = 0;
-      endpoint.setStalled(this, this.unacknowledged > endpoint.stallLimit);
-    } else if (this.wanted && !this.gotEnd && this.unacknowledged >= endpoint.window / 2) {
-      const credit = this.unacknowledged;
-      this.unacknowledged = 0;
-      this.out.grant(credit);
-    }
-  }
-
-  private onCredit(credit: number): void {
-    this.out.credit += credit;
-    if (this.out.credit > this.peerWindow) this.violation('it gave back more credit than was used');
-    else this.out.pump();
-  }
-
-  private onFin(): void {
-    if (this.gotEnd) {
-      this.violation('it ended twice');
-      return;
-    }
-    this.gotEnd = true;
-    this.events.onEnd();
-    if (this.sentEnd) this.finish(undefined);
-  }
-
-  private onReset(): void {
-    if (this.state === 'connecting') this.finish(this.error('ECONNREFUSED'));
-    else if (this.extended) this.finish(this.error('ECONNRESET'));
-    else this.endWithDriver();
-  }
-
-  /** A driver's RST is its only way to close, so it counts as a clean end. */
-  private endWithDriver(): void {
-    if (this.state === 'closed') return;
-    this.gotEnd = true;
-    this.events.onEnd();
-    this.finish(this.sentEnd ? undefined : new ArgoError('EPIPE', 'write', this.route));
-  }
-
-  /**
-   * The driver throws away unread data when it takes our RST from its ring, and it takes a message
-   * only while it holds fewer than three. So behind three empty segments, the RST has to wait
-   * until the application has read all the data.
-   */
-  private driverFarewell(): number[] {
-    return [...new Array<number>(this.out.hasSentData ? DRIVER_BACKLOG : 0).fill(DATA), RST];
-  }
-
-  /** Goes on receiving until the driver has taken our RST. */
-  private linger(leftMs: number): void {
-    const ring = this.endpoint.stack.domain.probe(this.route);
-    if (ring.exists && !(ring.flags & XEN_ARGO_RING_EMPTY) && leftMs > 0) {
-      this.timer = setTimeout(() => {
-        this.linger(leftMs - LINGER_STEP_MS);
-      }, LINGER_STEP_MS);
-    } else {
-      this.timer = setTimeout(() => {
-        this.endpoint.afterDrain(() => {
-          this.endWithDriver();
-        });
-      }, 0);
-    }
-  }
-
-  private violation(what: string): void {
-    this.fail(this.error('EPROTO', `the peer broke the protocol: ${what}`));
-  }
-
-  private error(code: keyof typeof ERRNO, detail?: string): ArgoError {
-    return new ArgoError(
-      code,
-      this.state === 'connecting' ? 'connect' : 'read',
-      this.route,
-      detail,
-    );
-  }
-
-  /** Ends a connection whose peer needs no telling. */
-  private finish(error: ArgoError | undefined): void {
-    if (this.state === 'closed') return;
-    this.out.stop();
-    this.leave();
-    this.events.onClose(error);
-  }
-
-  private leave(): void {
-    this.state = 'closed';
+  /** Ends it at once. The owner hears nothing more, and settles a write that is under way. */
+  close(how?: Closing): void {
+    if (this.closed) return;
+    const tidy = this.backlog.size === 0 && !this.afterWrite && !this.opener;
+    how ??= tidy && !this.settings.resetOnDestroy ? 'end' : 'reset';
+    this.trace('closed (%s)', how);
+    this.closed = true;
+    this.reading = false;
+    this.opener?.cancel();
     clearTimeout(this.timer);
-    this.pool.release();
-    this.endpoint.stack.peers.delete(this);
-    this.endpoint.remove(this);
+    this.backlog.clear();
+    this.charge();
+    try {
+      this.hangUp(how);
+    } finally {
+      this.lease?.end();
+    }
   }
+
+  /** Completes the write that is under way, if there is one, and then a shutdown behind it. */
+  settleWrite(error?: Error): void {
+    const callback = this.afterWrite;
+    this.afterWrite = undefined;
+    this.updateRef();
+    const shutDown = this.wantsShutdown && (this.channel?.shutdown() ?? true);
+    this.wantsShutdown = false;
+    callback?.(error);
+    if (shutDown) this.onShutdown();
+  }
+
+  evict(): void {
+    this.charged = 0;
+    this.backlog.clear();
+    this.hangUp('abort');
+    this.owner.empty(false);
+    this.fail(new ArgoError('ENOBUFS', 'read', this.remote, 'too much from its domain is unread'));
+  }
+
+  onOpen(): void {
+    const { channel, opener, keepAlive, early } = this;
+    this.opener = this.early = undefined;
+    this.attach(channel!, this.local!.domain);
+    this.extended = channel!.extended;
+    if (keepAlive) channel!.setKeepAlive(...keepAlive);
+    this.trace('open, with%s extensions', this.extended ? '' : 'out');
+    this.updateRef();
+    if (early && channel!.write(early, this.writing)) this.settleWrite();
+    opener!.onOpen();
+  }
+
+  onData(data: Buffer): void {
+    const ready = this.reading && !this.flushing && this.backlog.size === 0;
+    if (ready && data.length <= this.owner.largestRead) {
+      this.deliver(data);
+    } else {
+      this.backlog.push(data);
+      this.channel?.setReading(false);
+      if (this.reading) this.flushSoon();
+    }
+    this.charge();
+  }
+
+  onEnd(): void {
+    this.trace('ended by the peer');
+    this.peerEnd = 'arrived';
+    if (!this.reading || this.flushing) return;
+    // With no data to hold it back, `end` would overtake code that awaits the connection.
+    if (this.bytesRead === 0 || this.backlog.size > 0) this.flushSoon(true);
+    else this.deliverEnd();
+  }
+
+  onWritten(): void {
+    this.settleWrite();
+  }
+
+  onShutdown(): void {
+    const callback = this.afterShutdown;
+    this.afterShutdown = undefined;
+    this.updateRef();
+    callback?.();
+  }
+
+  onClose(error: Error | undefined): void {
+    this.channel = undefined;
+    if (this.opener) {
+      this.local = undefined;
+      this.opener.onFailure(error ?? new ArgoError('ECONNREFUSED', 'connect', this.remote));
+      return;
+    }
+    this.trace('down: %s', error?.message ?? 'both ends have ended');
+    this.failure ??= error;
+    this.updateRef();
+    this.review();
+    if (!this.wantsShutdown) this.onShutdown();
+  }
+
+  private deliver(data: Buffer): void {
+    this.bytesRead += data.length;
+    this.owner.deliver(data);
+  }
+
+  private deliverEnd(): void {
+    this.peerEnd = 'delivered';
+    this.updateRef();
+    this.owner.deliverEnd();
+  }
+
+  private hangUp(how: Closing): void {
+    const { channel } = this;
+    this.channel = undefined;
+    channel?.close(how);
+  }
+
+  private charge(): void {
+    const held = this.closed ? 0 : this.backlog.size + this.owner.buffered;
+    if (held === this.charged) return;
+    this.charged = held;
+    this.context!.budget.update(this.remote!.domain, this, held);
+  }
+
+  /** Works out when the socket should hear of the failure, as things stand. */
+  private review(): void {
+    clearTimeout(this.timer);
+    const { failure, owner, settings } = this;
+    if (!failure || this.closed) return;
+    const hasWriter = this.afterWrite !== undefined;
+    const ended = this.peerEnd !== 'no';
+    const { reader } = owner;
+    const done = reader === 'done' && this.backlog.size === 0;
+
+    let delay = 0;
+    if (ended && !hasWriter) {
+      // All its data has arrived, so only something that may yet write need hear of this.
+      if (!done || !this.extended || !settings.resetOnDestroy || owner.wrapped) return;
+      delay = HALF_OPEN_GRACE_MS;
+    } else if (!done && !(hasWriter && reader === 'blocked')) {
+      if (!hasWriter && reader !== 'absent') return;
+      if (!settings.asNet) delay = UNREAD_GRACE_MS;
+    }
+    if (hasWriter && ended && owner.forgives(this.writing)) {
+      this.timer = setTimeout(forgive, 0, this);
+      return;
+    }
+    // Even with no delay, not at once: `end` goes first, and its listeners may end the stream.
+    this.timer = setTimeout(() => {
+      if (hasWriter && reader === 'blocked' && owner.wrapped) forgive(this);
+      else if (!ended || hasWriter || owner.halfOpen) this.giveUp(failure);
+    }, delay);
+  }
+
+  private giveUp(failure: Error): void {
+    const { backlog, owner } = this;
+    if (!this.settings.asNet) {
+      while (backlog.size > 0) this.deliver(backlog.shift(owner.largestRead));
+      owner.empty(true);
+    }
+    this.fail(failure);
+  }
+
+  private fail(error: Error): void {
+    if (this.closed) return;
+    const syscall = this.afterWrite ? 'write' : 'read';
+    const reported = this.settings.asNet?.(error, syscall, this.peerEnd !== 'no') ?? error;
+    this.failure = reported;
+    // Through the write if there is one, as that is how TLS hears of an error exactly once.
+    if (this.owner.wrapped) this.settleWrite(reported);
+    this.owner.destroy(reported);
+  }
+
+  private updateRef(): void {
+    // On `net`, a socket that neither reads nor writes keeps nothing alive.
+    const listens = this.reading && this.peerEnd !== 'delivered';
+    const active = !this.settings.asNet || listens || !!this.afterWrite || !!this.afterShutdown;
+    const live = this.channel !== undefined && active;
+    this.lease?.setRef(this.referenced && (live || this.opener !== undefined));
+  }
+
+  private trace(format: string, ...values: unknown[]): void {
+    if (!trace.enabled) return;
+    const [local, remote] = [this.local, this.remote].map((at) => at && `${at.domain}:${at.port}`);
+    trace(`stream %s to %s ${format}`, local, remote, ...values);
+  }
+}
+
+function isDetached({ buffer }: Uint8Array): boolean {
+  try {
+    new Uint8Array(buffer, 0, 0);
+    return false;
+  } catch {
+    return true;
+  }
+}
+
+function flush(connection: Connection): void {
+  connection.flush();
+}
+
+function forgive(connection: Connection): void {
+  connection.settleWrite();
+  connection.afterRead();
 }

@@ -1,124 +1,157 @@
-import type { Address } from '../../abi/address';
+import { type Address, formatDomain } from '../../abi/address';
 import { ArgoError, hasCode } from '../../abi/errors';
-import { bindAll } from '../bind';
-import { Connection, type ConnectionEvents } from './connection';
-import { Endpoint } from './endpoint';
-import type { Stack } from './stack';
+import { lookup } from '../../host/names';
+import { trace } from '../../support/trace';
+import type { Transport } from '../../transports/contract';
+import type { Connection, Opener } from './connection';
+import type { DialPlan } from './options';
 
 const [FIRST_RETRY_MS, SLOWEST_RETRY_MS] = [10, 250];
+/** A connect timeout is counted in slices, so that one in which we could not listen can be left out. */
+const SLICES = 8;
+/** A timer that is later than this has waited for our own event loop. */
+const LATE_MS = 50;
 
-export interface DialPlan {
-  readonly to: Address;
-  readonly localPort: number;
-  readonly ringSize: number;
-  readonly connectTimeout: number;
-  /** For how long to try again while nothing listens. */
-  readonly waitMs: number;
-}
-
-export interface DialEvents extends ConnectionEvents {
-  /** An attempt has a ring, and is about to send its SYN. */
-  onAttempt(connection: Connection): void;
-  /** There will be no connection. */
+/** None of these comes during the call that starts the dialer. */
+export interface DialEvents {
+  /** One of `net.Socket`'s events about the steps of connecting. */
+  onStep(event: string, ...args: unknown[]): void;
+  onOpen(): void;
   onGiveUp(error: Error): void;
 }
 
-/** Makes a client's connection: its ring, its SYN, and any further attempts. */
-export class Dialer {
+/** Makes a client's connection: the lookup, the time limit, and any further attempts. */
+export class Dialer implements Opener {
   private readonly deadline: number;
   private timer: NodeJS.Timeout | undefined;
   private delay = FIRST_RETRY_MS;
+  private willRetry = false;
+  private attempts = 0;
+  private over = false;
 
   constructor(
-    private readonly stack: Stack,
+    private readonly transport: Transport,
+    private readonly connection: Connection,
     private readonly plan: DialPlan,
     private readonly events: DialEvents,
   ) {
     this.deadline = performance.now() + plan.waitMs;
+    connection.setOpener(this);
+    this.begin();
   }
 
-  attempt(): void {
-    const { stack, plan } = this;
-    const { to } = plan;
-    // Unlike a refused send or registration, notify leaves nothing in Xen's log.
-    const ring = stack.domain.probe(to);
-    if (ring.error) {
-      this.onFailure(new ArgoError(ring.error, 'connect', to));
-      return;
-    }
-    if (!ring.exists && this.retry()) return;
+  onOpen(): void {
+    this.cancel();
+    this.events.onOpen();
+  }
 
-    let endpoint;
-    try {
-      // Even with no server: this is what tells a missing domain from a missing ring.
-      const open = (port: number, partner: number): Endpoint =>
-        new Endpoint(stack, { port, partner, size: plan.ringSize });
-      endpoint = bindAll(stack.domain.id, plan.localPort, [to.domain], open).bound[0]!;
-    } catch (error) {
-      const noDomain = hasCode(error, 'ESRCH');
-      this.onFailure(noDomain ? new ArgoError('ESRCH', 'connect', to) : (error as Error));
-      return;
-    }
-    if (ring.exists) {
-      this.handshake(endpoint, ring.maxMessageSize);
-    } else {
-      endpoint.close();
-      this.onFailure(new ArgoError('ECONNREFUSED', 'connect', to));
-    }
+  onFailure(error: Error): void {
+    clearTimeout(this.timer);
+    const { remote } = this.connection;
+    if (remote) this.tell('connectionAttemptFailed', remote, error);
+    this.retryOrGiveUp(error);
   }
 
   cancel(): void {
+    this.over = true;
     clearTimeout(this.timer);
   }
 
-  private handshake(endpoint: Endpoint, peerMaxMessage: number): void {
-    const { events } = this;
-    const { to, connectTimeout } = this.plan;
-    const id = (Math.random() * 2 ** 32) | 0;
-    let opened = false;
-    const connection = new Connection(
-      endpoint,
-      endpoint.routeTo(to.domain, to.port),
-      id,
-      peerMaxMessage,
-      {
-        ...events,
-        onOpen: () => {
-          opened = true;
-          this.cancel();
-          events.onOpen();
-        },
-        onClose: (error) => {
-          if (opened || !error) events.onClose(error);
-          else this.onFailure(error);
-        },
-      },
-    );
-    if (connectTimeout > 0) {
-      this.timer = setTimeout(() => {
-        connection.fail(new ArgoError('ETIMEDOUT', 'connect', to));
-      }, connectTimeout).unref();
+  private begin(): void {
+    const { host } = this.plan;
+    this.willRetry = performance.now() < this.deadline;
+    if (typeof host === 'number') {
+      this.attempt(host);
+      return;
     }
-    events.onAttempt(connection);
-    connection.connect();
+    // Out of the promise, so that what a listener throws is an uncaught exception.
+    const proceed = (result: unknown): void => {
+      process.nextTick(() => {
+        this.afterLookup(`${host.name}.argo`, result as number | Error);
+      });
+    };
+    lookup(this.transport.host, host.name).then(proceed, proceed);
   }
 
-  private onFailure(error: Error): void {
-    this.cancel();
-    const notUpYet = hasCode(error, 'ECONNREFUSED', 'ESRCH', 'ETIMEDOUT');
-    if (!notUpYet || !this.retry()) this.events.onGiveUp(error);
+  private afterLookup(host: string, result: number | Error): void {
+    if (this.over) return;
+    if (typeof result === 'number') {
+      this.step('lookup', null, formatDomain(result), 4, host);
+      this.attempt(result);
+    } else {
+      this.step('lookup', result, undefined, undefined, host);
+      this.retryOrGiveUp(result);
+    }
   }
 
-  private retry(): boolean {
-    const left = this.deadline - performance.now();
-    if (left <= 0) return false;
-    this.timer = setTimeout(
-      () => {
-        this.attempt();
-      },
-      Math.min(this.delay, left),
-    ).unref();
-    this.delay = Math.min(this.delay * 2, SLOWEST_RETRY_MS);
-    return true;
+  private attempt(domain: number): void {
+    const { transport, connection, willRetry } = this;
+    const { port, localPort, ringSize, connectTimeout } = this.plan;
+    const to = (connection.remote = { domain, port });
+    if (connection.settings.blockList?.check(formatDomain(domain), 'ipv4')) {
+      const error = new Error(`IP(${formatDomain(domain)}) is blocked by net.BlockList`);
+      this.retryOrGiveUp(Object.assign(error, { code: 'ERR_IP_BLOCKED' }));
+      return;
+    }
+    if (this.attempts++ === 0) trace('connecting to %d:%d', domain, port);
+    this.tell('connectionAttempt', to);
+    try {
+      const channel = transport.connect({ to, localPort, ringSize, willRetry }, connection);
+      connection.attach(channel, transport.domain);
+    } catch (error) {
+      const local = { domain: transport.domain, port: localPort };
+      const isTaken = hasCode(error, 'EEXIST');
+      this.onFailure(isTaken ? new ArgoError('EADDRINUSE', 'bind', local) : (error as Error));
+      return;
+    }
+    if (connectTimeout > 0) this.countDown(to, SLICES, SLICES);
+  }
+
+  private countDown(to: Address, left: number, excuses: number): void {
+    const slice = this.plan.connectTimeout / SLICES;
+    const due = performance.now() + slice;
+    this.timer = setTimeout(() => {
+      if (excuses > 0 && performance.now() - due > LATE_MS) {
+        this.countDown(to, left, excuses - 1);
+      } else if (left > 1) {
+        this.countDown(to, left - 1, excuses);
+      } else {
+        // One more turn of the event loop, for an answer that is already here.
+        this.timer = setTimeout(this.timeOut.bind(this, to), 0).unref();
+      }
+    }, slice).unref();
+  }
+
+  private timeOut(to: Address): void {
+    this.connection.detach();
+    this.willRetry = performance.now() < this.deadline;
+    this.tell('connectionAttemptTimeout', to);
+    this.retryOrGiveUp(new ArgoError('ETIMEDOUT', 'connect', to));
+  }
+
+  private retryOrGiveUp(error: Error): void {
+    const notUpYet = hasCode(error, 'ECONNREFUSED', 'ESRCH', 'ETIMEDOUT', 'ENOTFOUND');
+    const isRebooting = typeof this.plan.host === 'object' && hasCode(error, 'ENODEV');
+    if (this.willRetry && (notUpYet || isRebooting)) {
+      const left = Math.max(this.deadline - performance.now(), 0);
+      this.timer = setTimeout(this.begin.bind(this), Math.min(this.delay, left)).unref();
+      this.delay = Math.min(this.delay * 2, SLOWEST_RETRY_MS);
+      return;
+    }
+    trace('gave up: %s', error.message);
+    // As late as on `net`: http and others listen for errors only a tick or two after connecting.
+    setImmediate(() => {
+      if (!this.over) this.events.onGiveUp(error);
+    });
+  }
+
+  private tell(event: string, to: Address, ...rest: unknown[]): void {
+    this.step(event, formatDomain(to.domain), to.port, 4, ...rest);
+  }
+
+  private step(event: string, ...args: unknown[]): void {
+    process.nextTick(() => {
+      if (!this.connection.closed) this.events.onStep(event, ...args);
+    });
   }
 }

@@ -1,195 +1,216 @@
-import { EventEmitter } from 'node:events';
+import { type AddressInfo, Server } from 'node:net';
 
-import type { Address } from '../../abi/address';
-import type { Lease } from '../../support/lifetime';
+import { type Address, formatDomain, type Partner } from '../../abi/address';
 import * as validate from '../../support/validate';
 import { onAbort } from '../abort';
-import { bindAll } from '../bind';
-import { type Acceptor, Endpoint, type Syn } from './endpoint';
+import { type PartnerSpec, wantedPartner } from '../partner-spec';
+import type { Connection, StreamContext } from './connection';
+import { StreamListener } from './listener';
 import {
+  bothForms,
   type ListenOptions,
+  listenPlan,
   type ServerOptions,
-  type StreamSettings,
   streamSettings,
 } from './options';
-import type { Stack } from './stack';
 import { ArgoStream } from './stream';
-
-/** 64 pages. Three writes of 64 KiB fit whole, which halves the hypercalls of a bulk transfer. */
-const SOLE_RING_SIZE = 262_080;
 
 function stateError(code: string, message: string): Error {
   return Object.assign(new Error(message), { code });
 }
 
-/** Accepts streams, as `net.Server` does. */
-export class ArgoServer extends EventEmitter<{
+const notRunning = (): Error => stateError('ERR_SERVER_NOT_RUNNING', 'The server is not running');
+
+/** A connection that was refused because of a limit. */
+export interface DroppedPeer {
+  remoteDomain: number;
+  remoteAddress: string;
+  remotePort: number;
+  remoteFamily: string;
+  localAddress: string;
+  localPort: number;
+  localFamily: string;
+}
+
+export interface ServerEvents {
   listening: [];
   connection: [stream: ArgoStream];
-  /** A connection was refused because of a limit. */
-  drop: [peer: { remoteDomain: number; remotePort: number }];
+  drop: [peer: DroppedPeer];
+  partnerAdded: [domain: Partner];
+  /** It has died or was removed, and its streams are reset. */
+  partnerGone: [domain: Partner];
+  /** One partner cannot be served. With no listener, this is a process warning. */
+  partnerError: [error: Error, domain: Partner | undefined];
   error: [error: Error];
   close: [];
-}> {
-  maxConnections: number | undefined;
+}
 
-  private readonly settings: StreamSettings;
-  private readonly pauseOnConnect: boolean;
-  private readonly maxPerDomain: number;
-  private readonly acceptor: Acceptor;
-  private readonly perDomain = new Map<number, number>();
-  private connections = 0;
-  private bound:
-    { port: number; endpoints: Endpoint[]; lease: Lease; stopAbortWatch: () => void } | undefined;
-  private referenced = true;
+type Subscribe<T> = (<K extends keyof ServerEvents>(
+  event: K,
+  listener: (...args: ServerEvents[K]) => void,
+) => T) &
+  // eslint-disable-next-line @typescript-eslint/no-explicit-any -- as EventEmitter declares it
+  ((event: string | symbol, listener: (...args: any[]) => void) => T);
+
+/** A `net.Server` that accepts streams over Argo. */
+export class ArgoServer extends Server {
+  declare on: Subscribe<this>;
+  declare once: Subscribe<this>;
+  declare addListener: Subscribe<this>;
+  declare prependListener: Subscribe<this>;
+  declare prependOnceListener: Subscribe<this>;
+  /** Undefined for no limit. */
+  // eslint-disable-next-line @typescript-eslint/no-explicit-any -- net's type leaves out undefined
+  declare maxConnections: any;
+
+  private readonly listener: StreamListener;
+  private stopAbortWatch: (() => void) | undefined;
   private owesClose = false;
 
   /** @internal */
   constructor(
-    private readonly stack: Stack,
+    private readonly context: StreamContext,
     options: ServerOptions,
   ) {
-    super();
-    this.settings = streamSettings(options);
-    const { pauseOnConnect, maxConnectionsPerDomain = 1024, stallTimeout = 3000 } = options;
-    this.pauseOnConnect = validate.flag('pauseOnConnect', pauseOnConnect);
-    this.maxPerDomain = validate.uint32('maxConnectionsPerDomain', maxConnectionsPerDomain);
-    this.acceptor = {
+    const settings = streamSettings(options);
+    const { maxConnectionsPerDomain = 1024, stallTimeout = 3000 } = options;
+    const pauseOnConnect = validate.flag('pauseOnConnect', options.pauseOnConnect);
+    const maxPerDomain = validate.uint32('maxConnectionsPerDomain', maxConnectionsPerDomain);
+    super({ allowHalfOpen: settings.allowHalfOpen, pauseOnConnect });
+    Object.defineProperties(this, {
+      listening: { get: () => this.listener.partners !== undefined },
+      connections: { get: () => this.listener.connections },
+    });
+    this.listener = new StreamListener({
+      events: this,
+      settings,
       stallTimeout: validate.milliseconds('stallTimeout', stallTimeout) || Infinity,
-      accept: (syn) => this.accept(syn),
-      onFailure: (error) => {
-        this.close();
-        process.nextTick(() => this.emit('error', error));
+      admits: (remote, local, fromThere) => {
+        if (settings.blockList?.check(formatDomain(remote.domain), 'ipv4')) return false;
+        const isFull = this.listener.connections >= (this.maxConnections ?? Infinity);
+        if (!isFull && fromThere < maxPerDomain) return true;
+        this.announceDrop(remote, local);
+        return false;
       },
-    };
+      onConnection: (connection) => {
+        this.welcome(connection, pauseOnConnect);
+      },
+      onReleased: () => {
+        this.emitCloseIfDrained();
+      },
+      onListening: () => this.emit('listening'),
+      onStopped: (error) => {
+        this.close();
+        if (error) process.nextTick(() => this.emit('error', error));
+      },
+    });
   }
 
-  get listening(): boolean {
-    return this.bound !== undefined;
+  /** The domains that have a ring now. */
+  get partners(): Partner[] {
+    return this.listener.partners?.list ?? [];
   }
 
-  address(): Address | null {
-    return this.bound ? { domain: this.stack.domain.id, port: this.bound.port } : null;
+  override address(): (Address & AddressInfo) | null {
+    const { partners } = this.listener;
+    return partners
+      ? bothForms({ domain: this.context.transport.domain, port: partners.port })
+      : null;
   }
 
   /** A wrong argument throws. A failure to bind is an `error` event. */
-  listen(options: ListenOptions, onListening?: () => void): this {
-    const port = validate.uint32('port', validate.object('options', options).port);
-    const partners = validate.partnerIds('partner', options.partner);
-    const { ringSize = partners.length === 1 ? SOLE_RING_SIZE : undefined } = options;
-    const size = validate.ringSize('ringSize', ringSize);
+  override listen(options: ListenOptions, onListening?: () => void): this;
+  override listen(...args: never[]): this;
+  override listen(options: ListenOptions, onListening?: () => void): this {
+    const plan = listenPlan(options);
     const signal = validate.abortSignal('signal', options.signal);
-    if (this.bound)
+    if (this.listening) {
       throw stateError('ERR_SERVER_ALREADY_LISTEN', 'The server is already listening');
+    }
     if (validate.callback('onListening', onListening)) this.once('listening', onListening!);
     if (signal?.aborted) return this.close();
 
     try {
-      this.bind(port, partners, size, signal);
+      this.listener.listen(this.context, plan);
+      this.stopAbortWatch = onAbort(signal, () => this.close());
     } catch (error) {
-      process.nextTick(() => this.emit('error', error as Error));
-      return this;
+      process.nextTick(() => this.emit('error', error));
     }
-    const { bound } = this;
-    process.nextTick(() => this.bound === bound && this.emit('listening'));
+    return this;
+  }
+
+  /** Lets one more domain connect. `partnerAdded` or `partnerError` follows. */
+  addPartner(partner: PartnerSpec): this {
+    const wanted = wantedPartner('partner', partner);
+    if (!this.listener.partners) throw notRunning();
+    this.listener.partners.add(wanted);
+    return this;
+  }
+
+  /** Takes a domain's access away at once, and resets its streams. */
+  removePartner(partner: PartnerSpec): this {
+    const wanted = wantedPartner('partner', partner);
+    if (!this.listener.partners) throw notRunning();
+    this.listener.partners.remove(wanted);
     return this;
   }
 
   /** Stops accepting. `close` comes when the open streams have closed too. */
-  close(callback?: (error?: Error) => void): this {
-    const { bound } = this;
+  override close(callback?: (error?: Error) => void): this {
     if (validate.callback('callback', callback)) {
-      const error = bound
-        ? undefined
-        : stateError('ERR_SERVER_NOT_RUNNING', 'The server is not running');
+      const error = this.listening ? undefined : notRunning();
       this.once('close', () => {
         callback!(error);
       });
     }
     this.owesClose = true;
-    this.unbind();
+    this.stopAbortWatch?.();
+    this.listener.close();
     this.emitCloseIfDrained();
     return this;
   }
 
-  getConnections(callback: (error: Error | null, count: number) => void): this {
-    process.nextTick(callback, null, this.connections);
+  override async [Symbol.asyncDispose](): Promise<void> {
+    if (this.listening) await new Promise((resolve) => this.close(resolve));
+  }
+
+  override getConnections(callback: (error: Error | null, count: number) => void): this {
+    process.nextTick(callback, null, this.listener.connections);
     return this;
   }
 
-  ref(): this {
-    this.bound?.lease.setRef(true);
-    this.referenced = true;
+  override ref(): this {
+    this.listener.setReferenced(true);
     return this;
   }
 
-  unref(): this {
-    this.bound?.lease.setRef(false);
-    this.referenced = false;
+  override unref(): this {
+    this.listener.setReferenced(false);
     return this;
   }
 
-  private bind(wanted: number, partners: number[], size: number, signal?: AbortSignal): void {
-    const { stack } = this;
-    stack.domain.assertOpen('listen');
-    const { port, bound: endpoints } = bindAll(
-      stack.domain.id,
-      wanted,
-      partners,
-      (port, partner) => {
-        const retired = [...stack.retired].find(
-          ({ spec }) => spec.port === port && spec.partner === partner,
-        );
-        return retired ?? new Endpoint(stack, { port, partner, size });
-      },
-    );
-    for (const endpoint of endpoints) endpoint.serve(this.acceptor);
-    const lease = stack.domain.lease((exiting) => {
-      if (exiting) this.unbind();
-      else this.close();
-    });
-    lease.setRef(this.referenced);
-    this.bound = { port, endpoints, lease, stopAbortWatch: onAbort(signal, () => this.close()) };
-  }
-
-  private unbind(): void {
-    const { bound } = this;
-    if (!bound) return;
-    this.bound = undefined;
-    bound.stopAbortWatch();
-    bound.lease.end();
-    for (const endpoint of bound.endpoints) endpoint.close();
-  }
-
-  private accept(syn: Syn): boolean {
-    const { domain, port } = syn.route;
-    const fromThere = this.perDomain.get(domain) ?? 0;
-    if (this.connections >= (this.maxConnections ?? Infinity) || fromThere >= this.maxPerDomain) {
-      process.nextTick(() => this.emit('drop', { remoteDomain: domain, remotePort: port }));
-      return false;
-    }
-
-    const stream = new ArgoStream(this.stack, syn.route, this.settings);
-    this.count(domain, 1);
-    stream.once('close', () => {
-      this.count(domain, -1);
-      this.emitCloseIfDrained();
-    });
-    if (this.pauseOnConnect) stream.pause();
-    stream.accept(syn);
+  private welcome(connection: Connection, paused: boolean): void {
+    const stream = Object.assign(new ArgoStream(this.context, connection), { server: this });
+    if (paused) stream.pause();
+    else stream.read(0);
     this.emit('connection', stream);
-    return true;
   }
 
-  private count(domain: number, change: number): void {
-    const count = (this.perDomain.get(domain) ?? 0) + change;
-    this.connections += change;
-    if (count > 0) this.perDomain.set(domain, count);
-    else this.perDomain.delete(domain);
+  private announceDrop(remote: Address, local: Address): void {
+    const peer: DroppedPeer = {
+      localAddress: formatDomain(local.domain),
+      localPort: local.port,
+      localFamily: 'IPv4',
+      remoteAddress: formatDomain(remote.domain),
+      remotePort: remote.port,
+      remoteFamily: 'IPv4',
+      remoteDomain: remote.domain,
+    };
+    process.nextTick(() => this.emit('drop', peer));
   }
 
   private emitCloseIfDrained(): void {
-    if (!this.owesClose || this.bound || this.connections > 0) return;
+    if (!this.owesClose || this.listening || this.listener.connections > 0) return;
     this.owesClose = false;
     process.nextTick(() => this.emit('close'));
   }

@@ -13,10 +13,11 @@ import {
 import { ArgoError } from '../abi/errors';
 import { MAX_NOTIFY_ENTRIES } from '../abi/limits';
 import { NotifyList } from '../abi/notify-list';
-import type { Backend, BackendName } from '../backends/contract';
-import { Domain } from './domain';
-import { Ring } from './ring';
+import type { Domain } from '../domain/domain';
+import { Ring } from '../domain/ring';
+import type { Lifetime } from '../support/lifetime';
 import * as validate from '../support/validate';
+import type { Capabilities, Transport, TransportName } from '../transports/contract';
 
 export interface RingOptions {
   port: number;
@@ -77,20 +78,16 @@ function toParts(data: unknown): Uint8Array[] {
   return Array.from(data, (part, i) => validate.bytes(`data[${i}]`, part));
 }
 
-const unreachable = new FinalizationRegistry<Domain>((domain) => {
-  domain.closeWhenIdle();
+const unreachable = new FinalizationRegistry<Lifetime>((lifetime) => {
+  lifetime.closeWhenIdle();
 });
 
-/** The domain keeps the handle from being collected only once someone listens to it. */
-function followRestores(handle: ArgoCore, domain: Domain): void {
+/** The transport keeps the handle from being collected only once someone listens to it. */
+function followRestores(handle: ArgoCore, transport: Transport): void {
   const weak = new WeakRef(handle);
   let pinned: ArgoCore | undefined;
   (handle as EventEmitter).once('newListener', () => (pinned = weak.deref()));
-  domain.onRestore(() => {
-    const alive = weak.deref();
-    if (alive) alive.domain = domain.id;
-  });
-  domain.onRestored(() => pinned?.emit('restore'));
+  transport.onRestored(() => pinned?.emit('restore'));
 }
 
 /** Argo's four operations. All are synchronous, and none waits for a peer. */
@@ -98,27 +95,32 @@ export class ArgoCore extends EventEmitter<{
   /** This domain was restored or migrated. Its rings are back, and `domain` may be new. */
   restore: [];
 }> {
-  readonly backend: BackendName;
+  readonly backend: TransportName;
   /** This domain's id, which a restore can change. */
-  domain: number;
+  declare readonly domain: number;
   /** False on a software bus without the native addon, which reaches only this thread. */
   readonly crossProcess: boolean;
+  readonly capabilities: Capabilities;
   /** @internal */
-  protected readonly state: Domain;
+  protected readonly transport: Transport;
+  /** What the four operations work on. The driver has none. */
+  private readonly state: Domain | undefined;
 
   /** @internal */
-  constructor(backend: Backend) {
+  constructor(transport: Transport, state?: Domain) {
     super();
-    this.backend = backend.name;
-    this.domain = backend.domain;
-    this.crossProcess = backend.crossProcess;
-    this.state = new Domain(backend);
-    unreachable.register(this, this.state);
-    followRestores(this, this.state);
+    this.backend = transport.name;
+    Object.defineProperty(this, 'domain', { enumerable: true, get: () => this.transport.domain });
+    this.crossProcess = transport.crossProcess;
+    this.capabilities = transport.capabilities;
+    this.transport = transport;
+    this.state = state;
+    unreachable.register(this, transport.lifetime);
+    followRestores(this, transport);
   }
 
   get closed(): boolean {
-    return this.state.closed;
+    return this.transport.lifetime.closed;
   }
 
   registerRing(options: RingOptions): Ring {
@@ -128,7 +130,8 @@ export class ArgoCore extends EventEmitter<{
       partner: validate.partnerId('partner', partner),
       size: validate.ringSize('size', size),
     };
-    return new Ring(this.state, spec, validate.flag('replace', replace));
+    const replacing = validate.flag('replace', replace);
+    return new Ring(this.requireDomain('register_ring'), spec, replacing);
   }
 
   /** Returns the number of bytes sent. Throws `EAGAIN` if the ring is full. */
@@ -142,8 +145,7 @@ export class ArgoCore extends EventEmitter<{
       type: validate.uint32('type', type),
     };
     const parts = toParts(data);
-    this.state.assertOpen('sendv');
-    const result = this.state.backend.sendv(route, parts);
+    const result = this.requireDomain('sendv').backend.sendv(route, parts);
     if (result < 0) throw new ArgoError(result, 'sendv', route);
     return result;
   }
@@ -158,8 +160,7 @@ export class ArgoCore extends EventEmitter<{
       const { spaceRequired = 0 } = entries[i]!;
       list.add(domain, port, validate.uint32(`entries[${i}].spaceRequired`, spaceRequired));
     }
-    this.state.assertOpen('notify');
-    const result = this.state.backend.notify(list.length > 0 ? list : undefined);
+    const result = this.requireDomain('notify').backend.notify(list.length > 0 ? list : undefined);
     if (result >= 0) return Array.from({ length: list.length }, (_, i) => toStatus(list, i));
     const tooMany = list.length > MAX_NOTIFY_ENTRIES;
     const detail = tooMany ? `one call takes at most ${MAX_NOTIFY_ENTRIES} entries` : undefined;
@@ -169,9 +170,17 @@ export class ArgoCore extends EventEmitter<{
   /** Closes every ring, socket, server and stream of this handle. */
   close(): Promise<void> {
     return new Promise((resolve) => {
-      this.state.close();
+      this.transport.lifetime.close();
       // After their `close` events.
       setImmediate(resolve);
     });
+  }
+
+  /** @internal */
+  protected requireDomain(syscall: string): Domain {
+    this.transport.lifetime.assertOpen(syscall);
+    if (this.state) return this.state;
+    const detail = `the backend '${this.backend}' has only sockets, and no raw operations`;
+    throw new ArgoError('ENOTSUP', syscall, undefined, detail);
   }
 }

@@ -1,0 +1,136 @@
+import { AsyncResource } from 'node:async_hooks';
+import type { EventEmitter } from 'node:events';
+
+import type { Address } from '../../abi/address';
+import { XEN_ARGO_DOMID_ANY } from '../../abi/constants';
+import { ArgoError } from '../../abi/errors';
+import type { Lease } from '../../support/lifetime';
+import { trace } from '../../support/trace';
+import type { Channel, Listener } from '../../transports/contract';
+import { type PartnerPlan, Partners } from '../partners';
+import { Connection, type StreamContext } from './connection';
+import type { StreamSettings } from './options';
+
+/** The server that a StreamListener works for. */
+export interface ServerSide {
+  readonly events: EventEmitter;
+  readonly settings: StreamSettings;
+  readonly stallTimeout: number;
+  /** Asked before each connection, with the number that its domain has open. */
+  admits(remote: Address, local: Address, fromThere: number): boolean;
+  /** Must give the connection its socket. */
+  onConnection(connection: Connection): void;
+  /** One of its streams has closed. */
+  onReleased(): void;
+  onListening(): void;
+  /** It has stopped listening: for an error, or because its handle was closed. */
+  onStopped(error: Error | undefined): void;
+}
+
+/** Accepts a server's connections from its partners, and keeps count of them from one listen to the next. */
+export class StreamListener {
+  partners: Partners<Listener> | undefined;
+  connections = 0;
+
+  private readonly byDomain = new Map<number, Set<Connection>>();
+  private lease: Lease | undefined;
+  private referenced = true;
+
+  constructor(private readonly server: ServerSide) {}
+
+  /** Throws if it fails at once. */
+  listen(context: StreamContext, plan: PartnerPlan): void {
+    const { server } = this;
+    const { transport } = context;
+    const scope = new AsyncResource('ARGOSERVER');
+    const accept = (channel: Channel): Connection | undefined =>
+      this.accept(context, channel, scope);
+    transport.lifetime.assertOpen('listen');
+    this.partners = new Partners(transport, plan, {
+      events: server.events,
+      open: (binding, onFailure) =>
+        transport.listen(binding, { stallTimeout: server.stallTimeout, accept, onFailure }),
+      onReady: () => {
+        server.onListening();
+      },
+      onDropped: (_, partner) => {
+        this.resetStreamsOf(partner);
+      },
+      onFailure: (error) => {
+        this.close();
+        server.onStopped(error);
+      },
+    });
+    this.lease = transport.lifetime.lease((exiting) => {
+      this.close();
+      if (!exiting) server.onStopped(undefined);
+    });
+    this.lease.setRef(this.referenced);
+    trace('listening on port %d', this.partners.port);
+  }
+
+  /** The streams go on. */
+  close(): void {
+    const { partners, lease } = this;
+    this.partners = this.lease = undefined;
+    lease?.end();
+    partners?.close();
+  }
+
+  setReferenced(on: boolean): void {
+    this.referenced = on;
+    this.lease?.setRef(on);
+  }
+
+  private accept(
+    context: StreamContext,
+    channel: Channel,
+    scope: AsyncResource,
+  ): Connection | undefined {
+    const { server } = this;
+    const { remote, localPort } = channel;
+    const local = { domain: context.transport.domain, port: localPort };
+    if (!server.admits(remote, local, this.byDomain.get(remote.domain)?.size ?? 0)) {
+      trace('refused %d:%d on port %d', remote.domain, remote.port, localPort);
+      return undefined;
+    }
+    const connection = new Connection(server.settings);
+    const ignore = (): void => undefined;
+    const onOpen = (): void => {
+      this.track(remote.domain, connection);
+      connection.join(context);
+      scope.runInAsyncScope(() => {
+        server.onConnection(connection);
+      });
+    };
+    connection.setOpener({ onOpen, onFailure: ignore, cancel: ignore });
+    connection.attach(channel, local.domain);
+    return connection;
+  }
+
+  private track(domain: number, connection: Connection): void {
+    const fromThere = this.byDomain.get(domain) ?? new Set();
+    this.byDomain.set(domain, fromThere.add(connection));
+    this.connections++;
+    connection.onReleased = () => {
+      fromThere.delete(connection);
+      if (fromThere.size === 0) this.byDomain.delete(domain);
+      this.connections--;
+      this.server.onReleased();
+    };
+  }
+
+  private resetStreamsOf(partner: number): void {
+    const remaining = new Set(this.partners?.list);
+    const domains =
+      partner === XEN_ARGO_DOMID_ANY
+        ? [...this.byDomain.keys()].filter((domain) => !remaining.has(domain))
+        : [partner];
+    for (const domain of domains) {
+      for (const connection of this.byDomain.get(domain) ?? []) {
+        const why = 'its domain is gone, or is no longer a partner';
+        connection.reset(new ArgoError('ECONNRESET', 'read', connection.remote, why));
+      }
+    }
+  }
+}
