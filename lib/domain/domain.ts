@@ -1,8 +1,6 @@
 import type { Address } from '../abi/address';
 import { MAX_RINGS_PER_DOMAIN } from '../abi/limits';
 import { ringPages } from '../abi/ring-math';
-import { MAX_RINGS_PER_DOMAIN } from '../abi/limits';
-import { ringPages } from '../abi/ring-math';
 import type { Backend, RingSpec } from '../backends/contract';
 import type { Directory } from '../host/contract';
 import { Lifetime } from '../support/lifetime';

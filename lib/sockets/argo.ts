@@ -59,7 +59,7 @@ export class Argo extends ArgoCore {
 
   /** The socket is bound when this returns. */
   createSocket(options: SocketOptions): DatagramSocket {
-    return new DatagramSocket(this.requireDomain('bind'), options);
+    return new DatagramSocket(this.transport, options);
   }
 
   createServer(onConnection?: (stream: ArgoStream) => void): ArgoServer;

@@ -177,7 +177,7 @@ export class ArgoCore extends EventEmitter<{
   }
 
   /** @internal */
-  protected requireDomain(syscall: string): Domain {
+  private requireDomain(syscall: string): Domain {
     this.transport.lifetime.assertOpen(syscall);
     if (this.state) return this.state;
     const detail = `the backend '${this.backend}' has only sockets, and no raw operations`;

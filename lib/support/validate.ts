@@ -50,12 +50,6 @@ export function partnerId(name: string, value: unknown): number {
   throw typeError(name, "a domain id or 'any'", value);
 }
 
-export function partnerIds(name: string, value: unknown): number[] {
-  if (!Array.isArray(value)) return [partnerId(name, value)];
-  if (value.length === 0) throw rangeError(name, 'at least one domain', value);
-  return [...new Set(Array.from(value, (id, i) => partnerId(`${name}[${i}]`, id)))];
-}
-
 export function ringSize(name: string, value: unknown = DEFAULT_RING_SIZE): number {
   const size = integer(name, value, MIN_RING_SIZE, MAX_RING_SIZE);
   if (size % 16 !== 0) throw rangeError(name, 'a multiple of 16', value);

@@ -1,4 +1,5 @@
 const assert = require('node:assert/strict');
+const fs = require('node:fs');
 
 const { numbered, once, pattern, range, seeded, sleep, until } = require('../support/helpers');
 const { usePair } = require('../support/pair');
@@ -206,21 +207,34 @@ describe('datagrams', () => {
     assert.deepEqual(await seen(1), [2]);
   });
 
-  it('that answer each other at once leave room for the event loop and other sockets', async () => {
+  it('that answer each other without end leave room for timers, I/O and other sockets', async () => {
     const [echo, other] = range(2).map(() => pair.argo.createSocket({ partner: pair.argo.domain }));
-    const perTurn = [0];
-    let [trips, heardAt] = [0];
-    other.on('message', () => (heardAt = trips));
-    echo.on('message', async (data) => {
-      perTurn[perTurn.length - 1]++;
-      if (++trips === 100) await echo.send('you too', other.address());
-      if (trips < 200) await echo.send(data, echo.address());
+    let [trips, running] = [0, true];
+    echo.on('message', (data) => {
+      // Without this end, starving the event loop would hang the test and not fail it.
+      if (++trips < 1e6 && running) echo.send(data, echo.address());
     });
+    const tripsDuring = async (wait) => {
+      const before = trips;
+      await wait();
+      return trips - before;
+    };
     await echo.send('again', echo.address());
-    while (trips < 200) perTurn.push(await new Promise((resolve) => setImmediate(resolve, 0)));
+    await until(() => trips > 100);
+    const perTurn = [];
+    for (let round = 0; round < 10; round++) {
+      perTurn.push(await tripsDuring(() => new Promise(setImmediate)));
+      const late = await tripsDuring(() =>
+        Promise.all([once(other, 'message'), echo.send('you too', other.address())]),
+      );
+      assert.ok(late < 50, `the other socket heard after ${late} trips`);
+      await Promise.all([sleep(1), fs.promises.stat(__filename)]);
+    }
+    assert.ok((await tripsDuring(() => sleep(5))) > 0, 'the exchange has ended');
+    running = false;
     const most = Math.max(...perTurn);
     assert.ok(most >= 8 && most <= 16, `${most} trips in one turn`);
-    assert.ok(heardAt < 150, `the other socket heard after ${heardAt} trips`);
+    await sleep(5);
   });
 
   it('reach a for-await loop no faster than it asks', async () => {

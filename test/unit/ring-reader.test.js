@@ -40,7 +40,8 @@ describe('a corrupt ring', () => {
     const argo = await world.open();
     const socket = argo.createSocket({ partner: 0 });
     await socket.send('soon damaged', socket.address());
-    socket.inboxes[0].reader.words[16] = 5000;
+    const [inbox] = argo.state.inboxes;
+    inbox.reader.words[16] = 5000;
     const [error] = await once(socket.on('message', assert.fail), 'error');
     assert.deepEqual([error.code, socket.closed], ['EBADMSG', true]);
   });

@@ -1,24 +1,26 @@
 import type { Address, Partner } from '../../abi/address';
 import { ArgoError } from '../../abi/errors';
-import type { Domain } from '../../domain/domain';
-import type { Consumer, Inbox } from '../../domain/inbox';
 import { type Message, Receiver } from '../../domain/receiver';
-import type { RingReader } from '../../domain/ring-reader';
 import * as validate from '../../support/validate';
+import type { Binding, DatagramPort, Transport } from '../../transports/contract';
 import { abortError } from '../abort';
-import { bindAll } from '../bind';
+import { type PartnerSpec, wantedPartner, wantedPartners } from '../partner-spec';
+import { Partners } from '../partners';
+import { Intake } from './intake';
 import { SendQueue } from './send-queue';
 
 /** The message type of argo-linux's datagrams. */
 export const DATAGRAM_TYPE = 0x6447724d;
 
 const DEFAULT_QUEUE_LIMIT = 16 << 20;
+/** How many messages are handed over at a time while the partners take turns. */
+const MESSAGES_IN_TURN = 64;
 
 export interface SocketOptions {
   /** Default, and for 0: a free one. */
   port?: number | undefined;
-  /** Who may send to this socket. A list takes one ring for each. */
-  partner: Partner | readonly Partner[];
+  /** Who may send to this socket. Each domain takes a ring of its own, unless this is `'any'`. */
+  partner: PartnerSpec | readonly PartnerSpec[];
   ringSize?: number | undefined;
   /** The message type to send and accept. Others are dropped. Default: argo-linux's. */
   type?: number | undefined;
@@ -42,24 +44,32 @@ function toBytes(data: unknown, name = 'data'): Uint8Array {
 export interface DatagramSocket {
   on(event: 'message', listener: (data: Buffer, from: Address) => void): this;
   on(event: 'error', listener: (error: Error) => void): this;
+  on(event: 'partnerAdded' | 'partnerGone', listener: (domain: Partner) => void): this;
+  on(event: 'partnerError', listener: (error: Error, domain: Partner | undefined) => void): this;
   on(event: string | symbol, listener: Parameters<Receiver['on']>[1]): this;
 }
 
 /**
- * Reliable, ordered datagrams. Emits `message`, `error` and `close`. Messages stay in the ring
- * while nothing listens or the socket is paused.
+ * Reliable, ordered datagrams. Emits `listening`, `message`, `partnerAdded`, `partnerGone`,
+ * `partnerError`, `error` and `close`. Messages stay in the ring while nothing listens or the socket
+ * is paused.
  */
 export class DatagramSocket extends Receiver {
   readonly port: number;
-  private readonly inboxes: Inbox[];
+  private readonly intake = new Intake();
+  private readonly members: Partners<{ close(): void }>;
   private readonly queue: SendQueue;
   private readonly type: number;
   private paused = false;
-  private nextInbox = 0;
+  private isReleased = false;
+  /** While false, what is unread in a port that closes is dropped. */
+  private keepsUnread = true;
+  /** Reading was stopped in the middle of one partner's messages, so it must not go on with those. */
+  private wasInterrupted = false;
 
   /** @internal */
   constructor(
-    private readonly owner: Domain,
+    private readonly transport: Transport,
     options: SocketOptions,
   ) {
     super('message');
@@ -70,9 +80,12 @@ export class DatagramSocket extends Receiver {
       type,
       sendQueueLimit,
     } = validate.object('options', options);
-    const wanted = validate.uint32('port', port);
-    const partners = validate.partnerIds('partner', partner);
-    const size = validate.ringSize('ringSize', ringSize);
+    const plan = {
+      port: validate.uint32('port', port),
+      wanted: wantedPartners('partner', partner),
+      ringSize: ringSize === undefined ? undefined : validate.ringSize('ringSize', ringSize),
+      soleRingSize: validate.DEFAULT_RING_SIZE,
+    };
     const limit = validate.integer(
       'sendQueueLimit',
       sendQueueLimit ?? DEFAULT_QUEUE_LIMIT,
@@ -80,31 +93,64 @@ export class DatagramSocket extends Receiver {
       2 ** 40,
     );
     this.type = validate.uint32('type', type ?? DATAGRAM_TYPE);
+    transport.lifetime.assertOpen('bind');
+    if (this.type !== DATAGRAM_TYPE && !transport.capabilities.messageTypes) {
+      const detail = `the ${transport.name} backend carries datagrams of the default type only`;
+      throw new ArgoError('ENOTSUP', 'bind', undefined, detail);
+    }
 
-    const consumer: Consumer = {
-      onReady: (inbox) => {
-        this.wakeIterators();
-        if (this.listenerCount('message') > 0) inbox.drain(this.deliver);
+    this.members = new Partners(transport, plan, {
+      events: this,
+      open: (binding, fail) => this.bind(binding, fail),
+      onReady: () => {
+        if (this.queue.isHeld) this.queue.release();
+        this.emit('listening');
+      },
+      onDropped: () => {
+        this.refresh();
       },
       onFailure: (error) => {
         this.shutDown(error);
       },
-    };
-    ({ port: this.port, bound: this.inboxes } = bindAll(
-      owner.id,
-      wanted,
-      partners,
-      (port, partner) => owner.openInbox({ port, partner, size }, false, consumer),
-    ));
-    this.queue = new SendQueue(owner, this.port, this.type, limit);
-    this.lease = owner.lease((exiting) => {
+    });
+    this.port = this.members.port;
+    this.queue = new SendQueue(transport.datagrams, this.port, this.type, limit);
+    // An answer must find its ring, and these have none until the domains have been listed.
+    this.queue.isHeld = plan.wanted.some((wanted) => typeof wanted !== 'number');
+    this.lease = transport.lifetime.lease((exiting) => {
       if (exiting) this.release();
       else this.shutDown();
     });
   }
 
   address(): Address {
-    return { domain: this.owner.id, port: this.port };
+    return { domain: this.transport.domain, port: this.port };
+  }
+
+  /** The domains that can send to this socket now. */
+  get partners(): Partner[] {
+    return this.members.list;
+  }
+
+  /** `partnerAdded` follows for each domain that this lets in, or `partnerError`. */
+  addPartner(partner: PartnerSpec): this {
+    const wanted = wantedPartner('partner', partner);
+    if (this.isReleased) throw new ArgoError('EBADF', 'addPartner', this.address());
+    this.members.add(wanted);
+    return this;
+  }
+
+  /** It can send no more when this returns, and what it has sent and nobody has read is dropped. */
+  removePartner(partner: PartnerSpec): this {
+    const wanted = wantedPartner('partner', partner);
+    if (this.isReleased) return this;
+    this.keepsUnread = false;
+    try {
+      this.members.remove(wanted);
+    } finally {
+      this.keepsUnread = true;
+    }
+    return this;
   }
 
   /**
@@ -118,7 +164,9 @@ export class DatagramSocket extends Receiver {
       const port = validate.uint32('to.port', to.port);
       const signal = options && validate.abortSignal('signal', options.signal);
       if (signal?.aborted) throw abortError(signal);
-      if (this.isClosed || this.owner.closed) throw new ArgoError('EBADF', 'send', to);
+      if (this.isReleased || this.transport.lifetime.closed) {
+        throw new ArgoError('EBADF', 'send', to);
+      }
       return this.queue.send(bytes, domain, port, signal);
     } catch (error) {
       return Promise.reject(error as Error);
@@ -127,11 +175,11 @@ export class DatagramSocket extends Receiver {
 
   /** Payload bytes that wait to be sent. */
   getSendQueueSize(): number {
-    return this.queue.bytes;
+    return this.queue.load.bytes;
   }
 
   getSendQueueCount(): number {
-    return this.queue.count;
+    return this.queue.load.count;
   }
 
   /** Stops receiving. The ring fills, and senders wait. */
@@ -157,37 +205,54 @@ export class DatagramSocket extends Receiver {
 
   /** @internal */
   protected pull(): Message | null {
-    const { inboxes } = this;
-    for (let left = this.paused ? 0 : inboxes.length; left > 0; left--) {
-      const inbox = inboxes[(this.nextInbox = (this.nextInbox + 1) % inboxes.length)]!;
-      if (inbox.closed) continue;
-      let message = null;
-      // Bounded, or a flood of another type would never let go.
-      for (let tries = 0; !message && tries < 1024 && inbox.reader.peek(); tries++) {
-        const from = { domain: inbox.reader.fromDomain, port: inbox.reader.fromPort };
-        const data = this.take(inbox.reader);
-        if (data) message = { data, from, type: this.type };
-      }
-      inbox.passed();
-      if (message) return message;
-    }
-    return null;
+    const message = this.paused || this.isReleased ? null : this.intake.read();
+    return message && { data: message.data, from: message.from, type: this.type };
   }
 
   /** @internal */
   protected demand(wanted: boolean): void {
-    for (const inbox of this.inboxes) inbox.listen(wanted && !this.paused);
+    this.intake.setReading(wanted && !this.paused && !this.isReleased);
+    // No port will call for these.
+    if (this.intake.isReading && this.intake.hasLeftovers) setImmediate(this.serveLeftovers);
   }
 
-  private take(reader: RingReader): Buffer | undefined {
-    const data = reader.type === this.type ? reader.copyPooled() : undefined;
-    reader.advance();
-    return data;
+  private bind(binding: Binding, fail: (error: Error) => void): { close(): void } {
+    const sink = { onReadable: this.serve, onFailure: fail };
+    const inlet = { port: this.transport.bind(binding, this.type, sink), fail };
+    this.intake.add(inlet, binding.partner);
+    return {
+      close: () => {
+        this.intake.remove(inlet, this.keepsUnread);
+      },
+    };
   }
 
-  private readonly deliver = (reader: RingReader): void => {
-    const data = this.take(reader);
-    if (data) this.emit('message', data, { domain: reader.fromDomain, port: reader.fromPort });
+  private readonly serve = (port?: DatagramPort): void => {
+    this.wakeIterators();
+    if (this.listenerCount('message') === 0) return;
+    const { intake } = this;
+    if (port && !this.wasInterrupted) {
+      port.drain(this.deliver);
+    } else {
+      for (let left = MESSAGES_IN_TURN, message; left > 0 && intake.isReading; left--) {
+        if (!(message = intake.read())) break;
+        this.deliver(message.data, message.from);
+      }
+    }
+    this.wasInterrupted = !intake.isReading && intake.size > 1;
+  };
+
+  private readonly serveLeftovers = (): void => {
+    if (!this.intake.isReading || !this.intake.hasLeftovers) return;
+    try {
+      this.serve();
+    } finally {
+      this.refresh();
+    }
+  };
+
+  private readonly deliver = (data: Buffer, from: Address): void => {
+    this.emit('message', data, from);
   };
 
   private shutDown(failure?: Error): void {
@@ -201,8 +266,12 @@ export class DatagramSocket extends Receiver {
   }
 
   private release(): void {
-    this.queue.flushNow();
+    if (this.isReleased) return;
+    this.isReleased = true;
+    this.keepsUnread = false;
+    this.intake.setReading(false);
+    this.queue.finish();
     this.lease?.end();
-    for (const inbox of this.inboxes) inbox.close();
+    this.members.close();
   }
 }
