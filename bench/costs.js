@@ -1,91 +1,88 @@
-// What is measured of xen-argo alone, on either backend. Each takes a sender, a receiver and options.
+// What is measured of xen-argo alone, on any backend. Each takes a client and a server, and options.
 const { world } = require('../test/support/world');
-const { inTurn, median, spread, verdict } = require('./report');
-const { measure } = require('./sides');
+const { figure, inTurn, median, spread, verdict } = require('./report');
 const { startProbe, stopProbe } = require('./timer-probe');
+const { measure, WORKS } = require('./works');
 
-const address = (sender, receiver) => ({
-  domain: receiver.domain,
-  partner: sender.domain,
+const address = ([client, server]) => ({
+  domain: server.domain,
+  partner: client.domain,
   port: world.port(),
 });
-const ours = (sender, receiver, work, seconds, settings) =>
-  measure(sender, receiver, 'argo', work, { ...address(sender, receiver), ...settings }, seconds);
-const reopen = (actor) => actor.run((context) => context.reopen());
 
-async function idle(sender, receiver) {
-  const at = address(sender, receiver);
-  await receiver.run(
-    ({ argo, listening }, at) =>
-      listening(
-        argo.createServer((stream) => stream.on('error', () => {})),
-        at,
-      ).then(() => {}),
-    at,
-  );
-  await sender.run(
-    ({ argo, once }, at) =>
-      once(
-        argo.connect(at).on('error', () => {}),
-        'connect',
-      ),
-    at,
-  );
-  const share = await receiver.run(async ({ sleep }) => {
-    // Long enough for V8 to finish tidying up after the earlier work.
-    await sleep(12_000);
-    const before = process.cpuUsage();
-    await sleep(10_000);
-    const { user, system } = process.cpuUsage(before);
-    return (user + system) / 1e5;
+/** Leaves both with `kept.stream`. The client echoes. */
+async function connectBoth([client, server]) {
+  const at = address([client, server]);
+  await server.run(async ({ argo, kept, listening, once }, at) => {
+    kept.accepted = once(await listening(argo.createServer(), at), 'connection');
+  }, at);
+  await client.run(({ argo, kept }, at) => {
+    kept.stream = argo.connect(at).on('error', () => {});
+    kept.stream.pipe(kept.stream);
+  }, at);
+  await server.run(async ({ kept }) => {
+    [kept.stream] = await kept.accepted;
+    kept.stream.on('error', () => {});
   });
-  console.log(
-    `idle, with a server and a stream: ${share.toFixed(2)}% of a core, target 1% ${verdict(share < 1)}`,
-  );
-  await Promise.all([sender, receiver].map(reopen));
 }
 
-/** `crowd` opens things that then lie idle. */
-async function crowded(title, sender, receiver, { rounds, seconds }, crowd) {
-  for (const work of ['datagrams', 'roundTrips']) {
-    const alone = () => ours(sender, receiver, work, seconds);
-    const among = async () => {
-      const disperse = await crowd();
-      const rate = await alone();
-      await Promise.all([disperse?.(), reopen(receiver)]);
-      return rate;
-    };
-    const [one, many] = await inTurn(rounds, alone, among);
-    const ratio = median(one) / median(many);
+async function idle(actors, { short }) {
+  await connectBoth(actors);
+  const watch = async ({ sleep }, ms) => {
+    // Long enough for V8 to finish tidying up after the earlier work.
+    await sleep(ms);
+    const before = process.cpuUsage();
+    await sleep(ms);
+    const { user, system } = process.cpuUsage(before);
+    return (user + system) / ms / 10;
+  };
+  const shares = await Promise.all(actors.map((actor) => actor.run(watch, short ? 3000 : 10_000)));
+  for (const [i, side] of ['client', 'server'].entries()) {
     console.log(
-      `cost with ${title} open, ${work}: ${ratio.toFixed(2)}x, target 1.5x ${verdict(ratio <= 1.5)}`,
+      `idle ${side} with a stream: ${shares[i].toFixed(2)}% of a core, target 1% ${verdict(shares[i] < 1)}`,
     );
   }
 }
 
-function rings(sender, receiver, options) {
-  const openRings = ({ argo, range }, partner) => {
-    for (const i of range(127))
-      argo.createSocket({ port: 1 + i, partner, ringSize: 1024 }).on('message', () => {});
+/** What silence adds to a round trip through the client, which in an x86 guest polls. */
+async function firstMessage(actors, { short }) {
+  await connectBoth(actors);
+  const ping = async ({ kept, once, sleep }, count, silenceMs) => {
+    const times = [];
+    while (times.length < count) {
+      // Uneven, so as not to keep step with the polling.
+      if (silenceMs) await sleep(silenceMs + ((times.length * 7) % 23));
+      const start = performance.now();
+      await once((kept.stream.write('.'), kept.stream), 'data');
+      times.push(performance.now() - start);
+    }
+    return times;
   };
-  return crowded('128 rings', sender, receiver, options, () =>
-    receiver.run(openRings, sender.domain),
+  const busy = median(await actors[1].run(ping, 200, 0));
+  const delays = (await actors[1].run(ping, short ? 4 : 12, 400)).map((ms) => ms - busy);
+  console.log(
+    `first message after a silence: ${spread(delays, { unit: 'ms' })} more, target 20 ms ${verdict(Math.max(...delays) <= 20)}`,
   );
 }
 
-function connections(sender, receiver, options) {
-  const listen = ({ argo, listening }) =>
-    listening(
-      argo.createServer((stream) => stream.on('error', () => {}).resume()),
-      { port: 1, partner: 'any' },
-    ).then(() => {});
-  const call = async ({ kept, library, once, range }, domain) => {
-    kept.crowd = await Promise.all(range(8).map((i) => library.open({ domain: 100 + i })));
-    const streams = range(1000).map((i) =>
-      kept.crowd[i % 8].connect({ domain, port: 1, ringSize: 1024 }),
-    );
+async function idleStreams([client, server]) {
+  const [at, count] = [address([client, server]), 10_000];
+  const weigh = ({ collectGarbage }) => {
+    collectGarbage();
+    const { heapUsed, external, rss } = process.memoryUsage();
+    return { kept: heapUsed + external, rss };
+  };
+  const weighBoth = () => Promise.all([client.run(weigh), server.run(weigh)]);
+  await server.run(async ({ argo, listening }, at) => {
+    const options = { maxConnectionsPerDomain: 20_000 };
+    const ignore = (stream) => stream.on('error', () => {}).resume();
+    await listening(argo.createServer(options, ignore), at);
+  }, at);
+  const before = await weighBoth();
+  const connect = async ({ argo, kept, once, range }, at, count) => {
+    kept.streams = range(count).map(() => argo.connect({ ...at, connectTimeout: 0 }).resume());
     await Promise.all(
-      streams.map((stream) =>
+      kept.streams.map((stream) =>
         once(
           stream.on('error', () => {}),
           'connect',
@@ -93,25 +90,28 @@ function connections(sender, receiver, options) {
       ),
     );
   };
-  return crowded('1,000 connections', sender, receiver, options, async () => {
-    await receiver.run(listen);
-    await sender.run(call, receiver.domain);
-    return () => sender.run(({ kept }) => Promise.all(kept.crowd.map((argo) => argo.close())));
-  });
+  await client.run(connect, at, count);
+  const after = await weighBoth();
+  for (const [i, side] of ['client', 'server'].entries()) {
+    const [kept, rss] = ['kept', 'rss'].map((key) => (after[i][key] - before[i][key]) / count);
+    console.log(
+      `each of 10,000 idle streams, ${side}: ${figure(kept, 1024)} KiB of heap and buffers, ${figure(rss, 1024)} KiB resident, target 16 KiB ${verdict(Math.max(kept, rss) < 16384)}`,
+    );
+  }
 }
 
-async function timers(sender, receiver, { seconds }) {
-  for (const work of ['datagrams', 'stream']) {
-    await ours(sender, receiver, work, seconds);
+async function timers([sender, receiver], { seconds }) {
+  for (const work of ['datagrams', 'upload']) {
+    await measure([sender, receiver], 'argo', WORKS[work], seconds);
     await Promise.all([sender.run(startProbe), receiver.run(startProbe)]);
-    await ours(sender, receiver, work, 3 * seconds);
+    await measure([sender, receiver], 'argo', WORKS[work], 3 * seconds);
     for (const [side, actor] of Object.entries({ sender, receiver })) {
       const { delays, queued, collecting } = await actor.run(stopProbe);
       const [usual, rare, worst] = [0.5, 0.99, 1].map((share) =>
         delays[Math.ceil(share * delays.length) - 1].toFixed(1),
       );
       console.log(
-        `timer delay in a flood of ${work}, ${side}: median ${usual} ms, 99% ${rare} ms, worst ${worst} ms, target 10 ms ${verdict(worst < 10)}`,
+        `timer delay in a flood (${work}), ${side}: median ${usual} ms, 99% ${rare} ms, worst ${worst} ms, target 10 ms ${verdict(worst < 10)}`,
       );
       console.log(
         `    in the worst: ${queued.toFixed(1)} ms waiting for a CPU, ${collecting.toFixed(1)} ms of garbage collection`,
@@ -120,8 +120,8 @@ async function timers(sender, receiver, { seconds }) {
   }
 }
 
-async function memory(sender, receiver) {
-  const at = address(sender, receiver);
+async function memory([sender, receiver]) {
+  const at = address([sender, receiver]);
   await receiver.run(async ({ argo, kept, listening }, at) => {
     kept.samples = [];
     const sample = (stream) => {
@@ -148,7 +148,6 @@ async function memory(sender, receiver) {
     const list = samples.map((bytes) => Math.round(bytes / 2 ** 20)).join(' ');
     console.log(`resident MiB after each GiB, ${side}: ${list}, flat ${verdict(growth < 1.1)}`);
   }
-  await reopen(receiver);
 }
 
 async function startUp() {
@@ -160,7 +159,7 @@ async function startUp() {
     ['import', "await import('xen-argo')"],
   ]) {
     const type = `--input-type=${name === 'import' ? 'module' : 'commonjs'}`;
-    const [times] = await inTurn(9, async () =>
+    const [times] = await inTurn(5, async () =>
       Number((await here.run('node', [type], { input: timed(load) })).stdout),
     );
     console.log(
@@ -169,4 +168,7 @@ async function startUp() {
   }
 }
 
-module.exports = { address, costs: { rings, connections, timers, memory, startUp, idle }, ours };
+module.exports = {
+  address,
+  costs: { timers, memory, idleStreams, startUp, firstMessage, idle },
+};

@@ -1,14 +1,17 @@
 /* The benchmark's work on the argo-linux driver. The side that measures prints a rate.
  *
- *   driver-bench datagrams|stream|roundTrips serve|drive DOMAIN PORT SECONDS RING_SIZE
+ *   driver-bench datagrams|upload|download|roundTrips|connects serve|drive DOMAIN PORT SECONDS SIZE
  */
 #include <time.h>
 
 #include "../test/xen/driver.h"
 
-enum { SMALL = 64, LARGE = 65536, CLOCK_EVERY = 16 };
+enum { LARGE = 65536, CLOCK_EVERY = 16 };
 
 static char buffer[LARGE];
+static const char *work;
+static int domain, port, size;
+static double seconds, start;
 
 static double now(void) {
   struct timespec time;
@@ -16,61 +19,92 @@ static double now(void) {
   return time.tv_sec + time.tv_nsec / 1e9;
 }
 
-static int in_time(long round, double end) { return round % CLOCK_EVERY || now() < end; }
+static int is(const char *name) { return !strcmp(work, name); }
 
-static void read_small(int fd) {
-  for (long got = 0, count; got < SMALL; got += count)
-    if (!(count = read_some(fd, buffer + got, SMALL - got))) exit(0);
+static int in_time(long round) {
+  if (round == 0) start = now();
+  return round % CLOCK_EVERY || now() < start + seconds;
 }
 
-static void serve(const char *work, int domain, int port, int ring_size) {
+static void report(double count) { printf("rate %f\n", count / (now() - start)); }
+
+/* Returns 0 at the end of the stream. */
+static int read_message(int fd) {
+  for (long got = 0, count; got < size; got += count)
+    if (!(count = read_some(fd, buffer + got, size - got))) return 0;
+  return 1;
+}
+
+static void pour(int fd) {
+  for (long round = 0; in_time(round); round++) write_all(fd, buffer, size);
+}
+
+static void drink(int fd) {
+  double count = 0;
+  read_some(fd, buffer, LARGE);
+  start = now();
+  for (long got; (got = read_some(fd, buffer, LARGE));) count += got;
+  report(count);
+}
+
+static void serve(void) {
   struct address from;
-  double start, count = 0;
-  if (!strcmp(work, "datagrams")) {
-    int fd = bound("/dev/argo_dgram", domain, port, ring_size);
+  if (is("datagrams")) {
+    int fd = bound("/dev/argo_dgram", domain, port, 0);
+    double count = 0;
     say_ready();
     datagram(fd, DRIVER_RECEIVE, buffer, LARGE, &from);
     start = now();
-    while (datagram(fd, DRIVER_RECEIVE, buffer, LARGE, &from) == SMALL) count++;
-  } else if (!strcmp(work, "stream")) {
-    int fd = accept_from(domain, port, ring_size);
-    read_some(fd, buffer, LARGE);
-    start = now();
-    for (long got; (got = read_some(fd, buffer, LARGE));) count += got;
-  } else {
-    for (int fd = accept_from(domain, port, ring_size);;) {
-      read_small(fd);
-      write_all(fd, buffer, SMALL);
-    }
+    while (datagram(fd, DRIVER_RECEIVE, buffer, LARGE, &from) == size) count++;
+    report(count);
+    return;
   }
-  printf("rate %f\n", count / (now() - start));
+  uint32_t backlog = 1;
+  int listener = bound("/dev/argo_stream", domain, port, 0), asked;
+  must(ioctl(listener, DRIVER_LISTEN, &backlog), "listen");
+  say_ready();
+  /* A connection that asks nothing is the last. */
+  do {
+    int fd = must(ioctl(listener, DRIVER_ACCEPT, &from), "accept");
+    asked = 0;
+    if (is("upload"))
+      drink(fd);
+    else if (is("download"))
+      pour(fd);
+    else
+      for (; read_message(fd); asked = 1) write_all(fd, buffer, size);
+    close(fd);
+  } while (is("connects") && asked);
 }
 
-static void drive(const char *work, int domain, int port, double seconds) {
+static void drive(void) {
   struct address to = {port, domain, 0};
-  int datagrams = !strcmp(work, "datagrams"), stream = !strcmp(work, "stream");
-  int fd = datagrams ? bound("/dev/argo_dgram", domain, 0, 0) : connect_to(domain, port);
-  double start = now();
   long round = 0;
-  for (; in_time(round, start + seconds); round++) {
-    if (datagrams)
-      datagram(fd, DRIVER_SEND, buffer, SMALL, &to);
-    else
-      write_all(fd, buffer, stream ? LARGE : SMALL);
-    if (!datagrams && !stream) read_small(fd);
-  }
-  if (datagrams)
+  if (is("datagrams")) {
+    int fd = bound("/dev/argo_dgram", domain, 0, 0);
+    for (; in_time(round); round++) datagram(fd, DRIVER_SEND, buffer, size, &to);
     datagram(fd, DRIVER_SEND, buffer, 1, &to);
-  else if (!stream)
-    printf("rate %f\n", round / (now() - start));
+    return;
+  }
+  int fd = connect_to(domain, port);
+  if (is("upload") || is("download")) {
+    (is("upload") ? pour : drink)(fd);
+    return;
+  }
+  for (; in_time(round); round++) {
+    write_all(fd, buffer, size);
+    read_message(fd);
+    if (is("connects")) close(fd), fd = connect_to(domain, port);
+  }
+  report(round);
 }
 
 int main(int argc, char **argv) {
   if (argc != 7) return 2;
+  work = argv[1], domain = atoi(argv[3]), port = atoi(argv[4]);
+  seconds = atof(argv[5]), size = atoi(argv[6]);
+  if (size < 1 || size > LARGE) return 2;
   memset(buffer, 1, LARGE);
-  if (!strcmp(argv[2], "serve"))
-    serve(argv[1], atoi(argv[3]), atoi(argv[4]), atoi(argv[6]));
-  else
-    drive(argv[1], atoi(argv[3]), atoi(argv[4]), atof(argv[5]));
+  (strcmp(argv[2], "serve") ? drive : serve)();
   return 0;
 }

@@ -1,17 +1,28 @@
 const os = require('node:os');
 const { parseArgs } = require('node:util');
 
-/** [--only PATTERN] [--rounds N] [--seconds N] */
-function readOptions(seconds) {
-  const option = (value) => ({ type: 'string', default: String(value) });
+/** See docs/performance.md. `usual` and `short` are the defaults without and with --short. */
+function readOptions(usual, short) {
+  const [text, flag] = [{ type: 'string' }, { type: 'boolean' }];
+  const numbers = { rounds: text, seconds: text, 'warm-up': text };
   const { values } = parseArgs({
-    options: { only: option('.'), rounds: option(5), seconds: option(seconds) },
+    options: { ...numbers, only: text, guests: text, short: flag, all: flag, released: flag },
   });
-  return { only: values.only, rounds: Number(values.rounds), seconds: Number(values.seconds) };
+  const options = { only: '', guests: 'pv,pvh', ...(values.short ? short : usual), ...values };
+  for (const name of Object.keys(numbers)) {
+    options[name] = Number(options[name]);
+    if (!(options[name] >= 0)) throw new Error(`--${name} must be a number.`);
+  }
+  return options;
+}
+
+/** Those of the rows' names that --only selects. */
+function chosen({ only }, names) {
+  return names.filter((name) => new RegExp(only).test(name));
 }
 
 function describeMachine() {
   return `${os.availableParallelism()} cores of ${os.cpus()[0].model}, Node ${process.version}`;
 }
 
-module.exports = { describeMachine, readOptions };
+module.exports = { chosen, describeMachine, readOptions };

@@ -5,20 +5,13 @@ function median(values) {
   return (sorted[(sorted.length - 1) >> 1] + sorted[sorted.length >> 1]) / 2;
 }
 
-const WORKS = {
-  datagrams: { title: '64-byte datagrams', unit: '/s', scale: 1 },
-  stream: { title: 'stream, 64 KiB writes', unit: 'MB/s', scale: 1e6 },
-  bulk: { title: 'stream, 64 KiB writes, into a 2 MiB ring', unit: 'MB/s', scale: 1e6 },
-  roundTrips: { title: '64-byte round trips', unit: '/s', scale: 1 },
-};
-
-function figure(value, { scale = 1 }) {
+function figure(value, scale = 1) {
   return (value / scale).toLocaleString('en', { maximumSignificantDigits: 3 });
 }
 
 /** The median, with the least and the most. */
 function spread(values, { unit, scale }) {
-  const show = (value) => figure(value, { scale });
+  const show = (value) => figure(value, scale);
   return `${show(median(values))} ${unit} (${show(Math.min(...values))} to ${show(Math.max(...values))})`;
 }
 
@@ -26,21 +19,25 @@ function verdict(isMet) {
   return isMet ? 'met' : 'MISSED';
 }
 
-/** Runs each contender in turn, again and again, after a round to warm up. */
+/** Runs each contender in turn, again and again, and gives the results of each. */
 async function inTurn(rounds, ...contenders) {
   const results = contenders.map(() => []);
-  for (let round = 0; round <= rounds; round++) {
+  for (let round = 0; round < rounds; round++) {
     for (const [i, contender] of contenders.entries()) results[i].push(await contender());
   }
-  return results.map((values) => values.slice(1));
+  return results;
 }
 
-function printComparison(work, [ours, theirs], peer, target) {
-  const ratio = median(ours) / median(theirs);
-  const goal = target ? `, target ${target}x ${verdict(ratio >= target)}` : '';
-  console.log(`${WORKS[work].title}: ${ratio.toFixed(2)}x${goal}`);
-  console.log(`    xen-argo    ${spread(ours, WORKS[work])}`);
-  console.log(`    ${peer.padEnd(12)}${spread(theirs, WORKS[work])}`);
+/** `results` has each contender's measurements by name. The ratio is of the first to the second. */
+function printComparison(work, results, target) {
+  const rates = (measurements) => measurements.map(({ rate }) => rate);
+  const [ours, theirs] = Object.values(results).map((each) => median(rates(each)));
+  const goal = target ? `, target ${target}x ${verdict(ours / theirs >= target)}` : '';
+  console.log(`${work.title}${theirs ? `: ${(ours / theirs).toFixed(2)}x${goal}` : ''}`);
+  for (const [name, each] of Object.entries(results)) {
+    const cpu = each[0].cpu ? `, ${figure(median(each.map(({ cpu }) => cpu)))} us of CPU each` : '';
+    console.log(`    ${name.padEnd(14)}${spread(rates(each), work)}${cpu}`);
+  }
 }
 
-module.exports = { figure, inTurn, median, printComparison, spread, verdict, WORKS };
+module.exports = { figure, inTurn, median, printComparison, spread, verdict };

@@ -1,44 +1,69 @@
-// npm run bench [-- --only PATTERN] [--rounds N] [--seconds N]
+// npm run bench. docs/performance.md has the flags.
+const { released } = require('../test/support/released');
 const { world } = require('../test/support/world');
-const { costs, ours } = require('./costs');
-const { describeMachine, readOptions } = require('./options');
-const { inTurn, printComparison, spread, WORKS } = require('./report');
-const { measure } = require('./sides');
+const { costs } = require('./costs');
+const { chosen, describeMachine, readOptions } = require('./options');
+const { inTurn, printComparison } = require('./report');
+const { scaling } = require('./scaling');
+const { measure, WORKS } = require('./works');
 
-const PEERS = {
-  datagrams: ['node:dgram', 8],
-  stream: ['node:net', 2],
-  roundTrips: ['node:net', 2],
+const TARGETS = {
+  datagrams: 8,
+  upload: 2,
+  download: 2,
+  roundTrips: 2,
+  connects: 1.5,
+  http: 1.5,
+  httpConnects: 1.5,
 };
 
-function copyRate() {
-  const [source, target, start] = [Buffer.alloc(65536, 1), Buffer.alloc(131072), performance.now()];
-  for (let i = 0; i < 100_000; i++) target.set(source, (i & 1) * 65536);
-  return (100_000 * 65536 * 1000) / (performance.now() - start);
+/** Each contender has new processes, so that none inherits another's heap or compiled code. */
+async function withActors(library, action) {
+  const places = [await world.there(), await world.here()];
+  const actors = await Promise.all(places.map((place) => place.actor({ library })));
+  try {
+    return await action(actors);
+  } finally {
+    await Promise.all(actors.map((actor) => actor.run(({ argo }) => argo.close())));
+    await Promise.all(actors.map((actor) => actor.kill()));
+  }
+}
+
+async function compare(name, contenders, options, ready = {}) {
+  const work = WORKS[name];
+  if (contenders.length > 0) {
+    const [[title, kind, library], ...rest] = contenders;
+    return withActors(library, async (actors) => {
+      await measure(actors, kind, work, options['warm-up']);
+      const run = () => measure(actors, kind, work, options.seconds);
+      await compare(name, rest, options, { ...ready, [title]: run });
+    });
+  }
+  const results = await inTurn(options.rounds, ...Object.values(ready));
+  const byTitle = Object.keys(ready).map((title, i) => [title, results[i]]);
+  printComparison(work, Object.fromEntries(byTitle), TARGETS[name]);
 }
 
 async function main() {
-  const options = readOptions(1);
-  const { only, rounds, seconds } = options;
-  const wanted = (table) => Object.entries(table).filter(([name]) => new RegExp(only).test(name));
+  const options = readOptions(
+    { rounds: 5, seconds: 0.6, 'warm-up': 1 },
+    { rounds: 2, seconds: 0.4, 'warm-up': 0.5 },
+  );
   console.log(`Software backend, two processes, ${describeMachine()}`);
-  const here = await world.here();
-  const [sender, receiver] = [await world.peer(), await here.actor()];
-
-  for (const [work, [peer, target]] of wanted(PEERS)) {
-    // The peer has processes of its own, so that neither inherits the other's heap or compiled code.
-    const others = await Promise.all([here.actor(), here.actor()]);
-    const results = await inTurn(
-      rounds,
-      () => ours(sender, receiver, work, seconds),
-      () => measure(...others, 'node', work, { path: world.file('socket') }, seconds),
-    );
-    await Promise.all(others.map((actor) => actor.kill()));
-    printComparison(work, results, peer, target);
-    if (work === 'stream')
-      console.log(`    memcpy      ${spread((await inTurn(rounds, copyRate))[0], WORKS.stream)}`);
+  const contenders = [
+    ['xen-argo', 'argo'],
+    ['Node', 'node'],
+  ];
+  if (options.released) {
+    const { folder, missing } = released();
+    if (missing) throw new Error(`--released: ${missing}.`);
+    contenders.push(['last release', 'argo', folder]);
   }
-  for (const [, cost] of wanted(costs)) await cost(sender, receiver, options);
+  for (const name of chosen(options, Object.keys(WORKS))) await compare(name, contenders, options);
+  const others = { ...costs, ...scaling };
+  for (const name of chosen(options, Object.keys(others))) {
+    await withActors(undefined, (actors) => others[name](actors, options));
+  }
 }
 
 main().finally(() => world.close());

@@ -1,111 +1,191 @@
-// Runs in dom0: a guest sends to dom0, through xen-argo and through the driver in turn.
-const { follow } = require('../test/support/cli');
-const { allowPages } = require('../test/support/xen-settings');
-const { world } = require('../test/support/world');
-const { address, costs, ours } = require('./costs');
-const { figure, inTurn, printComparison, spread, WORKS } = require('./report');
+// Runs in dom0, which is the server. A guest is the client, on xen-argo and on the driver in turn.
+const fs = require('node:fs');
 
-const TARGETS = { datagrams: 5, stream: 2, bulk: 2, roundTrips: 1 };
-/** The driver gets the same ring. */
-const BULK = { ringSize: (2 << 20) - 64, highWaterMark: 1 << 20 };
-const WARM_UPS = 16;
+const { follow } = require('../test/support/cli');
+const { released } = require('../test/support/released');
+const { world } = require('../test/support/world');
+const { startCounting, stopCounting } = require('./call-counter');
+const { costs } = require('./costs');
+const { chosen } = require('./options');
+const { figure, inTurn, printComparison } = require('./report');
+const { scaling } = require('./scaling');
+const { measure, WORKS } = require('./works');
+
+/** Ratios to C on the driver, which has no peer for the other works. */
+const TARGETS = {
+  upload: { pv: 1.5, pvh: 1.2 },
+  download: { pv: 1.5, pvh: 1.2 },
+  smallWrites: { pv: 3, pvh: 3 },
+  connects: { pv: 1, pvh: 1 },
+  roundTrips: { pv: 1.5, pvh: 2.5 },
+  datagrams: { pv: 15, pvh: 4 },
+};
+const COLD = { ...WORKS.upload, title: 'the first 3 s of a stream, in new processes' };
+const DRIVER = '/modules/xen-argo.ko';
+
 const options = JSON.parse(atob(process.argv[2]));
 const { rounds, seconds } = options;
+const hasDriver = fs.existsSync(DRIVER);
+/** The guest and dom0. */
+let places;
 
-const rateIn = (text) => Number(/rate (\S+)/.exec(text)[1]);
+const inBoth = (actors, ...call) => Promise.all(actors.map((actor) => actor.run(...call)));
 
-async function must(place, ...words) {
-  const { code, stdout, stderr } = await place.run(words[0], words.slice(1).map(String));
-  if (code !== 0) throw new Error(`${words.join(' ')}: ${stderr}`);
-  return stdout;
+/** Their handles are closed, since only one of us and the driver can have the interrupt. */
+async function newActors(library) {
+  const actors = await Promise.all(places.map((place) => place.actor({ library })));
+  await inBoth(actors, ({ argo }) => argo.close());
+  return actors;
 }
 
-/** Only one of us can have the interrupt, so the handles are closed while the driver is loaded. */
-async function withDriver(places, actors, action) {
-  await Promise.all(actors.map((actor) => actor.run(({ argo }) => argo.close())));
-  await Promise.all(places.map((place) => must(place, 'insmod', '/modules/xen-argo.ko')));
+/** `settings` are the client's and the server's options for open(). */
+async function withHandles(actors, action, settings = [{}, {}]) {
+  const open = async (context, given) => void (context.argo = await context.library.open(given));
+  await Promise.all(actors.map((actor, i) => actor.run(open, settings[i])));
   const result = await action();
-  await Promise.all(places.map((place) => must(place, 'rmmod', 'xen_argo')));
-  for (const actor of actors) {
-    const kind = await actor.run(
-      async (context) => (await context.reopen(), context.library.diagnose().wakeUps),
-    );
-    if (kind !== 'interrupt') throw new Error('the driver has kept the interrupt');
-  }
+  await inBoth(actors, ({ argo }) => argo.close());
   return result;
 }
 
-async function driverRate(guest, dom0, work, { ringSize = 0 }) {
-  const rest = [world.port(), seconds, ringSize];
-  const server = follow(dom0.spawn('driver-bench', [work, 'serve', guest.id, ...rest].map(String)));
-  await server.ready(/ready/);
-  const output = await must(guest, 'driver-bench', work, 'drive', 0, ...rest);
-  return rateIn(output + (await server.done).stdout);
+async function withDriver(action) {
+  await Promise.all(places.map((place) => place.sh(`insmod ${DRIVER}`)));
+  const result = await action();
+  await Promise.all(places.map((place) => place.sh('rmmod xen_argo')));
+  return result;
 }
 
-async function limits(guest, sender, receiver) {
-  const loop = async (size) => {
-    const at = address(sender, receiver);
-    // A reader that throws everything away unread.
-    await receiver.run(({ argo, kept }, at) => {
-      const { words } = (kept.ring = argo.registerRing(at)).anchor.inbox.reader;
-      kept.ring.anchor.inbox.snooze();
-      const discard = () => {
-        for (let i = 0; i < 10_000 && !kept.ring.closed; i++)
-          Atomics.store(words, 0, Atomics.load(words, 1));
-        if (!kept.ring.closed) setImmediate(discard);
-      };
-      discard();
-    }, at);
-    const rate = rateIn(await must(guest, 'sendv-loop', size, seconds, 0, at.port));
-    await receiver.run(({ kept }) => kept.ring.close());
-    return rate;
-  };
-  const [small, large, copies] = await inTurn(
-    rounds,
-    () => loop(64),
-    async () => 32768 * (await loop(32768)),
-    async () => 65536 * rateIn(await must(guest, 'sendv-loop', 65536, 1)),
+async function inC({ shape, size = 64 }) {
+  const [guest, dom0] = places;
+  const rest = [world.port(), seconds, size];
+  const server = follow(
+    dom0.spawn('driver-bench', [shape, 'serve', guest.id, ...rest].map(String)),
   );
-  console.log(`C sendv loop, 64 bytes: ${spread(small, WORKS.datagrams)}`);
-  console.log(`C sendv loop, 32 KiB: ${spread(large, WORKS.stream)}`);
-  console.log(`memcpy: ${spread(copies, WORKS.stream)}`);
+  await server.ready(/ready/);
+  const output = await guest.sh(`driver-bench ${shape} drive 0 ${rest.join(' ')}`);
+  return { rate: Number(/rate (\S+)/.exec(output + (await server.done).stdout)[1]) };
+}
+
+async function forEach(names, action) {
+  const results = {};
+  for (const name of names) results[name] = await action(WORKS[name]);
+  return results;
+}
+
+/** A contender: each call measures all the works. The first lets V8 compile, which is slow here. */
+function inNode(actors, names, settings) {
+  const round = (time) =>
+    withHandles(
+      actors,
+      () => forEach(names, (work) => measure(actors, 'argo', work, time)),
+      settings,
+    );
+  let isWarm = false;
+  return async () => {
+    if (!isWarm) await round(options['warm-up']);
+    isWarm = true;
+    return round(seconds);
+  };
+}
+
+async function compare(contenders, names, print) {
+  const all = await inTurn(rounds, ...Object.values(contenders));
+  for (const name of names) {
+    const results = Object.keys(contenders).map((title, i) => [title, all[i].map((r) => r[name])]);
+    await print(name, Object.fromEntries(results.filter(([, [first]]) => first)));
+  }
+}
+
+async function printCalls(actors, work) {
+  const [{ operations }, counts] = await withHandles(actors, async () => {
+    await inBoth(actors, startCounting);
+    return [await measure(actors, 'argo', work, seconds), await inBoth(actors, stopCounting)];
+  });
+  const each = (name) => counts.map((count) => figure(count[name], operations)).join(' + ');
+  console.log(
+    `    for each, guest + dom0: ${each('hypercalls')} hypercalls, ${each('systemCalls')} system calls`,
+  );
+}
+
+async function defaults(type, actors, names) {
+  const contenders = { 'xen-argo': inNode(actors, names) };
+  const inDriver = hasDriver ? names.filter((name) => TARGETS[name]) : [];
+  if (inDriver.length > 0) contenders.C = () => withDriver(() => forEach(inDriver, inC));
+  if (options.released)
+    contenders['last release'] = inNode(await newActors(released().folder), names);
+  await compare(contenders, names, async (name, results) => {
+    printComparison(WORKS[name], results, results.C && TARGETS[name][type]);
+    await printCalls(actors, WORKS[name]);
+  });
+}
+
+async function cold() {
+  const once = async () => {
+    const actors = await Promise.all(places.map((place) => place.actor()));
+    const result = await measure(actors, 'argo', COLD, 3);
+    await inBoth(actors, ({ argo }) => argo.close());
+    await Promise.all(actors.map((actor) => actor.kill()));
+    return result;
+  };
+  const [ours] = await inTurn(rounds, once);
+  const [C] = hasDriver ? await withDriver(() => inTurn(rounds, () => inC(COLD))) : [];
+  printComparison(COLD, { 'xen-argo': ours, ...(C && { C }) }, 0.5);
+}
+
+function polling(actors) {
+  const using = (wakeUps) => () =>
+    withHandles(
+      actors,
+      () => forEach(['roundTrips'], (work) => measure(actors, 'argo', work, seconds)),
+      [{ wakeUps }, {}],
+    );
+  const title = 'round trips with a guest that polls';
+  return compare(
+    { polling: using('polling'), interrupt: using('interrupt') },
+    ['roundTrips'],
+    (name, results) => printComparison({ ...WORKS[name], title }, results, 0.8),
+  );
+}
+
+async function onDriver(actors) {
+  if (!hasDriver) return;
+  const names = ['upload', 'download', 'roundTrips'];
+  const settings = [{ backend: 'driver' }, { backend: 'driver' }];
+  console.log("With backend: 'driver' at both ends");
+  await withDriver(async () => {
+    const contenders = {
+      'xen-argo': inNode(actors, names, settings),
+      C: () => forEach(names, inC),
+    };
+    await compare(contenders, names, (name, results) => printComparison(WORKS[name], results, 0.7));
+    await withHandles(actors, () => costs.idle(actors, options), settings);
+  });
 }
 
 async function benchmark(type) {
-  const wanted = (name) => new RegExp(options.only).test(`${type} ${name}`);
-  const extras = type === 'pv' ? ['rings', 'timers', 'memory', 'startUp', 'idle'] : [];
-  if (![...Object.keys(TARGETS), 'limits', ...extras].some(wanted)) return;
-  console.log(`\n${type.toUpperCase()} domU to PV dom0`);
-  allowPages(4096);
-  process.env.XEN_ARGO_TEST_PEER = type;
-  const [guest, dom0] = [await world.newDomain({ cpus: '1' }), await world.here()];
-  const [sender, receiver] = await Promise.all([guest.actor(), dom0.actor()]);
+  const own = (cost) => (actors) => withHandles(actors, () => cost(actors, options));
+  const { timers, startUp, firstMessage, idle, memory, idleStreams } = costs;
+  const extras = { cold, polling, firstMessage: own(firstMessage), idle: own(idle) };
+  const pvOnly = { timers: own(timers), startUp, onDriver };
+  const slow = {
+    manyRings: own(scaling.manyRings),
+    memory: own(memory),
+    idleStreams: own(idleStreams),
+  };
+  const isAsked = options.all || options.only;
+  Object.assign(extras, (type === 'pv' || isAsked) && pvOnly, isAsked && slow);
+  const names = Object.keys(type === 'pv' || isAsked ? WORKS : TARGETS);
 
-  for (const name of Object.keys(TARGETS).filter(wanted)) {
-    const [work, settings] = name === 'bulk' ? ['stream', BULK] : [name, {}];
-    const ourRate = () => ours(sender, receiver, work, seconds, settings);
-    // Under emulation V8 takes many seconds to compile the hot code, so the cold rate is shown apart.
-    const warmUp = [];
-    while (warmUp.length < WARM_UPS) {
-      await Promise.all(
-        [sender, receiver].map((actor) => actor.run((context) => context.reopen())),
-      );
-      warmUp.push(await ourRate());
-    }
-    const results = await inTurn(rounds, ourRate, () =>
-      withDriver([guest, dom0], [sender, receiver], () => driverRate(guest, dom0, work, settings)),
-    );
-    printComparison(name, results, 'argo-linux', type === 'pv' && TARGETS[name]);
-    console.log(
-      `    while warming up, xen-argo: ${warmUp.map((rate) => figure(rate, WORKS[work])).join(' ')}`,
-    );
-  }
-  if (wanted('limits')) await limits(guest, sender, receiver);
-  for (const name of extras.filter(wanted)) await costs[name](sender, receiver, options);
+  console.log(`\n${type.toUpperCase()} domU as the client of dom0`);
+  const guest = await world.newDomain({ type: type === 'arm' ? 'pvh' : type, cpus: '1' });
+  places = [guest, await world.here()];
+  const actors = await newActors();
+  if (chosen(options, names).length > 0) await defaults(type, actors, chosen(options, names));
+  for (const name of chosen(options, Object.keys(extras))) await extras[name](actors);
   await world.cleanUp();
 }
 
-benchmark('pv')
-  .then(() => benchmark('pvh'))
-  .finally(() => world.close());
+async function main() {
+  for (const type of options.guests) await benchmark(type);
+}
+
+main().finally(() => world.close());

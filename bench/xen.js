@@ -1,12 +1,14 @@
-// npm run bench:xen [-- --only PATTERN] [--rounds N] [--seconds N]
+// npm run bench:xen. docs/performance.md has the flags.
 const { findInputs } = require('../test/rig/inputs');
 const { Machine } = require('../test/rig/machine');
 const { describeMachine, readOptions } = require('./options');
 
-async function main() {
-  const options = readOptions(3);
-  const inputs = findInputs();
-  const missing = inputs.argoXen.missing ?? inputs.driver.missing;
+const PLATFORMS = { pv: 'x86', pvh: 'x86', arm: 'arm64' };
+
+async function boot(platform, options) {
+  const inputs = findInputs(platform);
+  const missing =
+    inputs.missing ?? inputs.argoXen.missing ?? (platform === 'x86' && inputs.driver.missing);
   if (missing) throw new Error(`This needs a Xen with Argo and the argo-linux driver: ${missing}.`);
   const machine = new Machine(inputs);
   console.log(
@@ -21,6 +23,20 @@ async function main() {
     onEvent: () => {},
     onText: console.log,
   });
+}
+
+async function main() {
+  const options = readOptions(
+    { rounds: 3, seconds: 1.5, 'warm-up': 8 },
+    { rounds: 1, seconds: 1.5, 'warm-up': 4 },
+  );
+  const all = options.guests.split(',');
+  const unknown = all.find((guest) => !Object.hasOwn(PLATFORMS, guest));
+  if (unknown !== undefined) throw new Error(`--guests takes pv, pvh and arm, not "${unknown}".`);
+  for (const platform of new Set(all.map((guest) => PLATFORMS[guest]))) {
+    const guests = all.filter((guest) => PLATFORMS[guest] === platform);
+    await boot(platform, { ...options, guests });
+  }
 }
 
 main().catch((error) => {

@@ -1,0 +1,175 @@
+// The work that is measured. serve() and drive() travel as text to the processes that do it.
+// `kind` is 'argo', or 'node' for node:dgram and node:net, and `at` is an address of that kind.
+const { world } = require('../test/support/world');
+
+const RATE = { unit: '/s', scale: 1, step: 1 };
+const bulk = (size) => ({ unit: 'MB/s', scale: 1e6, size, step: size });
+
+/** `step` is how much of what is counted makes one operation. The client is the one that connects. */
+const WORKS = {
+  datagrams: { title: '64-byte datagrams', shape: 'datagrams', ...RATE },
+  upload: { title: 'stream, 64 KiB writes, to the server', shape: 'upload', ...bulk(65536) },
+  download: { title: 'stream, 64 KiB writes, to the client', shape: 'download', ...bulk(65536) },
+  smallWrites: { title: 'stream, 1 KiB writes', shape: 'upload', ...bulk(1024) },
+  roundTrips: { title: '64-byte round trips', shape: 'roundTrips', size: 64, ...RATE },
+  connects: { title: 'connect, a byte each way, close', shape: 'connects', size: 1, ...RATE },
+  tls: { title: 'TLS, 64 KiB writes', shape: 'upload', tls: true, ...bulk(65536) },
+  http: { title: 'HTTP requests, kept alive', shape: 'http', keepAlive: true, ...RATE },
+  httpConnects: { title: 'HTTP requests, a connection each', shape: 'http', ...RATE },
+};
+
+/** Gives both sides `kept.bench`. */
+function equip({ kept, once, require }, seconds) {
+  const psk = Buffer.alloc(16, 7);
+  let [startedAt, finish] = [0];
+  const bench = (kept.bench = {
+    running: true,
+    count: 0,
+    // A pre-shared key needs no certificate.
+    tls: { ciphers: 'PSK+AESGCM', maxVersion: 'TLSv1.2', checkServerIdentity() {} },
+    psk,
+    result: new Promise((resolve) => (finish = resolve)),
+    net: (kind, argo) => (kind === 'argo' ? argo : require('node:net')),
+    start: () => (startedAt = performance.now()),
+    startTimer: () => (setTimeout(() => (bench.running = false), seconds * 1000), bench.start()),
+    finish: () => finish({ count: bench.count, ms: performance.now() - startedAt }),
+    async pour(stream, size) {
+      const chunk = Buffer.alloc(size, 1);
+      for (bench.startTimer(); bench.running;) {
+        if (!stream.write(chunk)) await new Promise((resolve) => stream.once('drain', resolve));
+      }
+      // The last byte stops the clock, since on the driver an end is put off.
+      await once(stream.end('.').resume(), 'close');
+    },
+    drink(stream) {
+      bench.start();
+      stream.on('data', (data) => {
+        bench.count += data.length;
+        if (data[data.length - 1] !== 1) bench.finish();
+      });
+      return once(stream, 'close');
+    },
+  });
+}
+
+async function serve({ argo, kept, listening, once, require }, kind, work, at) {
+  const { bench } = kept;
+  if (work.shape === 'datagrams') {
+    const socket =
+      kind === 'argo'
+        ? argo.createSocket(at)
+        : require('node:dgram').createSocket({ type: 'udp4', recvBufferSize: 4 << 20 });
+    socket.on('message', (data) => {
+      if (data.length !== 64) bench.finish(socket.close());
+      else if (bench.count++ === 0) bench.start();
+    });
+    if (kind === 'argo') return at;
+    await once(socket.bind(0, '127.0.0.1'), 'listening');
+    return socket.address();
+  }
+
+  const echo = (stream) => stream.on('data', (data) => stream.write(data));
+  const upload = (stream) => bench.drink(stream);
+  const download = (stream) => bench.pour(stream, work.size);
+  let handler = { upload, download }[work.shape] ?? echo;
+  const behind =
+    work.shape === 'http'
+      ? require('node:http').createServer((_, response) => response.end('hello'))
+      : work.tls &&
+        require('node:tls').createServer({ ...bench.tls, pskCallback: () => bench.psk }, handler);
+  if (behind)
+    handler = (stream) =>
+      behind.emit(
+        'connection',
+        stream.on('error', () => {}),
+      );
+  kept.server = await listening(bench.net(kind, argo).createServer(handler), at);
+  return at;
+}
+
+async function drive({ argo, kept, once, require, sleep }, kind, work, at) {
+  const { bench } = kept;
+  const small = Buffer.alloc(work.size ?? 64, 1);
+  const connect = () => bench.net(kind, argo).connect(at);
+
+  if (work.shape === 'datagrams' && kind === 'argo') {
+    const socket = argo.createSocket({ partner: at.domain });
+    for (bench.startTimer(); bench.running;) {
+      for (let i = 1; i < 1024; i++) socket.send(small, at);
+      await socket.send(small, at);
+    }
+    await socket.send('.', at);
+    await socket.close();
+  } else if (work.shape === 'datagrams') {
+    const socket = require('node:dgram').createSocket('udp4');
+    await once((socket.on('error', () => {}).connect(at.port, '127.0.0.1'), socket), 'connect');
+    for (bench.startTimer(); bench.running; await new Promise(setImmediate)) {
+      for (let i = 0; i < 1024; i++) socket.send(small);
+    }
+    // UDP drops what does not fit.
+    for (let i = 0; i < 5; i++) await sleep(10, socket.send('.'));
+    socket.close();
+  } else if (work.shape === 'connects') {
+    for (bench.startTimer(); bench.running; bench.count++) {
+      const stream = connect().on('data', () => stream.end());
+      stream.write(small);
+      await once(stream, 'close');
+    }
+    bench.finish();
+  } else if (work.shape === 'http') {
+    const http = require('node:http');
+    const { keepAlive = false } = work;
+    const agent = kind === 'argo' ? argo.createAgent({ keepAlive }) : new http.Agent({ keepAlive });
+    const request = { agent, host: `1.0.0.${at.domain}`, port: at.port, socketPath: at.path };
+    if (kind !== 'argo') request.host = 'localhost';
+    for (bench.startTimer(); bench.running; bench.count++) {
+      const [response] = await once(http.get(request), 'response');
+      await once(response.resume(), 'end');
+    }
+    bench.finish(agent.destroy());
+  } else {
+    let stream = connect();
+    await once(stream, 'connect');
+    if (work.tls) {
+      const pskCallback = () => ({ psk: bench.psk, identity: 'bench' });
+      stream = require('node:tls').connect({ ...bench.tls, pskCallback, socket: stream });
+      await once(stream, 'secureConnect');
+    }
+    if (work.shape === 'upload') return bench.pour(stream, work.size);
+    if (work.shape === 'download') return void (await bench.drink(stream));
+    bench.startTimer();
+    stream.on(
+      'data',
+      () => (bench.count++, bench.running ? stream.write(small) : bench.finish(stream.end())),
+    );
+    stream.write(small);
+    await once(stream, 'close');
+  }
+}
+
+const cpuTime = () => Object.values(process.cpuUsage()).reduce((user, system) => user + system);
+
+/**
+ * One measurement between two actors. Resolves to the rate, the number of operations, and the
+ * microseconds of CPU that each took in both processes together.
+ */
+async function measure([client, server], kind, work, seconds) {
+  const inBoth = (...call) => Promise.all([client.run(...call), server.run(...call)]);
+  await inBoth(equip, seconds);
+  const where =
+    kind === 'argo'
+      ? { domain: server.domain, partner: client.domain, port: world.port() }
+      : { path: world.file('socket') };
+  const at = await server.run(serve, kind, work, where);
+  const before = await inBoth(cpuTime);
+  await client.run(drive, kind, work, at);
+  const counter = ['datagrams', 'upload'].includes(work.shape) ? server : client;
+  const { count, ms } = await counter.run(({ kept }) => kept.bench.result);
+  const after = await inBoth(cpuTime);
+  await server.run(({ kept }) => void (kept.server?.close(), delete kept.server));
+  const operations = count / work.step;
+  const cpu = (after[0] + after[1] - before[0] - before[1]) / operations;
+  return { rate: (count * 1000) / ms, operations, cpu };
+}
+
+module.exports = { measure, WORKS };
