@@ -2,7 +2,15 @@ const assert = require('node:assert/strict');
 
 const fc = require('fast-check');
 
-const { listening, once, outcome, range, readAll, until } = require('../support/helpers');
+const {
+  collectGarbage,
+  listening,
+  once,
+  outcome,
+  range,
+  readAll,
+  until,
+} = require('../support/helpers');
 const { echo } = require('../support/pair');
 const {
   ACK,
@@ -31,6 +39,10 @@ describe('untrusted peers', () => {
     listening(dom0.createServer(options, handler), { port: 80, partner: 'any' });
   const assertServed = async () =>
     assert.equal(String(await readAll(honest.connect(to).end('ok'))), 'ok');
+
+  const ring = () => [...dom0.transport.rings.all][0];
+  const backlogOf = (domain) => ring().backlog.queues.get(domain)?.waiting.size ?? 0;
+  const closingOf = (domain) => ring().closingByDomain.get(domain) ?? 0;
 
   const flags = fc.oneof(
     {
@@ -129,6 +141,7 @@ describe('untrusted peers', () => {
     const ended = outcome(stream);
     for (let i = 0; i < 50; i++) await peer.settled(peer.send(DATA, 1, Buffer.alloc(60_000)));
     assert.ok(stream.bytesRead <= 640 << 10);
+    stream.resume();
     assert.equal(await ended, 'EPROTO');
   });
 
@@ -137,22 +150,58 @@ describe('untrusted peers', () => {
     const peer = new WirePeer(rogue, 5, to);
     for (let id = 0; id < 30_000;)
       if (!peer.send(id % 3 ? SYN | OFFER : DATA, id++)) await peer.settled();
-    await peer.settled();
-    assert.equal(server.connections, 100);
-    assert.ok(dom0.state.waiters.size <= 100 + 256);
     await assertServed();
+    await until(() => server.connections === 100 && backlogOf(2) === 0);
+    assert.ok(closingOf(2) > 0 && closingOf(2) <= 16_384);
+    assert.equal(dom0.state.waiters.size, 1);
+  });
+
+  it('that flood with SYNs wait behind their own flood, and others do not', async () => {
+    const order = [];
+    await serve({ maxConnectionsPerDomain: 9000 }, (stream) =>
+      order.push(echo(stream).remoteDomain),
+    );
+    const peer = new WirePeer(rogue, 5, to);
+    for (const id of range(6000)) assert.ok(peer.send(SYN | OFFER, id));
+    const stream = honest.connect(to).on('error', () => {});
+    await once(stream, 'connect');
+    assert.ok(order.indexOf(1) < 2000, `served after ${order.indexOf(1)} of the flood`);
+    assert.ok(backlogOf(2) > 0 && backlogOf(2) <= 4096);
+    // An RST withdraws a SYN that waits.
+    for (const id of range(6000)) while (!peer.send(RST, id)) await peer.settled();
+    await peer.settled();
+    assert.equal(backlogOf(2), 0);
+  });
+
+  it('that are refused without end, and never read, are owed a bounded number of resets', async () => {
+    await serve({ maxConnectionsPerDomain: 0 });
+    const peer = new WirePeer(rogue, 5, to, 48);
+    for (let id = 0; id < 17_000; await until(() => backlogOf(2) === 0)) {
+      for (const end = id + 3400; id < end; id++) peer.send(DATA, id);
+      await peer.settled();
+    }
+    assert.equal(closingOf(2), 16_384);
+    peer.ring.close();
+    await until(() => closingOf(2) === 0 && ring().links.size === 0);
   });
 
   it('that open and reset in a loop, and never read, leave nothing behind', async () => {
-    const server = await serve({}, echo);
-    const peer = new WirePeer(rogue, 5, to);
-    for (let id = 0; id < 10_000; id++) {
-      for (const flags of [SYN | OFFER, PING, RST])
-        while (!peer.send(flags, id)) await peer.settled();
+    const streams = [];
+    const keepAlive = true;
+    const server = await serve({ keepAlive }, (stream) => streams.push(new WeakRef(echo(stream))));
+    // Its ring is full after the first ACK.
+    const peer = new WirePeer(rogue, 5, to, 48);
+    for (let id = 0; id < 2000; id++) {
+      for (const flags of [SYN | OFFER, PING, RST]) peer.send(flags, id);
+      if (id % 20 === 0) await peer.settled();
     }
     await peer.settled();
     await until(() => server.connections === 0);
-    assert.ok(dom0.state.waiters.size <= 256);
+    const { links, ticking, channelCount } = ring();
+    const left = [links.size, ticking.size, channelCount, backlogOf(2), closingOf(2)];
+    assert.deepEqual(left, [0, 0, 0, 0, 0]);
+    await until(() => (collectGarbage(), streams.every((stream) => !stream.deref())));
+    assert.ok(streams.length > 100);
     await assertServed();
   });
 
@@ -163,5 +212,15 @@ describe('untrusted peers', () => {
     await peer.settled(peer.send(SYN, 1));
     assert.equal(server.connections, 0);
     await assertServed();
+  });
+
+  it('that send a SYN with data, or a frame of another type, are ignored', async () => {
+    const server = await serve({}, echo);
+    const peer = new WirePeer(rogue, 5, to);
+    peer.send(SYN, 1, 'data');
+    peer.sendRaw(Uint32Array.of(SYN, 2), 7);
+    for (const flags of [RST, CREDIT, PONG]) peer.send(flags, 3);
+    await peer.settled();
+    assert.deepEqual([server.connections, peer.readAll()], [0, []]);
   });
 });

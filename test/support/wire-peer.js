@@ -1,5 +1,5 @@
 // A stream peer that is steered message by message. It has none of our extensions unless told to.
-const { until } = require('./helpers');
+const { sleep, until } = require('./helpers');
 
 const STREAM = 0x3574526d;
 const FLAGS = { DATA: 0, SYN: 1, ACK: 2, RST: 4, FIN: 0x10, CREDIT: 0x20, PING: 0x40, PONG: 0x80 };
@@ -7,9 +7,9 @@ const FLAGS = { DATA: 0, SYN: 1, ACK: 2, RST: 4, FIN: 0x10, CREDIT: 0x20, PING: 
 const OFFER = (1 << 16) | (16 << 24);
 
 class WirePeer {
-  constructor(argo, port, to) {
+  constructor(argo, port, to, size) {
     Object.assign(this, { argo, port, to });
-    this.ring = argo.registerRing({ port, partner: to.domain });
+    this.ring = argo.registerRing({ port, partner: to.domain, size });
   }
 
   /** False if the ring there is full. */
@@ -25,6 +25,21 @@ class WirePeer {
 
   send(flags, id, data = '') {
     return this.sendRaw([Uint32Array.of(flags, id), Buffer.from(data)]);
+  }
+
+  /** Sends segments until the ring there stays full, and returns how many bytes went. */
+  async flood(id, size = 30_000) {
+    let sent = 0;
+    for (let refusals = 0; refusals < 10;) {
+      if (this.send(FLAGS.DATA, id, Buffer.alloc(size))) [sent, refusals] = [sent + size, 0];
+      else refusals += await sleep(2, 1);
+    }
+    return sent;
+  }
+
+  /** The same peer, for a listener's answers to one client. */
+  towards(to) {
+    return Object.assign(Object.create(this), { to });
   }
 
   read() {

@@ -3,6 +3,7 @@
  *   driver-peer listen|connect DOMAIN PORT echo
  *   driver-peer listen|connect DOMAIN PORT receive FILE [PAUSE_US]
  *   driver-peer listen|connect DOMAIN PORT send FILE
+ *   driver-peer listen DOMAIN PORT many COUNT
  *   driver-peer datagram DOMAIN PORT echo COUNT
  *   driver-peer datagram DOMAIN PORT send COUNT
  */
@@ -28,11 +29,29 @@ static void datagrams(int domain, uint32_t port, int echo, int count) {
   }
 }
 
+/* Accepts them all, and only then answers one message on each and closes it. */
+static void many(int domain, uint32_t port, int count) {
+  struct address from;
+  uint32_t backlog = 1;
+  int listener = bound("/dev/argo_stream", domain, port, 0), *fds = calloc(count, sizeof *fds);
+  must(ioctl(listener, DRIVER_LISTEN, &backlog), "listen");
+  say_ready();
+  for (int i = 0; i < count; i++) fds[i] = must(ioctl(listener, DRIVER_ACCEPT, &from), "accept");
+  for (int i = 0; i < count; i++) {
+    write_all(fds[i], buffer, read_some(fds[i], buffer, sizeof buffer));
+    close(fds[i]);
+  }
+}
+
 int main(int argc, char **argv) {
   if (argc < 5) return 2;
   int domain = atoi(argv[2]), port = atoi(argv[3]), echo = !strcmp(argv[4], "echo");
   if (!strcmp(argv[1], "datagram")) {
     datagrams(domain, port, echo, atoi(argv[5]));
+    return 0;
+  }
+  if (!strcmp(argv[4], "many")) {
+    many(domain, port, atoi(argv[5]));
     return 0;
   }
 

@@ -96,6 +96,16 @@ describe('against the argo-linux driver', () => {
     });
   }
 
+  it('300 streams at once reach its listener, and leave pages for a server of ours', async () => {
+    const peer = await driver('listen', 'many', 300);
+    const streams = range(300).map(() => argo.connect({ ...to, connectTimeout: 0 }));
+    await Promise.all(streams.map((stream) => once(stream, 'connect')));
+    await listening(argo.createServer(), { port: to.port, partner: guest.id });
+    for (const [i, stream] of streams.entries()) stream.write(String(i));
+    assert.deepEqual((await Promise.all(streams.map(readAll))).map(Number), range(300));
+    await assertSucceeded(peer);
+  });
+
   it('each side refuses the other', async () => {
     assert.equal(await outcome(argo.connect(to)), 'ECONNREFUSED');
     assert.match((await (await driver('connect', 'echo')).done).stderr, /refused/);

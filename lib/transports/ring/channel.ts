@@ -227,7 +227,7 @@ export class RingChannel implements Channel {
     if (GONE.includes(errno) && !connecting) this.lose();
     else {
       const error = new ArgoError(errno, connecting ? 'connect' : 'write', this.remote);
-      this.session.fail(error, errno === -ERRNO.EFAULT ? undefined : SILENCE);
+      this.session.fail(error, GONE.includes(errno) ? SILENCE : undefined);
     }
   }
 
