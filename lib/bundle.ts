@@ -3,3 +3,4 @@ export * as abi from './abi';
 export * as index from './index';
 export * as testing from './testing';
 export * as unixSocket from './native/unix-socket';
+export * as preload from './sockets/preload';

@@ -36,6 +36,7 @@ writeEntry('abi/index.js', 'abi');
 writeEntry('testing.js', 'testing');
 bundle('cli/main', { external: ['./program'] });
 bundle('cli/program', { external: ['..', '../bundle'] });
+bundle('register/index', { external: ['../bundle'] });
 fs.chmodSync(dist('cli/main.js'), 0o755);
 bundle('', {
   entryPoints: [path.join(root, 'test/support/internals.mjs')],

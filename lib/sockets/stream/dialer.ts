@@ -3,8 +3,9 @@ import { ArgoError, hasCode } from '../../abi/errors';
 import { lookup } from '../../host/names';
 import { trace } from '../../support/trace';
 import type { Transport } from '../../transports/contract';
-import type { Connection, Opener } from './connection';
+import type { Connection } from './connection';
 import type { DialPlan } from './options';
+import type { Opener } from './roles';
 
 const [FIRST_RETRY_MS, SLOWEST_RETRY_MS] = [10, 250];
 /** A connect timeout is counted in slices, so that one in which we could not listen can be left out. */

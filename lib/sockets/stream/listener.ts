@@ -8,8 +8,9 @@ import type { Lease } from '../../support/lifetime';
 import { trace } from '../../support/trace';
 import type { Channel, Listener } from '../../transports/contract';
 import { type PartnerPlan, Partners } from '../partners';
-import { Connection, type StreamContext } from './connection';
+import { Connection } from './connection';
 import type { StreamSettings } from './options';
+import type { StreamContext } from './roles';
 
 /** The server that a StreamListener works for. */
 export interface ServerSide {

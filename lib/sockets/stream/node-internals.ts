@@ -4,13 +4,14 @@
 // Ours is a JSStream, the one native handle that JavaScript can feed. That costs a copy each way, so
 // data goes around it until one of those two takes it over. If Node no longer yields that class, the
 // handle is a plain object and a stream is a plain Duplex, which they wrap for themselves.
-import { Socket } from 'node:net';
+import { type Server, Socket } from 'node:net';
 import { Duplex } from 'node:stream';
 
 import { ERRNO } from '../../abi/errno';
 import { detached, SMALL_CHUNK } from './backlog';
-import type { Callback, Connection } from './connection';
+import type { Connection } from './connection';
 import { asIpAddress } from './options';
+import type { Callback } from './roles';
 import { type NativeSide, SocketOwner } from './socket-owner';
 
 /** What a queued write costs besides its bytes, generously. */
@@ -294,11 +295,88 @@ export function replaceHandle(socket: Socket, handle: Handle): void {
   Reflect.deleteProperty(socket, 'write');
   internals._peername = null;
   handle.owner.adopt(socket);
+  // One that is connecting may have been ended already, which this would undo.
+  if (socket.connecting) Object.assign(socket, { _undestroy: () => undefined });
   (socket as unknown as Methods)[symbolOf(Socket.prototype, 'kReinitializeHandle')]!(handle);
+  Reflect.deleteProperty(socket, '_undestroy');
   if ('ssl' in socket) internals.ssl = internals._handle;
 }
 
 export function setConnecting(socket: Socket, on: boolean): void {
   inside(socket).connecting = on;
   inside(socket)._unrefTimer();
+}
+
+function addShortcuts(socket: Socket, handle: Handle): void {
+  handle.owner.adopt(socket);
+  if ('encrypted' in socket) return;
+  for (const [name, value] of Object.entries(SHORTCUTS)) {
+    Object.defineProperty(socket, name, { value, writable: true, configurable: true });
+  }
+}
+
+/** Has net.Socket's own connect() end in `dial`, whose `complete` takes 0 or -errno. */
+export function connectThrough(
+  socket: Socket,
+  handle: Handle,
+  dial: (
+    to: { address: string; port: number; localPort: number },
+    complete: (status: number) => void,
+  ) => void,
+): void {
+  let localPort = 0;
+  const bind = (_: string, port = 0): number => {
+    localPort = port;
+    // net checks that it got the port that it asked for.
+    handle.connection.local = { domain: 0, port };
+    return 0;
+  };
+  const connect = (request: Request, address: string, port: number): number => {
+    Object.assign(handle, { connect: () => -ERRNO.EISCONN });
+    dial({ address, port, localPort }, (status) => {
+      const finish = request.oncomplete.bind(request);
+      handle.owner.run(finish, status, inside(socket)._handle, request, true, true);
+    });
+    return 0;
+  };
+  const former = inside(socket)._handle as { hasRef?(): boolean } | null;
+  if (former?.hasRef?.() === false) handle.unref();
+  replaceHandle(socket, Object.assign(handle, { bind, connect }));
+  addShortcuts(socket, handle);
+}
+
+/** Makes a net.Server listen through `ours`. It makes its own sockets, and applies its own limits. */
+export function listenThrough(
+  server: Server,
+  ours: { address(): object; setReferenced(on: boolean): void; close(): void },
+): { announce(): void; accept(handle: Handle): void; abandon(): void } {
+  const internals = server as Server & { _handle: object | null; _listen2(): void };
+  const listening = {
+    onconnection: undefined as ((status: number, handle: Handle) => void) | undefined,
+    listen: () => 0,
+    close: ours.close.bind(ours),
+    ref: ours.setReferenced.bind(ours, true),
+    unref: ours.setReferenced.bind(ours, false),
+    getsockname: (out: object) => void Object.assign(out, ours.address()),
+  };
+  internals._handle = listening;
+  const announce = (): void => {
+    if (!listening.onconnection) internals._listen2();
+  };
+  return {
+    announce,
+    accept(handle) {
+      const adopt = (socket: Socket): void => {
+        addShortcuts(socket, handle);
+      };
+      announce();
+      server.prependOnceListener('connection', adopt);
+      listening.onconnection!(0, handle);
+      server.off('connection', adopt);
+    },
+    abandon() {
+      ours.close();
+      internals._handle = null;
+    },
+  };
 }

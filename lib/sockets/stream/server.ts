@@ -4,7 +4,7 @@ import { type Address, formatDomain, type Partner } from '../../abi/address';
 import * as validate from '../../support/validate';
 import { onAbort } from '../abort';
 import { type PartnerSpec, wantedPartner } from '../partner-spec';
-import type { Connection, StreamContext } from './connection';
+import type { Connection } from './connection';
 import { StreamListener } from './listener';
 import {
   bothForms,
@@ -13,6 +13,7 @@ import {
   type ServerOptions,
   streamSettings,
 } from './options';
+import type { StreamContext } from './roles';
 import { ArgoStream } from './stream';
 
 function stateError(code: string, message: string): Error {

@@ -2,8 +2,9 @@ import { AsyncResource } from 'node:async_hooks';
 import type { Socket } from 'node:net';
 
 import { ArgoError } from '../../abi/errors';
-import type { Connection, Owner } from './connection';
+import type { Connection } from './connection';
 import { ReadBuffer } from './read-buffer';
+import type { Owner } from './roles';
 
 const LARGEST_FORGIVEN = 32768;
 

@@ -4,7 +4,7 @@ import type { Address } from '../../abi/address';
 import { ArgoError } from '../../abi/errors';
 import * as validate from '../../support/validate';
 import { abortError, onAbort } from '../abort';
-import { Connection, type StreamContext } from './connection';
+import { Connection } from './connection';
 import { Dialer } from './dialer';
 import { Handle, HandleSocket, replaceHandle, setConnecting } from './node-internals';
 import {
@@ -14,6 +14,7 @@ import {
   dialPlan,
   type HostConnectOptions,
 } from './options';
+import type { StreamContext } from './roles';
 
 const DEFAULT_KEEP_ALIVE_MS = 1000;
 

@@ -1,0 +1,83 @@
+// Answers for Argo's names, for libraries that resolve a name before they connect.
+import dns from 'node:dns';
+
+import { parseDomain } from '../abi/address';
+import { argoAddress, isArgoHost } from './hosts';
+import { library } from './library';
+import { type Method, replace } from './replace';
+
+/** An answer as a promise gives it, and as a callback does where that differs. */
+type Answer = [promised: unknown, passed?: unknown[]];
+
+function failure(syscall: string, code: string, hostname: string): Error {
+  const errno = syscall === 'getaddrinfo' ? -3008 : undefined;
+  const error = new Error(`${syscall} ${code} ${hostname}`);
+  return Object.assign(error, { errno, code, syscall, hostname });
+}
+
+export async function addressOf(host: string, syscall = 'getaddrinfo'): Promise<string> {
+  const address = argoAddress(host) ?? (await library().findAddress(host));
+  if (address === undefined) throw failure(syscall, 'ENOTFOUND', host);
+  return address;
+}
+
+async function answer(method: string, host: string, option: unknown): Promise<Answer> {
+  const { all, ttl, family = option } = Object(option) as Record<string, unknown>;
+  if (method === 'lookup') {
+    if (family === 6 || family === 'IPv6') throw failure('getaddrinfo', 'ENOTFOUND', host);
+    const found = { address: await addressOf(host), family: 4 };
+    return all ? [[found]] : [found, [found.address, 4]];
+  }
+  if (method === 'reverse' || method === 'lookupService') {
+    const hostname = `${parseDomain(await addressOf(host))}.argo`;
+    const service = String(option);
+    return method === 'reverse' ? [[hostname]] : [{ hostname, service }, [hostname, service]];
+  }
+  const asked = method === 'resolve' && typeof option === 'string' ? option : method.slice(7);
+  const type = { '': 'A', 4: 'A', 6: 'AAAA' }[asked] ?? asked.toUpperCase();
+  const syscall = `query${type.charAt(0)}${type.slice(1).toLowerCase()}`;
+  if (type !== 'A' && type !== 'ANY') throw failure(syscall, 'ENODATA', host);
+  // A name has a new address after each boot, so no answer may be kept.
+  const record = { address: await addressOf(host, syscall), ttl: 0 };
+  return [[type === 'ANY' ? { ...record, type: 'A' } : ttl ? record : record.address]];
+}
+
+function withCallback(method: string, original: Method): Method {
+  return function (...args) {
+    const [host, option] = args;
+    const callback = args.at(-1);
+    if (!isArgoHost(host) || typeof callback !== 'function') return original.apply(this, args);
+    // Out of the promise, so that what the callback throws is an uncaught exception.
+    answer(method, host, option).then(
+      ([promised, passed = [promised]]) => {
+        process.nextTick(callback, null, ...passed);
+      },
+      (error: unknown) => {
+        process.nextTick(callback, error);
+      },
+    );
+    return {};
+  };
+}
+
+function withPromise(method: string, original: Method): Method {
+  return function (...args) {
+    const [host, option] = args;
+    if (!isArgoHost(host)) return original.apply(this, args);
+    return answer(method, host, option).then(([promised]) => promised);
+  };
+}
+
+export function divertDns(): void {
+  for (const [api, wrap] of [
+    [dns, withCallback],
+    [dns.promises, withPromise],
+  ] as const) {
+    for (const holder of [api, api.Resolver.prototype]) {
+      for (const method of Object.getOwnPropertyNames(holder)) {
+        if (!/^(lookup|resolve|reverse)/.test(method)) continue;
+        replace(holder, method, (original) => wrap(method, original));
+      }
+    }
+  }
+}

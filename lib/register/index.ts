@@ -1,0 +1,9 @@
+// `node -r xen-argo/register`: moves a program that was written for `net` onto Argo.
+import { syncBuiltinESMExports } from 'node:module';
+
+import { divertDns } from './dns';
+import { divertNet } from './net';
+
+divertNet();
+divertDns();
+syncBuiltinESMExports();
