@@ -1,6 +1,6 @@
 import { type Command, InvalidArgumentError, Option } from 'commander';
 
-import type { OpenOptions } from '..';
+import type { OpenOptions, PartnerSpec } from '..';
 import * as settings from '../support/settings';
 import { messageOf } from './messages';
 
@@ -35,7 +35,8 @@ function choice(words: readonly string[]): Parser<string> {
 
 export const uint32 = integer(0, 0xffffffff);
 export const anySize = size(0, 0xffffffff);
-export const domain = parser(settings.domain);
+export const domain = parser(settings.domainOrName);
+export const partner = parser(settings.partner);
 export const host = parser(settings.host);
 /** Returns milliseconds. */
 export const duration = parser(settings.duration);
@@ -45,7 +46,11 @@ export function repeated<T>(parse: Parser<T>): (text: string, before?: T[]) => T
 }
 
 export function domainsOption(description: string): Option {
-  return new Option('-d, --domain <domain>', description).argParser(repeated(domain));
+  const add = (text: string, before: PartnerSpec[] = []): PartnerSpec[] => [
+    ...before,
+    ...settings.tidy(text).split(',').map(partner),
+  ];
+  return new Option('-d, --domain <domain>', description).argParser(add);
 }
 
 export function waitOption(description: string): Option {
@@ -54,11 +59,6 @@ export function waitOption(description: string): Option {
     ' To wait for ever, put -w last or before another option.',
   );
   return new Option('-w, --wait [seconds]', description).argParser(time);
-}
-
-/** How many milliseconds --wait allows. */
-export function patience(wait: boolean | number | undefined): number {
-  return wait === true ? Infinity : Number(wait ?? 0);
 }
 
 export function ringSizeOption(): Option {
@@ -72,7 +72,7 @@ export function addBackendOptions(command: Command): void {
   addChoice('--wake-ups <how>', 'XEN_ARGO_WAKE_UPS', ['auto', 'interrupt', 'polling']);
   command
     .option('--bus <folder>', 'software only: as XEN_ARGO_BUS', parser(settings.path))
-    .option('--as-domain <domain>', 'software only: as XEN_ARGO_DOMAIN', domain);
+    .option('--as-domain <domain>', 'software only: as XEN_ARGO_DOMAIN', parser(settings.domain));
 }
 
 export function backendOptions(command: Command): OpenOptions {

@@ -9,12 +9,17 @@ import { codeOf } from './messages';
 import { answer, table } from './output';
 
 const TIMEOUT_MS = 5000;
+/** XEN_ARGO_DOMID_ANY, which the driver backend gives for an id that it cannot learn. */
+const UNKNOWN_DOMAIN = 0x7ff4;
 
 /** The message is sent after we have gone to sleep, so that it also takes a wake-up. */
 async function messageToSelf(options: OpenOptions): Promise<Check> {
   const name = 'message';
   const argo = await open(options);
   try {
+    if (argo.domain === UNKNOWN_DOMAIN) {
+      return { name, ok: true, detail: "not tried: only root can learn this domain's id" };
+    }
     const socket = argo.createSocket({ partner: argo.domain, ringSize: 1024 });
     const sent = randomBytes(64);
     const arrival = once(socket, 'message', { signal: AbortSignal.timeout(TIMEOUT_MS) });
@@ -25,6 +30,10 @@ async function messageToSelf(options: OpenOptions): Promise<Check> {
     const ok = sent.equals(received);
     return { name, ok, detail: ok ? 'sent to this domain and received' : 'it arrived damaged' };
   } catch (error) {
+    // A FLASK policy that lets a domain talk to others seldom lets it talk to itself.
+    if (codeOf(error) === 'EACCES' && argo.backend !== 'software') {
+      return { name, ok: true, detail: `not possible to itself: ${(error as Error).message}` };
+    }
     const late = codeOf(error) === 'ABORT_ERR';
     return { name, ok: false, detail: late ? 'it never arrived' : (error as Error).message };
   } finally {

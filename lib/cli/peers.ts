@@ -1,6 +1,5 @@
 // How the commands get a handle, and reach their peers.
 import { once } from 'node:events';
-import { setTimeout as sleep } from 'node:timers/promises';
 
 import type { Command } from 'commander';
 
@@ -11,37 +10,46 @@ import {
   type ArgoStream,
   type DatagramSocket,
   open,
-  type Partner,
+  type PartnerSpec,
   type Payload,
 } from '..';
 import {
   backendOptions,
   domainsOption,
-  patience,
   ringSizeOption,
   uint32,
   UsageError,
   waitOption,
 } from './arguments';
-import { codeOf, complain } from './messages';
+import { codeOf, complain, complainSparingly } from './messages';
 import { Shares } from './shares';
 import { announceReady } from './systemd';
+import { Waiting } from './waiting';
 
-const LOOK_EVERY_MS = 50;
 /** No ring has room for this, so asking for it cancels no other sender's wake-up. */
 export const JUST_LOOKING = 0xffffffff;
 
-export interface PeerOptions {
-  domain?: number[] | undefined;
-  port: number;
-  listen?: boolean | undefined;
+export interface Dialing {
   wait?: boolean | number | undefined;
   ringSize?: number | undefined;
 }
 
+export interface PeerOptions extends Dialing {
+  domain?: PartnerSpec[] | undefined;
+  port: number;
+  listen?: boolean | undefined;
+}
+
+export interface Destination {
+  domain: number | { name: string };
+  port: number;
+}
+
 export function addPeerOptions(command: Command): Command {
   return command
-    .addOption(domainsOption('the domain to reach. With -l: one that may connect (repeatable)'))
+    .addOption(
+      domainsOption('the id or name to reach. With -l: who may connect, or "each" (repeatable)'),
+    )
     .option('-p, --port <port>', 'the Argo port', uint32, 5555)
     .option('-l, --listen', 'wait for a peer instead of calling one')
     .addOption(waitOption('wait for a peer that is not up yet').conflicts('listen'))
@@ -66,46 +74,50 @@ export async function withArgo(
   }
 }
 
-export function destination({ domain: [domain, ...more] = [], port }: PeerOptions): Address {
+export function destination({ domain: [domain, ...more] = [], port }: PeerOptions): Destination {
   if (domain === undefined) throw new UsageError('name a domain with -d, or listen with -l');
   if (more.length > 0) throw new UsageError('only a listener takes more than one -d');
-  return { domain, port };
+  if (typeof domain !== 'string') return { domain, port };
+  throw new UsageError(`"${domain}" is for a listener. A guest of that name is ${domain}.argo`);
 }
 
-/** Resolves to whether the condition came true in the time that --wait allows. */
-export async function waitFor(
-  condition: () => boolean,
-  wait: PeerOptions['wait'],
-): Promise<boolean> {
-  const deadline = performance.now() + patience(wait);
-  while (!condition()) {
-    if (performance.now() >= deadline) return false;
-    await sleep(LOOK_EVERY_MS);
-  }
-  return true;
+/** A name is looked up at each call, so that it follows its guest. */
+export function connect(argo: Argo, { domain, port }: Destination, options: Dialing): ArgoStream {
+  const where = typeof domain === 'number' ? { domain } : { host: `${domain.name}.argo` };
+  const { wait, ringSize } = options;
+  return argo.connect({ ...where, port, wait, ringSize, allowHalfOpen: true });
+}
+
+export async function resolve(argo: Argo, { domain, port }: Destination): Promise<Address> {
+  return { domain: typeof domain === 'number' ? domain : await argo.lookup(domain.name), port };
+}
+
+function describe(partners: PartnerSpec[]): string {
+  if (partners.includes('any')) return 'any domain';
+  if (partners.includes('each')) return 'each domain';
+  const labels = partners.map((each) => (typeof each === 'object' ? each.name : each));
+  return `domain ${labels.join(', ')}`;
 }
 
 /** Runs `bind`, which returns the port it got, and says who is let in. */
 async function bindFor(
-  { domain }: PeerOptions,
-  bind: (partner: Partner[]) => Promise<number> | number,
+  { domain: partners = ['any'] }: PeerOptions,
+  bind: (partners: PartnerSpec[]) => Promise<number>,
 ): Promise<void> {
   try {
-    const port = await bind(domain ?? ['any']);
-    complain(
-      `listening on port ${port} for ${domain ? `domain ${domain.join(', ')}` : 'any domain'}`,
-    );
+    complain(`listening on port ${await bind(partners)} for ${describe(partners)}`);
   } catch (error) {
-    if (domain || codeOf(error) !== 'EPERM') throw error;
+    if (!partners.includes('any') || codeOf(error) !== 'EPERM') throw error;
     throw new Error(
-      'Xen forbids listening for any domain. Name each with -d DOMAIN, or boot Xen with ' +
-        '"argo=1,mac-permissive=1"',
+      'Xen forbids listening for any domain. Name each with -d DOMAIN, use -d each, or boot Xen ' +
+        'with "argo=1,mac-permissive=1"',
       { cause: error },
     );
   }
 }
 
 function listen(server: ArgoServer, options: PeerOptions): Promise<void> {
+  server.on('partnerError', complainSparingly);
   return bindFor(options, async (partner) => {
     await once(
       server.listen({ port: options.port, partner, ringSize: options.ringSize }),
@@ -115,6 +127,11 @@ function listen(server: ArgoServer, options: PeerOptions): Promise<void> {
   });
 }
 
+function isForSeveral({ domain: partners = ['any'] }: PeerOptions): boolean {
+  const distinct = new Set(partners.map((each) => JSON.stringify(each)));
+  return distinct.size > 1 || typeof partners[0] === 'string';
+}
+
 /** Listens, and has `handle` serve every stream, with the places shared among the domains. */
 export function serve(
   argo: Argo,
@@ -122,7 +139,7 @@ export function serve(
   { places, perDomain = places }: { places: number; perDomain?: number },
   handle: (stream: ArgoStream) => Promise<unknown>,
 ): Promise<void> {
-  const shares = new Shares(places, new Set(options.domain).size !== 1, handle);
+  const shares = new Shares(places, isForSeveral(options), handle);
   const server = argo.createServer({ allowHalfOpen: true, maxConnectionsPerDomain: perDomain });
   server.on('connection', (stream) => {
     shares.admit(stream);
@@ -136,16 +153,16 @@ export function serve(
 /** One open stream: the first that comes in if `listen` is set, and else one that goes out. */
 export async function oneStream(argo: Argo, options: PeerOptions): Promise<ArgoStream> {
   if (!options.listen) {
-    const { wait, ringSize } = options;
-    const stream = argo.connect({ ...destination(options), wait, ringSize, allowHalfOpen: true });
+    const stream = connect(argo, destination(options), options);
     await once(stream, 'connect');
     return stream;
   }
   const server = argo.createServer({ allowHalfOpen: true }, () => server.close());
   server.maxConnections = 1;
+  const first = new Promise<ArgoStream>((resolve) => server.once('connection', resolve));
   await listen(server, options);
   announceReady();
-  return ((await once(server, 'connection')) as [ArgoStream])[0];
+  return first;
 }
 
 export async function listeningSocket(
@@ -155,10 +172,11 @@ export async function listeningSocket(
 ): Promise<DatagramSocket> {
   const { port, ringSize } = options;
   let socket!: DatagramSocket;
-  await bindFor(
-    options,
-    (partner) => (socket = argo.createSocket({ port, partner, ringSize, type })).port,
-  );
+  await bindFor(options, async (partner) => {
+    socket = argo.createSocket({ port, partner, ringSize, type });
+    await once(socket.on('partnerError', complainSparingly), 'listening');
+    return socket.port;
+  });
   announceReady();
   return socket;
 }
@@ -169,9 +187,22 @@ export async function callingSocket(
   options: PeerOptions,
   type?: number,
 ): Promise<{ socket: DatagramSocket; send: (data: Payload) => Promise<unknown> }> {
-  const { ringSize, wait } = options;
-  const to = destination(options);
-  await waitFor(() => argo.notify([{ ...to, spaceRequired: JUST_LOOKING }])[0]!.exists, wait);
-  const socket = argo.createSocket({ partner: to.domain, ringSize, type });
-  return { socket, send: (data) => socket.send(data, to) };
+  const [target, waiting] = [destination(options), new Waiting(options.wait)];
+  const { rawOperations } = argo.capabilities;
+  const exists = (at: Address): boolean =>
+    argo.notify([{ ...at, spaceRequired: JUST_LOOKING }])[0]!.exists;
+  // Unlike a refused send, asking leaves nothing in Xen's log. The driver can only try.
+  const to = await waiting.until(
+    () => resolve(argo, target),
+    (at) => !options.wait || !rawOperations || exists(at),
+  );
+  const socket = await waiting.until(() =>
+    argo.createSocket({ partner: to.domain, ringSize: options.ringSize, type }),
+  );
+  let reached = rawOperations;
+  const send = async (data: Payload): Promise<unknown> => {
+    await waiting.until(() => socket.send(data, to));
+    return (reached = true);
+  };
+  return { socket, send: (data) => (reached ? socket.send(data, to) : send(data)) };
 }

@@ -3,9 +3,10 @@ import type { Command } from 'commander';
 import type { Address, Argo, RingStatus } from '..';
 import { anySize, domain, uint32, waitOption } from './arguments';
 import { answer } from './output';
-import { JUST_LOOKING, type PeerOptions, waitFor, withArgo } from './peers';
+import { type Destination, type Dialing, JUST_LOOKING, resolve, withArgo } from './peers';
+import { Waiting } from './waiting';
 
-interface ProbeOptions extends Address, Pick<PeerOptions, 'wait'> {
+interface ProbeOptions extends Destination, Pick<Dialing, 'wait'> {
   size?: number;
   json?: boolean;
 }
@@ -60,7 +61,7 @@ function describe({
 export function define(command: Command): void {
   command
     .description('ask Xen about a ring. Exits with 0 if it exists')
-    .requiredOption('-d, --domain <domain>', "the ring's domain", domain)
+    .requiredOption('-d, --domain <domain>', "the ring's domain, by id or name", domain)
     .option('-p, --port <port>', 'its port', uint32, 5555)
     .option('-s, --size <bytes>', 'also require room for a message of this size', anySize)
     .addOption(waitOption('wait for the ring, or the room'))
@@ -68,11 +69,13 @@ export function define(command: Command): void {
     .action((options: ProbeOptions) =>
       withArgo(command, async (argo) => {
         const { size = 0, wait, json } = options;
-        let found!: Findings;
-        await waitFor(() => {
-          found = examine(argo, options);
-          return found.exists && (size <= found.space || size > found.maxMessageSize);
-        }, wait);
+        if (!argo.capabilities.rawOperations) {
+          throw new Error(`ENOTSUP: the ${argo.backend} backend cannot ask Xen about a ring`);
+        }
+        const found = await new Waiting(wait).until(
+          async () => examine(argo, await resolve(argo, options)),
+          ({ exists, space, maxMessageSize }) => exists && (size <= space || size > maxMessageSize),
+        );
         answer(json, found, [describe(found)]);
         process.exitCode = found.exists && size <= found.space ? 0 : 1;
       }),

@@ -16,6 +16,7 @@ const COMMANDS: Record<string, () => Promise<{ define: (command: Command) => voi
   proxy: () => import('./proxy.js'),
   ttcp: () => import('./ttcp.js'),
   probe: () => import('./probe.js'),
+  domains: () => import('./domains.js'),
   rings: () => import('./rings.js'),
 };
 

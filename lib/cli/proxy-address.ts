@@ -1,7 +1,8 @@
 import { InvalidArgumentError } from 'commander';
 
+import type { PartnerSpec } from '..';
 import * as settings from '../support/settings';
-import { domain, host, integer, parser, uint32 } from './arguments';
+import { host, integer, parser, partner, uint32 } from './arguments';
 
 export interface TcpAddress {
   kind: 'tcp';
@@ -22,8 +23,14 @@ export interface PassedAddress {
 
 export interface ArgoAddress {
   kind: 'argo';
-  domain: number | undefined;
+  domain: PartnerSpec | undefined;
   port: number;
+}
+
+/** `argo:NAME` or `argo:1.0.0.N`: a domain with no port. */
+export interface GuestAddress {
+  kind: 'guest';
+  domain: PartnerSpec;
 }
 
 export interface MuxAddress {
@@ -32,7 +39,7 @@ export interface MuxAddress {
 }
 
 export type LocalAddress = TcpAddress | UnixAddress | PassedAddress;
-export type ProxyAddress = LocalAddress | ArgoAddress | MuxAddress;
+export type ProxyAddress = LocalAddress | ArgoAddress | GuestAddress | MuxAddress;
 
 export const LOOPBACK = '127.0.0.1';
 export const ADDRESS_FORMS =
@@ -79,7 +86,10 @@ export function proxyAddress(text: string): ProxyAddress {
     }
     case 'argo': {
       const [where, port] = splitPort(rest);
-      return { kind, domain: where === undefined ? where : domain(where), port: uint32(port) };
+      if (where !== undefined) return { kind, domain: partner(where), port: uint32(port) };
+      if (/^\+?(\d+|0x[\da-f]+)$/i.test(port))
+        return { kind, domain: undefined, port: uint32(port) };
+      return { kind: 'guest', domain: partner(port) };
     }
     default:
       throw new InvalidArgumentError(`Use ${ADDRESS_FORMS}.`);

@@ -7,12 +7,15 @@ import { fromProc, handleOf } from './descriptors';
 import { codeOf, complainSparingly } from './messages';
 
 const LOOK_EVERY_MS = 250;
+/** Clients that end together share one reading of the kernel's table. */
+const GATHER_MS = 5;
 /** For how long what a client sent before it left can still reach the target. */
 const LINGER_MS = 5000;
 const NOTHING = Buffer.alloc(0);
 
 /** Each waiting client, and when it was found to have left. */
 const watched = new Map<Socket, number | undefined>();
+const justEnded = new Set<Socket>();
 let timer: NodeJS.Timeout | undefined;
 
 /** The ports of this host's TCP connections that their process has closed. */
@@ -35,7 +38,7 @@ function refusesWrites(client: Socket): boolean {
   }
 }
 
-function look(): void {
+function look(clients: Iterable<Socket>): void {
   let closed: Set<string> | undefined;
   const hasLeft = (client: Socket): boolean => {
     if (refusesWrites(client)) return true;
@@ -46,7 +49,8 @@ function look(): void {
   };
 
   const now = performance.now();
-  for (const [client, leftAt] of watched) {
+  for (const client of clients) {
+    const leftAt = watched.get(client);
     if (client.destroyed || (leftAt === undefined && !hasLeft(client))) continue;
     watched.set(client, leftAt ?? now);
     if (client.readableEnded) {
@@ -56,33 +60,29 @@ function look(): void {
       client.destroy();
     }
   }
-  lookAfter(LOOK_EVERY_MS);
 }
 
-function lookAfter(delay: number): void {
-  clearTimeout(timer);
-  timer = watched.size > 0 ? setTimeout(look, delay).unref() : undefined;
-}
-
-let lookingSoon = false;
-
-function lookSoon(): void {
-  if (lookingSoon) return;
-  lookingSoon = true;
-  setImmediate(() => {
-    lookingSoon = false;
-    look();
-  });
+function lookAtEnded(): void {
+  look([...justEnded].filter((client) => watched.has(client)));
+  justEnded.clear();
 }
 
 /** Destroys the client once it has left. Returns the function that stops watching. */
 export function watchForDeparture(client: Socket): () => void {
+  const onEnd = (): void => {
+    if (justEnded.add(client).size === 1) setTimeout(lookAtEnded, GATHER_MS);
+  };
   watched.set(client, undefined);
-  client.setKeepAlive(true, 1000).once('end', lookSoon);
-  if (client.readableEnded) lookSoon();
-  else if (!timer) lookAfter(LOOK_EVERY_MS);
+  timer ??= setInterval(() => {
+    look(watched.keys());
+  }, LOOK_EVERY_MS).unref();
+  client.setKeepAlive(true, 1000).once('end', onEnd);
+  if (client.readableEnded) onEnd();
   return () => {
+    client.off('end', onEnd).setKeepAlive(false);
     watched.delete(client);
-    client.off('end', lookSoon).setKeepAlive(false);
+    if (watched.size > 0) return;
+    clearInterval(timer);
+    timer = undefined;
   };
 }

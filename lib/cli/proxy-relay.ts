@@ -1,21 +1,17 @@
 // One client of the proxy: reaching its target, and carrying the bytes.
 import type { Socket } from 'node:net';
-import { setTimeout as sleep } from 'node:timers/promises';
 
 import type { ArgoStream } from '..';
-import { codeOf } from './messages';
 import { watchForDeparture } from './proxy-departures';
-
-const RETRY_MS = 100;
-const NOT_UP_YET = ['ECONNREFUSED', 'ESRCH', 'ENOENT', 'ENOTFOUND', 'ETIMEDOUT'];
+import { Waiting } from './waiting';
 
 export type Side = Socket | ArgoStream;
 
 export interface Call {
   /** Starts to connect. It may go on trying for `wait` ms. */
   dial: (wait: number) => Side;
-  /** For how long a target that is down is waited for, in ms. */
-  patience: number;
+  /** As --wait. */
+  wait: boolean | number | undefined;
   /** Runs when the target has accepted. What the target sends is held until it resolves. */
   greet?: (target: Side) => Promise<void>;
 }
@@ -66,22 +62,18 @@ function attempt(client: Side, { dial }: Call, wait: number): Promise<End | unde
 }
 
 async function reach(client: Side, call: Call): Promise<End | undefined> {
-  const deadline = performance.now() + call.patience;
+  const waiting = new Waiting(call.wait);
+  let isDown = false;
   let stopWatching: (() => void) | undefined;
-  try {
-    // The first attempt does not wait, and so tells whether the target is down.
-    for (let wait = 0; ; wait = Math.max(deadline - performance.now(), 0)) {
-      try {
-        return await attempt(client, call, wait);
-      } catch (error) {
-        if (!NOT_UP_YET.includes(codeOf(error) ?? '') || performance.now() >= deadline) throw error;
-      }
-      if (isLocal(client)) stopWatching ??= watchForDeparture(client);
-      await sleep(RETRY_MS);
-    }
-  } finally {
-    stopWatching?.();
-  }
+  const onFailure = (error: unknown): never => {
+    isDown = true;
+    if (isLocal(client) && !client.destroyed) stopWatching ??= watchForDeparture(client);
+    throw error;
+  };
+  // The first attempt does not wait, and so tells whether the target is down.
+  return waiting
+    .until(() => attempt(client, call, isDown ? waiting.left : 0).catch(onFailure))
+    .finally(() => stopWatching?.());
 }
 
 /** Resolves when both sides have closed. Rejects, having closed the client, if there is no target. */

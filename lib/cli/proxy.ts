@@ -3,18 +3,10 @@ import net from 'node:net';
 import type { Command } from 'commander';
 
 import type { Argo } from '..';
-import {
-  domainsOption,
-  integer,
-  patience,
-  repeated,
-  ringSizeOption,
-  uint32,
-  waitOption,
-} from './arguments';
+import { domainsOption, integer, repeated, ringSizeOption, uint32, waitOption } from './arguments';
 import { affordableConnections } from './descriptors';
-import { complainSparingly } from './messages';
-import { openArgo, type PeerOptions, serve } from './peers';
+import { codeOf, complainSparingly } from './messages';
+import { connect, type Dialing, openArgo, serve } from './peers';
 import { ADDRESS_FORMS, type ProxyAddress, proxyAddress, tcpHost } from './proxy-address';
 import { type Listening, listenLocally, SOCKET_OPTIONS } from './proxy-listen';
 import { type Call, relay, type Side } from './proxy-relay';
@@ -34,7 +26,7 @@ const DESCRIPTORS_EACH = 2;
 /** Unless --max-connections says otherwise. It bounds the memory that one guest can take. */
 const PER_DOMAIN = 1024;
 
-interface ProxyOptions extends RouteOptions, Pick<PeerOptions, 'wait' | 'ringSize'> {
+interface ProxyOptions extends RouteOptions, Dialing {
   maxConnections?: number;
 }
 
@@ -47,18 +39,23 @@ interface Proxy {
   places: number;
 }
 
-function callTo(to: Target, { argo, options: { wait, ringSize } }: Proxy): Call {
+function callTo(to: Target, { argo, options }: Proxy): Call {
   const dial = (wait: number): Side =>
     to.kind === 'argo'
-      ? argo!.connect({
-          domain: to.domain ?? 0,
-          port: to.port,
-          wait,
-          ringSize,
-          allowHalfOpen: true,
-        })
+      ? connect(argo!, to, { ...options, wait })
       : net.connect({ ...to, ...SOCKET_OPTIONS });
-  return { dial, patience: patience(wait) };
+  return { dial, wait: options.wait };
+}
+
+/** A size that cannot be had should stop us now, and not at the first client. */
+async function tryRingSize(argo: Argo, ringSize: number): Promise<void> {
+  const partner = argo.capabilities.rawOperations ? argo.domain : 0;
+  try {
+    await argo.createSocket({ partner, ringSize }).close();
+  } catch (error) {
+    // These are about that partner, and not about the size.
+    if (!['EPERM', 'EACCES', 'ESRCH'].includes(codeOf(error) ?? '')) throw error;
+  }
 }
 
 async function relayMux(client: net.Socket, { to }: MuxRoute, proxy: Proxy): Promise<void> {
@@ -106,7 +103,7 @@ export function define(command: Command): void {
     .option('--bind <host>', 'with -p: the address to listen on (default: loopback)', tcpHost)
     .addOption(
       domainsOption(
-        'with -p or vsock-mux: the target (default 0). From Argo: one that may connect (repeatable)',
+        'with -p or vsock-mux: the target (default 0). From Argo: who may connect, or "each" (repeatable)',
       ),
     )
     .addOption(waitOption('wait for a target that is not up yet'))
@@ -126,9 +123,7 @@ export function define(command: Command): void {
         const all = routes(from, to, options, passed.length > 0);
         const needsArgo = all.some(({ from, to }) => from.kind === 'argo' || to.kind === 'argo');
         const argo = needsArgo ? await openArgo(command) : undefined;
-        // A size that cannot be had should stop us now, and not at the first client.
-        if (options.ringSize !== undefined)
-          await argo?.createSocket({ partner: argo.domain, ringSize: options.ringSize }).close();
+        if (argo && options.ringSize !== undefined) await tryRingSize(argo, options.ringSize);
         const affordable = affordableConnections(DESCRIPTORS_EACH * all.length);
         const places = Math.min(options.maxConnections ?? Infinity, affordable);
         for (const route of all) await start(route, { options, argo, passed, places });

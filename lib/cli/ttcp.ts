@@ -13,8 +13,16 @@ import {
   waitOption,
 } from './arguments';
 import { input, inputPieces } from './input';
+import { printable } from './messages';
 import { output, write } from './output';
-import { callingSocket, listeningSocket, oneStream, type PeerOptions, withArgo } from './peers';
+import {
+  callingSocket,
+  type Destination,
+  listeningSocket,
+  oneStream,
+  type PeerOptions,
+  withArgo,
+} from './peers';
 import { type Format, FORMATS, Meter } from './ttcp-meter';
 
 /** With -u -s, a datagram up to this size marks the start or the end. */
@@ -97,6 +105,10 @@ async function receiveDatagrams(argo: Argo, options: TtcpOptions, meter: Meter):
   }
 }
 
+function hostName(host: Destination['domain']): string {
+  return typeof host === 'number' ? formatDomain(host) : printable(host.name);
+}
+
 export function define(command: Command): void {
   command
     .description('measure throughput, as ttcp-argo does')
@@ -109,10 +121,10 @@ export function define(command: Command): void {
     .option('-n, --count <count>', 'with -t -s: how many writes', uint32, 2048)
     .option('-s, --sink', 'send a pattern instead of stdin; discard instead of writing to stdout')
     .addOption(new Option('-f, --format <unit>', 'bits or bytes').choices(FORMATS).default('K'))
-    .addOption(domainsOption('with -r: a domain that may send (repeatable)').conflicts('transmit'))
+    .addOption(domainsOption('with -r: who may send, or "each" (repeatable)').conflicts('transmit'))
     .addOption(waitOption('with -t: wait for a receiver that is not up yet').conflicts('receive'))
     .addOption(ringSizeOption())
-    .action(async (host: number | undefined, options: TtcpOptions) => {
+    .action(async (host: Destination['domain'] | undefined, options: TtcpOptions) => {
       const { transmit, receive, datagram, length, count, port } = options;
       if (host === undefined ? !receive : !transmit) throw new UsageError('use -t HOST or -r');
       if (transmit && datagram && options.sink && length <= MARK_SIZE) {
@@ -120,7 +132,7 @@ export function define(command: Command): void {
       }
       if (transmit && !options.sink) input();
       const meter = new Meter(transmit ? 't' : 'r', options.format);
-      const target = host === undefined ? '' : `  -> ${formatDomain(host)}`;
+      const target = host === undefined ? '' : `  -> ${hostName(host)}`;
       meter.say(
         `buflen=${length}, nbuf=${count}, align=16384/0, port=${port}  ${datagram ? 'udp' : 'tcp'}${target}`,
       );

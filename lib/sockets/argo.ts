@@ -3,6 +3,7 @@ import type { Agent } from 'node:http';
 import { type OpenOptions, resolveOptions } from '../backends/options';
 import type { DomainInfo } from '../host/contract';
 import { domainName, listDomains, lookup } from '../host/names';
+import { watchDomains } from '../host/watch-domains';
 import * as validate from '../support/validate';
 import { openTransport } from '../transports/select';
 import { type ArgoAgentOptions, createAgent } from './agent';
@@ -48,6 +49,11 @@ export class Argo extends ArgoCore {
   async domains(): Promise<DomainInfo[]> {
     this.transport.lifetime.assertOpen('lookup');
     return listDomains(this.transport.host);
+  }
+
+  /** What domains() gives, now and after each change, until the loop is left or the handle closes. */
+  watchDomains(): AsyncGenerator<DomainInfo[], void> {
+    return watchDomains(this.transport.host, this.transport.lifetime);
   }
 
   /** The id that this name, in any letter case, has now. Rejects with `ENOTFOUND` if it has none. */

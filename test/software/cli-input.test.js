@@ -48,6 +48,9 @@ describe('xen-argo', () => {
       [['proxy', 'tcp:[]:0', 'argo:80'], /host name or an IP address/],
       [['proxy', 'argo::80', 'tcp:80'], /domain/],
       [['cat', '-l', '-d', ''], /domain/],
+      [['cat', '-l', '-d', '1,'], /domain/],
+      [['cat', '-d', 'each'], /for a listener.*each\.argo/],
+      [['proxy', 'tcp:0', 'argo:web'], /number for its port/],
       [['exec', '-l', ''], /command is empty/],
       [['proxy', '-p', '65536'], /no TCP port/],
       [['proxy', '-w', 'tcp:0', 'argo:80'], /put -w last/],
@@ -126,7 +129,7 @@ describe('xen-argo', () => {
 
     it('lists every command in its help', async () => {
       const { stdout } = await cli(dom0, '--help');
-      for (const name of ['doctor', 'cat', 'exec', 'proxy', 'ttcp', 'probe', 'rings'])
+      for (const name of ['doctor', 'cat', 'exec', 'proxy', 'ttcp', 'probe', 'domains', 'rings'])
         assert.match(stdout, new RegExp(`^  ${name} \\[options\\]`, 'm'));
     });
 

@@ -51,6 +51,15 @@ describe('xen-argo under systemd', () => {
     assert.deepEqual(proxy.stderr.match(/descriptor .*\)/g), ['descriptor 4 (mux)']);
   });
 
+  withActivator(
+    'proxy takes passed sockets in place of the address that it was given',
+    async () => {
+      const path = world.file('socket');
+      await activate([`-l${path}`], `proxy unix:${path} argo:0:80`);
+      assert.equal(await ask(path), 'from dom0');
+    },
+  );
+
   withActivator('proxy says what is wrong with the sockets that it got', async () => {
     for (const [options, from, message] of [
       [['--fdname=web'], 'systemd:ssh', /no socket named ssh, only: web/],

@@ -3,6 +3,7 @@ const assert = require('node:assert/strict');
 const fs = require('node:fs');
 
 const { cli, follow, shell } = require('../support/cli');
+const http = require('../support/http');
 const { world } = require('../support/world');
 
 describe('examples', () => {
@@ -27,6 +28,22 @@ describe('examples', () => {
       [await get(guest), await get(other)],
       ['200 hello, domain 1\n', '403 forbidden\n'],
     );
+  });
+
+  it('each-guest-service.js serves a guest by name, before and after its reboot', async () => {
+    const bus = await world.bus({ wildcard: false });
+    const host = world.softwarePlace(bus, 0);
+    const service = follow(host.spawn('node', ['examples/each-guest-service.js']));
+    await service.ready(/listening on port 80/);
+    for (const id of [3, 4]) {
+      await bus.createDomain(id, { name: 'web' });
+      assert.equal(
+        await http.get(await bus.open(id), 'http://0.argo/'),
+        `hello, web (domain ${id})\n`,
+      );
+      await bus.destroyDomain(id);
+      await service.ready(new RegExp(`domain ${id} came\n[^]*domain ${id} went`));
+    }
   });
 
   it('datagram-service.js answers', async () => {
