@@ -11,6 +11,7 @@ static_assert(sizeof(void*) == 8, "the structures here are Xen's 64-bit ones");
 
 constexpr uint64_t kXenVersion = 17;
 constexpr uint64_t kGrantTableOp = 20;
+constexpr uint64_t kVcpuOp = 24;
 constexpr uint64_t kEventChannelOp = 32;
 constexpr uintptr_t kPage = 4096;
 
@@ -43,7 +44,9 @@ bool Fits(const Call& call) {
   if (is(kGrantTableOp, 1)) return first / 24 >= args[2];                         // unmap_grant_ref
   if (is(kGrantTableOp, 5)) return first / 40 >= args[2];                         // copy
   if (is(kEventChannelOp, 5)) return first >= 24;                                 // status
-  return is(kXenVersion, 0);                                                      // version
+  if (is(kVcpuOp, 4)) return call.buffers[2].size >= 48;  // get_runstate_info
+  if (call.op == kMulticall) return args[1] == 0;         // with no entries
+  return is(kXenVersion, 0);                              // version
 }
 
 Bytes ToSlice(const Napi::Array& range, Bytes file) {
@@ -78,6 +81,19 @@ Call ToCall(const Napi::CallbackInfo& info, size_t first, Bytes file) {
     throw Napi::RangeError::New(info.Env(), "unknown hypercall, or a buffer too small for it");
   }
   return call;
+}
+
+bool IsDeniedUnmap(const Call& call) {
+  constexpr size_t kOpSize = 24;
+  constexpr size_t kStatusAt = 20;
+  constexpr int16_t kPermissionDenied = -8;
+  if (call.op != kGrantTableOp || call.args[0] != 1) return false;
+  for (size_t i = 0; i < call.args[2]; i++) {
+    int16_t status;
+    std::memcpy(&status, call.buffers[1].data + i * kOpSize + kStatusAt, sizeof status);
+    if (status == kPermissionDenied) return true;
+  }
+  return false;
 }
 
 void TouchToRead(Bytes bytes) {

@@ -34,6 +34,10 @@ struct Call {
 // as large as Xen will take it to be.
 Call ToCall(const Napi::CallbackInfo& info, size_t first, Bytes file = {});
 
+// Whether a call that succeeded was an unmap_grant_ref that has left a page mapped. Its other
+// statuses all say that there was no such mapping.
+bool IsDeniedUnmap(const Call& call);
+
 void TouchToRead(Bytes bytes);
 void TouchToWrite(Bytes bytes);
 void TouchBuffers(const Call& call);

@@ -1,6 +1,7 @@
 #include "journal.h"
 
 #include <algorithm>
+#include <utility>
 
 namespace argo {
 namespace {
@@ -13,6 +14,7 @@ Napi::Function Journal::Define(Napi::Env env) {
   return DefineClass(env, "Journal",
                      {
                          InstanceMethod<&Journal::Open>("open"),
+                         InstanceMethod<&Journal::Precede>("precede"),
                          InstanceMethod<&Journal::Run>("run"),
                          InstanceMethod<&Journal::Bequeath>("bequeath"),
                          InstanceMethod<&Journal::Seal>("seal"),
@@ -40,32 +42,52 @@ MulticallEntry* Journal::ToEntry(const Napi::Value& value) const {
   return reinterpret_cast<MulticallEntry*>(map_.Get().data + offset);
 }
 
-// Returns the multicall's own result. The call's is in the entry.
-long Journal::Perform(MulticallEntry* entry, const Call& call) const {
-  TouchBuffers(call);
-  entry->op = call.op;
-  std::copy(call.args.begin(), call.args.end(), entry->args);
-  const long result = Hypercall(privcmd_.Get(), kMulticall, {Handle(entry), 1});
-  std::fill(std::begin(entry->args), std::end(entry->args), 0);
+// One multicall, in the entries that end with `last`. Returns its own result: each call's is in its
+// entry.
+long Journal::Perform(MulticallEntry* last, std::initializer_list<const Call*> calls) const {
+  MulticallEntry* const first = last + 1 - calls.size();
+  MulticallEntry* entry = first;
+  for (const Call* call : calls) {
+    TouchBuffers(*call);
+    entry->op = call->op;
+    std::copy(call->args.begin(), call->args.end(), entry->args);
+    entry++;
+  }
+  const long result = Hypercall(privcmd_.Get(), kMulticall, {Handle(first), calls.size()});
+  for (entry = first; entry <= last; entry++) {
+    std::fill(std::begin(entry->args), std::end(entry->args), 0);
+  }
   return result;
 }
 
+// A call that is kept for later must not point into memory that JavaScript can free.
+Call Journal::ToKeptCall(const Napi::CallbackInfo& info, size_t first) const {
+  for (size_t i = first; i < info.Length(); i++) {
+    if (info[i].IsTypedArray()) {
+      throw Napi::TypeError::New(info.Env(), "a kept call can refer only to its own file");
+    }
+  }
+  return ToCall(info, first, map_.Get());
+}
+
+// (op, ...args)
+void Journal::Precede(const Napi::CallbackInfo& info) { prelude_ = ToKeptCall(info, 0); }
+
 // (entry, op, ...args)
 Napi::Value Journal::Run(const Napi::CallbackInfo& info) {
+  const std::optional<Call> prelude = std::exchange(prelude_, std::nullopt);
   const Call call = ToCall(info, 1, map_.Get());
   MulticallEntry* entry = ToEntry(info[0]);
-  const long failed = Perform(entry, call);
+  if (prelude && ToUnsigned(info[0]) < sizeof *entry) {
+    throw Napi::RangeError::New(info.Env(), "no journal entry before this one");
+  }
+  const long failed = prelude ? Perform(entry, {&*prelude, &call}) : Perform(entry, {&call});
   return Result(info, failed ? failed : entry->result);
 }
 
 // (entry, tolerated, op, ...args)
 void Journal::Bequeath(const Napi::CallbackInfo& info) {
-  for (size_t i = 0; i < info.Length(); i++) {
-    if (info[i].IsTypedArray()) {
-      throw Napi::TypeError::New(info.Env(), "a will can refer only to its own file");
-    }
-  }
-  const Call call = ToCall(info, 2, map_.Get());
+  const Call call = ToKeptCall(info, 2);
   will_.push_back({ToEntry(info[0]), ToInt(info[1]), call});
 }
 
@@ -77,7 +99,8 @@ long Journal::Complete(const Step& step) const {
   const auto done = [&] { return step.entry->result == 0 || step.entry->result == step.tolerated; };
   long result = -EFAULT;
   for (int i = 0; i < kFaultAttempts && result == -EFAULT && !done(); i++) {
-    result = Perform(step.entry, step.call);
+    result = Perform(step.entry, {&step.call});
+    if (result == 0 && IsDeniedUnmap(step.call)) step.entry->result = -EACCES;
     if (result == 0) result = step.entry->result;
   }
   return done() ? 0 : result;
@@ -89,6 +112,7 @@ long Journal::Finish() {
     if (!failed) failed = Complete(step);
   }
   will_.clear();
+  prelude_.reset();
   sealed_ = false;
   map_.Reset();
   if (!failed) failed = OrErrno(ftruncate(file_.Get(), 0));

@@ -1,7 +1,7 @@
 // Hypercalls whose results Xen itself writes into a file.
 //
 // A process can be killed between a hypercall and the instruction after it. So each call goes
-// through a one-entry multicall that lies in the file's mapping, and whoever finds the file later
+// through a multicall that lies in the file's mapping, and whoever finds the file later
 // knows what was done.
 //
 // The will is a list of such calls. It is carried out by settle(), or else by garbage collection
@@ -11,6 +11,8 @@
 
 #include <napi.h>
 
+#include <initializer_list>
+#include <optional>
 #include <vector>
 
 #include "hypercall.h"
@@ -33,19 +35,22 @@ class Journal : public Napi::ObjectWrap<Journal> {
   };
 
   Napi::Value Open(const Napi::CallbackInfo& info);
+  void Precede(const Napi::CallbackInfo& info);
   Napi::Value Run(const Napi::CallbackInfo& info);
   void Bequeath(const Napi::CallbackInfo& info);
   void Seal(const Napi::CallbackInfo& info);
   Napi::Value Settle(const Napi::CallbackInfo& info);
 
   MulticallEntry* ToEntry(const Napi::Value& offset) const;
-  long Perform(MulticallEntry* entry, const Call& call) const;
+  Call ToKeptCall(const Napi::CallbackInfo& info, size_t first) const;
+  long Perform(MulticallEntry* last, std::initializer_list<const Call*> calls) const;
   long Complete(const Step& step) const;
   long Finish();
 
   OwnedFd privcmd_;
   OwnedFd file_;
   OwnedMap map_;
+  std::optional<Call> prelude_;
   std::vector<Step> will_;
   // A thread can be terminated halfway through writing its will. Half a will is never run.
   bool sealed_ = false;

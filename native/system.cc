@@ -4,6 +4,7 @@
 #include <sys/stat.h>
 #include <sys/syscall.h>
 
+#include <ctime>
 #include <string>
 
 #include "owned.h"
@@ -34,6 +35,21 @@ Napi::Value MountRamfs(const Napi::CallbackInfo& info) {
                 OrErrno(mount("xen-argo", ToText(info[0]).c_str(), "ramfs", flags, "mode=0700")));
 }
 
+// Private, so that unmounting the source does not spread to the copy.
+Napi::Value BindMount(const Napi::CallbackInfo& info) {
+  const std::string to = ToText(info[1]);
+  long result = OrErrno(mount(ToText(info[0]).c_str(), to.c_str(), "", MS_BIND | MS_REC, nullptr));
+  if (result == 0) result = OrErrno(mount("", to.c_str(), "", MS_PRIVATE | MS_REC, nullptr));
+  return Result(info, result);
+}
+
+Napi::Value CoarseTime(const Napi::CallbackInfo& info) {
+  timespec now{};
+  clock_gettime(CLOCK_MONOTONIC_COARSE, &now);
+  return Napi::Number::New(
+      info.Env(), static_cast<double>(now.tv_sec) * 1e3 + static_cast<double>(now.tv_nsec) / 1e6);
+}
+
 Napi::Value CloneMount(const Napi::CallbackInfo& info) {
   return Result(info, OrErrno(syscall(kOpenTree, AT_FDCWD, ToText(info[0]).c_str(),
                                       kOpenTreeClone | O_CLOEXEC)));
@@ -55,6 +71,8 @@ void ExportSystem(Napi::Env env, Napi::Object exports) {
   exports.Set("open", Napi::Function::New<Open>(env));
   exports.Set("makeFifo", Napi::Function::New<MakeFifo>(env));
   exports.Set("mountRamfs", Napi::Function::New<MountRamfs>(env));
+  exports.Set("bindMount", Napi::Function::New<BindMount>(env));
+  exports.Set("coarseTime", Napi::Function::New<CoarseTime>(env));
   exports.Set("cloneMount", Napi::Function::New<CloneMount>(env));
   exports.Set("copyDescriptor", Napi::Function::New<CopyDescriptor>(env));
   exports.Set("pageSize", static_cast<double>(sysconf(_SC_PAGESIZE)));

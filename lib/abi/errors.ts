@@ -82,6 +82,7 @@ export type UnavailableReason =
   | 'not-set-up'
   | 'policy-denied'
   | 'unsafe-memory'
+  | 'xen-too-old'
   | 'addon-missing'
   | 'state-unsafe'
   | 'state-damaged'

@@ -1,6 +1,7 @@
 import type { Backend, BackendName, Progress, WakeUpChoice } from './contract';
 import { SoftwareBackend } from './software/backend';
 import { defaultBusPath } from './software/bus';
+import { privcmdReady } from './xen/availability';
 import { XenBackend } from './xen/backend';
 import { isXenGuest } from './xen/detect';
 
@@ -18,8 +19,13 @@ export function chosenBackend({ backend }: BackendChoice): BackendName {
   return isXenGuest() ? 'xen' : 'software';
 }
 
+/** Await this first, and openBackend() will not block. */
+export async function backendReady(choice: BackendChoice): Promise<void> {
+  if (chosenBackend(choice) === 'xen') await privcmdReady();
+}
+
 export function openBackend(choice: BackendChoice, progress: Progress = () => undefined): Backend {
   return chosenBackend(choice) === 'xen'
-    ? new XenBackend(progress)
+    ? new XenBackend(choice.wakeUps, progress)
     : new SoftwareBackend(choice.bus ?? defaultBusPath(), choice.domain, progress);
 }

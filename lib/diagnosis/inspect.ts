@@ -6,6 +6,7 @@ import { MIN_RING_SIZE } from '../abi/limits';
 import type { Backend, HeldRing, Progress, WakeUps } from '../backends/contract';
 import { chosenBackend } from '../backends/select';
 import { type OpenOptions, resolveOptions } from '../backends/options';
+import { SLOWEST_POLL_MS } from '../backends/xen/poller';
 import { ephemeralPort } from '../support/ports';
 import { choose } from '../transports/choice';
 import type { TransportName } from '../transports/contract';
@@ -49,9 +50,7 @@ export interface RingInfo {
 const WAKE_UPS: Record<WakeUps, string> = {
   interrupt: 'by VIRQ_ARGO',
   doorbell: 'by doorbell',
-  polling:
-    'by polling, which adds up to 64 ms after a pause. VIRQ_ARGO is held by the argo-linux ' +
-    'driver, or by a process whose descriptor this one may not copy',
+  polling: `by polling, which adds up to ${SLOWEST_POLL_MS} ms after a pause`,
 };
 
 function using<T>(backend: Backend, use: (backend: Backend) => T): T {
@@ -62,27 +61,44 @@ function using<T>(backend: Backend, use: (backend: Backend) => T): T {
   }
 }
 
-function canRegister(backend: Backend, partner: number): boolean {
+/** The policy's refusal, if there is one. Any other failure is thrown. */
+function tryRing(backend: Backend, partner: number): ArgoError | undefined {
   try {
     backend.registerRing({ port: ephemeralPort(), partner, size: MIN_RING_SIZE }, false).release();
-    return true;
+    return undefined;
   } catch (error) {
-    if (partner === XEN_ARGO_DOMID_ANY && hasCode(error, 'EPERM')) return false;
+    const isRefusal = (error as ArgoError).syscall === 'register_ring';
+    if (isRefusal && hasCode(error, 'EPERM', 'EACCES')) return error as ArgoError;
     throw error;
   }
+}
+
+/** Throws unless a ring can be had. A policy may allow a guest one with dom0, and none with itself. */
+export function assertCanRegister(backend: Backend): void {
+  const partners = new Set([backend.domain, 0]);
+  let refusal;
+  for (const partner of partners) if (!(refusal = tryRing(backend, partner))) return;
+  const remedy = 'Allow it in the XSM policy.';
+  throw new ArgoUnavailableError('policy-denied', refusal!.errno, `${refusal!.message}.`, remedy);
 }
 
 function examine(backend: Backend, found: Diagnosis, progress: Progress): void {
   found.domain = backend.domain;
   found.crossProcess = backend.crossProcess;
-  backend.signal.listen(() => undefined);
-  found.wakeUps = backend.signal.kind;
-  progress('wake-ups', WAKE_UPS[found.wakeUps]);
-  canRegister(backend, backend.domain);
+  const { signal } = backend;
+  signal.listen(() => undefined);
+  found.wakeUps = signal.kind;
+  progress('wake-ups', WAKE_UPS[signal.kind] + (signal.reason ? `: ${signal.reason}` : ''));
+  assertCanRegister(backend);
   progress('rings', 'can be registered safely');
-  found.wildcard = canRegister(backend, XEN_ARGO_DOMID_ANY);
-  const forbidden = 'forbidden, so name each partner. "argo=1,mac-permissive=1" allows them';
-  progress('wildcard rings', found.wildcard ? 'allowed' : forbidden);
+  const refusal = tryRing(backend, XEN_ARGO_DOMID_ANY);
+  found.wildcard = !refusal;
+  const allowedBy =
+    refusal?.code === 'EACCES'
+      ? 'FLASK\'s "argo register_any_source"'
+      : '"argo=1,mac-permissive=1"';
+  const forbidden = `forbidden, so name each partner, or use 'each'. ${allowedBy} allows them`;
+  progress('wildcard rings', refusal ? forbidden : 'allowed');
   found.ok = true;
 }
 

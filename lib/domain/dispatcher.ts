@@ -39,6 +39,7 @@ export class Dispatcher {
   /** How many senders have given way, and will go on in the next turn. */
   private yielded = 0;
   private roomFreed = false;
+  private otherIsReady = false;
   private closed = false;
 
   constructor(
@@ -165,11 +166,16 @@ export class Dispatcher {
     }
     if (due) this.looksUntilSweep = LOOKS_PER_SWEEP;
 
-    const { hotIsReady, hasRoomHint } = this;
-    const mayCome = this.hot !== undefined || this.waiters.size > 0;
+    const { hotIsReady, hasRoomHint, hasOtherNews } = this;
+    const mayCome = this.hot !== undefined || this.waiters.size > 0 || this.exchanges > 0;
     const maySpin = this.referenced && this.yielded === 0 && mayCome;
-    if (hotIsReady() || hasRoomHint() || (maySpin && this.spinner.until(hotIsReady, hasRoomHint))) {
-      this.turn(false);
+    this.otherIsReady = false;
+    if (
+      hotIsReady() ||
+      hasRoomHint() ||
+      (maySpin && this.spinner.until(hotIsReady, hasOtherNews))
+    ) {
+      this.turn(this.otherIsReady);
       if (this.budget.exhausted) this.looksUntilSweep = 0;
     } else {
       this.sleep();
@@ -199,6 +205,9 @@ export class Dispatcher {
   }
 
   private readonly hotIsReady = (): boolean => this.hot?.isReady() ?? false;
+
+  private readonly hasOtherNews = (): boolean =>
+    this.hasRoomHint() || (this.otherIsReady = this.anyIsReady());
 
   private readonly hasRoomHint = (): boolean => {
     if (this.waiters.size === 0) return (this.roomFreed = false);

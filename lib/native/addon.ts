@@ -43,6 +43,8 @@ export type Slice = readonly [offset: number, length: number];
 /** See native/journal.h. `entry` is the offset of a 64-byte multicall entry in the file. */
 export interface Journal {
   open(privcmd: number, file: number, size: number): number;
+  /** Puts a call before the next run()'s, in the same multicall and the entry before its own. */
+  precede(op: number, ...args: (number | Slice)[]): void;
   run(entry: number, op: number, ...args: (number | Uint8Array | Slice)[]): number;
   /** Adds a call to the will. It is skipped if its entry already holds 0 or `tolerated`. */
   bequeath(entry: number, tolerated: number, op: number, ...args: (number | Slice)[]): void;
@@ -61,6 +63,10 @@ export interface Addon {
   open(path: string, flags: number): number;
   makeFifo(path: string): number;
   mountRamfs(path: string, readOnly: boolean): number;
+  /** Shows a mount, with those on top of it, in a second place, where it stays if the first goes. */
+  bindMount(from: string, to: string): number;
+  /** Milliseconds on a clock that moves with the kernel's tick, and costs no system call. */
+  coarseTime(): number;
   /** A descriptor for a private copy of a mount, without the mounts on top of it. */
   cloneMount(path: string): number;
   /** A duplicate of another process's descriptor. */

@@ -10,11 +10,17 @@ function explain(errno: number, spec: RingSpec, replace: boolean): string | unde
       return spec.partner === XEN_ARGO_DOMID_ANY
         ? 'rings for any domain are forbidden. Name the partner domains, or boot Xen with ' +
             '"argo=1,mac-permissive=1" (the comma matters)'
-        : undefined;
+        : `Xen's policy forbids a ring for domain ${spec.partner}: under SILO, guests may talk only to dom0`;
+    case ERRNO.EACCES:
+      return spec.partner === XEN_ARGO_DOMID_ANY
+        ? `Xen's FLASK policy does not give this domain "argo register_any_source"`
+        : `Xen's FLASK policy does not give this domain "argo register_single_source" on domain ${spec.partner}`;
+    case ERRNO.EAGAIN:
+      return 'this domain is being migrated. Try again';
     case ERRNO.ENOSPC:
       return (
         `a domain can have ${MAX_RINGS_PER_DOMAIN} rings. Each socket, each partner of a server ` +
-        'and each outgoing connection takes one, and so does each re-registration, for good'
+        'and each domain connected to takes one, and so does each re-registration, for good'
       );
     case ERRNO.ESRCH:
       return `there is no domain ${spec.partner} to be its partner`;

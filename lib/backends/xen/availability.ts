@@ -1,24 +1,18 @@
 // Reaching Xen, with a different error for each thing that can stand in the way.
-import { constants } from 'node:fs';
+import { closeSync, constants, open } from 'node:fs';
 
-import { DOMID_SELF, HYPERVISOR_argo_op, XEN_ARGO_OP_notify } from '../../abi/constants';
+import { HYPERVISOR_argo_op, XEN_ARGO_OP_notify } from '../../abi/constants';
 import { ERRNO } from '../../abi/errno';
 import { ArgoUnavailableError } from '../../abi/errors';
+import { PAGE_SIZE } from '../../abi/ring-math';
 import type { File, Privcmd } from '../../native/addon';
 import { addon } from '../../native/load';
-import { adopt, check, closing } from '../../native/system';
+import { adopt, check } from '../../native/system';
 import type { Progress } from '../contract';
 import { readSetting } from '../../support/files';
 import { guestType, isXenGuest } from './detect';
-import {
-  despiteFaults,
-  evtchn_status,
-  EVTCHNOP_status,
-  HYPERVISOR_event_channel_op,
-  HYPERVISOR_xen_version,
-  IOCTL_EVTCHN_BIND_UNBOUND_PORT,
-  word,
-} from './hypercalls';
+import { HYPERVISOR_multicall, HYPERVISOR_xen_version } from './hypercalls';
+import { Identity } from './identity';
 
 type Device = 'privcmd' | 'evtchn' | 'gntalloc';
 
@@ -93,21 +87,53 @@ export function refusedByXen(errno: number): ArgoUnavailableError {
   }
 }
 
-/** Needs no xenstore: Xen resolves DOMID_SELF when it binds an event channel, and reports it. */
-function ownDomain(privcmd: Privcmd): number {
-  return closing(openDevice('evtchn'), (evtchn) => {
-    const bound = evtchn.ioctl(IOCTL_EVTCHN_BIND_UNBOUND_PORT, word(DOMID_SELF));
-    const port = check(bound, 'ioctl', 'cannot bind an event channel');
-    const status = evtchn_status.encode({ dom: DOMID_SELF, port });
-    const result = despiteFaults(() =>
-      privcmd.call(HYPERVISOR_event_channel_op, EVTCHNOP_status, status),
+/** x86 HVM and PVH guests have no multicall before Xen 4.15.1. */
+export function hasMulticall(privcmd: Privcmd): boolean {
+  return privcmd.call(HYPERVISOR_multicall, 0, 0) !== -ERRNO.ENOSYS;
+}
+
+/** Throws unless a ring would be safe here. Sending needs none of this. */
+export function assertRingsAreSafe(privcmd: Privcmd): void {
+  if (!['PV', 'PVH', 'HVM', 'Xen'].includes(guestType() ?? '')) {
+    throw new ArgoUnavailableError(
+      'unsafe-memory',
+      'EINVAL',
+      'The kind of guest is unknown, and with it the meaning of a frame number.',
+      'Make /sys/hypervisor/guest_type readable (CONFIG_XEN_SYS_HYPERVISOR).',
     );
-    check(result, 'evtchn_status', "cannot learn this domain's id");
-    return evtchn_status.decode(status)._remote;
+  }
+  if (addon().pageSize !== PAGE_SIZE) {
+    throw new ArgoUnavailableError(
+      'unsafe-memory',
+      'EINVAL',
+      `Argo rings need 4 KiB pages, and this kernel's have ${addon().pageSize} bytes.`,
+      'Boot one with 4 KiB pages.',
+    );
+  }
+  if (!hasMulticall(privcmd)) {
+    throw new ArgoUnavailableError(
+      'xen-too-old',
+      'ENOSYS',
+      "This Xen gives this kind of guest no multicall, without which a crash could lose a ring's pages.",
+      "Use Xen 4.15.1 or later, or a PV guest, or the argo-linux driver (backend 'driver').",
+    );
+  }
+}
+
+/**
+ * In a restricted domU, opening privcmd waits until xenstore has answered the kernel, whatever
+ * O_NONBLOCK says. This waits for that off the event loop. Its errors are reachXen()'s to report.
+ */
+export async function privcmdReady(): Promise<void> {
+  await new Promise<void>((resolve) => {
+    open('/dev/xen/privcmd', constants.O_RDWR, (error, fd) => {
+      if (!error) closeSync(fd);
+      resolve();
+    });
   });
 }
 
-export function reachXen(progress: Progress): { privcmd: Privcmd; domain: number } {
+export function reachXen(progress: Progress): { privcmd: Privcmd; identity: Identity } {
   if (!isXenGuest()) {
     throw new ArgoUnavailableError(
       'not-xen',
@@ -127,9 +153,9 @@ export function reachXen(progress: Progress): { privcmd: Privcmd; domain: number
     const answer = privcmd.call(HYPERVISOR_argo_op, XEN_ARGO_OP_notify);
     if (answer < 0) throw refusedByXen(answer);
     progress('argo', 'built in and turned on');
-    const domain = ownDomain(privcmd);
-    progress('evtchn', `this is domain ${domain}`);
-    return { privcmd, domain };
+    const identity = new Identity(privcmd);
+    progress('domain', `this is domain ${identity.id}`);
+    return { privcmd, identity };
   } catch (error) {
     privcmd.close();
     throw error;

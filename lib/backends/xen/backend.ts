@@ -2,19 +2,26 @@ import { HYPERVISOR_argo_op, XEN_ARGO_OP_notify } from '../../abi/constants';
 import { ERRNO } from '../../abi/errno';
 import { ArgoUnavailableError } from '../../abi/errors';
 import type { NotifyList } from '../../abi/notify-list';
-import { PAGE_SIZE } from '../../abi/ring-math';
+import { XenstoreDirectory } from '../../host/xenstore-directory';
 import type { Privcmd } from '../../native/addon';
-import { addon } from '../../native/load';
-import type { Directory } from '../../host/contract';
-import type { Backend, HeldRing, Progress, RegisteredRing, RingSpec, Route } from '../contract';
+import type {
+  Backend,
+  HeldRing,
+  Progress,
+  RegisteredRing,
+  RingSpec,
+  Route,
+  WakeUpChoice,
+} from '../contract';
 import { FolderStorage } from '../shared/folder-storage';
 import { agreeFormat } from '../shared/format';
 import { HOUSEKEEPING_MS } from '../shared/roster';
 import { Spinner } from '../spinner';
-import { reachXen } from './availability';
+import { assertRingsAreSafe, reachXen } from './availability';
 import { guestType } from './detect';
 import { GrantPages } from './grant-pages';
 import { despiteFaults, HYPERVISOR_xen_version } from './hypercalls';
+import type { Identity } from './identity';
 import { Interrupt } from './interrupt';
 import { Ledger } from './ledger';
 import { RamfsPages } from './ramfs-pages';
@@ -40,13 +47,11 @@ function spinTime(privcmd: Privcmd): number {
 /** Argo through privcmd. */
 export class XenBackend implements Backend {
   readonly name = 'xen';
-  readonly host: Directory = { list: () => Promise.resolve([]), watch: () => () => undefined };
-  listenForRestore = (): void => undefined;
-  readonly domain: number;
+  readonly host = new XenstoreDirectory();
   readonly signal: Interrupt;
   readonly crossProcess = true;
   private readonly ledger: Ledger;
-  private readonly guestType = guestType();
+  private readonly identity: Identity;
   private readonly privcmd: Privcmd;
   private readonly storage: FolderStorage;
   private readonly ramfs: RamfsMount;
@@ -54,14 +59,15 @@ export class XenBackend implements Backend {
   private readonly spinner: Spinner;
   private readonly housekeeping: NodeJS.Timeout;
   private sweepsDue = 0;
+  private ringsAreSafe = false;
 
-  constructor(progress: Progress) {
-    ({ privcmd: this.privcmd, domain: this.domain } = reachXen(progress));
+  constructor(wakeUps: WakeUpChoice, progress: Progress) {
+    ({ privcmd: this.privcmd, identity: this.identity } = reachXen(progress));
     let storage;
     try {
       this.storage = storage = new FolderStorage(STATE_FOLDER);
       agreeFormat(storage, FORMAT);
-      this.signal = new Interrupt(storage, this.domain, spinTime(this.privcmd));
+      this.signal = new Interrupt(storage, this.identity, wakeUps, spinTime(this.privcmd));
     } catch (error) {
       storage?.close();
       this.privcmd.close();
@@ -70,8 +76,8 @@ export class XenBackend implements Backend {
     progress('state', `${STATE_FOLDER} is private`);
     this.ramfs = new RamfsMount(storage);
     const pages =
-      this.guestType === 'PV'
-        ? new GrantPages(this.privcmd, this.domain, storage.path)
+      guestType() === 'PV'
+        ? new GrantPages(this.privcmd, this.identity, storage.path)
         : new RamfsPages(this.ramfs);
     this.ledger = new Ledger(this.privcmd, pages, storage);
     this.sender = new Sender(this.privcmd, this.signal.roster);
@@ -85,25 +91,26 @@ export class XenBackend implements Backend {
     }, HOUSEKEEPING_MS).unref();
   }
 
+  get domain(): number {
+    return this.identity.id;
+  }
+
+  get pageLimit(): number | undefined {
+    return this.ledger.pages.limit;
+  }
+
+  listenForRestore(onRestore: () => void): void {
+    this.identity.onRestore = () => {
+      // What the dead left behind is now of no use, and may be in the way.
+      this.sweepsDue = 1;
+      onRestore();
+    };
+  }
+
   registerRing(spec: RingSpec, replace: boolean): RegisteredRing {
-    if (!['PV', 'PVH', 'HVM', 'Xen'].includes(this.guestType ?? '')) {
-      throw new ArgoUnavailableError(
-        'unsafe-memory',
-        'EINVAL',
-        'The kind of guest is unknown, and with it the meaning of a frame number.',
-        'Make /sys/hypervisor/guest_type readable (CONFIG_XEN_SYS_HYPERVISOR).',
-      );
-    }
-    if (addon().pageSize !== PAGE_SIZE) {
-      const problem = `Argo rings need 4 KiB pages, and this kernel's have ${addon().pageSize} bytes.`;
-      throw new ArgoUnavailableError(
-        'unsafe-memory',
-        'EINVAL',
-        problem,
-        'Boot one with 4 KiB pages.',
-      );
-    }
-    return XenRing.register(this.ledger, this.domain, spec, replace);
+    if (!this.ringsAreSafe) assertRingsAreSafe(this.privcmd);
+    this.ringsAreSafe = true;
+    return XenRing.register(this.ledger, this.identity, spec, replace);
   }
 
   sendv(route: Route, parts: readonly Uint8Array[], maySpin = false): number {
@@ -119,9 +126,9 @@ export class XenBackend implements Backend {
   }
 
   sendEach(route: Route, messages: readonly Uint8Array[], results: Int32Array): number {
-    // Whoever else has the VIRQ is a sender that our roster does not show.
-    const count =
-      this.signal.kind === 'interrupt' && this.sender.sendBatch(route, messages, results);
+    this.signal.expectTraffic();
+    // The driver is a sender that our roster does not show.
+    const count = !this.signal.isDriverLoaded && this.sender.sendBatch(route, messages, results);
     if (count) return count;
     results[0] = this.sendv(route, [messages[0]!]);
     return 1;
@@ -137,11 +144,12 @@ export class XenBackend implements Backend {
     return this.privcmd.call(HYPERVISOR_argo_op, XEN_ARGO_OP_notify);
   }
 
-  heldRings(): HeldRing[] {
-    return this.ledger.list();
+  heldRings(withFill = true): HeldRing[] {
+    return this.ledger.list(withFill);
   }
 
   reclaim(): HeldRing[] {
+    this.identity.refresh();
     this.noticeDeaths();
     try {
       return this.ledger.sweep();
@@ -154,6 +162,8 @@ export class XenBackend implements Backend {
 
   close(): void {
     clearInterval(this.housekeeping);
+    this.identity.onRestore = undefined;
+    this.host.close();
     this.sender.close();
     this.signal.close();
     this.ramfs.close();
@@ -171,6 +181,7 @@ export class XenBackend implements Backend {
   }
 
   private tidy(): void {
+    this.identity.review();
     this.signal.review();
     this.noticeDeaths();
     if (this.sweepsDue === 0 && !this.ledger.unfinished) return;

@@ -11,7 +11,7 @@ export function guestType(): string | undefined {
   return readSetting('/sys/hypervisor/guest_type');
 }
 
-/** Whether OpenXT's kernel driver is loaded. */
+/** Whether OpenXT's kernel driver is at work. One that failed to start stays loaded, with no devices. */
 export function isDriverLoaded(): boolean {
-  return existsSync('/sys/class/misc/argo_dgram') || existsSync('/sys/module/xen_argo');
+  return existsSync('/sys/class/misc/argo_dgram');
 }

@@ -1,5 +1,5 @@
 import { ERRNO } from '../../abi/errno';
-import { ArgoError } from '../../abi/errors';
+import { ArgoError, ArgoUnavailableError } from '../../abi/errors';
 import { PAGE_SIZE } from '../../abi/ring-math';
 import type { File, Journal, Privcmd } from '../../native/addon';
 import { addon } from '../../native/load';
@@ -11,6 +11,9 @@ import {
   GNTCOPY_dest_gref,
   GNTCOPY_source_gref,
   GNTMAP_device_map,
+  GNTST_no_device_space,
+  GNTST_no_space,
+  GNTST_permission_denied,
   gnttab_copy,
   gnttab_map_grant_ref as mapOp,
   gnttab_unmap_grant_ref as unmapOp,
@@ -21,16 +24,40 @@ import {
   IOCTL_GNTALLOC_ALLOC_GREF,
   ioctl_gntalloc_alloc_gref as allocOp,
 } from './hypercalls';
-import type { Allocation, Pages } from './pages';
-import { BODY, MAP, PENDING, type RingRecord, UNMAP } from './record';
+import type { Identity } from './identity';
+import type { Allocation, GuardedRing, Pages } from './pages';
+import { BODY, MAP, PENDING, type RingRecord, SCRATCH, UNMAP } from './record';
 
 const LIMIT = '/sys/module/xen_gntalloc/parameters/limit';
+
+/** In the reserved bytes of a ring's header. */
+const [REQUEST_FROM, REQUEST_TO] = [16, 32];
+/** The maptrack table is full: Xen 4.14 says so with the second. */
+const FULL = [GNTST_no_space, GNTST_no_device_space];
 
 type Mapped = ReturnType<typeof mapOp.decode>;
 
 function encodeUnmap({ handle, dev_bus_addr }: Mapped): Buffer {
   // Xen checks the address against the handle, so a stale handle unmaps nothing.
   return unmapOp.encode({ handle, dev_bus_addr });
+}
+
+function denied(permissions: string): ArgoUnavailableError {
+  return new ArgoUnavailableError(
+    'policy-denied',
+    'EACCES',
+    `Rings in a PV domain need "${permissions}" on the domain itself, which Xen's FLASK policy denies.`,
+    "Allow that in the policy, or use a PVH or HVM guest, or the argo-linux driver (backend 'driver').",
+  );
+}
+
+function mapError(ops: Mapped[]): ArgoError {
+  const status = ops.find((op) => op.status !== 0)?.status ?? 0;
+  if (status === GNTST_permission_denied) return denied('grant map_read map_write');
+  const [code, detail] = FULL.includes(status)
+    ? (['ENOMEM', "raise the domain's max_maptrack_frames"] as const)
+    : (['EIO', `grant status ${status}`] as const);
+  return new ArgoError(code, 'map_grant_ref', undefined, `Xen did not map every page: ${detail}`);
 }
 
 /**
@@ -44,16 +71,20 @@ export class GrantPages implements Pages {
 
   constructor(
     private readonly privcmd: Privcmd,
-    private readonly domain: number,
+    private readonly identity: Identity,
     private readonly folder: string,
   ) {}
+
+  get limit(): number | undefined {
+    return Number(readSetting(LIMIT)) || undefined;
+  }
 
   prepare(): string {
     return this.folder;
   }
 
-  findFolder(): string {
-    return this.folder;
+  findFolders(): string[] {
+    return [this.folder];
   }
 
   journalSize(pageCount: number): number {
@@ -70,10 +101,7 @@ export class GrantPages implements Pages {
       check(result, 'map_grant_ref', "cannot pin the ring's pages");
 
       const mapped = this.mapped(record);
-      if (mapped.length < count) {
-        const detail = "Xen did not map every page: raise the domain's max_maptrack_frames";
-        throw new ArgoError('ENOMEM', 'map_grant_ref', undefined, detail);
-      }
+      if (mapped.length < count) throw mapError(this.mapOps(record));
       return {
         frames: BigUint64Array.from(mapped, (op) => op.dev_bus_addr / BigInt(PAGE_SIZE)),
         memory: mapFile(gntalloc, index, count * PAGE_SIZE),
@@ -90,14 +118,45 @@ export class GrantPages implements Pages {
     journal.bequeath(UNMAP, 0, GRANT_OP, GNTTABOP_unmap_grant_ref, [at, ops.length], mapped.length);
   }
 
-  framesAreCurrent(record: RingRecord): boolean {
-    const before = mapOp.decode(record.read(BODY, mapOp.size));
+  /** The unmaps must then be left out: their handles may by now be another ring's. */
+  predatesRestore(record: RingRecord): boolean {
+    const [before] = this.mapped(record);
+    if (!before) return false;
+    if (before.dom !== this.identity.id) return true;
     const op = this.encodeMap(before.ref);
     this.privcmd.call(GRANT_OP, GNTTABOP_map_grant_ref, op, 1);
     const now = mapOp.decode(op);
-    if (now.status !== 0) return false;
+    if (now.status !== 0) return ![PENDING, GNTST_permission_denied, ...FULL].includes(now.status);
     this.privcmd.call(GRANT_OP, GNTTABOP_unmap_grant_ref, encodeUnmap(now), 1);
-    return now.dev_bus_addr === before.dev_bus_addr;
+    return now.dev_bus_addr !== before.dev_bus_addr;
+  }
+
+  /**
+   * A restore empties the grant table, and cannot come in the middle of a system call. So Xen is made
+   * to copy the request into place, by grant, in the multicall that registers.
+   */
+  guarded(
+    { record, journal, memory }: GuardedRing,
+    request: Buffer,
+    register: (request: Uint8Array) => number,
+  ): number {
+    if (!this.identity.canBeRestored) return register(request);
+    const { ref, dom: domid } = mapOp.decode(record.read(BODY, mapOp.size));
+    const copy = gnttab_copy.encode({
+      source: { ref, domid, offset: REQUEST_FROM },
+      dest: { ref, domid, offset: REQUEST_TO },
+      len: request.length,
+      flags: GNTCOPY_source_gref | GNTCOPY_dest_gref,
+      status: PENDING,
+    });
+    record.write(SCRATCH, copy);
+    memory.set(request, REQUEST_FROM);
+    journal.precede(GRANT_OP, GNTTABOP_copy, [SCRATCH, copy.length], 1);
+    const result = register(memory.subarray(REQUEST_TO, REQUEST_TO + request.length));
+    memory.fill(0, REQUEST_FROM, REQUEST_TO + request.length);
+    const { status } = gnttab_copy.decode(record.read(SCRATCH, copy.length));
+    if (status === GNTST_permission_denied) throw denied('grant copy');
+    return result;
   }
 
   readPointers(record: RingRecord): Buffer | undefined {
@@ -105,8 +164,8 @@ export class GrantPages implements Pages {
     return closing(openDevice('gntalloc'), (gntalloc) => {
       const { index, refs } = this.grant(gntalloc, 1);
       const op = gnttab_copy.encode({
-        source: { ref: first.ref, domid: this.domain },
-        dest: { ref: refs[0], domid: this.domain },
+        source: { ref: first.ref, domid: this.identity.id },
+        dest: { ref: refs[0], domid: this.identity.id },
         len: 8,
         flags: GNTCOPY_source_gref | GNTCOPY_dest_gref,
         status: PENDING,
@@ -121,21 +180,23 @@ export class GrantPages implements Pages {
   }
 
   private encodeMap(ref: number): Buffer {
-    return mapOp.encode({ flags: GNTMAP_device_map, ref, dom: this.domain, status: PENDING });
+    return mapOp.encode({ flags: GNTMAP_device_map, ref, dom: this.identity.id, status: PENDING });
+  }
+
+  private mapOps(record: RingRecord): Mapped[] {
+    const length = record.pageCount;
+    const ops = record.read(BODY, length * mapOp.size);
+    return Array.from({ length }, (_, i) => mapOp.decode(ops, i * mapOp.size));
   }
 
   private mapped(record: RingRecord): Mapped[] {
-    const length = record.pageCount;
-    const ops = record.read(BODY, length * mapOp.size);
     // A record that was cut short reads as zeros, where a status of 0 means nothing.
-    return Array.from({ length }, (_, i) => mapOp.decode(ops, i * mapOp.size)).filter(
-      (op) => op.status === 0 && op.flags === GNTMAP_device_map,
-    );
+    return this.mapOps(record).filter((op) => op.status === 0 && op.flags === GNTMAP_device_map);
   }
 
   private grant(gntalloc: File, count: number): { index: number; refs: number[] } {
     const request = allocOp.encode(
-      { domid: this.domain, flags: GNTALLOC_FLAG_WRITABLE, count },
+      { domid: this.identity.id, flags: GNTALLOC_FLAG_WRITABLE, count },
       Buffer.alloc(allocOp.size + 4 * (count + 1)),
     );
     const result = gntalloc.ioctl(IOCTL_GNTALLOC_ALLOC_GREF, request);

@@ -1,16 +1,36 @@
+import { constants } from 'node:fs';
+
+import { errorCode } from '../../abi/errno';
+import { ArgoUnavailableError } from '../../abi/errors';
 import type { File } from '../../native/addon';
-import { check } from '../../native/system';
-import type { Signal, WakeUps } from '../contract';
+import { addon } from '../../native/load';
+import { adopt } from '../../native/system';
+import { trace } from '../../support/trace';
+import type { Signal, WakeUpChoice, WakeUps } from '../contract';
 import { Roster, wordOf } from '../shared/roster';
 import type { Storage } from '../shared/storage';
 import { isDriverLoaded } from './detect';
 import { word } from './hypercalls';
+import type { Identity } from './identity';
+import { Poller, POLLING_SPIN_MS } from './poller';
 import { OWES_UNMASK } from './slot-words';
 import { obtainVirq } from './virq';
 
-const [FASTEST_POLL_MS, SLOWEST_POLL_MS] = [1, 64];
 const COVER_MS = 20;
-const ROOM_HINT_MS = 2;
+/** While spinning, how often to ask Xen for room: a masked interrupt is rarely the only sign of it. */
+const ROOM_HINT_MS = { interrupt: 2, polling: 0.25 };
+
+const REASONS = {
+  asked: 'wakeUps asks for it',
+  canBeSaved:
+    'this guest can be saved or migrated, and Linux crashes if a process held the interrupt ' +
+    `through that. If it never is, set wakeUps to 'interrupt'`,
+  neverSaved: 'this domain cannot be saved',
+  promised:
+    'wakeUps says that this guest is never saved or migrated. If it is, its kernel will crash',
+  driver: 'the argo-linux driver has the interrupt',
+  taken: 'a process whose descriptor this one may not copy has the interrupt',
+};
 
 /**
  * VIRQ_ARGO for every process and thread of a domain.
@@ -19,71 +39,105 @@ const ROOM_HINT_MS = 2;
  * port, so the reader rings their doorbells and unmasks. It also rings before it reads: should it
  * be stopped or killed halfway, the others are awake, see the debt in its slot and cover for it.
  *
- * Without the VIRQ, as when the argo-linux driver has it, this polls.
+ * Without the VIRQ this polls. A port must not be held through a restore: Linux forgets it while the
+ * file keeps its number, and the last close then hits a BUG, or shuts another driver's channel.
  */
 export class Interrupt implements Signal {
   readonly roster: Roster;
+  /** As of the last review. */
+  isDriverLoaded = isDriverLoaded();
+  reason: string;
+  private readonly isWanted: boolean;
+  private readonly whyWanted: string;
   private readonly debt: number;
   private readonly ports = new Uint8Array(new ArrayBuffer(256));
+  private readonly poller = new Poller(() => this.onSignal?.());
   private file: File | undefined;
   private port = word(0);
   private onSignal: (() => void) | undefined;
   private timer: NodeJS.Timeout | undefined;
-  private pollMs = FASTEST_POLL_MS;
   private masked = false;
-  /** A driver that is loaded after us takes the binding over, and our file falls silent. */
-  private displaced = false;
+  /** One of the driver's devices, which keeps it from being unloaded. */
+  private driverPin: File | undefined;
   private hintedAt = 0;
 
   constructor(
     private readonly storage: Storage,
-    domain: number,
-    readonly spinMs: number,
+    { id, canBeRestored }: Identity,
+    choice: WakeUpChoice,
+    private readonly wakeUpMs: number,
   ) {
-    this.roster = new Roster(storage, domain, () => {
+    this.isWanted = choice === 'auto' ? !canBeRestored : choice === 'interrupt';
+    this.whyWanted = canBeRestored ? REASONS.promised : REASONS.neverSaved;
+    this.reason = choice === 'polling' ? REASONS.asked : REASONS.canBeSaved;
+    this.roster = new Roster(storage, id, () => {
       this.coverDebts();
       this.onSignal?.();
     });
     this.debt = wordOf(this.roster.slot, OWES_UNMASK);
   }
 
-  get kind(): WakeUps {
-    return this.file && !this.displaced ? 'interrupt' : 'polling';
+  get kind(): Exclude<WakeUps, 'doorbell'> {
+    return this.poller.isRunning || !this.file ? 'polling' : 'interrupt';
+  }
+
+  get spinMs(): number {
+    return this.poller.isRunning ? POLLING_SPIN_MS : this.wakeUpMs;
   }
 
   listen(onSignal: () => void): void {
     this.onSignal = onSignal;
+    this.poller.start();
     this.review();
-    if (!this.file) this.poll();
   }
 
   /** Call it now and then: the VIRQ can come free, and can be taken from us. */
   review(): void {
-    if (!this.onSignal || this.displaced) return;
-    if (!isDriverLoaded()) {
-      if (!this.file) this.bind();
-    } else if (this.file) {
-      this.displaced = true;
-      this.poll();
-    }
+    this.isDriverLoaded = isDriverLoaded();
+    if (!this.onSignal || !this.isWanted) return;
+    if (this.isDriverLoaded) this.yieldToDriver();
+    else if (!this.file) this.bind();
+  }
+
+  /** A driver that is loaded after us takes the binding over. Closing our file after it has gone is a BUG. */
+  private yieldToDriver(): void {
+    this.reason = REASONS.driver;
+    if (!this.file || this.driverPin) return;
+    this.poller.start();
+    const fd = addon().open('/dev/argo_dgram', constants.O_RDWR);
+    if (fd >= 0) this.driverPin = adopt(fd);
   }
 
   private bind(): void {
-    const virq = obtainVirq(this.roster);
+    let virq;
+    try {
+      virq = obtainVirq(this.roster);
+    } catch (error) {
+      if (!(error instanceof ArgoUnavailableError)) throw error;
+      this.reason = `${error.problem} ${error.remedy}`;
+      return;
+    }
+    this.reason = virq ? this.whyWanted : REASONS.taken;
     if (!virq) return;
-    this.stopTimer();
-    this.file = virq.file;
+    const { file } = virq;
+    this.file = file;
     this.port = word(virq.port);
-    check(
-      virq.file.watch(() => {
-        this.take(virq.file);
-      }),
-      'poll',
-      '/dev/xen/evtchn',
-    );
+    const watching = file.watch((status) => {
+      if (status < 0) this.goDeaf(status);
+      else this.take(file);
+    });
+    if (watching < 0) this.goDeaf(watching);
+    else this.poller.stop();
     // Its last reader may have died owing an unmask, and what came while it was unbound is unsignalled.
     this.recover();
     this.coverDebts();
+  }
+
+  /** The file stays open, since others may be copying it. */
+  private goDeaf(errno: number): void {
+    this.reason = `/dev/xen/evtchn cannot be watched (${errorCode(errno)})`;
+    trace('polling, because %s', this.reason);
+    this.poller.start();
   }
 
   /** Makes up for an event that a member took and did not pass on. */
@@ -103,24 +157,24 @@ export class Interrupt implements Signal {
 
   /** Traffic is likely: poll at full speed again. */
   expectTraffic(): void {
-    if (this.kind !== 'polling' || this.pollMs === FASTEST_POLL_MS) return;
-    this.pollMs = FASTEST_POLL_MS;
-    this.poll();
+    this.poller.hurry();
   }
 
   takeRoomHint(): boolean {
-    // Unmasked, a signal will come. Masked, only a hypercall can tell, so say yes now and then.
-    if (!this.masked) return false;
+    // Unmasked, a signal will come. Else only a hypercall can tell, so say yes now and then.
+    if (!this.masked && !this.poller.isRunning) return false;
     const now = performance.now();
-    if (now - this.hintedAt < ROOM_HINT_MS) return false;
+    if (now - this.hintedAt < ROOM_HINT_MS[this.kind]) return false;
     this.hintedAt = now;
     return true;
   }
 
   close(): void {
     this.arm();
-    this.stopTimer();
+    clearTimeout(this.timer);
+    this.poller.stop();
     this.file?.close();
+    this.driverPin?.close();
     this.roster.leave();
   }
 
@@ -159,20 +213,5 @@ export class Interrupt implements Signal {
       this.coverDebts();
       this.onSignal?.();
     }, COVER_MS).unref();
-  }
-
-  private poll(): void {
-    if (!this.onSignal) return;
-    this.stopTimer();
-    this.timer = setTimeout(() => {
-      this.pollMs = Math.min(this.pollMs * 2, SLOWEST_POLL_MS);
-      this.poll();
-      this.onSignal?.();
-    }, this.pollMs).unref();
-  }
-
-  private stopTimer(): void {
-    clearTimeout(this.timer);
-    this.timer = undefined;
   }
 }

@@ -9,11 +9,13 @@ import { unlessMissing } from '../../support/files';
 import { retryFor } from '../../support/retry';
 import { FIRST_FREE_LOCK } from '../shared/roster';
 import type { Storage } from '../shared/storage';
+import { hasMulticall } from './availability';
 import { isDriverLoaded } from './detect';
 import type { Pages } from './pages';
-import { PENDING, recordPrefix, REGISTER, RingRecord, UNREGISTER } from './record';
+import { PENDING, recordPrefix, REGISTER, RingRecord, UNMAP, UNREGISTER } from './record';
 
 type RingKey = Pick<RingSpec, 'port' | 'partner'>;
+type Visit = (record: RingRecord, key: RingKey) => unknown;
 
 const RECORD_NAME = /^ring-(\d+)-(\d+)-/;
 
@@ -89,10 +91,11 @@ export class Ledger {
     return found;
   }
 
-  list(): HeldRing[] {
+  list(withFill: boolean): HeldRing[] {
     const rings: HeldRing[] = [];
     this.each('ring-', (record) => {
-      if (record.kind === 'ring' && record.isRegistered) rings.push(this.describe(record, true));
+      if (record.kind === 'ring' && record.isRegistered)
+        rings.push(this.describe(record, withFill));
     });
     return rings;
   }
@@ -100,11 +103,13 @@ export class Ledger {
   private reclaim(record: RingRecord, released: HeldRing[]): boolean {
     // Asked again under the key's lock: a new record is unowned for an instant.
     if (record.ownerIsAlive || record.kind === 'foreign') return true;
-    if (record.kind === 'trash') {
+    // Without multicalls no step of a record can have been made.
+    if (record.kind === 'trash' || !hasMulticall(this.privcmd)) {
       record.discard();
       return true;
     }
     const ring = record.isRegistered && this.describe(record, false);
+    if (this.pages.predatesRestore(record)) record.setResult(UNMAP, 0);
     this.writeWill(record);
     if (record.settle() !== 0) return false;
     if (ring) released.push(ring);
@@ -152,9 +157,11 @@ export class Ledger {
     });
   }
 
-  private each(prefix: string, visit: (record: RingRecord, key: RingKey) => unknown): void {
-    const folder = this.pages.findFolder();
-    if (folder === undefined) return;
+  private each(prefix: string, visit: Visit): void {
+    for (const folder of this.pages.findFolders()) this.eachIn(folder, prefix, visit);
+  }
+
+  private eachIn(folder: string, prefix: string, visit: Visit): void {
     for (const name of unlessMissing(() => readdirSync(folder)) ?? []) {
       const parts = name.startsWith(prefix) ? RECORD_NAME.exec(name) : null;
       const record = parts && RingRecord.open(`${folder}/${name}`);

@@ -4,7 +4,7 @@ import { ArgoError, ArgoUnavailableError } from '../../abi/errors';
 import { PAGE_SIZE } from '../../abi/ring-math';
 import { addon } from '../../native/load';
 import { adopt, check, closing, mapFile } from '../../native/system';
-import type { Allocation, Pages } from './pages';
+import type { Allocation, GuardedRing, Pages } from './pages';
 import { BODY, type RingRecord } from './record';
 import type { RamfsMount } from './ramfs-mount';
 
@@ -37,6 +37,7 @@ export function readFrames(memory: ArrayBuffer): BigUint64Array | undefined {
  */
 export class RamfsPages implements Pages {
   readonly recordsMayOutliveBoot = false;
+  readonly limit = undefined;
 
   constructor(private readonly ramfs: RamfsMount) {}
 
@@ -44,8 +45,8 @@ export class RamfsPages implements Pages {
     return this.ramfs.require();
   }
 
-  findFolder(): string | undefined {
-    return this.ramfs.find();
+  findFolders(): string[] {
+    return this.ramfs.findAll();
   }
 
   journalSize(): number {
@@ -72,8 +73,13 @@ export class RamfsPages implements Pages {
     // Every will ends by emptying its file, which frees these pages.
   }
 
-  framesAreCurrent(): boolean {
-    return true;
+  predatesRestore(): boolean {
+    return false;
+  }
+
+  /** A restore keeps these frame numbers. */
+  guarded(_: GuardedRing, request: Buffer, register: (request: Uint8Array) => number): number {
+    return register(request);
   }
 
   readPointers(record: RingRecord): Buffer {

@@ -33,7 +33,10 @@ const header = struct({
 
 /** Offsets of the journal's entries, in the order of their use. */
 export const [MAP, REGISTER, UNREGISTER, UNMAP] = [64, 128, 192, 256];
+/** An entry whose result says nothing of the ring, and room for the arguments of the call before it. */
+export const [REREGISTER, SCRATCH] = [384, 448];
 const RESULT = 8;
+const MAX_ERRNO = 4095;
 
 /** The result of a call that has not been made. Xen's own are 0 or negative. */
 export const PENDING = 1;
@@ -137,7 +140,9 @@ export class RingRecord {
   }
 
   result(entry: number): number {
-    return this.read(entry + RESULT, 4).readInt32LE();
+    const result = this.read(entry + RESULT, 4).readInt32LE();
+    // A debug Xen fills the entry with 0xAA while the call is under way.
+    return result <= 0 && result >= -MAX_ERRNO ? result : PENDING;
   }
 
   setResult(entry: number, result: number): void {

@@ -1,57 +1,69 @@
 import {
   HYPERVISOR_argo_op,
+  XEN_ARGO_DOMID_ANY,
+  XEN_ARGO_OP_notify,
   XEN_ARGO_OP_register_ring,
+  XEN_ARGO_OP_unregister_ring,
   XEN_ARGO_REGISTER_FLAG_FAIL_EXIST,
 } from '../../abi/constants';
 import { ERRNO } from '../../abi/errno';
 import { ArgoError, hasCode } from '../../abi/errors';
-import { RING_HEADER_SIZE } from '../../abi/ring-math';
+import { PAGE_SIZE, RING_HEADER_SIZE } from '../../abi/ring-math';
 import { xen_argo_register_ring } from '../../abi/structs';
 import { addon } from '../../native/load';
 import type { RegisteredRing, RingSpec } from '../contract';
 import { LOCK_TIMEOUT_MS } from '../../support/retry';
 import { registerError } from '../shared/register-error';
 import { despiteFaults } from './hypercalls';
+import { domainExists, type Identity } from './identity';
 import type { Ledger } from './ledger';
 import type { Allocation } from './pages';
-import { PENDING, REGISTER, RingRecord, UNREGISTER } from './record';
+import { PENDING, REGISTER, REREGISTER, RingRecord, UNMAP, UNREGISTER } from './record';
 
-const ATTEMPTS = 4;
+const ATTEMPTS = 8;
+/** Xen drops the old ring before it takes the new frames, which can fail with these. */
+const WHILE_TAKING_FRAMES: number[] = [ERRNO.EINVAL, ERRNO.EFAULT, ERRNO.ENOMEM, ERRNO.EAGAIN];
 
 /** register_ring and unregister_ring on Xen, with every step in a crash record. */
 export class XenRing implements RegisteredRing {
   readonly memory: Uint8Array;
-  readonly isLost = false;
-  vouchFor = (): boolean => true;
-  findFault = (): undefined => undefined;
+  private readonly words: Int32Array;
   private readonly record: RingRecord;
   private readonly allocation: Allocation;
+  private readonly epoch: number;
 
-  static register(ledger: Ledger, domain: number, spec: RingSpec, replace: boolean): XenRing {
+  static register(ledger: Ledger, identity: Identity, spec: RingSpec, replace: boolean): XenRing {
     const folder = ledger.pages.prepare();
     const ring = ledger.withKey(spec, LOCK_TIMEOUT_MS, () => {
+      identity.refresh();
       if (ledger.hasDead(spec)) ledger.sweep(spec);
       for (let attempt = 1; ; attempt++) {
+        const { epoch } = identity;
         try {
-          return new XenRing(ledger, domain, spec, replace, folder);
+          return new XenRing(ledger, identity, spec, replace, folder);
         } catch (error) {
+          identity.refresh();
+          // EAGAIN: a migration is tracking these pages, and lets go of those just written to.
           const mayPass =
-            hasCode(error, 'EFAULT') || (hasCode(error, 'ENOSPC') && ledger.sweep(spec).length > 0);
+            identity.epoch !== epoch ||
+            hasCode(error, 'EFAULT', 'EAGAIN') ||
+            (hasCode(error, 'ENOSPC') && ledger.sweep(spec).length > 0);
           if (!mayPass || attempt === ATTEMPTS) throw error;
         }
       }
     });
     if (ring) return ring;
-    throw registerError(ERRNO.EBUSY, domain, spec, replace);
+    throw registerError(ERRNO.EBUSY, identity.id, spec, replace);
   }
 
   private constructor(
     private readonly ledger: Ledger,
-    private readonly domain: number,
+    private readonly identity: Identity,
     private readonly spec: RingSpec,
     replace: boolean,
     folder: string,
   ) {
+    this.epoch = identity.epoch;
     const record = (this.record = RingRecord.create(
       folder,
       spec,
@@ -60,13 +72,13 @@ export class XenRing implements RegisteredRing {
     ));
     let allocation;
     try {
-      const journal = ledger.journalOf(record);
-      this.allocation = allocation = ledger.pages.allocate(record, journal);
+      this.allocation = allocation = ledger.pages.allocate(record, ledger.journalOf(record));
       this.memory = new Uint8Array(allocation.memory, 0, RING_HEADER_SIZE + spec.size);
-      const flags = replace ? 0 : XEN_ARGO_REGISTER_FLAG_FAIL_EXIST;
+      this.words = new Int32Array(allocation.memory);
       record.markAttempted();
-      const result = journal.run(REGISTER, HYPERVISOR_argo_op, ...this.request(flags));
-      if (result < 0) throw registerError(result, domain, spec, replace);
+      const result = this.submit(REGISTER, replace);
+      if (result < 0 && replace) this.clearIfDropped(result);
+      if (result < 0) throw registerError(result, identity.id, spec, replace);
       ledger.supersedeRivals(record);
       ledger.writeWill(record);
     } catch (error) {
@@ -74,46 +86,119 @@ export class XenRing implements RegisteredRing {
         ledger.writeWill(record);
       } finally {
         // Without a sealed will this frees nothing, and leaves the record for a later sweep.
-        record.settle();
+        this.settle();
         if (allocation) addon().unmap(allocation.memory);
       }
       throw error;
     }
   }
 
+  get isLost(): boolean {
+    return this.epoch !== this.identity.epoch;
+  }
+
+  vouchFor(from: number, to: number): boolean {
+    if (!this.identity.canBeRestored) return true;
+    // A live migration copies a page again only if the guest itself has written to it. With that done
+    // before the look at the identity, these bytes are right even if a migration comes after it.
+    if (from <= to) this.markWritten(from, to);
+    else {
+      this.markWritten(from, this.spec.size);
+      this.markWritten(0, to);
+    }
+    this.identity.refresh();
+    return !this.isLost;
+  }
+
+  /** On Arm only a payload's copy orders the header. A notify waits for the lock that its sender holds. */
+  awaitHeader(): void {
+    if (process.arch !== 'x64') this.ledger.privcmd.call(HYPERVISOR_argo_op, XEN_ARGO_OP_notify);
+  }
+
+  findFault(): ArgoError | undefined {
+    const { partner } = this.spec;
+    if ([XEN_ARGO_DOMID_ANY, 0].includes(partner) || domainExists(this.ledger.privcmd, partner)) {
+      return undefined;
+    }
+    // A restore takes the old own id away too, and is no death.
+    this.identity.refresh();
+    return this.isLost ? undefined : registerError(ERRNO.ESRCH, this.identity.id, this.spec, false);
+  }
+
   reregister(): void {
     const { ledger, record } = this;
-    const at = { domain: this.domain, port: this.spec.port };
-    if (!ledger.pages.framesAreCurrent(record)) {
-      const detail = 'the domain has been moved or restored. Close this ring and register another';
-      throw new ArgoError('ESTALE', 'register_ring', at, detail);
-    }
     const result = ledger.withKey(this.spec, LOCK_TIMEOUT_MS, () => {
       const before = record.result(UNREGISTER);
       record.setResult(UNREGISTER, PENDING);
-      const answer = despiteFaults(() =>
-        ledger.privcmd.call(HYPERVISOR_argo_op, ...this.request(0)),
-      );
-      if (answer < 0) record.setResult(UNREGISTER, before);
-      else ledger.supersedeRivals(record);
+      const answer = despiteFaults(() => this.submit(REREGISTER, true));
+      if (answer === 0) ledger.supersedeRivals(record);
+      else record.setResult(UNREGISTER, this.clearIfDropped(answer) ? 0 : before);
       return answer;
     });
-    if (result !== 0) throw registerError(result ?? ERRNO.EBUSY, this.domain, this.spec, true);
+    if (result !== 0) throw registerError(result ?? ERRNO.EBUSY, this.identity.id, this.spec, true);
   }
 
   release(): void {
-    const settle = (): number => this.record.settle();
+    const settle = (): number => this.settle();
     // Without the lock, the worst is to unregister a ring that is replacing this one just now.
     const result = this.ledger.withKey(this.spec, LOCK_TIMEOUT_MS, settle) ?? settle();
     addon().unmap(this.allocation.memory);
     if (result === 0) return;
-    throw new ArgoError(result, 'unregister_ring', { domain: this.domain, port: this.spec.port });
+    this.ledger.unfinished = true;
+    const at = { domain: this.identity.id, port: this.spec.port };
+    const denial = `Xen's FLASK policy denies "grant unmap", so the ring's pages stay held`;
+    throw new ArgoError(
+      result,
+      'unregister_ring',
+      at,
+      result === -ERRNO.EACCES ? denial : undefined,
+    );
   }
 
-  private request(flags: number): (number | Uint8Array)[] {
+  private submit(entry: number, replace: boolean): number {
+    const { ledger, record, memory } = this;
     const { port, partner, size } = this.spec;
     const { frames } = this.allocation;
-    const ring = xen_argo_register_ring.encode({ aport: port, partner_id: partner, len: size });
-    return [XEN_ARGO_OP_register_ring, ring, new Uint8Array(frames.buffer), frames.length, flags];
+    const journal = ledger.journalOf(record);
+    const flags = replace ? 0 : XEN_ARGO_REGISTER_FLAG_FAIL_EXIST;
+    const rest = [new Uint8Array(frames.buffer), frames.length, flags];
+    const wanted = xen_argo_register_ring.encode({ aport: port, partner_id: partner, len: size });
+    return ledger.pages.guarded({ record, journal, memory }, wanted, (request) =>
+      journal.run(entry, HYPERVISOR_argo_op, XEN_ARGO_OP_register_ring, request, ...rest),
+    );
+  }
+
+  /**
+   * After a failure that may or may not have removed the ring that was to be replaced, makes sure that
+   * it has, and that the other records say so. Needs the key's lock.
+   */
+  private clearIfDropped(result: number): boolean {
+    if (!WHILE_TAKING_FRAMES.includes(-result)) return false;
+    const { ledger, record } = this;
+    const request = record.header.unregister;
+    const answer = despiteFaults(() =>
+      ledger.privcmd.call(HYPERVISOR_argo_op, XEN_ARGO_OP_unregister_ring, request),
+    );
+    if (answer !== 0 && answer !== -ERRNO.ENOENT) return false;
+    ledger.supersedeRivals(record);
+    return true;
+  }
+
+  private settle(): number {
+    const { ledger, record } = this;
+    this.identity.refresh();
+    // The unregister stays: the restore may have come just before the ring was registered.
+    if (this.isLost && ledger.pages.predatesRestore(record)) record.setResult(UNMAP, 0);
+    return record.settle();
+  }
+
+  private markWritten(from: number, to: number): void {
+    for (
+      let at = from + RING_HEADER_SIZE;
+      at < to + RING_HEADER_SIZE;
+      at = (at | (PAGE_SIZE - 1)) + 1
+    ) {
+      Atomics.or(this.words, at >> 2, 0);
+    }
   }
 }

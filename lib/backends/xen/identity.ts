@@ -1,0 +1,126 @@
+import { DOMID_FIRST_RESERVED, DOMID_SELF } from '../../abi/constants';
+import { ERRNO } from '../../abi/errno';
+import { ArgoError } from '../../abi/errors';
+import { xen_argo_send_addr } from '../../abi/structs';
+import { readOwnId } from '../../host/xenstore';
+import type { Privcmd } from '../../native/addon';
+import { addon } from '../../native/load';
+import {
+  despiteFaults,
+  evtchn_status,
+  EVTCHNOP_status,
+  HYPERVISOR_event_channel_op,
+  HYPERVISOR_vcpu_op,
+  vcpu_runstate_info,
+  VCPUOP_get_runstate_info,
+} from './hypercalls';
+
+const NO_PORT = 0x7fffffff;
+
+/** sendv refuses a source that is not the caller before it finds no destination, and logs neither. */
+function isOwnId(privcmd: Privcmd, id: number): boolean {
+  const address = xen_argo_send_addr.encode({
+    src: { domain_id: id },
+    dst: { domain_id: DOMID_SELF },
+  });
+  return despiteFaults(() => privcmd.sendv(address, 0)) === -ERRNO.ESRCH;
+}
+
+/**
+ * Needs no event channel, which would not survive a restore. xenstore's word is checked, since a guest
+ * can have none, and after a restore the new id mostly lies just above the old.
+ */
+function findOwnId(privcmd: Privcmd, likely: number): number {
+  if (isOwnId(privcmd, likely)) return likely;
+  const told = readOwnId();
+  if (told !== undefined && isOwnId(privcmd, told)) return told;
+  for (let step = 1; step <= DOMID_FIRST_RESERVED; step++) {
+    const id = (likely + step) % DOMID_FIRST_RESERVED;
+    if (isOwnId(privcmd, id)) return id;
+  }
+  throw new ArgoError('EIO', 'sendv', undefined, "Xen accepts no id as this domain's own");
+}
+
+/** Xen looks for the domain, and then refuses the port, before it asks its policy or logs anything. */
+export function domainExists(privcmd: Privcmd, id: number): boolean {
+  const status = evtchn_status.encode({ dom: id, port: NO_PORT });
+  return privcmd.call(HYPERVISOR_event_channel_op, EVTCHNOP_status, status) !== -ERRNO.ESRCH;
+}
+
+/** Xen's account of the first virtual CPU, in nanoseconds. Each figure only grows while a domain lasts. */
+interface Age {
+  readonly changedAt: bigint;
+  readonly spent: BigUint64Array;
+}
+
+function isYounger(now: Age, before: Age): boolean {
+  const bornAt = now.spent.reduce((time, spent) => time - spent, now.changedAt);
+  return (
+    now.changedAt < before.changedAt ||
+    bornAt > before.changedAt ||
+    now.spent.some((spent, state) => spent < before.spent[state]!)
+  );
+}
+
+/**
+ * Which domain this is. To Xen a restored or migrated guest is a new domain, perhaps with the same
+ * id, and Linux tells no process. But the new domain's CPUs have no past.
+ */
+export class Identity {
+  id: number;
+  /** Counts the restores that have been noticed. */
+  epoch = 0;
+  /** dom0 is never saved, and Xen on Arm cannot save a guest. */
+  readonly canBeRestored: boolean;
+  onRestore: (() => void) | undefined;
+  private age: Age | undefined;
+  private checkedAt = 0;
+
+  constructor(private readonly privcmd: Privcmd) {
+    // The age first: a restore between the two is then noticed.
+    this.age = process.arch === 'x64' ? this.readAge() : undefined;
+    this.id = findOwnId(privcmd, 0);
+    this.canBeRestored = process.arch === 'x64' && this.id !== 0;
+  }
+
+  /**
+   * Brings `id` and `epoch` up to date. It asks Xen at most once in a kernel tick: the coarse clock,
+   * which costs no system call, moves whenever Linux is suspended.
+   */
+  refresh(): void {
+    if (!this.canBeRestored) return;
+    const now = addon().coarseTime();
+    if (now === this.checkedAt) return;
+    const [before, age] = [this.age, this.readAge()];
+    if (age && before ? isYounger(age, before) : !isOwnId(this.privcmd, this.id)) this.restart();
+    this.age = age ?? before;
+    this.checkedAt = now;
+  }
+
+  /** As refresh(), and also notices a new id where the age has not shown it. */
+  review(): void {
+    this.refresh();
+    if (this.canBeRestored && !isOwnId(this.privcmd, this.id)) {
+      this.age = this.readAge();
+      this.restart();
+    }
+  }
+
+  private restart(): void {
+    this.id = findOwnId(this.privcmd, this.id);
+    this.epoch++;
+    // Not an immediate: unreferenced, that would not wake the event loop.
+    setTimeout(() => this.onRestore?.(), 0).unref();
+  }
+
+  private readAge(): Age | undefined {
+    const bytes = new Uint8Array(new ArrayBuffer(vcpu_runstate_info.size));
+    const result = despiteFaults(() =>
+      this.privcmd.call(HYPERVISOR_vcpu_op, VCPUOP_get_runstate_info, 0, bytes),
+    );
+    if (result < 0) return undefined;
+    const { state_entry_time: entry, time } = vcpu_runstate_info.offsets;
+    const changedAt = new BigUint64Array(bytes.buffer, entry, 1)[0]!;
+    return { changedAt, spent: new BigUint64Array(bytes.buffer, time) };
+  }
+}

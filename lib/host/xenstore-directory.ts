@@ -1,0 +1,167 @@
+import { ArgoError, hasCode } from '../abi/errors';
+import type { Directory, DomainEntry } from './contract';
+import { openXenbus, parseDomainId, Xenstore, type XenstoreFile } from './xenstore';
+import {
+  wordsOf,
+  XS_DIRECTORY,
+  XS_IS_DOMAIN_INTRODUCED,
+  XS_READ,
+  XS_UNWATCH,
+  XS_WATCH,
+} from './xenstore-wire';
+
+const DOMAINS = '/local/domain';
+const COMINGS_AND_GOINGS = ['@introduceDomain', '@releaseDomain'];
+const TOKEN = 'xen-argo';
+/** How soon watches that could not be set are tried again. */
+const RETRY_MS = 1000;
+
+const namePath = (domain: number): string => `${DOMAINS}/${domain}/name`;
+
+/** Undefined if xenstore refuses with one of these errors. */
+async function unless(codes: string[], answer: Promise<Buffer>): Promise<string | undefined> {
+  try {
+    return (await answer).toString();
+  } catch (error) {
+    if (hasCode(error, ...codes)) return undefined;
+    throw error;
+  }
+}
+
+/** Undefined for a domain that is still being built, or is dead and has left its nodes behind. */
+async function readEntry(store: Xenstore, domain: number): Promise<DomainEntry | undefined> {
+  const read = (path: string): Promise<string | undefined> =>
+    unless(['ENOENT', 'EACCES'], store.request(XS_READ, path));
+  // A domain that may read these nodes need not be privileged, and then cannot ask.
+  const introduced = await unless(['EACCES'], store.request(XS_IS_DOMAIN_INTRODUCED, `${domain}`));
+  if (domain !== 0 && introduced?.startsWith('F')) return undefined;
+  // The toolstack writes all of these before it introduces the domain, and the guest can write none.
+  const [name, vm = ''] = await Promise.all([
+    unless(['ENOENT'], store.request(XS_READ, namePath(domain))),
+    read(`${DOMAINS}/${domain}/vm`),
+  ]);
+  const started = /^\/vm\/[\w-]{1,64}$/.test(vm) ? await read(`${vm}/start_time`) : undefined;
+  return { domain, name: name ?? null, incarnation: `${vm} ${started ?? ''}` };
+}
+
+function explained(error: unknown): unknown {
+  if (!hasCode(error, 'EACCES', 'EPERM', 'ENOENT')) return error;
+  const { code, message } = error as ArgoError;
+  const detail =
+    `this domain may not read the names of others: ${message.replace(/^[^:]*: /, '')}. ` +
+    'Only root in dom0, or in another privileged domain, may. Ids work without names';
+  return new ArgoError(code === 'EPERM' ? 'EPERM' : 'EACCES', 'xenstore', undefined, detail);
+}
+
+/** The domains of a Xen host. It has a connection only while someone lists or watches. */
+export class XenstoreDirectory implements Directory {
+  private store: Xenstore | undefined;
+  private readonly watchers = new Set<() => void>();
+  private readonly watched = new Set<string>();
+  private listings = 0;
+  private newest: Promise<unknown> = Promise.resolve();
+  private next: Promise<DomainEntry[]> | undefined;
+  private retry: NodeJS.Timeout | undefined;
+  private closed = false;
+
+  constructor(private readonly open: () => XenstoreFile = openXenbus) {}
+
+  /** All who ask during one reading share the next, so many connects cost little, and none is told old news. */
+  list(): Promise<DomainEntry[]> {
+    if (this.next) return this.next;
+    this.listings++;
+    const reading = this.newest
+      .then(() => {
+        this.next = undefined;
+        return this.read();
+      })
+      .catch((error: unknown) => {
+        throw explained(error);
+      })
+      .finally(() => {
+        this.listings--;
+        this.disconnectIfIdle();
+      });
+    this.newest = reading.catch(() => undefined);
+    return (this.next = reading);
+  }
+
+  watch(onChange: () => void): () => void {
+    const watcher = (): void => {
+      if (this.watchers.has(watcher)) onChange();
+    };
+    this.watchers.add(watcher);
+    if (this.watched.size === 0) this.setWatches();
+    return () => {
+      this.watchers.delete(watcher);
+      this.disconnectIfIdle();
+    };
+  }
+
+  close(): void {
+    this.closed = true;
+    this.watchers.clear();
+    this.disconnect();
+  }
+
+  private async read(): Promise<DomainEntry[]> {
+    if (this.closed) throw new ArgoError('EBADF', 'xenstore');
+    const store = (this.store ??= new Xenstore(this.open(), this.tell, this.recover));
+    const ids = wordsOf(await store.request(XS_DIRECTORY, DOMAINS))
+      .map(parseDomainId)
+      .filter((id) => id !== undefined);
+    const domains = [...new Set(ids)].sort((a, b) => a - b);
+    // A watch fires once when it is set, so nothing between the listing and this is missed.
+    if (this.watchers.size > 0) await this.follow(store, domains);
+    const entries = await Promise.all(domains.map((domain) => readEntry(store, domain)));
+    return entries.filter((entry) => entry !== undefined);
+  }
+
+  /** Not all of /local/domain, where every guest could keep the watch firing. */
+  private async follow(store: Xenstore, domains: number[]): Promise<void> {
+    const paths = new Set([...COMINGS_AND_GOINGS, ...domains.map(namePath)]);
+    for (const path of this.watched) {
+      if (paths.has(path)) continue;
+      await store.request(XS_UNWATCH, path, TOKEN);
+      this.watched.delete(path);
+    }
+    for (const path of paths) {
+      if (this.watched.has(path)) continue;
+      await store.request(XS_WATCH, path, TOKEN);
+      this.watched.add(path);
+    }
+  }
+
+  private readonly setWatches = (): void => {
+    this.list().catch((error: unknown) => {
+      if (!hasCode(error, 'EACCES', 'EPERM')) this.retryWatches();
+    });
+  };
+
+  private retryWatches(): void {
+    clearTimeout(this.retry);
+    if (this.watchers.size > 0) this.retry = setTimeout(this.setWatches, RETRY_MS).unref();
+  }
+
+  private readonly tell = (): void => {
+    for (const watcher of this.watchers) process.nextTick(watcher);
+    // A new domain's name needs a watch, whether or not a watcher lists.
+    if (this.watchers.size > 0) this.setWatches();
+  };
+
+  private readonly recover = (): void => {
+    this.disconnect();
+    this.retryWatches();
+  };
+
+  private disconnectIfIdle(): void {
+    if (this.listings === 0 && this.watchers.size === 0) this.disconnect();
+  }
+
+  private disconnect(): void {
+    clearTimeout(this.retry);
+    this.store?.close();
+    this.store = undefined;
+    this.watched.clear();
+  }
+}

@@ -1,0 +1,168 @@
+// A client for xenstore, through Linux's device for it, which every domain has.
+import { constants } from 'node:fs';
+
+import { DOMID_FIRST_RESERVED } from '../abi/constants';
+import { ERRNO } from '../abi/errno';
+import { ArgoError } from '../abi/errors';
+import type { File } from '../native/addon';
+import { addon } from '../native/load';
+import { adopt, check, closing } from '../native/system';
+import { retryFor } from '../support/retry';
+import {
+  encodeRequest,
+  protocolError,
+  refusal,
+  type Reply,
+  ReplyParser,
+  XENSTORE_PAYLOAD_MAX,
+  XS_ERROR,
+  XS_READ,
+  XS_WATCH_EVENT,
+} from './xenstore-wire';
+
+const DEVICE = '/dev/xen/xenbus';
+/** How often a silent xenstore is noted, and how many times. A blocked event loop so counts once. */
+const [SILENCE_MS, MOST_SILENCES] = [1000, 5];
+const OWN_ID_MS = 250;
+
+/** What the client needs of the device. */
+export type XenstoreFile = Pick<File, 'read' | 'write' | 'watch' | 'close'>;
+
+export function openXenbus(): File {
+  const fd = addon().open(DEVICE, constants.O_RDWR | constants.O_NONBLOCK);
+  const isDenied = fd === -ERRNO.EACCES || fd === -ERRNO.EPERM;
+  const why = isDenied ? `only root may open ${DEVICE}` : `cannot open ${DEVICE}`;
+  return adopt(check(fd, 'xenstore', why));
+}
+
+/** Turns what the device has to read into messages. */
+class ReplyReader {
+  private readonly parser = new ReplyParser();
+  private readonly bytes = new Uint8Array(new ArrayBuffer(4 * XENSTORE_PAYLOAD_MAX));
+
+  constructor(private readonly file: XenstoreFile) {}
+
+  read(): Reply[] {
+    const count = this.file.read(this.bytes);
+    if (count === -ERRNO.EAGAIN) return [];
+    check(count || -ERRNO.EPIPE, 'xenstore', `cannot read ${DEVICE}`);
+    return this.parser.push(this.bytes.subarray(0, count));
+  }
+}
+
+/** This domain's id, or undefined if xenstore does not tell at once. It blocks for that moment. */
+export function readOwnId(): number | undefined {
+  try {
+    return closing(openXenbus(), (file) => {
+      check(file.write(encodeRequest(XS_READ, 1, ['domid'])), 'xenstore', 'cannot ask');
+      const reader = new ReplyReader(file);
+      let reply: Reply | undefined;
+      retryFor(OWN_ID_MS, () => (reply = reader.read()[0]) !== undefined);
+      return reply?.type === XS_READ ? parseDomainId(reply.payload.toString()) : undefined;
+    });
+  } catch (error) {
+    if (error instanceof ArgoError) return undefined;
+    throw error;
+  }
+}
+
+export function parseDomainId(text: string): number | undefined {
+  const isId = /^(0|[1-9]\d{0,4})$/.test(text) && Number(text) < DOMID_FIRST_RESERVED;
+  return isId ? Number(text) : undefined;
+}
+
+interface Request {
+  readonly type: number;
+  readonly subject: string;
+  resolve(payload: Buffer): void;
+  reject(error: Error): void;
+}
+
+/** One connection. Only a request that waits for its answer keeps the process alive. */
+export class Xenstore {
+  private readonly requests = new Map<number, Request>();
+  private readonly reader: ReplyReader;
+  private lastId = 0;
+  private silences = 0;
+  private timer: NodeJS.Timeout | undefined;
+  private failure: Error | undefined;
+
+  /**
+   * @param onEvent - A watch has fired.
+   * @param onFailure - The connection has failed, and is closed.
+   */
+  constructor(
+    private readonly file: XenstoreFile,
+    private readonly onEvent: () => void,
+    private readonly onFailure: () => void,
+  ) {
+    this.reader = new ReplyReader(file);
+    const result = file.watch(this.receive);
+    if (result < 0) file.close();
+    check(result, 'xenstore', `cannot watch ${DEVICE}`);
+  }
+
+  /** Linux answers XS_WATCH and XS_UNWATCH only when xenstore has, so know that it is awake first. */
+  request(type: number, ...words: [subject: string, ...more: string[]]): Promise<Buffer> {
+    return new Promise((resolve, reject) => {
+      if (this.failure) throw this.failure;
+      const id = (this.lastId = (this.lastId % 0x7fffffff) + 1);
+      const [subject] = words;
+      check(this.file.write(encodeRequest(type, id, words)), 'xenstore', subject);
+      this.requests.set(id, { type, subject, resolve, reject });
+      this.timer ??= setInterval(this.noteSilence, SILENCE_MS);
+    });
+  }
+
+  close(error: Error = new ArgoError('EBADF', 'xenstore')): void {
+    if (this.failure) return;
+    this.failure = error;
+    this.file.close();
+    for (const request of this.requests.values()) request.reject(error);
+    this.requests.clear();
+    this.heard();
+  }
+
+  private readonly receive = (status: number): void => {
+    let hasFired = false;
+    try {
+      check(status, 'xenstore', `cannot watch ${DEVICE}`);
+      for (const reply of this.reader.read()) {
+        if (reply.type === XS_WATCH_EVENT) hasFired = true;
+        else this.answer(reply);
+      }
+    } catch (error) {
+      this.fail(error as Error);
+      return;
+    }
+    if (hasFired) this.onEvent();
+  };
+
+  private answer({ type, id, payload }: Reply): void {
+    const request = this.requests.get(id);
+    if (!request || (type !== request.type && type !== XS_ERROR)) {
+      throw protocolError('an answer to nothing that was asked');
+    }
+    this.requests.delete(id);
+    this.heard();
+    if (type === XS_ERROR) request.reject(refusal(payload, request.subject));
+    else request.resolve(payload);
+  }
+
+  private heard(): void {
+    this.silences = 0;
+    if (this.requests.size > 0) return;
+    clearInterval(this.timer);
+    this.timer = undefined;
+  }
+
+  private readonly noteSilence = (): void => {
+    if (++this.silences < MOST_SILENCES) return;
+    this.fail(new ArgoError('ETIMEDOUT', 'xenstore', undefined, 'xenstore does not answer'));
+  };
+
+  private fail(error: Error): void {
+    this.close(error);
+    this.onFailure();
+  }
+}
