@@ -15,6 +15,7 @@ const INCLUDES = [
   'xen/xen',
   'xen/argo',
   'xen/event_channel',
+  'xen/vcpu',
   'xen/grant_table',
   'xen/evtchn',
   'xen/gntalloc',
@@ -32,8 +33,7 @@ function claims(exported) {
     // Linux declares this one with room for its first grant reference.
     if (name !== 'ioctl_gntalloc_alloc_gref') found[`sizeof(struct ${name})`] = value.size;
     for (const [field, offset] of Object.entries(value.offsets)) {
-      const member = field === '_remote' ? 'u.unbound.dom' : field;
-      if (member[0] !== '_') found[`offsetof(struct ${name}, ${member})`] = offset;
+      if (field[0] !== '_') found[`offsetof(struct ${name}, ${field})`] = offset;
     }
   }
   return found;
@@ -46,7 +46,7 @@ function evaluateInC(expressions) {
     // The header shows this one only to Xen itself.
     /#define XEN_ARGO_REGISTER_FLAG_MASK .*/.exec(fs.readFileSync(HEADER, 'utf8'))[0],
     'int main(void) {',
-    ...expressions.map((expression) => `printf("%llu\\n", (unsigned long long)(${expression}));`),
+    ...expressions.map((expression) => `printf("%lld\\n", (long long)(${expression}));`),
     '}',
   ].join('\n');
   execFileSync('cc', ['-D__XEN_TOOLS__', '-x', 'c', '-o', program, '-'], { input });
