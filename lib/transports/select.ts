@@ -1,4 +1,4 @@
-import type { BackendChoice } from '../backends/select';
+import { type BackendChoice, backendReady } from '../backends/select';
 import { Domain } from '../domain/domain';
 import { choose } from './choice';
 import type { Transport } from './contract';
@@ -15,6 +15,7 @@ export interface OpenTransport {
 
 /** Opens Argo for this domain, and reclaims the rings of processes that have died in it. */
 export async function openTransport(choice: BackendChoice): Promise<OpenTransport> {
+  await backendReady(choice);
   const backend = choose(choice);
   if (backend === 'driver') {
     const identity = openIdentity();

@@ -1,5 +1,6 @@
 // Reaching Xen, with a different error for each thing that can stand in the way.
 import { closeSync, constants, open } from 'node:fs';
+import { promisify } from 'node:util';
 
 import { HYPERVISOR_argo_op, XEN_ARGO_OP_notify } from '../../abi/constants';
 import { ERRNO } from '../../abi/errno';
@@ -122,15 +123,14 @@ export function assertRingsAreSafe(privcmd: Privcmd): void {
 
 /**
  * In a restricted domU, opening privcmd waits until xenstore has answered the kernel, whatever
- * O_NONBLOCK says. This waits for that off the event loop. Its errors are reachXen()'s to report.
+ * O_NONBLOCK says. This waits for that off the event loop.
  */
 export async function privcmdReady(): Promise<void> {
-  await new Promise<void>((resolve) => {
-    open('/dev/xen/privcmd', constants.O_RDWR, (error, fd) => {
-      if (!error) closeSync(fd);
-      resolve();
-    });
-  });
+  try {
+    closeSync(await promisify(open)('/dev/xen/privcmd', constants.O_RDWR));
+  } catch {
+    // Opening it in earnest comes next, and explains.
+  }
 }
 
 export function reachXen(progress: Progress): { privcmd: Privcmd; identity: Identity } {
