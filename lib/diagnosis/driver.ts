@@ -1,12 +1,11 @@
 // The diagnosis of the driver backend, once its devices have opened.
 import { XEN_ARGO_DOMID_ANY } from '../abi/constants';
-import { ERRNO } from '../abi/errno';
 import { ArgoError } from '../abi/errors';
 import { MIN_RING_SIZE } from '../abi/limits';
 import type { Progress, WakeUps } from '../backends/contract';
 import { registerError } from '../backends/shared/register-error';
 import { tryRing } from '../transports/device/availability';
-import { isDom0 } from '../transports/device/identity';
+import { learnOwnId, UNKNOWN_ID } from '../transports/device/identity';
 
 export interface DriverFindings {
   domain?: number;
@@ -18,19 +17,26 @@ export interface DriverFindings {
 /** Throws if no ring can be registered. */
 export function examineDriver(progress: Progress): DriverFindings {
   progress('wake-ups', "by the driver's interrupt");
-  const [partnered, wildcard] = [tryRing(0), tryRing(XEN_ARGO_DOMID_ANY) === 0];
+  const domain = learnOwnId();
+  const refusal = (partner: number): ArgoError | undefined => {
+    const errno = tryRing(partner);
+    const spec = { port: 0, partner, size: MIN_RING_SIZE };
+    return errno < 0 ? registerError(errno, domain, spec, false) : undefined;
+  };
+  const [partnered, anyone] = [refusal(0), refusal(XEN_ARGO_DOMID_ANY)];
   // Some hosts have no dom0.
-  if (partnered < 0 && partnered !== -ERRNO.ESRCH && !wildcard)
-    throw registerError(
-      partnered,
-      XEN_ARGO_DOMID_ANY,
-      { port: 0, partner: 0, size: MIN_RING_SIZE },
-      false,
-    );
+  if (partnered && partnered.code !== 'ESRCH' && anyone) throw partnered;
   progress('rings', "are the kernel's, which releases them when their process ends");
-  const forbidden = 'forbidden, so name each partner. "argo=1,mac-permissive=1" allows them';
-  progress('wildcard rings', wildcard ? 'allowed' : forbidden);
-  return { ...(isDom0() && { domain: 0 }), wildcard, wakeUps: 'interrupt', crossProcess: true };
+  progress('wildcard rings', anyone?.message.replace(/^.*?: /, '') ?? 'allowed');
+  const unknown =
+    'its id is not known, since only root can ask xenstore. Peers see it all the same';
+  progress('domain', domain === UNKNOWN_ID ? unknown : `this is domain ${domain}`);
+  return {
+    ...(domain !== UNKNOWN_ID && { domain }),
+    wildcard: !anyone,
+    wakeUps: 'interrupt',
+    crossProcess: true,
+  };
 }
 
 export function cannotListRings(): ArgoError {

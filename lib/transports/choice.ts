@@ -75,7 +75,11 @@ function chooseBesideDriver(
   const driver = obstacle ? attempt(() => reachDriver(driverChecks.progress)) : undefined;
 
   // A backend that has opened can still send, so it gives way only to a driver that has rings.
-  if (obstacle && driver && 'value' in driver && (!backend || driver.value === 0)) {
+  // Nor does a policy that denies Argo as a whole give the driver any.
+  const needsProof =
+    backend !== undefined ||
+    (obstacle instanceof ArgoUnavailableError && obstacle.reason === 'policy-denied');
+  if (obstacle && driver && 'value' in driver && (!needsProof || driver.value === 0)) {
     backend?.close();
     const why = obstacle instanceof ArgoUnavailableError ? obstacle.problem : obstacle.message;
     trace('taking the driver: %s', why);

@@ -2,7 +2,6 @@ import { type BackendChoice, backendReady } from '../backends/select';
 import { Domain } from '../domain/domain';
 import { choose } from './choice';
 import type { Transport } from './contract';
-import { openIdentity } from './device/identity';
 import { DeviceTransport } from './device/transport';
 import { RingTransport } from './ring/transport';
 
@@ -15,12 +14,9 @@ export interface OpenTransport {
 
 /** Opens Argo for this domain, and reclaims the rings of processes that have died in it. */
 export async function openTransport(choice: BackendChoice): Promise<OpenTransport> {
-  await backendReady(choice);
+  if (choice.backend !== 'driver') await backendReady(choice);
   const backend = choose(choice);
-  if (backend === 'driver') {
-    const identity = openIdentity();
-    return { transport: new DeviceTransport(await identity.readId(), identity), domain: undefined };
-  }
+  if (backend === 'driver') return { transport: new DeviceTransport(), domain: undefined };
   try {
     backend.reclaim();
     const domain = new Domain(backend);

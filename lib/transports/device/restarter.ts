@@ -1,7 +1,7 @@
 import type { Address } from '../../abi/address';
-import { XEN_ARGO_DOMID_ANY } from '../../abi/constants';
 import { WRITABLE } from '../../native/device';
 import { DATAGRAM_DEVICE, Descriptor, encodeAddress, STREAM_DEVICE } from './descriptor';
+import { UNKNOWN_ID } from './identity';
 
 const ANSWER_MS = 1000;
 const MOST_QUESTIONS = 4;
@@ -27,7 +27,7 @@ export class Restarter {
   /** That needs our id, and a policy that allows it. */
   private sendToSelf(): boolean {
     const { domain } = this.own;
-    if (domain === XEN_ARGO_DOMID_ANY) return false;
+    if (domain === UNKNOWN_ID) return false;
     const spare = Descriptor.bindSpare(DATAGRAM_DEVICE, domain);
     if (typeof spare === 'number') return false;
     const sent = spare.send(Uint8Array.of(0), 0, 1, encodeAddress({ domain, port: spare.port }));

@@ -3,7 +3,8 @@ import { ERRNO } from '../../abi/errno';
 import { ArgoError } from '../../abi/errors';
 import { registerError } from '../../backends/shared/register-error';
 import { Budget } from '../../domain/budget';
-import type { Directory } from '../../host/contract';
+import { XenstoreDirectory } from '../../host/xenstore-directory';
+import { isShortage } from '../../support/failures';
 import { Lifetime } from '../../support/lifetime';
 import { trace } from '../../support/trace';
 import { DEFAULT_RING_SIZE } from '../../support/validate';
@@ -23,13 +24,14 @@ import { isGone } from './availability';
 import { DeviceChannel, type Surroundings } from './channel';
 import { Datagrams, type DevicePort } from './datagrams';
 import { DATAGRAM_DEVICE, DATAGRAM_TYPE, Descriptor, STREAM_DEVICE } from './descriptor';
-import type { Identity } from './identity';
+import { learnOwnId, UNKNOWN_ID } from './identity';
 import { ListeningPort } from './listener';
 import { Restarter } from './restarter';
 import { SuspensionWatch } from './suspension';
 
 /** The driver tells of no dead domain and no restore, so we look this often. */
 const REVIEW_MS = 1000;
+const LOOKS_FOR_ID = 5;
 
 /** Runs each, even if one throws. The user's error then comes in a tick of its own. */
 function forEach<T>(items: Iterable<T>, action: (item: T) => void): void {
@@ -47,15 +49,16 @@ function forEach<T>(items: Iterable<T>, action: (item: T) => void): void {
 /** Sockets on the argo-linux driver's devices. See docs/backends.md. */
 export class DeviceTransport extends Lifetime implements Transport, Surroundings {
   readonly name = 'driver';
+  domain = learnOwnId();
   readonly crossProcess = true;
-  readonly capabilities: Capabilities = {
+  readonly capabilities: Capabilities = Object.freeze({
     rawOperations: false,
     halfClose: false,
     keepAlive: false,
     messageTypes: false,
-  };
+  });
   readonly lifetime: Lifetime = this;
-  readonly host: Directory;
+  readonly host = new XenstoreDirectory();
   readonly budget = new Budget();
   readonly datagrams = new Datagrams(this.budget);
   readonly channels = new Set<DeviceChannel>();
@@ -64,19 +67,16 @@ export class DeviceTransport extends Lifetime implements Transport, Surroundings
   private readonly restoreListeners = new Set<() => void>();
   private readonly restarter = new Restarter(this);
   private readonly suspension = new SuspensionWatch();
-  private readonly reviews: NodeJS.Timeout;
-  private recovering = false;
-
-  constructor(
-    public domain: number,
-    private readonly identity: Identity,
-  ) {
-    super();
-    this.host = identity.host;
-    this.reviews = setInterval(() => {
+  private readonly reviews = setInterval(() => {
+    try {
       this.review();
-    }, REVIEW_MS).unref();
-  }
+    } catch (error) {
+      // The next review may have a descriptor to spare.
+      if (!isShortage(error)) throw error;
+    }
+  }, REVIEW_MS).unref();
+  /** How many more reviews may try to learn the id, after a suspension. */
+  private looksLeft = 0;
 
   connect({ to, localPort, ringSize = DEFAULT_RING_SIZE }: Dial, sink: Sink): Channel {
     this.assertOpen('connect');
@@ -139,7 +139,7 @@ export class DeviceTransport extends Lifetime implements Transport, Surroundings
     for (const listener of this.listeners) listener.close();
     this.datagrams.close();
     this.restarter.close();
-    this.identity.close();
+    this.host.close();
   }
 
   private get ports(): (ListeningPort | DevicePort)[] {
@@ -171,15 +171,14 @@ export class DeviceTransport extends Lifetime implements Transport, Surroundings
   }
 
   private review(): void {
-    if (this.recovering) return;
-    if (this.suspension.happened()) {
-      this.recovering = true;
-      void this.identity.readId().then((id) => {
-        this.recovering = false;
-        // With the same id it was a snapshot, or a migration that was called off.
-        if (!this.closed && (id !== this.domain || id === XEN_ARGO_DOMID_ANY)) this.recover(id);
-      });
-      return;
+    if (this.suspension.happened()) this.looksLeft = LOOKS_FOR_ID;
+    if (this.looksLeft > 0) {
+      const id = learnOwnId();
+      // xenstore may be slow to answer just now.
+      if (--this.looksLeft > 0 && id === UNKNOWN_ID && this.domain !== UNKNOWN_ID) return;
+      this.looksLeft = 0;
+      // With the same id it was a snapshot, or a migration that was called off.
+      if (id !== this.domain || id === UNKNOWN_ID) this.recover(id);
     }
     forEach(this.channels, (channel) => {
       channel.review();
@@ -210,7 +209,7 @@ export class DeviceTransport extends Lifetime implements Transport, Surroundings
     const former = this.domain;
     this.domain = id;
     trace('this domain was restored');
-    const ports = former === XEN_ARGO_DOMID_ANY ? [] : this.ports;
+    const ports = former === UNKNOWN_ID ? [] : this.ports;
     forEach(this.channels, (channel) => {
       channel.cutOff('this domain was restored or migrated');
     });
@@ -219,7 +218,7 @@ export class DeviceTransport extends Lifetime implements Transport, Surroundings
       const binding = { ...port.binding, partner: id };
       const device = port instanceof ListeningPort ? STREAM_DEVICE : DATAGRAM_DEVICE;
       // Not knowing the new id must not open the port to every domain.
-      const result = id === XEN_ARGO_DOMID_ANY ? -ERRNO.ESRCH : this.tryBind(device, binding);
+      const result = id === UNKNOWN_ID ? -ERRNO.ESRCH : this.tryBind(device, binding);
       if (typeof result === 'number') port.fail(this.bindError(result, port.binding));
       else port.move(result, binding);
     });
