@@ -17,3 +17,7 @@ export * as settings from '../../lib/support/settings';
 export { Domain } from '../../lib/domain/domain';
 export { Session } from '../../lib/protocol/session';
 export { RingTransport } from '../../lib/transports/ring/transport';
+export { openTransport } from '../../lib/transports/select';
+export { DeviceChannel } from '../../lib/transports/device/channel';
+export { driverRingSize } from '../../lib/transports/device/descriptor';
+export { Linger } from '../../lib/transports/device/linger';

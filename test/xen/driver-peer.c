@@ -2,8 +2,8 @@
  *
  *   driver-peer listen|connect DOMAIN PORT echo
  *   driver-peer listen|connect DOMAIN PORT receive FILE [PAUSE_US]
- *   driver-peer listen|connect DOMAIN PORT send FILE
  *   driver-peer listen DOMAIN PORT many COUNT
+ *   driver-peer listen|connect DOMAIN PORT send FILE [LINGER_US]
  *   driver-peer datagram DOMAIN PORT echo COUNT
  *   driver-peer datagram DOMAIN PORT send COUNT
  */
@@ -60,6 +60,7 @@ int main(int argc, char **argv) {
     copy(stream, stream, sizeof buffer, 0);
   } else if (!strcmp(argv[4], "send")) {
     copy(must(open(argv[5], O_RDONLY), argv[5]), stream, sizeof buffer, 0);
+    if (argc > 6) usleep(atoi(argv[6]));
   } else {
     int file = must(open(argv[5], O_WRONLY | O_CREAT | O_TRUNC, 0600), argv[5]);
     copy(stream, file, argc > 6 ? 4096 : sizeof buffer, argc > 6 ? atoi(argv[6]) : 0);

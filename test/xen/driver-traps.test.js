@@ -1,14 +1,16 @@
-// Runs in a guest that has both privcmd and the argo-linux driver. Each test shows an oddity of the
+// Runs in a PV guest that has both privcmd and the argo-linux driver. Each test shows an oddity of the
 // driver, with a peer that is steered message by message, and then what the driver backend makes of it.
 const assert = require('node:assert/strict');
+const { execSync } = require('node:child_process');
 const fs = require('node:fs');
 const net = require('node:net');
 
-const { open } = require('../..');
+const { diagnose, open } = require('../..');
 const { ERRNO } = require('../../dist/abi');
 const helpers = require('../support/helpers');
 const { ACK, DATA, RST, SYN, WirePeer } = require('../support/wire-peer');
 const { world } = require('../support/world');
+const { allowPages } = require('../support/xen-settings');
 const { ANY, DriverSocket, PEEK, READABLE, TRUNC, WRITABLE } = require('./driver-socket');
 const { watchKernelLog } = require('./kernel-log');
 
@@ -18,12 +20,12 @@ const EINPROGRESS = 115;
 /** Long enough for the driver to do what it is going to. A slow machine only weakens a test. */
 const QUIET_MS = 150;
 
+before(() => fs.existsSync('/dev/argo_stream') || execSync('insmod /modules/xen-argo.ko'));
+
 describe("the argo-linux driver's traps", () => {
   let raw, argo, self, at, there, peer, kernelTrouble;
 
-  before(async () => {
-    if (!fs.existsSync('/dev/argo_stream'))
-      await (await world.here()).sh('insmod /modules/xen-argo.ko');
+  before(() => {
     kernelTrouble = watchKernelLog();
   });
 
@@ -94,7 +96,7 @@ describe("the argo-linux driver's traps", () => {
   it('1: open discards O_NONBLOCK, yet an unanswered connect does not block us', async () => {
     assert.equal(DriverSocket.open('stream').flags & fs.constants.O_NONBLOCK, 0);
 
-    const stream = argo.connect(there);
+    const stream = argo.connect({ ...there, localPort: at.port });
     const { id } = await peer.next();
     assert.equal(stream.connecting, true);
     peer.send(ACK, id);
@@ -390,11 +392,25 @@ describe("the argo-linux driver's traps", () => {
     thief.close();
   });
 
-  // 16, a restore, takes dom0: see driver-backend.test.js.
+  // 16, a restore, takes dom0: see driver-events.test.js.
 
   it('17: the driver does not know the id of its domain, and we do if xenstore tells', async () => {
     assert.equal(DriverSocket.bound('dgram', at.port, self).ownDomain, ANY);
     assert.equal(argo.domain, self);
     assert.equal((await ordinaryUser()).domain, ANY);
+  });
+});
+
+describe("'auto' beside the driver", () => {
+  const chosen = async () => [(await world.open()).backend, diagnose().backend];
+
+  it('keeps to privcmd where that works', async () => {
+    assert.deepEqual(await chosen(), ['xen', 'xen']);
+  });
+
+  it('takes the driver where privcmd opens, and its first ring would fail', async () => {
+    allowPages(0);
+    assert.deepEqual(await chosen(), ['driver', 'driver']);
+    assert.match(diagnose().checks.find(({ name }) => name === 'privcmd').detail, /gntalloc/);
   });
 });

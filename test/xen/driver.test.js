@@ -6,6 +6,9 @@ const { cli, follow, shell } = require('../support/cli');
 const { hash, listening, once, outcome, pattern, range, readAll } = require('../support/helpers');
 const { world } = require('../support/world');
 
+/** Without it, an x86 guest polls whether or not the driver is there. */
+const WANTS_INTERRUPT = { XEN_ARGO_WAKE_UPS: 'interrupt' };
+
 describe('against the argo-linux driver', () => {
   let guest, dom0, argo, to;
   const large = Buffer.alloc(32 << 20, pattern(1_000_003));
@@ -146,7 +149,7 @@ describe('against the argo-linux driver', () => {
 
   it("beside the driver we poll and say so, and leave the driver's ring alone", async () => {
     const peer = await driver('datagram', 'echo', 1);
-    const actor = await guest.actor();
+    const actor = await guest.actor({ env: WANTS_INTERRUPT });
     const { wakeUps, checks } = await actor.run(({ library }) => library.diagnose());
     assert.deepEqual(
       [wakeUps, checks.some(({ detail }) => /argo-linux/.test(detail))],
@@ -169,7 +172,7 @@ describe('against the argo-linux driver', () => {
   // Last, and its process outlives it: closing would take the interrupt from the driver.
   it('a driver that is loaded after us leaves us polling, not deaf', async () => {
     await sh('rmmod xen_argo');
-    const actor = await guest.actor({ lasting: true });
+    const actor = await guest.actor({ env: WANTS_INTERRUPT, lasting: true });
     await actor.run(({ argo, kept, once }, port) => {
       kept.heard = once(argo.createSocket({ port, partner: 0 }), 'message');
     }, to.port);
