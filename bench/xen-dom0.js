@@ -62,7 +62,7 @@ async function inC({ shape, size = 64 }) {
   );
   await server.ready(/ready/);
   const output = await guest.sh(`driver-bench ${shape} drive 0 ${rest.join(' ')}`);
-  return { rate: Number(/rate (\S+)/.exec(output + (await server.done).stdout)[1]) };
+  return { rate: Number(/rate ([\d.]+)/.exec(output + (await server.done).stdout)[1]) };
 }
 
 async function forEach(names, action) {

@@ -32,6 +32,7 @@ export class Dispatcher {
   private nextFirst = 0;
   private looksUntilSweep = 0;
   private scheduled = false;
+  private lazyTurn: NodeJS.Timeout | undefined;
   /** How many looks in a row have come after a send. */
   private exchanges = 0;
   /** The room that senders have not been told of, in rings. */
@@ -63,6 +64,17 @@ export class Dispatcher {
     if (this.hot === source) this.hot = undefined;
   }
 
+  setReferenced(on: boolean): void {
+    if (on === this.referenced) return;
+    this.referenced = on;
+    if (!on || !this.lazyTurn) return;
+    // One short connection after another would else wait a millisecond each for this timer.
+    clearTimeout(this.lazyTurn);
+    this.lazyTurn = undefined;
+    this.scheduled = false;
+    this.poke();
+  }
+
   /** Makes sure of a turn soon. */
   poke(source?: Source): void {
     if (source && source !== this.hot) this.looksUntilSweep = 0;
@@ -70,7 +82,7 @@ export class Dispatcher {
     this.scheduled = true;
     // An unref'd immediate would not keep the loop from sleeping. An unref'd timer does.
     if (!this.referenced) {
-      setTimeout(this.linger, 0).unref();
+      this.lazyTurn = setTimeout(this.linger, 0).unref();
       return;
     }
     setImmediate(this.linger);
@@ -84,6 +96,7 @@ export class Dispatcher {
    */
   madeRoom(source: Source, share: number): void {
     this.untold += share;
+    this.backend.signal.expectTraffic?.();
     this.notifyAbove(NOTIFY_AT_ONCE);
     this.poke(source);
   }
@@ -145,6 +158,7 @@ export class Dispatcher {
 
   private readonly linger = (): void => {
     this.scheduled = false;
+    this.lazyTurn = undefined;
     this.look();
   };
 

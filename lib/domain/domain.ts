@@ -99,7 +99,7 @@ export class Domain extends Lifetime {
   }
 
   protected setReferenced(on: boolean): void {
-    this.dispatcher.referenced = on;
+    this.dispatcher.setReferenced(on);
   }
 
   protected release(): void {

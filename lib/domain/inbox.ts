@@ -32,6 +32,9 @@ const PASSING = ['EAGAIN', 'EBUSY', 'ENOSPC', 'ENOMEM', 'EMFILE', 'ENFILE', 'EFA
 export class Inbox implements Source {
   readonly reader: RingReader;
   closed = false;
+  /** Up to this fill no usual message finds the ring full, so notify can wait for the next review. */
+  easyFill = 0;
+  private owesNotify = false;
   private readonly dispatcher: Dispatcher;
   /** Undefined from a restore until it has been registered again. */
   private ring: RegisteredRing | undefined;
@@ -119,7 +122,11 @@ export class Inbox implements Source {
     const { reader } = this;
     if (this.closed || reader.consumed === this.published) return;
     reader.publish();
-    const share = (reader.consumed - this.published) / reader.size;
+    const freed = reader.consumed - this.published;
+    // Read after publishing, this is at least the most that a sender can have found in the ring.
+    const hadRoom = this.easyFill > 0 && freed + reader.used <= this.easyFill;
+    const share = hadRoom ? 0 : freed / reader.size;
+    this.owesNotify = hadRoom;
     this.published = reader.consumed;
     this.quietAt = reader.rx;
     this.dispatcher.madeRoom(this, wakeNow ? 1 : share);
@@ -136,11 +143,17 @@ export class Inbox implements Source {
 
   /** Call it now and then. */
   review(): void {
-    if (!this.ring) this.renew();
-    else if (!this.hasFailed && !this.ring.isLost && !this.isReady()) {
-      const fault = this.ring.findFault();
-      if (fault) this.fail(fault);
-    }
+    if (this.owesNotify) this.dispatcher.madeRoom(this, Number.EPSILON);
+    this.owesNotify = false;
+    if (this.ring) this.lookForFault();
+    else this.renew();
+  }
+
+  /** Fails it if nothing more can arrive, but not before what has arrived has been read. */
+  lookForFault(): void {
+    if (!this.ring || this.hasFailed || this.ring.isLost || this.isReady()) return;
+    const fault = this.ring.findFault();
+    if (fault) this.fail(fault);
   }
 
   /** Gives up the memory, and whatever is unread in it, if a restore has taken the ring. */

@@ -55,10 +55,9 @@ export function offeredWindow(flags: number): number {
   return version >= VERSION && log >= MIN_WINDOW_LOG && log <= MAX_WINDOW_LOG ? 2 ** log : 0;
 }
 
-/** What to do with a frame that belongs to no connection. */
-export function judgeStray(flags: number, length: number): 'accept' | 'refuse' | 'ignore' {
+/** Whether a frame that belongs to no connection is answered: a SYN perhaps by ACK, others by RST. */
+export function needsAnswer(flags: number, length: number): boolean {
   // CREDIT and PONG answer what we sent before a clean close, which an RST would spoil.
-  if (flags & RST || flags === CREDIT || flags === PONG) return 'ignore';
-  if (!(flags & SYN)) return 'refuse';
-  return length === HEADER_SIZE ? 'accept' : 'ignore';
+  if (flags & RST || flags === CREDIT || flags === PONG) return false;
+  return !(flags & SYN) || length === HEADER_SIZE;
 }

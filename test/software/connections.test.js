@@ -246,6 +246,66 @@ describe('connections', () => {
     });
   });
 
+  it('a SYN waits while the server is short of descriptors', async () => {
+    await serve((stream) => stream.end('served'));
+    const { backend } = dom0.state;
+    let failures = 3;
+    backend.notify = (list) => {
+      if (list && --failures === 0) delete backend.notify;
+      return list ? -errno.EMFILE : 0;
+    };
+    assert.equal(String(await readAll(guest.connect(to))), 'served');
+    assert.equal(failures, 0);
+  });
+
+  describe('spare hypercalls', () => {
+    function count(argo, method) {
+      const { backend } = argo.state;
+      const [original, counter] = [backend[method].bind(backend), { calls: 0 }];
+      backend[method] = (...args) => (counter.calls++, original(...args));
+      return counter;
+    }
+
+    it('by gathering a flood of small writes, and lose none to a destroy() after it', async () => {
+      let received = 0;
+      await serve((stream) =>
+        stream.on('error', () => {}).on('data', (d) => (received += d.length)),
+      );
+      const [stream, sends] = [await connected(), count(guest, 'sendv')];
+      for (let i = 0; i < 20_000; i++)
+        if (!stream.write(Buffer.alloc(1000))) await once(stream, 'drain');
+      await until(() => received === 20_000_000);
+      assert.ok(sends.calls < 5000, `${sends.calls} sends`);
+
+      stream.cork();
+      for (let i = 0; i < 20; i++) stream.write('.');
+      stream.uncork();
+      stream.write('last');
+      stream.destroy();
+      await until(() => received === 20_000_024);
+    });
+
+    it('by telling of room only if a segment may have waited, or else within a second', async () => {
+      const peer = new WirePeer(guest, 5, to);
+      await serve((stream) => stream.on('error', () => {}).resume());
+      const { backend } = dom0.state;
+      const notify = backend.notify.bind(backend);
+      let told = 0;
+      backend.notify = (list) => ((told += list ? 0 : 1), notify(list));
+      await peer.settled(peer.send(SYN, 1));
+      for (let i = 0; i < 20; i++) await sleep(1, await peer.settled(peer.send(0, 1, 'small')));
+      assert.ok(told < 5);
+      const before = told;
+      await until(() => (peer.send(0, 1, 'small'), told > before));
+
+      told = 0;
+      while (peer.send(0, 1, Buffer.alloc(30_000)));
+      await peer.settled();
+      for (let turn = 0; turn < 3; turn++) await new Promise(setImmediate);
+      assert.ok(told > 0);
+    });
+  });
+
   it('a send that fails stays with its stream, and a sink that throws stops no other', async () => {
     await serve(echo);
     const [failing, throwing, other] = await Promise.all(range(3).map(() => connected()));

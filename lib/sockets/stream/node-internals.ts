@@ -260,7 +260,9 @@ Object.assign(HandleSocket.prototype, SHORTCUTS, {
   write(this: Internals, chunk: unknown, encoding: unknown, done: unknown) {
     const handle = handleOf(this);
     const waits = handle && (handle.connection.isWriting || this.connecting);
-    if (waits && chunk instanceof Buffer && chunk.length < SMALL_CHUNK) chunk = detached(chunk);
+    if (waits && chunk instanceof Buffer && chunk.length < SMALL_CHUNK) {
+      if (chunk.buffer.byteLength > 2 * chunk.length) chunk = detached(chunk);
+    }
     const hasRoom = ofNet.write!.call(this, chunk, encoding, done);
     if (!waits || ++handle.queued * WRITE_COST < this.writableHighWaterMark) return hasRoom;
     this._writableState.needDrain = true;

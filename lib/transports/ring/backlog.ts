@@ -5,6 +5,8 @@ import { SYN } from '../../protocol/frames';
 const PER_TURN = 16;
 /** Our clients have at most 32 SYNs on their way from a ring, and a domain has 128 rings. */
 const MAX_WAITING = 4096;
+/** How soon to try again after a shortage of descriptors or memory. */
+const RETRY_MS = 10;
 
 /** A frame that belongs to no connection. */
 export interface Stray {
@@ -26,10 +28,12 @@ interface Queue {
 export class Backlog {
   private readonly queues = new Map<number, Queue>();
   private scheduled = false;
+  private wasShort = false;
 
+  /** @param answer - False if that has to be tried again. */
   constructor(
     private readonly dispatcher: Dispatcher,
-    private readonly answer: (stray: Stray) => void,
+    private readonly answer: (stray: Stray) => boolean,
   ) {}
 
   add(stray: Stray): void {
@@ -39,13 +43,10 @@ export class Backlog {
       this.schedule();
     }
     const { waiting } = queue;
-    if (queue.allowance > 0 && waiting.size === 0) {
-      queue.allowance--;
-      this.answer(stray);
-    } else if (waiting.size < MAX_WAITING) {
-      const key = `${stray.port}:${stray.id}`;
-      if (stray.flags & SYN || !waiting.has(key)) waiting.set(key, stray);
-    }
+    if (waiting.size === 0 && queue.allowance-- > 0 && this.answer(stray)) return;
+    if (waiting.size >= MAX_WAITING) return;
+    const key = `${stray.port}:${stray.id}`;
+    if (stray.flags & SYN || !waiting.has(key)) waiting.set(key, stray);
   }
 
   withdraw(domain: number, port: number, id: number): void {
@@ -60,12 +61,12 @@ export class Backlog {
   private schedule(): void {
     if (this.scheduled || this.queues.size === 0) return;
     this.scheduled = true;
-    if (this.dispatcher.referenced) setImmediate(this.turn);
-    else setTimeout(this.turn, 0).unref();
+    if (this.dispatcher.referenced && !this.wasShort) setImmediate(this.turn);
+    else setTimeout(this.turn, this.wasShort ? RETRY_MS : 0).unref();
   }
 
   private readonly turn = (): void => {
-    this.scheduled = false;
+    this.scheduled = this.wasShort = false;
     try {
       for (const [domain, queue] of this.queues) {
         if (queue.waiting.size === 0) this.queues.delete(domain);
@@ -73,7 +74,10 @@ export class Backlog {
         for (const [key, stray] of queue.waiting) {
           if (queue.allowance-- <= 0) break;
           queue.waiting.delete(key);
-          this.answer(stray);
+          if (this.answer(stray)) continue;
+          queue.waiting.set(key, stray);
+          this.wasShort = true;
+          break;
         }
       }
     } finally {

@@ -5,7 +5,7 @@ import { ArgoError } from '../../abi/errors';
 import type { Domain } from '../../domain/domain';
 import type { RingReader } from '../../domain/ring-reader';
 import { SILENCE } from '../../protocol/dialects';
-import { DATA, HEADER_SIZE } from '../../protocol/frames';
+import { DATA, type Frame, HEADER_SIZE } from '../../protocol/frames';
 import { type Limits, Session } from '../../protocol/session';
 import type { Acceptor, Channel, Closing, Sink } from '../contract';
 import { ChunkPool, MIN_POOLED } from './chunk-pool';
@@ -13,8 +13,8 @@ import type { Link } from './link';
 
 /** Chunks below this are cheaper to copy together than to send seven at a time. */
 const SMALL_CHUNK = 2048;
-/** A gathered write of this size ends the turn, so that the next writes pile up and are gathered too. */
-const BULK_WRITE = 256 << 10;
+/** A write of so many bytes or chunks ends the turn, so that the next pile up and are gathered too. */
+const [BULK_BYTES, BULK_CHUNKS] = [256 << 10, 16];
 /** After our RST, how long a driver's last data is waited for, and how often we look. */
 const [LINGER_MS, LINGER_STEP_MS] = [1000, 10];
 /** A driver frees its ring even while its RST still waits for room in ours. */
@@ -29,6 +29,8 @@ export interface Carrier {
   afterDrain(then: () => void): void;
   /** The channel's `unread` may have changed. */
   reviewUnread(channel: RingChannel): void;
+  /** Hands the channel the credit at the front of the ring, which spares it a turn of the loop. */
+  takeCredit(channel: RingChannel): void;
   /** Has the channel ticked until it needs no more. */
   startTicks(channel: RingChannel): void;
   remove(channel: RingChannel, link: Link<RingChannel>): void;
@@ -93,7 +95,7 @@ export class RingChannel implements Channel {
   write(chunks: readonly Uint8Array[], size: number): boolean {
     const small = chunks.length >= XEN_ARGO_MAXIOV && size < chunks.length * SMALL_CHUNK;
     this.session.write(small ? [Buffer.concat(chunks)] : chunks, size);
-    this.isBulk = chunks.length > 1 && size >= BULK_WRITE;
+    this.isBulk = chunks.length >= (size >= BULK_BYTES ? 2 : BULK_CHUNKS);
     return this.complete('written');
   }
 
@@ -103,6 +105,11 @@ export class RingChannel implements Channel {
   }
 
   close(how: Closing): void {
+    // What waits only for the next turn still goes.
+    if (this.mode === 'yielded' && how !== 'abort') {
+      this.mode = 'sending';
+      this.flush();
+    }
     this.session.close(how);
     this.settle();
   }
@@ -117,13 +124,18 @@ export class RingChannel implements Channel {
     if (this.session.needsTicks) this.carrier?.startTicks(this);
   }
 
-  /** Takes the frame that the reader is at, and passes it. */
-  receive(flags: number, reader: RingReader): void {
+  receive(reader: RingReader): void {
+    this.take(reader);
+    this.deliverNow();
+  }
+
+  /** Gives the session the frame that the reader is at, and passes it. */
+  take(reader: RingReader): void {
+    const flags = reader.word(0);
     const size = reader.length - HEADER_SIZE;
     const data = size > 0 ? reader.copyTo(this.allocate(size), HEADER_SIZE) : NOTHING;
     reader.advance();
     this.session.receive(flags, data);
-    this.deliverNow();
   }
 
   pump(): void {
@@ -165,7 +177,7 @@ export class RingChannel implements Channel {
     try {
       for (let event; sink && (event = session.nextEvent());) {
         if (typeof event !== 'string') {
-          if (event instanceof Uint8Array) sink.onData(event);
+          if (Buffer.isBuffer(event)) sink.onData(event);
           else sink.onClose(event);
         } else if (event === 'written') sink.onWritten();
         else if (event === 'open') sink.onOpen();
@@ -194,7 +206,7 @@ export class RingChannel implements Channel {
 
   private flush(): void {
     const { session, link, domain } = this;
-    for (let frame; link && this.mode === 'sending' && (frame = session.nextFrame());) {
+    for (let frame; link && this.mode === 'sending' && (frame = this.nextFrame());) {
       let result;
       try {
         result = link.send(this, frame);
@@ -207,10 +219,18 @@ export class RingChannel implements Channel {
         return;
       }
       session.sent(frame);
-      if (frame.flags !== DATA) continue;
       domain.countSent(1, frame.length);
+      if (frame.flags !== DATA) continue;
       if (domain.sendBudget.exhausted || (this.isBulk && session.unsent === 0)) this.giveWay();
     }
+  }
+
+  private nextFrame(): Frame | undefined {
+    const { session } = this;
+    const frame = session.nextFrame();
+    if (frame || session.unsent === 0) return frame;
+    this.carrier?.takeCredit(this);
+    return session.nextFrame();
   }
 
   private giveWay(): void {

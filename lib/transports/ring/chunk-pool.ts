@@ -1,6 +1,7 @@
 /** Below this an allocation of its own is cheap enough. */
 export const MIN_POOLED = 4096;
-const MAX_BLOCK = 1 << 20;
+/** A window of unread data then keeps at most three times its size alive. */
+const MAX_BLOCK = 512 << 10;
 /** A block is at most this share of what has come so far, so a peer pays for what it makes us hold. */
 const SHARE = 1 / 16;
 

@@ -15,6 +15,8 @@ import type { StreamRings } from './stream-rings';
 const RESERVE = { rings: 8, pages: 96 };
 /** Below half of what a PV domain has, clients take only the rings they must, and small ones. */
 const PLENTY = { rings: 64, pages: 512 };
+/** As a sole listener's, so that a write of 64 KiB is one segment in either direction. */
+const SHARED_RING_SIZE = 262_080;
 /** Nine pages, which is the least that takes one of the driver's segments. */
 const SMALL_RING_SIZE = 36_800;
 /** How many rings one handle may use to keep a domain's streams apart. */
@@ -75,7 +77,7 @@ export class Dialer {
     const channel = new RingChannel(domain, to, (this.lastId = (this.lastId + 1) | 0), sink);
     const attempt = { ringSize, peerMaxMessage: report.maxMessageSize };
     if (localPort !== 0) {
-      const ring = this.openRing(to, localPort, ringSize, this.makeRoom());
+      const ring = this.openRing(to, localPort, ringSize, this.makeRoom(), DEFAULT_RING_SIZE);
       ring.connect(channel, attempt.peerMaxMessage);
       return channel;
     }
@@ -167,7 +169,8 @@ export class Dialer {
     if (leastUsed && usable.length >= MAX_RINGS_PER_DOMAIN) return leastUsed;
     const spare = this.makeRoom();
     const hasPlenty = spare.rings > PLENTY.rings && spare.pages > PLENTY.pages;
-    return leastUsed && !hasPlenty ? leastUsed : this.openRing(to, 0, size, spare);
+    if (leastUsed && !hasPlenty) return leastUsed;
+    return this.openRing(to, 0, size, spare, leastUsed ? DEFAULT_RING_SIZE : SHARED_RING_SIZE);
   }
 
   /** Gives up idle rings if the domain is getting short, and returns what it has left. */
@@ -184,8 +187,9 @@ export class Dialer {
     localPort: number,
     wanted: number | undefined,
     spare: typeof PLENTY,
+    usual: number,
   ): StreamRing {
-    const size = wanted ?? (spare.pages > PLENTY.pages ? DEFAULT_RING_SIZE : SMALL_RING_SIZE);
+    const size = wanted ?? (spare.pages > PLENTY.pages ? usual : SMALL_RING_SIZE);
     if (spare.rings <= RESERVE.rings || spare.pages - ringPages(size) < RESERVE.pages) {
       const detail =
         spare.rings <= RESERVE.rings

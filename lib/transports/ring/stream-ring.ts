@@ -1,5 +1,6 @@
 import { type Address, addressKey } from '../../abi/address';
 import { XEN_ARGO_DOMID_ANY, XEN_ARGO_MAXIOV } from '../../abi/constants';
+import { ERRNO } from '../../abi/errno';
 import { ArgoError } from '../../abi/errors';
 import { footprint, MESSAGE_HEADER_SIZE } from '../../abi/ring-math';
 import type { Domain } from '../../domain/domain';
@@ -7,9 +8,10 @@ import type { Consumer, Inbox } from '../../domain/inbox';
 import type { RingReader } from '../../domain/ring-reader';
 import { ABORT, type Signals } from '../../protocol/dialects';
 import {
+  CREDIT,
   DRIVER_SEGMENT,
   HEADER_SIZE,
-  judgeStray,
+  needsAnswer,
   RST,
   STREAM_TYPE,
   SYN,
@@ -30,11 +32,17 @@ const MAX_CLOSING = 16_384;
 /** Clients did not ask to share, so they hold much for a reader, and keep a neighbour only briefly. */
 const [SHARED_STALL_LIMIT, SHARED_STALL_MS] = [4 << 20, 250];
 
+const SHORTAGES: number[] = [ERRNO.ENOMEM, ERRNO.EMFILE, ERRNO.ENFILE, ERRNO.ENOSPC];
+
 export type StreamLink = Link<RingChannel>;
 
 /** How much a peer may send ahead of our reader: two rings' worth, from 512 KiB to 16 MiB. */
 function windowFor(ringSize: number): number {
   return 2 ** Math.min(Math.max(Math.ceil(Math.log2(ringSize)) + 1, 19), 24);
+}
+
+function isFrame({ type, length }: RingReader): boolean {
+  return type === STREAM_TYPE && length >= HEADER_SIZE;
 }
 
 /** A ring that carries streams, for a listener or for clients. It hands each frame to its channel. */
@@ -67,6 +75,9 @@ export class StreamRing implements Consumer, Carrier, GuardedRing, LinkOwner<Rin
     this.backlog = new Backlog(domain.dispatcher, this.answer);
     if (role === 'shared') this.stalls.timeoutMs = SHARED_STALL_MS;
     this.inbox = domain.openInbox(binding, false, this);
+    // No peer sends more than half the ring at once, or else one of the driver's segments.
+    const largest = Math.max(binding.size / 2, footprint(HEADER_SIZE + DRIVER_SEGMENT));
+    this.inbox.easyFill = binding.size - largest - MESSAGE_HEADER_SIZE;
     this.inbox.listen(true);
   }
 
@@ -80,7 +91,7 @@ export class StreamRing implements Consumer, Carrier, GuardedRing, LinkOwner<Rin
 
   /** Asks afresh, since its partner's id may belong to another domain by now. */
   isSound(): boolean {
-    this.inbox.review();
+    this.inbox.lookForFault();
     return !this.hasFailed;
   }
 
@@ -139,6 +150,16 @@ export class StreamRing implements Consumer, Carrier, GuardedRing, LinkOwner<Rin
     }
     this.marks.push({ consumed: (this.readUntil = consumed + used), then });
     this.updateListening();
+  }
+
+  takeCredit(channel: RingChannel): void {
+    const { inbox } = this;
+    const { reader } = inbox;
+    while (this.marks.length === 0 && inbox.isListening && reader.peekQuietly()) {
+      if (this.addressee(reader) !== channel || reader.word(0) !== CREDIT) break;
+      channel.take(reader);
+    }
+    inbox.passed();
   }
 
   startTicks(channel: RingChannel): void {
@@ -203,7 +224,9 @@ export class StreamRing implements Consumer, Carrier, GuardedRing, LinkOwner<Rin
 
   private readonly handle = (reader: RingReader): void => {
     try {
-      this.route(reader);
+      const channel = this.addressee(reader);
+      if (channel) channel.receive(reader);
+      else this.passStray(reader);
     } finally {
       const { marks } = this;
       while (marks.length > 0 && marks[0]!.consumed <= reader.consumed) marks.shift()!.then();
@@ -211,39 +234,36 @@ export class StreamRing implements Consumer, Carrier, GuardedRing, LinkOwner<Rin
     }
   };
 
-  private route(reader: RingReader): void {
-    const { fromDomain: domain, fromPort: port, length } = reader;
-    if (reader.type !== STREAM_TYPE || length < HEADER_SIZE) {
-      reader.advance();
-      return;
-    }
-    const flags = reader.word(0);
-    const id = reader.word(1);
-    const link = this.links.get(addressKey(domain, port));
-    const channel = link?.channels.get(id);
-    if (link && channel) {
-      link.quietTicks = 0;
-      channel.receive(flags, reader);
-      return;
-    }
-    reader.advance();
-    if (flags & RST) this.backlog.withdraw(domain, port, id);
-    else if (judgeStray(flags, length) !== 'ignore') this.backlog.add({ domain, port, id, flags });
+  private addressee(reader: RingReader): RingChannel | undefined {
+    const link = isFrame(reader) && this.links.get(addressKey(reader.fromDomain, reader.fromPort));
+    if (!link) return undefined;
+    link.quietTicks = 0;
+    return link.channels.get(reader.word(1));
   }
 
-  private readonly answer = ({ domain, port, id, flags }: Stray): void => {
+  private passStray(reader: RingReader): void {
+    const { fromDomain: domain, fromPort: port, length } = reader;
+    const flags = reader.word(0);
+    const id = reader.word(1);
+    reader.advance();
+    if (!isFrame(reader)) return;
+    if (flags & RST) this.backlog.withdraw(domain, port, id);
+    else if (needsAnswer(flags, length)) this.backlog.add({ domain, port, id, flags });
+  }
+
+  private readonly answer = ({ domain, port, id, flags }: Stray): boolean => {
     const remote = { domain, port };
     const known = this.links.get(addressKey(domain, port));
     // A second RST could overtake the frames that protect a driver's unread data.
-    if (known?.closing.has(id)) return;
+    if (known?.closing.has(id)) return true;
     // Sending to a ring that is not there would be logged by Xen.
     const report = this.domain.probe(remote);
-    if (!report.exists) return;
+    if (!report.exists) return !SHORTAGES.includes(-report.error);
 
     const link = this.linkTo(remote);
     if (!(flags & SYN) || !this.acceptor) {
       this.sendLast(link, id, ABORT);
-      return;
+      return true;
     }
     // A client that binds its old port again has a ring there, so nothing else would show that its
     // earlier connection is dead. Many connections from a port mean a shared ring, on a random one.
@@ -255,6 +275,7 @@ export class StreamRing implements Consumer, Carrier, GuardedRing, LinkOwner<Rin
       other.pump();
     }
     channel.accept(flags, this.limitsFor(report.maxMessageSize), this.acceptor);
+    return true;
   };
 
   private add(channel: RingChannel, link: StreamLink): void {
