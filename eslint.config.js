@@ -2,30 +2,40 @@ const js = require('@eslint/js');
 const globals = require('globals');
 const typescript = require('typescript-eslint');
 
-/** Each layer of lib/, and what it may not import. See docs/architecture.md. */
-const ABOVE_BACKENDS = ['**/domain/*', '**/sockets/**', '**/cli/*'];
-const ONE_BACKEND = ['**/backends/*/*', '**/native/*'];
-const FORBIDDEN = {
-  abi: ['../*', 'node:*'],
-  native: [...ABOVE_BACKENDS, '**/backends/**'],
-  backends: ABOVE_BACKENDS,
-  'backends/shared': [...ABOVE_BACKENDS, '../xen/*', '../software/*'],
-  'backends/xen': [...ABOVE_BACKENDS, '../software/*'],
-  'backends/software': [...ABOVE_BACKENDS, '../xen/*'],
-  domain: [...ONE_BACKEND, '**/sockets/**', '**/cli/*'],
-  sockets: [...ONE_BACKEND, '**/cli/*'],
-  cli: ['../*/**', '!../support/settings', '../testing'],
-};
+const imports = require('./scripts/lint-imports');
 
-const layers = Object.entries(FORBIDDEN).map(([layer, group]) => ({
-  files: [`lib/${layer}/**/*.ts`],
-  rules: {
-    'no-restricted-imports': [
-      'error',
-      { patterns: [{ group, message: 'A layer imports only those below it.' }] },
-    ],
-  },
-}));
+const BASE = ['abi', 'support'];
+const ABOVE_BACKENDS = [...BASE, 'host', 'backends/contract'];
+const A_BACKEND = [...ABOVE_BACKENDS, 'native', 'backends/shared', 'backends/spinner'];
+const A_TRANSPORT = [...ABOVE_BACKENDS, 'transports/contract', 'domain'];
+/** What opening a handle takes. */
+const CHOOSING = ['backends/options', 'backends/select', 'transports/choice', 'transports/select'];
+const EVERYTHING = [...A_BACKEND, 'backends', 'domain', 'transports', 'diagnosis', 'sockets'];
+
+/** Each layer of lib/, and what it may import. See docs/architecture.md. */
+const LAYERS = {
+  abi: [],
+  support: ['abi'],
+  native: BASE,
+  host: [...BASE, 'native'],
+  backends: A_BACKEND,
+  'backends/shared': A_BACKEND,
+  'backends/software': A_BACKEND,
+  'backends/xen': A_BACKEND,
+  domain: [...ABOVE_BACKENDS, 'backends/spinner'],
+  protocol: ['abi'],
+  transports: [...A_TRANSPORT, ...CHOOSING],
+  'transports/ring': [...A_TRANSPORT, 'protocol'],
+  'transports/device': [...A_TRANSPORT, ...A_BACKEND, 'backends/xen'],
+  diagnosis: [...A_BACKEND, 'backends', 'transports'],
+  sockets: [...A_TRANSPORT, ...CHOOSING],
+  'sockets/stream': [...BASE, 'host', 'transports/contract', 'sockets'],
+  index: EVERYTHING,
+  testing: EVERYTHING,
+  bundle: [...EVERYTHING, 'index', 'testing'],
+  cli: ['index', 'bundle', 'support/settings'],
+  register: ['bundle', 'abi/address'],
+};
 
 module.exports = typescript.config(
   { ignores: ['dist', 'build', 'build-cmake', 'prebuilds'] },
@@ -40,7 +50,10 @@ module.exports = typescript.config(
     files: ['lib/**/*.ts'],
     extends: [typescript.configs.strictTypeChecked],
     languageOptions: { parserOptions: { projectService: true, tsconfigRootDir: __dirname } },
+    plugins: { imports },
     rules: {
+      'imports/layers': ['error', LAYERS],
+      'imports/no-cycle': 'error',
       'no-console': 'error',
       // With noUncheckedIndexedAccess, every read of a typed array would need a check.
       '@typescript-eslint/no-non-null-assertion': 'off',
@@ -49,5 +62,8 @@ module.exports = typescript.config(
       '@typescript-eslint/restrict-template-expressions': ['error', { allowNumber: true }],
     },
   },
-  ...layers,
+  {
+    files: ['lib/abi/*.ts', 'lib/protocol/*.ts'],
+    rules: { 'no-restricted-imports': ['error', { patterns: ['node:*'] }] },
+  },
 );

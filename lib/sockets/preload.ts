@@ -35,7 +35,7 @@ const AS_NET: StreamSettings = {
   ...streamSettings({ resetOnDestroy: false, keepAliveTimeout: TCP_TIMEOUT_MS }),
   asNet(error, syscall, peerEnded) {
     if (!hasCode(error, 'ECONNRESET', 'EPIPE', 'ETIMEDOUT')) return error;
-    const code = peerEnded ? 'EPIPE' : (error as ArgoError).code;
+    const code = peerEnded ? 'EPIPE' : (error as Error & { code: string }).code;
     return systemError(`${syscall} ${code}`, code, syscall, {});
   },
 };
@@ -91,7 +91,7 @@ export function moveToArgo(socket: Socket): void {
       // Where TCP has no such failure, our own error says more than a number could.
       if (hasCode(error, 'ESRCH', 'ENODEV')) complete(-EHOSTUNREACH);
       else if (!hasCode(error, 'ECONNREFUSED', 'ETIMEDOUT', 'EADDRINUSE')) socket.destroy(error);
-      else complete((error as ArgoError).errno);
+      else complete((error as Error & { errno: number }).errno);
     };
     const plan = { host: parseDomain(address), port, localPort, ringSize: undefined, waitMs: 0 };
     withContext(

@@ -1,4 +1,5 @@
 const assert = require('node:assert/strict');
+const fs = require('node:fs');
 const { Worker } = require('node:worker_threads');
 
 const { listRings } = require('../..');
@@ -94,12 +95,46 @@ describe('lifetime', () => {
 
   it('a child process inherits no descriptor and no mapping', async () => {
     argo.createSocket({ port, partner: argo.domain }).on('message', () => {});
-    const { stdout } = await (
-      await world.here()
-    ).run('sh', ['-c', 'ls -l /proc/$$/fd/; cat /proc/$$/maps']);
-    assert.match(stdout, /\[stack\]/);
-    assert.doesNotMatch(stdout, /xen-argo|\/dev\/xen/);
+    const ours = /xen-argo|\/dev\/xen/;
+    const here = await world.here();
+    const list = async (pid) =>
+      (await here.run('sh', ['-c', `ls -l /proc/${pid}/fd/; true`])).stdout;
+    assert.match(await list(process.pid), ours);
+    const inherited = await list('$$');
+    assert.match(inherited, / 0 -> /);
+    assert.doesNotMatch(inherited, ours);
+
+    // Exec drops every mapping, so it is the fork before it that must leave them out.
+    const mappings = fs
+      .readFileSync('/proc/self/smaps', 'utf8')
+      .match(/^\S+ rw-s [^]*?^VmFlags:.*/gm);
+    const flags = mappings.filter((it) => ours.test(it)).map((it) => it.split('VmFlags:')[1]);
+    assert.ok(flags.length > 0);
+    for (const each of flags) assert.match(each, / dc /);
   });
+
+  it('a write in an exit listener fails with an ordinary error', async () => {
+    const { code, stdout, stderr } = await run(`
+      argo.createServer((stream) => stream.on('error', () => {})).listen(at);
+      const stream = argo.connect(at, () => process.exit());
+      process.on('exit', () => console.log(stream.write('late'), stream.errored?.code));`);
+    assert.deepEqual([code, stdout, stderr], [0, 'false EBADF\n', '']);
+  });
+
+  for (const [resetOnDestroy, expected] of [
+    [true, 'ECONNRESET'],
+    [false, 'clean'],
+  ]) {
+    it(`process.exit is ${expected} to the peer, with resetOnDestroy ${resetOnDestroy}`, async () => {
+      let ended;
+      const onStream = (stream) => (ended = outcome(stream.resume()));
+      await listening(argo.createServer(onStream), { port, partner: argo.domain });
+      await run(`
+        const stream = argo.connect({ ...at, resetOnDestroy: ${resetOnDestroy} });
+        stream.write('bye', () => process.exit());`);
+      assert.equal(await ended, expected);
+    });
+  }
 
   it('a buffer that is detached or shrunk gives an error, and harms nothing else', async () => {
     const ring = argo.registerRing({ port, partner: argo.domain, size: 64 });

@@ -17,6 +17,17 @@ const after = (make, change) => async (argo, at) => {
   return subject;
 };
 
+/** Rejects with what the callback is given, or with 'waits' if a connecting stream gives nothing. */
+const settled = (stream, call) =>
+  new Promise((resolve, reject) => {
+    call((error) => (error ? reject(error) : resolve()));
+    if (stream.connecting) setTimeout(reject, 20, { code: 'waits' });
+  });
+const NOT_RUNNING = Object.fromEntries(
+  ['addPartner', 'removePartner', 'close'].map((method) => [method, 'ERR_SERVER_NOT_RUNNING']),
+);
+const DESTROYED = { write: 'ERR_STREAM_DESTROYED' };
+
 const ring = (argo, at) => argo.registerRing(at);
 const socket = (argo, at) => argo.createSocket(at);
 const server = (argo, at) => listening(argo.createServer(quiet), at);
@@ -103,16 +114,18 @@ const SUBJECTS = {
       listen: (it) => listening(it, at),
       address: [],
       getConnections: [() => {}],
+      addPartner: [at.partner],
+      removePartner: [at.partner],
       ref: [],
       unref: [],
       close: (it) =>
         new Promise((resolve, reject) => it.close((error) => (error ? reject(error) : resolve()))),
     }),
     errors: {
-      new: { close: 'ERR_SERVER_NOT_RUNNING' },
+      new: NOT_RUNNING,
       listening: { listen: 'ERR_SERVER_ALREADY_LISTEN' },
-      closed: { close: 'ERR_SERVER_NOT_RUNNING' },
-      'of a closed handle': { listen: 'EBADF', close: 'ERR_SERVER_NOT_RUNNING' },
+      closed: NOT_RUNNING,
+      'of a closed handle': { listen: 'EBADF', ...NOT_RUNNING },
     },
   },
   stream: {
@@ -132,9 +145,10 @@ const SUBJECTS = {
       'of a closed handle': closingHandle(connected),
     },
     calls: () => ({
-      write: ['x'],
+      write: (it) => settled(it, (done) => it.write('x', done)),
+      // Node never calls back for a stream that was destroyed with no error.
+      end: (it) => (it.destroyed && !it.errored ? it.end() : settled(it, (done) => it.end(done))),
       read: [],
-      end: [],
       pause: [],
       resume: [],
       setTimeout: [5],
@@ -147,7 +161,13 @@ const SUBJECTS = {
       resetAndDestroy: [],
       destroy: [],
     }),
-    errors: {},
+    errors: {
+      connecting: { write: 'waits', end: 'waits' },
+      ended: { write: 'ERR_STREAM_WRITE_AFTER_END', end: 'ERR_STREAM_ALREADY_FINISHED' },
+      reset: { ...DESTROYED, end: 'ERR_STREAM_DESTROYED' },
+      destroyed: DESTROYED,
+      'of a closed handle': DESTROYED,
+    },
   },
 };
 
@@ -167,11 +187,13 @@ describe('every method in every state', () => {
           };
           const subject = await make(argo, at);
           const call = calls(at)[method];
+          subject.on('error', (error) => (failed[method] ??= error.code ?? error.stack));
           try {
             await (Array.isArray(call) ? subject[method](...call) : call(subject));
           } catch (error) {
             failed[method] = error.code ?? error.stack;
           }
+          await new Promise(setImmediate);
           await argo.close();
         }
         assert.deepEqual(failed, errors[state] ?? {});

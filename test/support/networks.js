@@ -25,10 +25,8 @@ async function freeTcpPort() {
   return port;
 }
 
-async function overArgo() {
-  const argo = await world.open();
-  const to = { host: `1.0.0.${argo.domain}`, port: world.port() };
-  const asNet = { resetOnDestroy: false };
+function argoNetwork(argo, port, asNet = { resetOnDestroy: false }) {
+  const to = { host: `1.0.0.${argo.domain}`, port };
   return {
     address: to.host,
     to,
@@ -45,13 +43,19 @@ function preloadedPort() {
 
 const NETWORKS = process.env.XEN_ARGO_TEST_PRELOADED
   ? { 'the preload': () => overNet('1.0.0.0', preloadedPort) }
-  : { TCP: () => overNet('127.0.0.1', freeTcpPort), Argo: overArgo };
+  : {
+      TCP: () => overNet('127.0.0.1', freeTcpPort),
+      Argo: async () => argoNetwork(await world.open(), world.port()),
+    };
 
 function withTools(bare) {
   const track = (socket) => (world.after(() => void socket.destroy()), socket);
+  const connected = [];
+  const note = (socket) => (connected.push(socket), socket);
   return {
     ...bare,
-    connect: (options) => track(bare.connect(options)),
+    connected,
+    connect: (options) => note(track(bare.connect(options))),
     /** `handler` may be a server that is fed the connections. */
     serve(handler, options = {}) {
       const server = bare.createServer(options, (socket) => {
@@ -65,7 +69,7 @@ function withTools(bare) {
     agent(options) {
       const agent = bare.createAgent(options);
       const create = agent.createConnection.bind(agent);
-      agent.createConnection = (request, done) => create({ ...request, ...bare.to }, done);
+      agent.createConnection = (request, done) => note(create({ ...request, ...bare.to }, done));
       world.after(() => agent.destroy());
       return agent;
     },
@@ -98,4 +102,4 @@ function story(socket, ...more) {
   });
 }
 
-module.exports = { NETWORKS, onEachNetwork, story, withTools };
+module.exports = { argoNetwork, onEachNetwork, story, withTools };

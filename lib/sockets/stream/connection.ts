@@ -29,6 +29,8 @@ export class Connection implements Sink, Holder {
   /** Whether the socket wants data. */
   reading = false;
   closed = false;
+  /** Why it went down. The socket may not have heard yet. */
+  failure: Error | undefined;
 
   private context: StreamContext | undefined;
   private opener: Opener | undefined;
@@ -39,7 +41,6 @@ export class Connection implements Sink, Holder {
   private flushing = false;
   private referenced = true;
   private peerEnd: 'no' | 'arrived' | 'delivered' = 'no';
-  private failure: Error | undefined;
   private timer: NodeJS.Timeout | undefined;
   private keepAlive: [delayMs: number, timeoutMs: number] | undefined;
   private writing = 0;
@@ -58,10 +59,6 @@ export class Connection implements Sink, Holder {
   /** How much of the current write has yet to go. */
   get unsent(): number {
     return this.afterWrite ? (this.channel?.unsent ?? this.writing) : 0;
-  }
-
-  failedWith(error: unknown): boolean {
-    return error === this.failure;
   }
 
   /** From now on it closes with the handle, and can keep the process alive. */

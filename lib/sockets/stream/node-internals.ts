@@ -26,7 +26,7 @@ interface Internals extends Socket {
   _handle: object | null;
   _peername: unknown;
   _pendingData: unknown;
-  _readableState: { pipes?: unknown[] };
+  _readableState: { pipes?: unknown[]; autoDestroy: boolean };
   _writableState: { needDrain: boolean };
   _unrefTimer(): void;
   ssl?: unknown;
@@ -49,6 +49,10 @@ class NativeStream {
   declare emitEOF: () => void;
   declare finishWrite: (request: object, status: number) => void;
   declare finishShutdown: (request: object, status: number) => void;
+
+  getAsyncId(): number {
+    return 0;
+  }
 }
 
 /** A connection, in the shape of libuv's TCP handle. */
@@ -214,7 +218,10 @@ const SHORTCUTS = {
       if (!this.destroyed) this._unrefTimer();
       handle.owner.run(done, error);
     };
-    if (handle.connection.write(writes.map(toBuffer), finish)) done();
+    const { connection } = handle;
+    // Closed with its socket still alive, as in an `exit` listener, after which no tick comes.
+    if (connection.closed) done(connection.failure);
+    else if (connection.write(writes.map(toBuffer), finish)) done();
     return undefined;
   },
 
@@ -285,9 +292,15 @@ function asPlainDuplex(top: object): object {
   const members = [Socket.prototype, HandleSocket.prototype, top].map((layer) =>
     Object.getOwnPropertyDescriptors(layer),
   );
+  // Only Node's wrapper asks this. It drops what it holds if the stream ends or closes by itself.
+  function get(this: Internals): boolean {
+    this._readableState.autoDestroy = false;
+    this.allowHalfOpen = true;
+    return false;
+  }
   return (plainDuplex ??= Object.create(
     Duplex.prototype,
-    Object.assign({}, ...members) as PropertyDescriptorMap,
+    Object.assign({ readableObjectMode: { get } }, ...members) as PropertyDescriptorMap,
   ) as object);
 }
 

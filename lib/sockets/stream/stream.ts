@@ -113,7 +113,7 @@ export class ArgoStream extends HandleSocket {
     try {
       yield* super[Symbol.asyncIterator]();
     } catch (error) {
-      if (this.connection.failedWith(error)) {
+      if (error === this.connection.failure) {
         for (let chunk: unknown; (chunk = this.read()) !== null;) yield chunk;
       }
       throw error;
