@@ -1,5 +1,5 @@
 import { type Partner, toPartner } from '../abi/address';
-import { ArgoError } from '../abi/errors';
+import { ArgoError, hasCode } from '../abi/errors';
 import { maxPayload } from '../abi/ring-math';
 import type { RingSpec } from '../backends/contract';
 import type { Lease } from '../support/lifetime';
@@ -17,8 +17,10 @@ class Anchor {
   constructor(domain: Domain, spec: RingSpec, replace: boolean, ring: WeakRef<Ring>) {
     this.inbox = domain.openInbox(spec, replace, {
       onReady: () => this.pinned?.announce(),
-      // read() throws for a corrupt ring, and reregister() tells why one cannot be had.
-      onFailure: () => undefined,
+      onFailure: (error) => {
+        // read() throws for a corrupt ring. One whose partner has died falls silent, as in Xen.
+        if (!hasCode(error, 'EBADMSG', 'ESRCH')) ring.deref()?.fail(error);
+      },
     });
     this.stopFollowing = domain.onRestored(() => {
       const alive = ring.deref();
@@ -47,11 +49,13 @@ const unreachable = new FinalizationRegistry<Anchor>((anchor) => {
 
 export interface Ring {
   on(event: 'readable' | 'close', listener: () => void): this;
+  on(event: 'error', listener: (error: ArgoError) => void): this;
   on(event: string | symbol, listener: Parameters<Receiver['on']>[1]): this;
 }
 
 /**
- * A registered ring. Emits `readable` when there are messages to read(), and `close`.
+ * A registered ring. Emits `readable` when there are messages to read(), and `close`, with `error`
+ * before it if the ring is lost, as when it cannot be registered again after a restore.
  * One that nothing refers to or listens to is closed by the garbage collector.
  */
 export class Ring extends Receiver {
@@ -93,7 +97,7 @@ export class Ring extends Receiver {
 
   /**
    * Registers the same memory again, keeping unread messages. If the ring is still registered, Xen
-   * counts it twice against the domain's 128, until the domain ends.
+   * counts it twice against the domain's 128, until the domain ends. A restore does not call for it.
    */
   reregister(): void {
     if (this.anchor.inbox.closed) {
@@ -104,9 +108,14 @@ export class Ring extends Receiver {
 
   /** Unregisters the ring. Unread messages are dropped. */
   close(): void {
+    this.fail(undefined);
+  }
+
+  /** @internal */
+  fail(error: Error | undefined): void {
     if (this.isClosed) return;
     unreachable.unregister(this);
-    this.finish();
+    this.finish(error);
     this.anchor.release();
   }
 

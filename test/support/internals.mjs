@@ -21,3 +21,4 @@ export { openTransport } from '../../lib/transports/select';
 export { DeviceChannel } from '../../lib/transports/device/channel';
 export { driverRingSize } from '../../lib/transports/device/descriptor';
 export { Linger } from '../../lib/transports/device/linger';
+export { XenstoreDirectory } from '../../lib/host/xenstore-directory';

@@ -9,7 +9,8 @@ const { range } = require('../support/helpers');
 const { world } = require('../support/world');
 const { guestType } = require('../support/xen-settings');
 
-const { privcmd, domain } = reachXen(() => {});
+const { privcmd, identity } = reachXen(() => {});
+const domain = identity.id;
 
 /** Returns Xen's result. */
 function rawSend(port, data) {

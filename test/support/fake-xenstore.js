@@ -1,0 +1,80 @@
+// Stands in for /dev/xen/xenbus and the xenstore behind it.
+const [DIRECTORY, READ, WATCH, UNWATCH, EVENT, ERROR, INTRODUCED] = [1, 2, 4, 5, 15, 16, 17];
+const EAGAIN = 11;
+
+function message(type, id, text) {
+  const payload = Buffer.from(text);
+  return Buffer.concat([Buffer.from(Uint32Array.of(type, id, 0, payload.length).buffer), payload]);
+}
+
+class FakeXenstore {
+  /** By id: `{ name, started, introduced }`. */
+  domains = new Map([[0, { name: 'Domain-0' }]]);
+  connections = new Set();
+  /** The error that every request gets. */
+  refusal;
+  /** The bytes that every request gets. */
+  rubbish;
+  /** The most bytes that one read gives. */
+  chunk = Infinity;
+  requests = 0;
+
+  open = () => {
+    const store = this;
+    let held = Buffer.alloc(0);
+    let onReadable;
+    const announce = () => {
+      if (held.length > 0 && store.connections.has(file)) onReadable(0);
+      if (held.length > 0 && store.connections.has(file)) setImmediate(announce);
+    };
+    const file = {
+      watches: new Set(),
+      push(bytes) {
+        if (held.length === 0) setImmediate(announce);
+        held = Buffer.concat([held, bytes]);
+      },
+      write(bytes) {
+        store.requests++;
+        const [type, id] = [bytes.readUInt32LE(0), bytes.readUInt32LE(4)];
+        const answer = store.answer(file, type, String(bytes.subarray(16)).split('\0')[0]);
+        const error = store.refusal ?? (answer === undefined ? 'ENOENT' : undefined);
+        file.push(
+          store.rubbish ?? message(error ? ERROR : type, id, error ? `${error}\0` : answer),
+        );
+        return bytes.length;
+      },
+      read(into) {
+        const count = held.copy(into, 0, 0, Math.min(store.chunk, held.length));
+        held = held.subarray(count);
+        return count || -EAGAIN;
+      },
+      watch: (callback) => ((onReadable = callback), 0),
+      close: () => store.connections.delete(file),
+    };
+    this.connections.add(file);
+    return file;
+  };
+
+  fire(path) {
+    for (const file of this.connections) {
+      if (file.watches.has(path)) file.push(message(EVENT, 0, `${path}\0xen-argo\0`));
+    }
+  }
+
+  answer(file, type, path) {
+    const [, id, node] = /(\d+)\/?(\w*)$/.exec(path) ?? [];
+    const domain = this.domains.get(Number(id));
+    if (type === DIRECTORY) return [...this.domains.keys(), 'backend', ''].join('\0');
+    if (type === INTRODUCED) return domain && domain.introduced !== false ? 'T\0' : 'F\0';
+    if (type === READ)
+      return { name: domain?.name, vm: `/vm/${id}`, start_time: domain?.started }[node];
+    if (type === UNWATCH) file.watches.delete(path);
+    if (type === WATCH && !this.refusal) {
+      file.watches.add(path);
+      queueMicrotask(() => this.fire(path));
+    }
+    return 'OK\0';
+  }
+}
+
+module.exports = { FakeXenstore, message };
