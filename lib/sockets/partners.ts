@@ -1,14 +1,14 @@
 import type { EventEmitter } from 'node:events';
 
-import type { Partner } from '../abi/address';
-import { toPartner } from '../abi/address';
+import { type Partner, toPartner } from '../abi/address';
 import { ArgoError, hasCode } from '../abi/errors';
 import type { DomainEntry } from '../host/contract';
-import { findByName, nameKey } from '../host/names';
+import { DirectoryFollower } from '../host/follower';
 import { ephemeralPort } from '../support/ports';
 import { trace } from '../support/trace';
 import { DEFAULT_RING_SIZE } from '../support/validate';
 import type { Binding, Transport } from '../transports/contract';
+import { GuestList } from './guest-list';
 import type { Wanted } from './partner-spec';
 
 /** 12 pages. A PV domain has 1,024 by default: enough for 64 guests, with a quarter to spare. */
@@ -17,8 +17,8 @@ const COMPACT_RING_SIZE = 49_088;
 const MOST_LISTED_AT_FULL_SIZE = 32;
 const MOST_ADDED_AT_FULL_SIZE = 4;
 const PORT_ATTEMPTS = 8;
-/** How soon a partner that could not be registered, or a directory that failed, is tried again. */
-const RETRY_MS = 1000;
+/** Stands for the directory among the troubles, where a name or an id stands for that partner. */
+const DIRECTORY = '';
 
 export interface PartnerPlan {
   /** For 0: a free one. */
@@ -57,21 +57,13 @@ interface Member<T> {
 export class Partners<T extends { close(): void }> {
   port: number;
   private readonly members = new Map<number, Member<T>>();
-  // Who is wanted. An id is that one domain: it is forgotten when the domain dies.
-  private readonly ids = new Set<number>();
-  private readonly names = new Map<string, string>();
-  private each = false;
-  /** Domains that were removed by id although `'each'` or a name stands for them, by incarnation. */
-  private readonly barred = new Map<number, string | undefined>();
+  private readonly guests = new GuestList();
+  private readonly follower: DirectoryFollower;
   /** What has been reported, and is being tried again in silence. */
-  private readonly reported = new Set<number | string>();
-  private live: readonly DomainEntry[] = [];
+  private troubles = new Set<number | string>();
   private ownId: number;
   private state: 'starting' | 'open' | 'closed' = 'starting';
   private readonly news: (() => void)[] = [];
-  private looking: 'no' | 'yes' | 'again' = 'no';
-  private retry: NodeJS.Timeout | undefined;
-  private stopWatching: (() => void) | undefined;
   private readonly stopFollowing: () => void;
 
   /** Throws, having kept nothing, if the port is taken or none of the plan's ids can be opened. */
@@ -81,18 +73,19 @@ export class Partners<T extends { close(): void }> {
     private readonly owner: PartnerOwner<T>,
   ) {
     this.ownId = transport.domain;
-    for (const wanted of plan.wanted) this.want(wanted);
+    this.follower = new DirectoryFollower(transport.host, this.reconcile);
+    for (const wanted of plan.wanted) this.guests.add(wanted);
     for (let attempt = 1; ; attempt++) {
       this.port = plan.port || ephemeralPort();
       try {
-        this.openFirst([...this.ids], !this.needsDirectory);
+        this.giveUp(this.openFirst([...this.guests.ids], !this.guests.needsDirectory));
         break;
       } catch (error) {
         if (plan.port || attempt === PORT_ATTEMPTS || !hasCode(error, 'EADDRINUSE')) throw error;
       }
     }
     this.stopFollowing = transport.onRestored(this.followRestore);
-    if (this.needsDirectory) this.look();
+    if (this.guests.needsDirectory) this.follower.read();
     else process.nextTick(this.becomeReady);
   }
 
@@ -107,82 +100,64 @@ export class Partners<T extends { close(): void }> {
 
   /** An id is open when this returns, or `partnerError` follows. */
   add(wanted: Wanted): void {
-    if (typeof wanted !== 'number') {
-      this.want(wanted);
-      this.look();
-      return;
-    }
-    this.barred.delete(wanted);
-    this.ids.add(wanted);
-    try {
-      if (!this.members.has(wanted)) this.open(wanted);
-    } catch (error) {
-      this.ids.delete(wanted);
-      this.report(error as Error, wanted);
-    }
+    this.guests.add(wanted);
+    if (typeof wanted !== 'number') this.follower.read();
+    else if (!this.members.has(wanted)) this.giveUp(this.openAll([wanted]));
   }
 
   /** The domains concerned have lost access when this returns, unless they are also wanted otherwise. */
   remove(wanted: Wanted): void {
-    if (wanted === 'each') this.each = false;
-    else if (typeof wanted === 'object') this.names.delete(nameKey(wanted.name));
-    else {
-      this.ids.delete(wanted);
-      const entry = this.live.find(({ domain }) => domain === wanted);
-      if (entry && this.needsDirectory) this.barred.set(wanted, entry.incarnation);
-    }
-    this.dropUnwanted(this.resolve());
-    if (!this.needsDirectory) this.unwatch();
+    this.guests.remove(wanted);
+    this.dropUnwanted(this.guests.resolve().domains);
+    if (!this.guests.needsDirectory) this.follower.stop();
   }
 
   /** Closes what was opened for each partner. The owner hears nothing more. */
   close(): void {
     if (this.state === 'closed') return;
     this.state = 'closed';
-    this.unwatch();
+    this.follower.stop();
     this.stopFollowing();
     this.closeMembers();
-  }
-
-  private get needsDirectory(): boolean {
-    return this.each || this.names.size > 0;
   }
 
   private get ringSize(): number {
     const { ringSize, soleRingSize, wanted } = this.plan;
     if (ringSize !== undefined) return ringSize;
-    if (this.each || wanted.length > MOST_LISTED_AT_FULL_SIZE) return COMPACT_RING_SIZE;
+    if (this.guests.hasEach || wanted.length > MOST_LISTED_AT_FULL_SIZE) return COMPACT_RING_SIZE;
     if (wanted.length === 1 && this.members.size === 0) return soleRingSize;
     const room = Math.max(wanted.length, MOST_ADDED_AT_FULL_SIZE);
     return this.members.size < room ? DEFAULT_RING_SIZE : COMPACT_RING_SIZE;
   }
 
-  private want(wanted: Wanted): void {
-    if (wanted === 'each') this.each = true;
-    else if (typeof wanted === 'object') this.names.set(nameKey(wanted.name), wanted.name);
-    else this.ids.add(wanted);
-  }
-
-  /** A port that is taken fails them all. So does any other error if `oneIsNeeded` and none opens. */
-  private openFirst(partners: readonly number[], oneIsNeeded: boolean): void {
+  /** Returns the errors of those that did not open. */
+  private openAll(partners: readonly number[]): Map<number, Error> {
     const failures = new Map<number, Error>();
     for (const partner of partners) {
       try {
-        this.open(partner);
+        if (this.state !== 'closed') this.open(partner);
       } catch (error) {
         failures.set(partner, error as Error);
       }
     }
+    return failures;
+  }
+
+  /** As openAll(), but a port that is taken fails them all. So does any error if `oneIsNeeded` and none opens. */
+  private openFirst(partners: readonly number[], oneIsNeeded: boolean): Map<number, Error> {
+    const failures = this.openAll(partners);
     const errors = [...failures.values()];
     const taken = errors.find((error) => hasCode(error, 'EADDRINUSE'));
     const fatal = taken ?? (oneIsNeeded && this.members.size === 0 ? errors[0] : undefined);
-    if (fatal) {
-      this.closeMembers();
-      this.news.length = 0;
-      throw fatal;
-    }
+    if (!fatal) return failures;
+    this.closeMembers();
+    this.news.length = 0;
+    throw fatal;
+  }
+
+  private giveUp(failures: Map<number, Error>): void {
     for (const [partner, error] of failures) {
-      if (!this.ids.delete(partner)) this.reported.add(partner);
+      this.guests.ids.delete(partner);
       this.report(error, partner);
     }
   }
@@ -219,14 +194,14 @@ export class Partners<T extends { close(): void }> {
   private lose(member: Member<T>, error: Error): void {
     if (this.members.get(member.partner) !== member) return;
     const hasDied = hasCode(error, 'ESRCH');
-    if (!hasDied && this.members.size === 1 && !this.needsDirectory) {
+    if (!hasDied && this.members.size === 1 && !this.guests.needsDirectory) {
       this.fail(error);
       return;
     }
-    this.ids.delete(member.partner);
+    this.guests.ids.delete(member.partner);
     if (!hasDied) this.report(error, member.partner);
     this.drop(member);
-    if (this.needsDirectory) this.look();
+    if (this.state !== 'closed' && this.guests.needsDirectory) this.follower.read();
   }
 
   private fail(error: Error): void {
@@ -248,106 +223,53 @@ export class Partners<T extends { close(): void }> {
     if (errors.length > 0) throw errors[0];
   }
 
-  /** The live domains that `'each'` and the names stand for, with their incarnations. */
-  private resolve(): Map<number, string> {
-    const found = this.each ? [...this.live] : [];
-    for (const [key, name] of this.names) {
-      try {
-        const entry = findByName(this.live, name);
-        if (entry) found.push(entry);
-        this.reported.delete(key);
-      } catch (error) {
-        this.reportOnce(key, error as Error);
-      }
-    }
-    const allowed = found.filter(({ domain, incarnation }) => {
-      if (this.barred.get(domain) !== incarnation) this.barred.delete(domain);
-      return !this.barred.has(domain);
-    });
-    return new Map(allowed.map(({ domain, incarnation }) => [domain, incarnation]));
-  }
-
   private dropUnwanted(resolved: Map<number, string>): void {
     for (const member of [...this.members.values()]) {
       const now = resolved.get(member.partner);
       const isAnother = now !== undefined && (member.incarnation ?? now) !== now;
-      if (isAnother) this.ids.delete(member.partner);
-      const isWanted = now === undefined ? this.ids.has(member.partner) : !isAnother;
+      if (isAnother) this.guests.ids.delete(member.partner);
+      const isWanted = now === undefined ? this.guests.ids.has(member.partner) : !isAnother;
       if (!isWanted && this.members.get(member.partner) === member) this.drop(member);
     }
   }
 
-  private readonly look = (): void => {
+  private readonly reconcile = (reading: DomainEntry[] | Error): void => {
     if (this.state === 'closed') return;
-    this.stopWatching ??= this.transport.host.watch(this.look);
-    const wasLooking = this.looking !== 'no';
-    this.looking = wasLooking ? 'again' : 'yes';
-    if (wasLooking) return;
-    // Out of the promise, so that what a listener throws is an uncaught exception.
-    this.transport.host.list().then(
-      (live) => {
-        process.nextTick(this.afterLook, live);
-      },
-      (error: unknown) => {
-        process.nextTick(this.afterLook, error);
-      },
-    );
-  };
-
-  private readonly afterLook = (result: DomainEntry[] | Error): void => {
-    const isOutdated = this.looking === 'again';
-    this.looking = 'no';
-    if (this.state === 'closed') return;
-    if (isOutdated) this.look();
-    clearTimeout(this.retry);
+    const known = this.troubles;
+    this.troubles = new Set();
+    const note = (subject: number | string, error: Error): void => {
+      this.troubles.add(subject);
+      if (!known.has(subject))
+        this.report(error, typeof subject === 'number' ? subject : undefined);
+    };
     try {
-      if (!Array.isArray(result)) throw result;
-      this.reported.delete('');
-      this.reconcile(result);
+      if (!Array.isArray(reading)) throw reading;
+      this.guests.live = reading;
+      this.admit(note);
     } catch (error) {
       if (this.state === 'starting') this.fail(error as Error);
-      else this.reportOnce('', error as Error);
+      else note(DIRECTORY, error as Error);
     }
-    if (this.reported.size > 0 && this.stopWatching) {
-      this.retry = setTimeout(this.look, RETRY_MS).unref();
-    }
+    if (this.troubles.size > 0) this.follower.readLater();
     this.becomeReady();
   };
 
-  private reconcile(live: readonly DomainEntry[]): void {
-    this.live = live;
-    const resolved = this.resolve();
-    this.dropUnwanted(resolved);
-    for (const key of this.reported) {
-      if (typeof key === 'number' ? !resolved.has(key) : !this.names.has(key)) {
-        this.reported.delete(key);
-      }
+  private admit(note: (subject: number | string, error: Error) => void): void {
+    const { domains, ambiguous } = this.guests.resolve();
+    for (const [name, error] of ambiguous) note(name, error);
+    this.dropUnwanted(domains);
+    const missing = [...domains.keys()].filter((partner) => !this.members.has(partner));
+    const failures =
+      this.state === 'starting' ? this.openFirst(missing, true) : this.openAll(missing);
+    for (const [partner, error] of failures) {
+      // A domain that is dying can still be listed.
+      if (hasCode(error, 'ESRCH')) this.troubles.add(partner);
+      else note(partner, error);
     }
-    const missing = [...resolved.keys()].filter((partner) => !this.members.has(partner));
-    if (this.state === 'starting') this.openFirst(missing, true);
-    else for (const partner of missing) this.openLater(partner);
-    for (const [partner, incarnation] of resolved) {
+    for (const [partner, incarnation] of domains) {
       const member = this.members.get(partner);
       if (member) member.incarnation = incarnation;
     }
-  }
-
-  private openLater(partner: number): void {
-    if (this.state === 'closed') return;
-    try {
-      this.open(partner);
-      this.reported.delete(partner);
-    } catch (error) {
-      // A domain that is dying can still be listed.
-      if (hasCode(error, 'ESRCH', 'ECONNREFUSED')) this.reported.add(partner);
-      else this.reportOnce(partner, error as Error);
-    }
-  }
-
-  private unwatch(): void {
-    clearTimeout(this.retry);
-    this.stopWatching?.();
-    this.stopWatching = undefined;
   }
 
   /** The transport has moved the ring that was partnered with this domain to its new id. */
@@ -358,11 +280,11 @@ export class Partners<T extends { close(): void }> {
     if (member && former !== now && !this.members.has(now)) {
       this.members.delete(former);
       this.members.set(now, Object.assign(member, { partner: now, incarnation: undefined }));
-      if (this.ids.delete(former)) this.ids.add(now);
+      if (this.guests.ids.delete(former)) this.guests.ids.add(now);
       this.tell('partnerGone', former);
       this.tell('partnerAdded', now);
     }
-    if (this.needsDirectory) this.look();
+    if (this.guests.needsDirectory) this.follower.read();
   };
 
   private readonly becomeReady = (): void => {
@@ -383,12 +305,6 @@ export class Partners<T extends { close(): void }> {
   private tell(event: 'partnerAdded' | 'partnerGone', partner: number): void {
     trace('port %d: %s %s', this.port, event, toPartner(partner));
     this.later(() => this.owner.events.emit(event, toPartner(partner)));
-  }
-
-  private reportOnce(key: number | string, error: Error): void {
-    if (this.reported.has(key)) return;
-    this.reported.add(key);
-    this.report(error, typeof key === 'number' ? key : undefined);
   }
 
   /** Never as `error`, which would end a process that is serving everyone else. */
