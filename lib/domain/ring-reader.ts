@@ -146,7 +146,7 @@ export class RingReader {
   some(test: () => boolean): boolean {
     const { rx, consumed } = this;
     try {
-      while (this.peek()) {
+      while (this.peekQuietly()) {
         if (test()) return true;
         this.advance();
       }

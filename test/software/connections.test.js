@@ -6,7 +6,7 @@ const { text } = require('node:stream/consumers');
 
 const helpers = require('../support/helpers');
 const { echo } = require('../support/pair');
-const { ACK, OFFER, PING, RST, SYN, WirePeer } = require('../support/wire-peer');
+const { ACK, CREDIT, OFFER, PING, RST, SYN, WirePeer } = require('../support/wire-peer');
 const { world } = require('../support/world');
 
 const { collectGarbage, exists, listening, once, outcome, range, readAll, sleep, until } = helpers;
@@ -110,6 +110,28 @@ describe('connections', () => {
       greedy.destroy();
     });
 
+    it('share the room that comes free, though one has much more to send', async () => {
+      const order = [];
+      const note = (stream) =>
+        stream.on('error', () => {}).on('data', (data) => order.push(data[0]));
+      await serve(note, {}, { ringSize: 4096 });
+      const streams = [await connected(), await connected()];
+      streams[0].write(Buffer.alloc(200_000, 0));
+      streams[1].write(Buffer.alloc(2000, 1));
+      await until(() => order.includes(1));
+      assert.ok(order.indexOf(1) < 10);
+    });
+
+    it('give credit as soon as their reader goes on', async () => {
+      const peer = new WirePeer(guest, 5, to);
+      const server = await serve(undefined, { highWaterMark: 1 });
+      const [stream] = await once((peer.send(SYN | OFFER, 1), server), 'connection');
+      for (let i = 0; i < 100; i++) await peer.settled(peer.send(0, 1, Buffer.alloc(3000)));
+      assert.equal(peer.readAll().length, 1);
+      stream.on('error', () => {}).resume();
+      assert.equal((await peer.next()).flags, CREDIT);
+    });
+
     it('500 requests at once through a default agent all succeed, also at a tiny ring', async () => {
       const web = http.createServer((request, response) => response.end(request.url.slice(1)));
       await serve((stream) => web.emit('connection', stream), {}, { ringSize: 512 });
@@ -138,6 +160,43 @@ describe('connections', () => {
       listener.towards(next.from).send(ACK | OFFER, next.id);
       await once(streams[2], 'connect');
       assert.deepEqual(listener.readAll(), []);
+    });
+
+    it('are not held up by a SYN that was lost with its listener', async () => {
+      const listener = new WirePeer(dom0, 80, { domain: 1 });
+      guest.connect({ ...to, connectTimeout: 0 }).on('error', () => {});
+      const next = guest.connect({ ...to, connectTimeout: 0 }).end(Buffer.alloc(9000));
+      listener.ring.close();
+      // Its ring is smaller than the one that the connect first saw.
+      await serve(echo, {}, { ringSize: 1024 });
+      assert.equal((await readAll(next)).length, 9000);
+      assert.equal(ringsOf(guest).length, 1);
+    });
+
+    it('are not held up by a large segment whose stream has gone', async () => {
+      const listener = new WirePeer(dom0, 80, { domain: 1 }, 4096);
+      const streams = range(2).map(() => guest.connect(to));
+      for (const stream of streams) {
+        const { id, from } = await listener.next();
+        await once((listener.towards(from).send(ACK | OFFER, id), stream), 'connect');
+      }
+      streams[0].write(Buffer.alloc(1400 * 2));
+      streams[0].write(Buffer.alloc(2000));
+      const written = new Promise((resolve) => streams[1].write('small', resolve));
+      streams[0].destroy();
+      assert.ifError(await written);
+    });
+
+    it('get what had arrived before a write found the peer gone', async () => {
+      const peer = new WirePeer(guest, 5, to);
+      const server = await serve();
+      const [stream] = await once((peer.send(SYN | OFFER, 1), server), 'connection');
+      let received = '';
+      stream.on('data', (data) => (received += data));
+      peer.send(0, 1, 'last words');
+      peer.ring.close();
+      stream.write('too late');
+      assert.deepEqual([await outcome(stream), received], ['ECONNRESET', 'last words']);
     });
 
     it('end with ECONNRESET after a restore, waiting ones too, and send nothing more', async () => {
@@ -236,6 +295,18 @@ describe('connections', () => {
       assert.deepEqual([server.connections, peer.readAll()], [1, []]);
     });
 
+    it('give up the block that their data was cut from', async () => {
+      const server = await serve();
+      const [[stream]] = await Promise.all([
+        once(server, 'connection'),
+        connected().then((near) => near.write(Buffer.alloc(4 << 20))),
+      ]);
+      let block;
+      stream.on('error', () => {}).on('data', (data) => (block = new WeakRef(data.buffer)));
+      await until(() => stream.bytesRead === 4 << 20);
+      while (block.deref()) collectGarbage(await sleep(300));
+    });
+
     it('are found dead when their client comes back on the same port', async () => {
       const server = await serve(echo);
       const before = new WirePeer(guest, 5, to);
@@ -283,6 +354,19 @@ describe('connections', () => {
       stream.write('last');
       stream.destroy();
       await until(() => received === 20_000_024);
+    });
+
+    it('by taking credit early, and nothing else with it', async () => {
+      const peer = new WirePeer(guest, 5, to, 1 << 20);
+      const server = await serve();
+      const [stream] = await once((peer.send(SYN | OFFER, 1), server), 'connection');
+      stream.on('error', () => {}).write(Buffer.alloc(60_000));
+      peer.send(CREDIT, 1, Buffer.from(Uint32Array.of(60_000).buffer));
+      peer.send(RST, 1);
+      stream.write(Buffer.alloc(60_000));
+      assert.equal(stream.writableLength, 0);
+      stream.write(Buffer.alloc(60_000));
+      assert.equal(guest.notify([to])[0].empty, false);
     });
 
     it('by telling of room only if a segment may have waited, or else within a second', async () => {

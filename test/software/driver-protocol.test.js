@@ -239,6 +239,13 @@ describe("the driver's protocol", () => {
       await receivesAll(unread, sent);
     });
 
+    it('is given a new stream on no ring that has stalled', async () => {
+      const streams = await connectMany(16);
+      for (const [i, stream] of streams.entries()) if (i < 15) await send(stream).flood(ids[i]);
+      const [next] = await connectMany(1);
+      assert.ok(streams.slice(0, 15).every(({ localPort }) => localPort !== next.localPort));
+    });
+
     it('loses an unread stream on a ring that has to be shared, and not its neighbour', async () => {
       const streams = await connectMany(17);
       const [last, first] = [

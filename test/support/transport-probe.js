@@ -50,11 +50,12 @@ class TransportProbe {
   accepted = async () => (await until(() => this.#accepted.length), this.#accepted.shift());
 
   /** A failure at once is noted as a close, which is what it means to a socket. */
-  connect(to, { localPort = 0, reading = true } = {}) {
+  connect(to, { localPort = 0, reading = true, keepAlive } = {}) {
     const stream = this.#record({ reading });
     const dial = { to, localPort, ringSize: undefined, willRetry: false };
     try {
       stream.channel = this.#call('connect', () => this.#transport.connect(dial, stream.sink));
+      if (keepAlive) stream.channel.setKeepAlive(...keepAlive);
     } catch (error) {
       stream.events.push(error.code);
     }
@@ -127,8 +128,6 @@ class TransportProbe {
 
   setReading = (index, on) =>
     this.#call('setReading', () => this.#streams[index].channel.setReading(on));
-
-  setKeepAlive = (index, ...times) => this.#streams[index].channel.setKeepAlive(...times);
 
   /** The hash of all that has come, once that is so much. */
   async received(index, size) {

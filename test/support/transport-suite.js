@@ -213,10 +213,10 @@ function transportSuite(getSides) {
     });
 
     it('keep-alive finds a frozen peer, where both ends have it, and else does nothing', async () => {
-      const [near] = await streams();
+      await listen();
+      const [near] = await connected({ keepAlive: [500, 500] });
       actors[1].signal('SIGSTOP');
       try {
-        await client.setKeepAlive(near, 500, 500);
         if (!extended) await sleep(1500);
         const events = await client.events(near, extended ? undefined : 'open');
         assert.deepEqual(events, extended ? ['open', 'ETIMEDOUT'] : ['open']);

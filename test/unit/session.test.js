@@ -326,6 +326,47 @@ describe('a session', () => {
     assert.deepEqual(goodbye(0, 'reset'), [DATA, DATA, DATA, RST]);
     assert.deepEqual(goodbye(0, 'abort'), [RST]);
     assert.deepEqual(goodbye(0, 'abort', ended), []);
+    // The peer may be waiting for credit that will never come.
+    const owing = (end) => end.receive(DATA, Buffer.alloc(WINDOW / 2));
+    assert.deepEqual(goodbye(OFFER, 'end', owing), [RST]);
+  });
+
+  it('has no event after close(), and sends no FIN before its ACK', () => {
+    const end = new End();
+    end.session.accept(SYN | OFFER, LIMITS);
+    end.session.close('end');
+    assert.deepEqual([end.send(), end.events], [[[RST, 0]], []]);
+  });
+
+  it('ignores a second SYN', () => {
+    const end = accepted();
+    assert.deepEqual([end.receive(SYN | OFFER), end.send()], ['open', []]);
+  });
+
+  it('resets a driver only for what comes while reading is off', () => {
+    const end = accepted(0);
+    const pour = (count) =>
+      Array(count)
+        .fill()
+        .map(() => end.receive(DATA, Buffer.alloc(4900)));
+    pour(10);
+    for (const on of [false, true, false])
+      assert.equal((end.setReading(on), pour(4)).at(-1), 'open');
+    assert.deepEqual(pour(1), ['ENOBUFS']);
+  });
+
+  it('takes a driver that vanishes after our end for closed, and any other for reset', () => {
+    const outcomes = [0, OFFER].map((offer) => {
+      const end = accepted(offer);
+      end.end();
+      end.send();
+      end.session.peerGone();
+      return [end.takeEvents(), end.events.includes('end')];
+    });
+    assert.deepEqual(outcomes, [
+      ['closed', true],
+      ['ECONNRESET', false],
+    ]);
   });
 
   it('pings once after the delay, and gives up only when no answer has come in time', () => {

@@ -15,6 +15,7 @@ import type {
   Transport,
   TransportName,
 } from '../contract';
+import { ClientRings } from './client-rings';
 import { RingPort, RingSender } from './datagrams';
 import { Dialer } from './dialer';
 import { StreamRings } from './stream-rings';
@@ -40,7 +41,7 @@ export class RingTransport implements Transport {
     this.crossProcess = lifetime.backend.crossProcess;
     this.datagrams = new RingSender(lifetime);
     const rings = (this.rings = new StreamRings(lifetime));
-    const dialer = (this.dialer = new Dialer(lifetime, rings));
+    const dialer = (this.dialer = new Dialer(lifetime, new ClientRings(lifetime, rings)));
     lifetime.onRestore(() => {
       for (const ring of rings.all) ring.forget();
       const detail = 'this domain was restored or migrated';
