@@ -238,6 +238,16 @@ onEachNetwork('a socket', (on) => {
       assert.deepEqual([error.code, error.syscall, events], ['ECONNRESET', 'read', ['close']]);
     });
 
+    it('by a reset is heard of once a paused socket reads', async () => {
+      const { client, accepted } = await joined(on, { server: { pauseOnConnect: true } });
+      await new Promise((resolve) => client.write('first', resolve));
+      await once(client.resetAndDestroy(), 'close');
+      await sleep(20);
+      assert.equal(accepted.destroyed, false);
+      const [[data]] = await Promise.all([once(accepted.resume(), 'data'), outcome(accepted)]);
+      assert.equal(String(data), 'first');
+    });
+
     it('by destroySoon() sends all first', async () => {
       await on.serve((socket) => (socket.write(pattern(2 << 20)), socket.destroySoon()));
       assert.equal(hash(await readAll(on.connect())), hash(pattern(2 << 20)));

@@ -199,7 +199,7 @@ describe('streams and servers', () => {
       const tls = require('node:tls');
       const { TLSSocket } = tls;
       const argo = await require('.').open();
-      tls.TLSSocket = undefined;
+      tls.TLSSocket = process.binding = undefined;
       const probe = argo.connect({ domain: 0, port: 1 }).destroy();
       tls.TLSSocket = TLSSocket;
       const results = [
@@ -218,6 +218,23 @@ describe('streams and servers', () => {
     const { stdout, stderr } = await (await world.here()).run('node', ['-e', `(${program})()`]);
     assert.deepEqual([stdout, stderr], ['false,true,true,true,true\n', '']);
   });
+
+  for (const flags of [[], ['--pending-deprecation']]) {
+    it(`find JSStream in silence, with the flags [${flags}]`, async () => {
+      const program = async () => {
+        const stream = (await require('.').open()).connect({ domain: 0, port: 1 });
+        console.log(
+          stream._handle.isStreamBase,
+          process.moduleLoadList.includes('NativeModule tls'),
+        );
+        stream.destroy();
+      };
+      const { stdout, stderr } = await (
+        await world.here()
+      ).run('node', [...flags, '-e', `(${program})()`]);
+      assert.deepEqual([stdout, stderr], [`true ${flags.length > 0}\n`, '']);
+    });
+  }
 
   it('pass plain data, and HTTP, around JSStream', async () => {
     const web = http.createServer((request, response) => request.pipe(response));

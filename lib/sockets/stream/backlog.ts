@@ -2,8 +2,9 @@
 export const SMALL_CHUNK = 4096;
 const [FIRST_BLOCK, LARGEST_BLOCK] = [256, 16384];
 
-/** A copy that shares its memory with nothing. */
-export function detached(chunk: Uint8Array): Buffer {
+/** The chunk, or a copy if it is small and would keep a larger buffer alive. */
+export function unpinned(chunk: Buffer): Buffer {
+  if (chunk.length >= SMALL_CHUNK || chunk.buffer.byteLength <= 2 * chunk.length) return chunk;
   const copy = Buffer.allocUnsafeSlow(chunk.length);
   copy.set(chunk);
   return copy;

@@ -305,31 +305,35 @@ export class Connection implements Sink, Holder {
   /** Works out when the socket should hear of the failure, as things stand. */
   private review(): void {
     clearTimeout(this.timer);
-    const { failure, owner, settings } = this;
+    const { failure, owner, isWriting } = this;
     if (!failure || this.closed) return;
-    const hasWriter = this.afterWrite !== undefined;
     const ended = this.peerEnd !== 'no';
-    const { reader } = owner;
-    const done = reader === 'done' && this.backlog.size === 0;
-
-    let delay = 0;
-    if (ended && !hasWriter) {
-      // All its data has arrived, so only something that may yet write need hear of this.
-      if (!done || !this.extended || !settings.resetOnDestroy || owner.wrapped) return;
-      delay = HALF_OPEN_GRACE_MS;
-    } else if (!done && !(hasWriter && reader === 'blocked')) {
-      if (!hasWriter && reader !== 'absent') return;
-      if (!settings.asNet) delay = UNREAD_GRACE_MS;
-    }
-    if (hasWriter && ended && owner.forgives(this.writing)) {
+    const holdsUpReader = isWriting && owner.wrapped && owner.reader === 'blocked';
+    if (holdsUpReader || (isWriting && ended && owner.forgives(this.writing))) {
       this.timer = setTimeout(forgive, 0, this);
       return;
     }
+    const delay = this.errorDelay();
+    if (delay === Infinity) return;
     // Even with no delay, not at once: `end` goes first, and its listeners may end the stream.
     this.timer = setTimeout(() => {
-      if (hasWriter && reader === 'blocked' && owner.wrapped) forgive(this);
-      else if (!ended || hasWriter || owner.halfOpen) this.giveUp(failure);
+      if (!ended || isWriting || owner.halfOpen) this.giveUp(failure);
     }, delay);
+  }
+
+  private errorDelay(): number {
+    const { owner, settings, isWriting } = this;
+    const { reader } = owner;
+    // `net` fails a write at once, and otherwise hears of an error when it next reads.
+    const isAllRead =
+      (settings.asNet ? this.reading : reader === 'done') && this.backlog.size === 0;
+    if (!isWriting && this.peerEnd !== 'no') {
+      // All its data has arrived, so only something that may yet write need hear of this.
+      const mayCare = this.extended && settings.resetOnDestroy && !owner.wrapped;
+      return isAllRead && mayCare ? HALF_OPEN_GRACE_MS : Infinity;
+    }
+    if (isAllRead || (isWriting && (settings.asNet || reader === 'blocked'))) return 0;
+    return isWriting || (reader === 'absent' && !settings.asNet) ? UNREAD_GRACE_MS : Infinity;
   }
 
   private giveUp(failure: Error): void {

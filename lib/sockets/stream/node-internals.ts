@@ -8,14 +8,11 @@ import { type Server, Socket } from 'node:net';
 import { Duplex } from 'node:stream';
 
 import { ERRNO } from '../../abi/errno';
-import { detached, SMALL_CHUNK } from './backlog';
+import { unpinned } from './backlog';
 import type { Connection } from './connection';
 import { asIpAddress } from './options';
 import type { Callback } from './roles';
 import { type NativeSide, SocketOwner } from './socket-owner';
-
-/** What a queued write costs besides its bytes, generously. */
-const WRITE_COST = 512;
 
 type Write = { chunk: Buffer | string; encoding: BufferEncoding };
 type Methods = Record<string | symbol, (this: unknown, ...args: unknown[]) => unknown>;
@@ -34,8 +31,7 @@ interface Internals extends Socket {
 
 const inside = (socket: Socket): Internals => socket as Internals;
 const ofNet = Socket.prototype as unknown as Methods;
-const symbolOf = (holder: object, name: string): symbol =>
-  Object.getOwnPropertySymbols(holder).find(({ description }) => description === name) ?? Symbol();
+const isNamed = (name: string) => (symbol: symbol) => symbol.description === name;
 const handleOf = (socket: Socket): Handle | undefined => {
   const handle = inside(socket)._handle;
   return handle instanceof Handle ? handle : undefined;
@@ -122,9 +118,7 @@ export class Handle extends NativeStream implements NativeSide {
   }
 
   shutdown(request: Request): number {
-    const finish = (): void => {
-      this.owner.run(request.oncomplete.bind(request), 0);
-    };
+    const finish = this.owner.run.bind(this.owner, request.oncomplete.bind(request));
     return this.connection.shutdown(finish) ? 1 : 0;
   }
 
@@ -184,17 +178,27 @@ export class Handle extends NativeStream implements NativeSide {
   }
 }
 
-/** The class is private. A TLS socket over a plain Duplex has one beneath its own handle. */
+/** The class is private. Loading TLS for it takes 10 to 40 ms, so that is the second choice. */
+function jsStreamClass(): { prototype: Methods } {
+  const { binding } = process as unknown as Methods;
+  // Under --pending-deprecation it is a wrapper that warns, and under --permission it throws.
+  if (binding?.name === 'binding' && !('permission' in process)) {
+    return (binding.call(process, 'js_stream') as { JSStream: { prototype: Methods } }).JSStream;
+  }
+  const { TLSSocket } = process.getBuiltinModule('node:tls');
+  const probe = new TLSSocket(new Duplex({ read: () => undefined }), { ca: [] });
+  const { _parent: found } = inside(probe)._handle as { _parent: object };
+  probe.destroy();
+  return found.constructor;
+}
+
 function findJSStream(): boolean {
   try {
-    const { TLSSocket } = process.getBuiltinModule('node:tls');
-    const probe = new TLSSocket(new Duplex({ read: () => undefined }), { ca: [] });
-    const { _parent: found } = inside(probe)._handle as { _parent: Methods };
-    probe.destroy();
+    const found = jsStreamClass();
     const needed = ['readBuffer', 'emitEOF', 'finishWrite', 'finishShutdown', 'useUserBuffer'];
-    if (!needed.every((name) => typeof found[name] === 'function')) return false;
-    Object.setPrototypeOf(Handle, found.constructor);
-    Object.setPrototypeOf(Handle.prototype, Object.getPrototypeOf(found) as object);
+    if (!needed.every((name) => typeof found.prototype[name] === 'function')) return false;
+    Object.setPrototypeOf(Handle, found);
+    Object.setPrototypeOf(Handle.prototype, found.prototype);
     return true;
   } catch {
     return false;
@@ -207,9 +211,8 @@ const toBuffer = ({ chunk, encoding }: Write): Buffer =>
 /** What a socket does differently while its handle is ours. */
 const SHORTCUTS = {
   _writeGeneric(this: Internals, many: boolean, data: unknown, encoding: string, done: Callback) {
-    const handle = handleOf(this);
-    if (!handle || this.connecting)
-      return ofNet._writeGeneric!.call(this, many, data, encoding, done);
+    const handle = this.connecting ? undefined : handleOf(this);
+    if (!handle) return ofNet._writeGeneric!.call(this, many, data, encoding, done);
     this._pendingData = null;
     this._unrefTimer();
     handle.queued = 0;
@@ -263,15 +266,13 @@ export class HandleSocket extends Socket {
   }
 }
 Object.assign(HandleSocket.prototype, SHORTCUTS, {
-  /** Node counts only the bytes of queued writes. Many small ones get `false` sooner. */
+  /** Node counts only the bytes of queued writes. Here each counts as 512 too, which it may cost. */
   write(this: Internals, chunk: unknown, encoding: unknown, done: unknown) {
     const handle = handleOf(this);
     const waits = handle && (handle.connection.isWriting || this.connecting);
-    if (waits && chunk instanceof Buffer && chunk.length < SMALL_CHUNK) {
-      if (chunk.buffer.byteLength > 2 * chunk.length) chunk = detached(chunk);
-    }
+    if (waits && Buffer.isBuffer(chunk) && chunk.length > 0) chunk = unpinned(chunk);
     const hasRoom = ofNet.write!.call(this, chunk, encoding, done);
-    if (!waits || ++handle.queued * WRITE_COST < this.writableHighWaterMark) return hasRoom;
+    if (!waits || ++handle.queued * 512 < this.writableHighWaterMark) return hasRoom;
     this._writableState.needDrain = true;
     return hasRoom && !this.writableNeedDrain;
   },
@@ -312,7 +313,8 @@ export function replaceHandle(socket: Socket, handle: Handle): void {
   handle.owner.adopt(socket);
   // One that is connecting may have been ended already, which this would undo.
   if (socket.connecting) Object.assign(socket, { _undestroy: () => undefined });
-  (socket as unknown as Methods)[symbolOf(Socket.prototype, 'kReinitializeHandle')]!(handle);
+  const reinitialize = Object.getOwnPropertySymbols(ofNet).find(isNamed('kReinitializeHandle'));
+  (socket as unknown as Methods)[reinitialize!]!(handle);
   Reflect.deleteProperty(socket, '_undestroy');
   if ('ssl' in socket) internals.ssl = internals._handle;
 }
@@ -322,7 +324,7 @@ export function setConnecting(socket: Socket, on: boolean): void {
   inside(socket)._unrefTimer();
 }
 
-function addShortcuts(socket: Socket, handle: Handle): void {
+function addShortcuts(handle: Handle, socket: Socket): void {
   handle.owner.adopt(socket);
   if ('encrypted' in socket) return;
   for (const [name, value] of Object.entries(SHORTCUTS)) {
@@ -357,7 +359,7 @@ export function connectThrough(
   const former = inside(socket)._handle as { hasRef?(): boolean } | null;
   if (former?.hasRef?.() === false) handle.unref();
   replaceHandle(socket, Object.assign(handle, { bind, connect }));
-  addShortcuts(socket, handle);
+  addShortcuts(handle, socket);
 }
 
 /** Makes a net.Server listen through `ours`. It makes its own sockets, and applies its own limits. */
@@ -381,9 +383,7 @@ export function listenThrough(
   return {
     announce,
     accept(handle) {
-      const adopt = (socket: Socket): void => {
-        addShortcuts(socket, handle);
-      };
+      const adopt = addShortcuts.bind(undefined, handle);
       announce();
       server.prependOnceListener('connection', adopt);
       listening.onconnection!(0, handle);

@@ -1,6 +1,6 @@
 import { Readable } from 'node:stream';
 
-import { detached, SMALL_CHUNK } from './backlog';
+import { SMALL_CHUNK, unpinned } from './backlog';
 
 /** What a reader may be given unasked. More than that, it has asked for. */
 const USUAL_HIGH_WATER_MARK = 65536;
@@ -34,7 +34,7 @@ export class ReadBuffer {
     if (socket.readableLength === 0) {
       this.smallChunks = 0;
     } else if (data.length < SMALL_CHUNK) {
-      data = detached(data);
+      data = unpinned(data);
       if (++this.smallChunks > SMALL_CHUNKS + socket.readableLength / 1024) this.join();
     }
     return socket.push(data);
