@@ -55,6 +55,14 @@ module.exports = typescript.config(
       'imports/layers': ['error', LAYERS],
       'imports/no-cycle': 'error',
       'no-console': 'error',
+      'no-restricted-syntax': [
+        'error',
+        {
+          selector:
+            'BinaryExpression[operator=instanceof][right.name=/^((Type|Range)?Error|Promise|Map|Set|\\w*Array(Buffer)?)$/]',
+          message: 'This is false across realms, as under jest. Use node:util.types.',
+        },
+      ],
       // With noUncheckedIndexedAccess, every read of a typed array would need a check.
       '@typescript-eslint/no-non-null-assertion': 'off',
       // It is how an EventEmitter's events get their types.

@@ -93,6 +93,30 @@ const QUEUES = {
       await Promise.allSettled(sends);
     },
   ],
+  'datagram destinations, refused': [
+    1000,
+    async ({ range }, near, far, { domain }, count) => {
+      const socket = near.createSocket({ partner: domain });
+      await Promise.allSettled(range(count).map((port) => socket.send('.', { domain, port })));
+    },
+  ],
+  'handles on a bus, opened and closed': [
+    30,
+    async ({ library, range }, near, far, at, count) => {
+      const handles = await Promise.all(range(count).map((i) => library.open({ domain: 200 + i })));
+      await Promise.all(handles.map((argo) => argo.close()));
+    },
+  ],
+  'domains of a bus, created, listed and destroyed': [
+    12,
+    async ({ range, require }, near, far, at, count) => {
+      const bus = await require('xen-argo/testing').createBus();
+      for (const id of range(count)) await bus.createDomain(id, { name: `guest${id}` });
+      await (await bus.open(0)).domains();
+      for (const id of range(count)) await bus.destroyDomain(id);
+      await bus.close();
+    },
+  ],
   'rings, opened and closed': [
     12,
     async ({ range }, near, far, { partner }, count) => {

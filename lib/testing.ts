@@ -5,7 +5,7 @@ import { join } from 'node:path';
 import { Bus, busParent, NO_DOMAIN } from './backends/software/bus';
 import { removeMemoryFolder } from './backends/software/memory-storage';
 import * as toolstack from './backends/software/toolstack';
-import { explainNodeRefusal } from './support/failures';
+import { explainingNodeRefusal } from './support/failures';
 import * as validate from './support/validate';
 import { type Argo, open } from './sockets/argo';
 
@@ -102,10 +102,6 @@ function startBus(options: BusOptions): TestBus {
 
 export function createBus(options: BusOptions = {}): Promise<TestBus> {
   return new Promise((resolve) => {
-    try {
-      resolve(startBus(options));
-    } catch (error) {
-      throw explainNodeRefusal(error);
-    }
+    resolve(explainingNodeRefusal(() => startBus(options)));
   });
 }

@@ -1,3 +1,4 @@
+import { explainingNodeRefusal } from '../support/failures';
 import type { Backend, BackendName, Progress, WakeUpChoice } from './contract';
 import { SoftwareBackend } from './software/backend';
 import { defaultBusPath } from './software/bus';
@@ -16,7 +17,7 @@ export interface BackendChoice {
 /** A Xen guest never falls back: its peers would be on the other backend. */
 export function chosenBackend({ backend }: BackendChoice): BackendName {
   if (backend !== 'auto') return backend === 'software' ? backend : 'xen';
-  return isXenGuest() ? 'xen' : 'software';
+  return explainingNodeRefusal(isXenGuest) ? 'xen' : 'software';
 }
 
 /** Await this first, and openBackend() will not block. */
@@ -25,7 +26,9 @@ export async function backendReady(choice: BackendChoice): Promise<void> {
 }
 
 export function openBackend(choice: BackendChoice, progress: Progress = () => undefined): Backend {
-  return chosenBackend(choice) === 'xen'
-    ? new XenBackend(choice.wakeUps, progress)
-    : new SoftwareBackend(choice.bus ?? defaultBusPath(), choice.domain, progress);
+  return explainingNodeRefusal(() =>
+    chosenBackend(choice) === 'xen'
+      ? new XenBackend(choice.wakeUps, progress)
+      : new SoftwareBackend(choice.bus ?? defaultBusPath(), choice.domain, progress),
+  );
 }

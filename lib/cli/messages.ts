@@ -1,5 +1,6 @@
 // Everything but data and answers goes to stderr.
 import { constants } from 'node:os';
+import { types } from 'node:util';
 
 const LONGEST_WORD = 200;
 const MOST_EACH_SECOND = 10;
@@ -11,7 +12,7 @@ export function codeOf(error: unknown): string | undefined {
 export function messageOf(problem: unknown): string {
   // A host with several addresses fails with one of these, whose own message is empty.
   if (problem instanceof AggregateError) return problem.errors.map(messageOf).join('; ');
-  return problem instanceof Error ? problem.message : String(problem);
+  return types.isNativeError(problem) ? problem.message : String(problem);
 }
 
 /** Spells out, as JSON does, each character that would steer a terminal or reorder the line. */

@@ -1,4 +1,6 @@
 // Looking at a domain without keeping a handle on it.
+import { types } from 'node:util';
+
 import { type Partner, toPartner } from '../abi/address';
 import { XEN_ARGO_DOMID_ANY } from '../abi/constants';
 import { ArgoError, ArgoUnavailableError, hasCode, type UnavailableReason } from '../abi/errors';
@@ -76,7 +78,7 @@ function tryRing(backend: Backend, partner: number): ArgoError | undefined {
 /** Throws unless a ring can be had. A policy may allow a guest one with dom0, and none with itself. */
 export function assertCanRegister(backend: Backend): void {
   const partners = new Set([backend.domain, 0]);
-  let refusal;
+  let refusal: ArgoError | undefined;
   for (const partner of partners) if (!(refusal = tryRing(backend, partner))) return;
   const remedy = 'Allow it in the XSM policy.';
   throw new ArgoUnavailableError('policy-denied', refusal!.errno, `${refusal!.message}.`, remedy);
@@ -105,10 +107,11 @@ function examine(backend: Backend, found: Diagnosis, progress: Progress): void {
 /** Checks what open() with these options would need. It registers a ring for a moment. */
 export function diagnose(options: OpenOptions = {}): Diagnosis {
   const choice = resolveOptions(options);
-  const backend = choice.backend === 'auto' ? chosenBackend(choice) : choice.backend;
+  const backend = choice.backend === 'auto' ? 'software' : choice.backend;
   const found: Diagnosis = { ok: false, backend, checks: [] };
   const progress: Progress = (name, detail) => found.checks.push({ name, ok: true, detail });
   try {
+    if (choice.backend === 'auto') found.backend = chosenBackend(choice);
     const chosen = choose(choice, { progress });
     if (chosen === 'driver') {
       found.backend = chosen;
@@ -121,7 +124,7 @@ export function diagnose(options: OpenOptions = {}): Diagnosis {
   } catch (error) {
     if (error instanceof ArgoUnavailableError) {
       Object.assign(found, { reason: error.reason, problem: error.problem, remedy: error.remedy });
-    } else if (error instanceof ArgoError || (error instanceof Error && 'syscall' in error)) {
+    } else if (types.isNativeError(error) && 'syscall' in error) {
       found.problem = error.message;
     } else {
       throw error;

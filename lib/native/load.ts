@@ -1,8 +1,9 @@
-import { existsSync, readdirSync } from 'node:fs';
+import { readdirSync } from 'node:fs';
 import { dirname, join, resolve } from 'node:path';
 
 import { ArgoError, ArgoUnavailableError } from '../abi/errors';
 import { explainNodeRefusal, isForbiddenByNode, isShortage } from '../support/failures';
+import { exists } from '../support/files';
 import * as settings from '../support/settings';
 import type { Addon } from './addon';
 
@@ -45,7 +46,7 @@ function installedRoot(): string {
 
 function buildIn(root: string): string | undefined {
   // The addon of the program that we are bundled into is not ours to load.
-  if (!existsSync(join(root, 'native', 'privcmd.cc')) && !existsSync(join(root, 'dist', 'abi'))) {
+  if (!exists(join(root, 'native', 'privcmd.cc')) && !exists(join(root, 'dist', 'abi'))) {
     return undefined;
   }
   const find = requireFrom(root)('node-gyp-build') as { path(root: string): string };

@@ -4,6 +4,7 @@ import { getSystemErrorMap } from 'node:util';
 
 import { ERRNO } from '../abi/errno';
 import { ArgoError } from '../abi/errors';
+import { isShortageResult } from '../support/failures';
 import type { File } from './addon';
 import { addon, noExternalBuffers } from './load';
 
@@ -14,6 +15,11 @@ function inWords(result: number): string {
 export function check(result: number, syscall: string, subject: string): number {
   if (result >= 0) return result;
   throw new ArgoError(result, syscall, undefined, `${subject} (${inWords(result)})`);
+}
+
+/** Throws for a shortage, and leaves any other failure to the caller. */
+export function checkShortage(result: number, syscall: string, subject: string): number {
+  return isShortageResult(result) ? check(result, syscall, subject) : result;
 }
 
 export function adopt(fd: number): File {

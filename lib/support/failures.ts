@@ -1,9 +1,17 @@
 // Kinds of error that must never be taken for "it is not there".
+import { errorCode } from '../abi/errno';
 import { ArgoUnavailableError, hasCode } from '../abi/errors';
+
+const SHORTAGES = ['EMFILE', 'ENFILE', 'ENOSPC', 'EDQUOT', 'ENOMEM'];
 
 /** Whether the system has run out of descriptors, space or memory, so that a later try may work. */
 export function isShortage(error: unknown): boolean {
-  return hasCode(error, 'EMFILE', 'ENFILE', 'ENOSPC', 'EDQUOT', 'ENOMEM');
+  return hasCode(error, ...SHORTAGES);
+}
+
+/** The same for a result that may be -errno. */
+export function isShortageResult(result: number): boolean {
+  return result < 0 && SHORTAGES.includes(errorCode(result));
 }
 
 /** Whether Node's permission model has refused something. */
@@ -24,4 +32,12 @@ export function explainNodeRefusal(error: unknown): unknown {
     `Node's permission model forbids ${what}.`,
     "Run Node with --allow-addons, and with --allow-fs-read and --allow-fs-write for Argo's files.",
   );
+}
+
+export function explainingNodeRefusal<T>(action: () => T): T {
+  try {
+    return action();
+  } catch (error) {
+    throw explainNodeRefusal(error);
+  }
 }

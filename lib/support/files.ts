@@ -1,4 +1,4 @@
-import { readFileSync, unlinkSync } from 'node:fs';
+import { readFileSync, statSync, unlinkSync } from 'node:fs';
 
 import { hasCode } from '../abi/errors';
 import { isForbiddenByNode, isShortage } from './failures';
@@ -19,12 +19,22 @@ export function removeFile(path: string): void {
   });
 }
 
-/** A value from /sys or /proc, or undefined if this system does not show it. */
-export function readSetting(path: string): string | undefined {
+/** Undefined if the system does not show what `look` asks for. Being unable to ask is an error. */
+export function ifShown<T>(look: () => T): T | undefined {
   try {
-    return readFileSync(path, 'utf8').trim();
+    return look();
   } catch (error) {
     if (isShortage(error) || isForbiddenByNode(error)) throw error;
     return undefined;
   }
+}
+
+/** Unlike existsSync(), it does not take a shortage for absence. */
+export function exists(path: string): boolean {
+  return ifShown(() => statSync(path, { throwIfNoEntry: false })) !== undefined;
+}
+
+/** A value from /sys or /proc. */
+export function readSetting(path: string): string | undefined {
+  return ifShown(() => readFileSync(path, 'utf8').trim());
 }

@@ -1,5 +1,5 @@
 // Argument checks. Each error names the argument, and comes before any hypercall.
-import { inspect } from 'node:util';
+import { inspect, types } from 'node:util';
 
 import type { Address } from '../abi/address';
 import { DOMID_FIRST_RESERVED, XEN_ARGO_DOMID_ANY } from '../abi/constants';
@@ -86,7 +86,7 @@ export function callback<T>(name: string, value: T): T {
 /** The bytes of any view, not copied. */
 export function bytes(name: string, value: unknown): Uint8Array {
   if (!ArrayBuffer.isView(value)) throw typeError(name, 'a Buffer, TypedArray or DataView', value);
-  if (value instanceof Uint8Array && value.length > 0) return value;
+  if (types.isUint8Array(value) && value.length > 0) return value;
   try {
     return new Uint8Array(value.buffer, value.byteOffset, value.byteLength);
   } catch {

@@ -1,9 +1,9 @@
-import { existsSync } from 'node:fs';
 import { join, resolve } from 'node:path';
 
 import { DOMID_FIRST_RESERVED } from '../../abi/constants';
 import { ArgoError, ArgoUnavailableError } from '../../abi/errors';
 import { addon, findAddon, isAddonDeclined, warnOfNoAddon } from '../../native/load';
+import { exists } from '../../support/files';
 import { FolderStorage } from '../shared/folder-storage';
 import { agreeFormat, FORMAT_FILE } from '../shared/format';
 import { type Roster, wordOf } from '../shared/roster';
@@ -21,7 +21,7 @@ export const NO_DOMAIN = -1;
 
 /** Where buses go by default. The same for every process of a user, whatever its environment. */
 export function busParent(): string {
-  return existsSync('/dev/shm') ? '/dev/shm' : process.getBuiltinModule('node:os').tmpdir();
+  return exists('/dev/shm') ? '/dev/shm' : process.getBuiltinModule('node:os').tmpdir();
 }
 
 export function defaultBusPath(): string {
@@ -31,7 +31,7 @@ export function defaultBusPath(): string {
 function openStorage(path: string, domain: number): Storage {
   if (findAddon()) return new FolderStorage(path);
   // A bus on disk is there to be shared: never quietly use another of the same name.
-  if (!isAddonDeclined() && existsSync(join(path, FORMAT_FILE))) addon();
+  if (!isAddonDeclined() && exists(join(path, FORMAT_FILE))) addon();
   // Tests that made their own bus expect no other process on it.
   if (domain !== NO_DOMAIN && !hasMemoryFolder(path)) warnOfNoAddon();
   return new MemoryStorage(path);

@@ -8,7 +8,7 @@ import { ArgoUnavailableError } from '../../abi/errors';
 import { PAGE_SIZE } from '../../abi/ring-math';
 import type { File, Privcmd } from '../../native/addon';
 import { addon } from '../../native/load';
-import { adopt, check } from '../../native/system';
+import { adopt, check, checkShortage } from '../../native/system';
 import type { Progress } from '../contract';
 import { readSetting } from '../../support/files';
 import { guestType, isXenGuest } from './detect';
@@ -151,7 +151,7 @@ export function reachXen(progress: Progress): { privcmd: Privcmd; identity: Iden
     if (version === -ERRNO.EPERM) throw blockedByLinux();
     progress('privcmd', `hypercalls reach Xen ${version >> 16}.${version & 0xffff}`);
     const answer = privcmd.call(HYPERVISOR_argo_op, XEN_ARGO_OP_notify);
-    if (answer < 0) throw refusedByXen(answer);
+    if (checkShortage(answer, 'notify', 'cannot reach Xen') < 0) throw refusedByXen(answer);
     progress('argo', 'built in and turned on');
     const identity = new Identity(privcmd);
     progress('domain', `this is domain ${identity.id}`);

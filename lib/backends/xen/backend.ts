@@ -62,6 +62,7 @@ export class XenBackend implements Backend {
   private ringsAreSafe = false;
 
   constructor(wakeUps: WakeUpChoice, progress: Progress) {
+    const isPv = guestType() === 'PV';
     ({ privcmd: this.privcmd, identity: this.identity } = reachXen(progress));
     let storage;
     try {
@@ -75,10 +76,9 @@ export class XenBackend implements Backend {
     }
     progress('state', `${STATE_FOLDER} is private`);
     this.ramfs = new RamfsMount(storage);
-    const pages =
-      guestType() === 'PV'
-        ? new GrantPages(this.privcmd, this.identity, storage.path)
-        : new RamfsPages(this.ramfs);
+    const pages = isPv
+      ? new GrantPages(this.privcmd, this.identity, storage.path)
+      : new RamfsPages(this.ramfs);
     this.ledger = new Ledger(this.privcmd, pages, storage);
     this.sender = new Sender(this.privcmd, this.signal.roster);
     this.spinner = new Spinner(this.signal);

@@ -1,9 +1,7 @@
-import { existsSync } from 'node:fs';
-
-import { readSetting } from '../../support/files';
+import { exists, readSetting } from '../../support/files';
 
 export function isXenGuest(): boolean {
-  return existsSync('/dev/xen/privcmd') || readSetting('/sys/hypervisor/type') === 'xen';
+  return exists('/dev/xen/privcmd') || readSetting('/sys/hypervisor/type') === 'xen';
 }
 
 /** "PV", "PVH", "HVM", or "Xen" on Arm. */
@@ -13,5 +11,5 @@ export function guestType(): string | undefined {
 
 /** Whether OpenXT's kernel driver is at work. One that failed to start stays loaded, with no devices. */
 export function isDriverLoaded(): boolean {
-  return existsSync('/sys/class/misc/argo_dgram');
+  return exists('/sys/class/misc/argo_dgram');
 }

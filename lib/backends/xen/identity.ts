@@ -5,6 +5,8 @@ import { xen_argo_send_addr } from '../../abi/structs';
 import { readOwnId } from '../../host/xenstore';
 import type { Privcmd } from '../../native/addon';
 import { addon } from '../../native/load';
+import { checkShortage } from '../../native/system';
+import { isShortage } from '../../support/failures';
 import {
   despiteFaults,
   evtchn_status,
@@ -23,7 +25,8 @@ function isOwnId(privcmd: Privcmd, id: number): boolean {
     src: { domain_id: id },
     dst: { domain_id: DOMID_SELF },
   });
-  return despiteFaults(() => privcmd.sendv(address, 0)) === -ERRNO.ESRCH;
+  const result = despiteFaults(() => privcmd.sendv(address, 0));
+  return checkShortage(result, 'sendv', "cannot learn this domain's id") === -ERRNO.ESRCH;
 }
 
 /**
@@ -92,7 +95,13 @@ export class Identity {
     const now = addon().coarseTime();
     if (now === this.checkedAt) return;
     const [before, age] = [this.age, this.readAge()];
-    if (age && before ? isYounger(age, before) : !isOwnId(this.privcmd, this.id)) this.restart();
+    try {
+      if (age && before ? isYounger(age, before) : !isOwnId(this.privcmd, this.id)) this.restart();
+    } catch (error) {
+      // A shortage is no restore, and the next call asks again.
+      if (isShortage(error)) return;
+      throw error;
+    }
     this.age = age ?? before;
     this.checkedAt = now;
   }

@@ -1,10 +1,11 @@
 import { constants } from 'node:fs';
 
-import { errorCode } from '../../abi/errno';
+import { ERRNO, errorCode } from '../../abi/errno';
 import { ArgoUnavailableError } from '../../abi/errors';
 import type { File } from '../../native/addon';
 import { addon } from '../../native/load';
 import { adopt } from '../../native/system';
+import { isShortage } from '../../support/failures';
 import { trace } from '../../support/trace';
 import type { Signal, WakeUpChoice, WakeUps } from '../contract';
 import { Roster, wordOf } from '../shared/roster';
@@ -56,6 +57,8 @@ export class Interrupt implements Signal {
   private port = word(0);
   private onSignal: (() => void) | undefined;
   private timer: NodeJS.Timeout | undefined;
+  private unmaskRetry: NodeJS.Timeout | undefined;
+  private isWatched = false;
   private masked = false;
   /** One of the driver's devices, which keeps it from being unloaded. */
   private driverPin: File | undefined;
@@ -88,7 +91,13 @@ export class Interrupt implements Signal {
   listen(onSignal: () => void): void {
     this.onSignal = onSignal;
     this.poller.start();
-    this.review();
+    try {
+      this.review();
+    } catch (error) {
+      if (!isShortage(error)) throw error;
+      this.reason = `${(error as Error).message}. It is tried again each second`;
+      trace('polling, because %s', this.reason);
+    }
   }
 
   /** Call it now and then: the VIRQ can come free, and can be taken from us. */
@@ -97,6 +106,7 @@ export class Interrupt implements Signal {
     if (!this.onSignal || !this.isWanted) return;
     if (this.isDriverLoaded) this.yieldToDriver();
     else if (!this.file) this.bind();
+    else if (!this.isWatched) this.watch(this.file);
   }
 
   /** A driver that is loaded after us takes the binding over. Closing our file after it has gone is a BUG. */
@@ -117,15 +127,20 @@ export class Interrupt implements Signal {
       this.reason = `${error.problem} ${error.remedy}`;
       return;
     }
-    this.reason = virq ? this.whyWanted : REASONS.taken;
+    this.reason = REASONS.taken;
     if (!virq) return;
-    const { file } = virq;
-    this.file = file;
+    this.file = virq.file;
     this.port = word(virq.port);
+    this.watch(virq.file);
+  }
+
+  private watch(file: File): void {
+    this.reason = this.whyWanted;
     const watching = file.watch((status) => {
       if (status < 0) this.goDeaf(status);
       else this.take(file);
     });
+    this.isWatched = watching >= 0;
     if (watching < 0) this.goDeaf(watching);
     else this.poller.stop();
     // Its last reader may have died owing an unmask, and what came while it was unbound is unsignalled.
@@ -142,7 +157,7 @@ export class Interrupt implements Signal {
 
   /** Makes up for an event that a member took and did not pass on. */
   recover(): void {
-    this.file?.write(this.port);
+    this.unmask();
     this.storage.wake(this.roster.slot);
     this.wakeOthers();
   }
@@ -150,7 +165,7 @@ export class Interrupt implements Signal {
   arm(): void {
     if (!this.masked) return;
     this.masked = false;
-    this.file?.write(this.port);
+    this.unmask();
     this.wakeOthers();
     Atomics.store(this.roster.words, this.debt, 0);
   }
@@ -172,10 +187,21 @@ export class Interrupt implements Signal {
   close(): void {
     this.arm();
     clearTimeout(this.timer);
+    clearTimeout(this.unmaskRetry);
     this.poller.stop();
     this.file?.close();
     this.driverPin?.close();
     this.roster.leave();
+  }
+
+  /** Linux needs a page for this, and a port that stayed masked would leave the whole domain deaf. */
+  private unmask(): void {
+    if (this.file?.write(this.port) !== -ERRNO.ENOMEM) return;
+    this.unmaskRetry ??= setTimeout(() => {
+      this.unmaskRetry = undefined;
+      this.unmask();
+      this.onSignal?.();
+    }, COVER_MS).unref();
   }
 
   private take(file: File): void {
@@ -209,7 +235,7 @@ export class Interrupt implements Signal {
     this.timer = setTimeout(() => {
       this.timer = undefined;
       if (!this.othersOwe()) return;
-      this.file?.write(this.port);
+      this.unmask();
       this.coverDebts();
       this.onSignal?.();
     }, COVER_MS).unref();

@@ -1,4 +1,5 @@
 import { readdirSync } from 'node:fs';
+import { basename } from 'node:path';
 
 import { addressKey } from '../../abi/address';
 import { ArgoError } from '../../abi/errors';
@@ -17,7 +18,7 @@ import { PENDING, recordPrefix, REGISTER, RingRecord, UNMAP, UNREGISTER } from '
 type RingKey = Pick<RingSpec, 'port' | 'partner'>;
 type Visit = (record: RingRecord, key: RingKey) => unknown;
 
-const RECORD_NAME = /^ring-(\d+)-(\d+)-/;
+const RECORD_NAME = /^ring-(\d{1,10})-(\d{1,5})-/;
 
 /**
  * Every ring record of this domain.
@@ -74,13 +75,16 @@ export class Ledger {
   /** Releases the rings of dead owners, and returns them. `held` is a key whose lock we have. */
   sweep(held?: RingKey): HeldRing[] {
     const released: HeldRing[] = [];
-    this.unfinished = false;
+    let isFinished = true;
+    // It stays set if this throws.
+    this.unfinished = true;
     this.each('ring-', (record, key) => {
       if (record.ownerIsAlive) return;
       const reclaim = (): boolean => this.reclaim(record, released);
       const isHeld = held?.port === key.port && held.partner === key.partner;
-      if (!(isHeld ? reclaim() : this.withKey(key, 0, reclaim))) this.unfinished = true;
+      if (!(isHeld ? reclaim() : this.withKey(key, 0, reclaim))) isFinished = false;
     });
+    this.unfinished = !(isFinished as boolean);
     return released;
   }
 
@@ -100,11 +104,27 @@ export class Ledger {
     return rings;
   }
 
+  /** The name of a record that nobody can release, if it is all that stands for this key. */
+  findObstacle(spec: RingSpec): string | undefined {
+    const names: (string | undefined)[] = [];
+    this.each(recordPrefix(spec), (record) => {
+      names.push(
+        record.ownerIsAlive || !this.isUnreadable(record) ? undefined : basename(record.path),
+      );
+    });
+    return names.includes(undefined) ? undefined : names[0];
+  }
+
+  /** A ramfs does not outlast its boot, so a record there that says otherwise is damaged. */
+  private isUnreadable({ kind }: RingRecord): boolean {
+    return kind === 'foreign' || (kind === 'outdated' && !this.pages.recordsMayOutliveBoot);
+  }
+
   private reclaim(record: RingRecord, released: HeldRing[]): boolean {
     // Asked again under the key's lock: a new record is unowned for an instant.
-    if (record.ownerIsAlive || record.kind === 'foreign') return true;
+    if (record.ownerIsAlive || this.isUnreadable(record)) return true;
     // Without multicalls no step of a record can have been made.
-    if (record.kind === 'trash' || !hasMulticall(this.privcmd)) {
+    if (record.kind !== 'ring' || !hasMulticall(this.privcmd)) {
       record.discard();
       return true;
     }
@@ -116,7 +136,7 @@ export class Ledger {
     return true;
   }
 
-  /** Undefined if it cannot be told, and unregistering might remove the driver's ring. */
+  /** Undefined if it cannot be told, and unregistering might remove the driver's ring, or one whose record is damaged. */
   private mayBeRegistered(record: RingRecord): boolean | undefined {
     const result = record.result(REGISTER);
     const { attempted, replace } = record.header;
@@ -124,7 +144,14 @@ export class Ledger {
 
     // Most likely the owner died just before its hypercall. But Xen may also have made the ring
     // and then been unable to write the result, so the pages cannot simply be freed.
-    if (replace || record.isUnregistered) return true;
+    if (record.isUnregistered) return true;
+    let isUnclear = false;
+    this.each(
+      recordPrefix(record.header),
+      (other) => (isUnclear ||= other.ownerIsAlive && other.kind !== 'ring'),
+    );
+    if (isUnclear as boolean) return undefined;
+    if (replace) return true;
     let taken = false;
     this.eachRival(record, (rival) => (taken ||= rival.isRegistered));
     if (taken as boolean) return false;

@@ -1,11 +1,11 @@
-import { existsSync, mkdirSync, readdirSync, readlinkSync, statfsSync, statSync } from 'node:fs';
+import { mkdirSync, readdirSync, readlinkSync, statfsSync, statSync } from 'node:fs';
 
 import { ERRNO } from '../../abi/errno';
 import { ArgoUnavailableError } from '../../abi/errors';
 import type { File } from '../../native/addon';
 import { addon } from '../../native/load';
-import { adopt, check } from '../../native/system';
-import { readSetting, unlessMissing } from '../../support/files';
+import { adopt, check, checkShortage } from '../../native/system';
+import { exists, ifShown, readSetting, unlessMissing } from '../../support/files';
 import { LOCK_TIMEOUT_MS, retryFor } from '../../support/retry';
 import { FIRST_FREE_LOCK } from '../shared/roster';
 import type { Storage } from '../shared/storage';
@@ -25,11 +25,7 @@ function unsafeMemory(problem: string, remedy = NAMESPACE_REMEDY): ArgoUnavailab
 }
 
 function namespace(pid: string, kind: string): string | undefined {
-  try {
-    return readlinkSync(`/proc/${pid}/ns/${kind}`);
-  } catch {
-    return undefined;
-  }
+  return ifShown(() => readlinkSync(`/proc/${pid}/ns/${kind}`));
 }
 
 function seesRealInit(): boolean {
@@ -58,14 +54,14 @@ function isCovered(path: string): boolean {
 
 function isRamfsMount(path: string): boolean {
   return (
-    existsSync(path) &&
+    exists(path) &&
     statfsSync(path).type === RAMFS_MAGIC &&
     statSync(path).dev !== statSync(`${path}/..`).dev
   );
 }
 
 function privileged(result: number, syscall: string, path: string): number {
-  if (result >= 0) return result;
+  if (checkShortage(result, syscall, path) >= 0) return result;
   throw unsafeMemory(
     `Rings in this kind of guest live on a ramfs at ${path}, and ${syscall} failed there (error ${-result}).`,
     'Run as root with CAP_SYS_ADMIN, on Linux 5.2 or later, with the mount system calls allowed.',

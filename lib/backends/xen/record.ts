@@ -37,6 +37,8 @@ export const [MAP, REGISTER, UNREGISTER, UNMAP] = [64, 128, 192, 256];
 export const [REREGISTER, SCRATCH] = [384, 448];
 const RESULT = 8;
 const MAX_ERRNO = 4095;
+/** A debug Xen fills an entry with 0xAA while its call is under way. */
+const UNDER_WAY = 0xaaaaaaaa | 0;
 
 /** The result of a call that has not been made. Xen's own are 0 or negative. */
 export const PENDING = 1;
@@ -58,10 +60,11 @@ export function recordPrefix(spec: RingSpec): string {
 }
 
 /**
- * - `trash`: holds nothing, because it is empty or from an earlier boot.
+ * - `blank`: its owner has yet to write it, or has released it.
+ * - `outdated`: from an earlier boot, by its own word.
  * - `foreign`: damaged, or from a newer release. It is never touched.
  */
-export type Kind = 'trash' | 'foreign' | 'ring';
+export type Kind = 'blank' | 'outdated' | 'foreign' | 'ring';
 
 /**
  * A ring's crash record: a file that says what has been done for the ring so far, so that any
@@ -114,11 +117,14 @@ export class RingRecord {
   }
 
   get kind(): Kind {
-    const { magic, version, size, boot } = this.header;
-    if (magic === 0 && version === 0) return 'trash';
+    const page = Buffer.alloc(BODY + 1);
+    const length = readSync(this.file.fd, page, 0, page.length, 0);
+    if (length <= BODY && page.every((byte) => byte === 0)) return 'blank';
+    const { magic, version, size, boot } = header.decode(page);
     if (magic !== MAGIC || version !== VERSION || size > MAX_RING_SIZE) return 'foreign';
+    if (length < BODY || !this.isConsistent(page)) return 'foreign';
     if (NO_BOOT.equals(boot) || thisBoot().equals(boot)) return 'ring';
-    return NO_BOOT.equals(thisBoot()) ? 'foreign' : 'trash';
+    return NO_BOOT.equals(thisBoot()) ? 'foreign' : 'outdated';
   }
 
   get pageCount(): number {
@@ -141,7 +147,6 @@ export class RingRecord {
 
   result(entry: number): number {
     const result = this.read(entry + RESULT, 4).readInt32LE();
-    // A debug Xen fills the entry with 0xAA while the call is under way.
     return result <= 0 && result >= -MAX_ERRNO ? result : PENDING;
   }
 
@@ -202,5 +207,19 @@ export class RingRecord {
   discard(): void {
     removeFile(this.path);
     this.file.close();
+  }
+
+  /** The name, the header and the request each give the ring's address. A wrong one is another's ring. */
+  private isConsistent(page: Buffer): boolean {
+    const { port, partner, size, replace, attempted, unregister } = header.decode(page);
+    const { aport, partner_id } = xen_argo_unregister_ring.decode(Buffer.from(unregister));
+    const results = [REGISTER, UNREGISTER].map((entry) => page.readInt32LE(entry + RESULT));
+    return (
+      this.path.includes(`/${recordPrefix({ port, partner, size })}`) &&
+      Math.max(replace, attempted) <= 1 &&
+      aport === port &&
+      partner_id === partner &&
+      results.every((result) => result === UNDER_WAY || (result <= PENDING && result >= -MAX_ERRNO))
+    );
   }
 }

@@ -7,7 +7,7 @@ import {
   XEN_ARGO_REGISTER_FLAG_FAIL_EXIST,
 } from '../../abi/constants';
 import { ERRNO } from '../../abi/errno';
-import { ArgoError, hasCode } from '../../abi/errors';
+import { ArgoError, ArgoUnavailableError, hasCode } from '../../abi/errors';
 import { PAGE_SIZE, RING_HEADER_SIZE } from '../../abi/ring-math';
 import { xen_argo_register_ring } from '../../abi/structs';
 import { addon } from '../../native/load';
@@ -23,6 +23,15 @@ import { PENDING, REGISTER, REREGISTER, RingRecord, UNMAP, UNREGISTER } from './
 const ATTEMPTS = 8;
 /** Xen drops the old ring before it takes the new frames, which can fail with these. */
 const WHILE_TAKING_FRAMES: number[] = [ERRNO.EINVAL, ERRNO.EFAULT, ERRNO.ENOMEM, ERRNO.EAGAIN];
+
+function unreadableRecord(name: string, { port }: RingSpec): ArgoUnavailableError {
+  return new ArgoUnavailableError(
+    'state-damaged',
+    'EBADMSG',
+    `A dead process still holds port ${port}: its crash record ${name} is damaged, or from a later release.`,
+    'Xen may write to its pages, so do not remove it. Use another port until this domain restarts.',
+  );
+}
 
 /** register_ring and unregister_ring on Xen, with every step in a crash record. */
 export class XenRing implements RegisteredRing {
@@ -48,7 +57,9 @@ export class XenRing implements RegisteredRing {
             identity.epoch !== epoch ||
             hasCode(error, 'EFAULT', 'EAGAIN') ||
             (hasCode(error, 'ENOSPC') && ledger.sweep(spec).length > 0);
-          if (!mayPass || attempt === ATTEMPTS) throw error;
+          if (mayPass && attempt < ATTEMPTS) continue;
+          const obstacle = hasCode(error, 'EEXIST') && ledger.findObstacle(spec);
+          throw obstacle ? unreadableRecord(obstacle, spec) : error;
         }
       }
     });
@@ -86,7 +97,7 @@ export class XenRing implements RegisteredRing {
         ledger.writeWill(record);
       } finally {
         // Without a sealed will this frees nothing, and leaves the record for a later sweep.
-        this.settle();
+        if (this.settle() !== 0) ledger.unfinished = true;
         if (allocation) addon().unmap(allocation.memory);
       }
       throw error;

@@ -12,7 +12,8 @@ import { NotifyList } from '../../abi/notify-list';
 import { footprint, MESSAGE_HEADER_SIZE } from '../../abi/ring-math';
 import type { Privcmd } from '../../native/addon';
 import { addon } from '../../native/load';
-import { adopt, closing, mapFile } from '../../native/system';
+import { adopt, check, closing, mapFile } from '../../native/system';
+import { isShortage } from '../../support/failures';
 import { MAX_BATCH, type Route } from '../contract';
 import { type Roster, wordOf } from '../shared/roster';
 import { despiteFaults } from './hypercalls';
@@ -21,6 +22,7 @@ import { BATCH_ADDRESS, SENDING_TO } from './slot-words';
 /** Fewer messages than this do not repay the notify that a batch needs. */
 const MIN_BATCH = 3;
 const MAX_BATCHED_SIZE = 4096;
+const STAGING_DEVICE = '/dev/xen/hypercall';
 const STAGING_SIZE = 65536;
 /** The word of a xen_argo_send_addr that holds the source domain and its padding. */
 const SOURCE_WORD = 1;
@@ -152,17 +154,16 @@ export class Sender {
 
   /** Batches are copied to kernel pages, because a fault on one entry would not stop the next. */
   private openStaging(): Uint8Array | null {
-    this.staging = null;
-    const fd = addon().open('/dev/xen/hypercall', constants.O_RDWR);
-    if (fd < 0) return null;
-    closing(adopt(fd), (file) => {
-      if (this.privcmd.prepareBatches(fd) < 0) return;
-      try {
-        this.staging = new Uint8Array(mapFile(file, 0, STAGING_SIZE));
-      } catch {
-        // Single sends need no staging.
-      }
-    });
-    return this.staging;
+    try {
+      const fd = check(addon().open(STAGING_DEVICE, constants.O_RDWR), 'open', STAGING_DEVICE);
+      return (this.staging = closing(adopt(fd), (file) => {
+        check(this.privcmd.prepareBatches(fd), 'mmap', STAGING_DEVICE);
+        return new Uint8Array(mapFile(file, 0, STAGING_SIZE));
+      }));
+    } catch (error) {
+      // Single sends need no staging. After a shortage, the next batch tries again.
+      if (!isShortage(error)) this.staging = null;
+      return null;
+    }
   }
 }

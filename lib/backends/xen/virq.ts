@@ -3,11 +3,13 @@ import { fstatSync } from 'node:fs';
 import { VIRQ_ARGO } from '../../abi/constants';
 import type { File } from '../../native/addon';
 import { addon } from '../../native/load';
-import { adopt } from '../../native/system';
+import { adopt, checkShortage } from '../../native/system';
 import { type Roster, wordOf } from '../shared/roster';
 import { openDevice } from './availability';
 import { IOCTL_EVTCHN_BIND_VIRQ, IOCTL_EVTCHN_NOTIFY, word } from './hypercalls';
 import { VIRQ_FD, VIRQ_PORT } from './slot-words';
+
+const DEVICE = '/dev/xen/evtchn';
 
 export interface Virq {
   readonly file: File;
@@ -19,15 +21,19 @@ function copyFromMember(roster: Roster, slot: number, device: number): Virq | un
   if (fd < 0 || !roster.isAlive(roster.tokenAt(slot))) return undefined;
   const port = roster.words[wordOf(slot, VIRQ_PORT)]!;
   const copy = addon().copyDescriptor(roster.pidAt(slot), fd);
-  if (copy < 0) return undefined;
+  if (checkShortage(copy, 'pidfd_getfd', DEVICE) < 0) return undefined;
 
   // The pid may be from another namespace. Only the file that bound a port may notify it.
   const file = adopt(copy);
-  if (fstatSync(copy).rdev === device && file.ioctl(IOCTL_EVTCHN_NOTIFY, word(port)) === 0) {
-    return { file, port };
+  let isBound = false;
+  try {
+    isBound =
+      fstatSync(copy).rdev === device &&
+      checkShortage(file.ioctl(IOCTL_EVTCHN_NOTIFY, word(port)), 'ioctl', DEVICE) === 0;
+  } finally {
+    if (!isBound) file.close();
   }
-  file.close();
-  return undefined;
+  return isBound ? { file, port } : undefined;
 }
 
 /**
@@ -36,14 +42,17 @@ function copyFromMember(roster: Roster, slot: number, device: number): Virq | un
  */
 export function obtainVirq(roster: Roster): Virq | undefined {
   const file = openDevice('evtchn');
-  const device = fstatSync(file.fd).rdev;
   let virq;
-  for (const slot of roster.others()) virq ??= copyFromMember(roster, slot, device);
-  if (!virq) {
-    const port = file.ioctl(IOCTL_EVTCHN_BIND_VIRQ, word(VIRQ_ARGO));
-    if (port >= 0) virq = { file, port };
+  try {
+    const device = fstatSync(file.fd).rdev;
+    for (const slot of roster.others()) virq ??= copyFromMember(roster, slot, device);
+    if (!virq) {
+      const port = file.ioctl(IOCTL_EVTCHN_BIND_VIRQ, word(VIRQ_ARGO));
+      if (checkShortage(port, 'ioctl', DEVICE) >= 0) virq = { file, port };
+    }
+  } finally {
+    if (virq?.file !== file) file.close();
   }
-  if (virq?.file !== file) file.close();
   if (!virq) return undefined;
 
   roster.words[wordOf(roster.slot, VIRQ_PORT)] = virq.port;
