@@ -38,6 +38,9 @@ describe('sharing a domain', () => {
   }
 
   beforeEach(async () => {
+    // A guest would poll, and it is the sharing of the interrupt that can go wrong.
+    process.env.XEN_ARGO_WAKE_UPS = 'interrupt';
+    world.after(() => delete process.env.XEN_ARGO_WAKE_UPS);
     here = await world.here();
     socket = undefined;
   });

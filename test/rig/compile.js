@@ -12,9 +12,9 @@ function tool(arch, name) {
   return arch === process.arch ? name : `${TRIPLES[arch]}-${name}`;
 }
 
-function compileProgram(arch, source, target) {
+function compileProgram(arch, source, target, ...libraries) {
   const flags = ['-O2', '-Wall', '-Wextra', '-Werror'];
-  execFileSync(tool(arch, 'gcc'), [...flags, '-o', target, path.join(PROJECT, source)]);
+  execFileSync(tool(arch, 'gcc'), [...flags, '-o', target, path.join(PROJECT, source), ...libraries]);
 }
 
 function copyStripped(arch, source, target) {

@@ -8,8 +8,9 @@ const { encode, readEvents } = require('./lines');
 const MOCHA = ['node_modules/mocha/bin/_mocha', '--no-config', '--no-package'];
 const OPTIONS = ['-R', 'test/rig/reporter.js', '-r', 'test/support/hooks.js'];
 
-async function runMocha(place, { title, files, env }, { grep, timeout }, emit) {
-  const args = [...MOCHA, ...OPTIONS, '-t', timeout, ...(grep ? ['-g', grep] : []), ...files];
+async function runMocha(place, { title, files, env, omit }, { grep = '', timeout }, emit) {
+  const wanted = omit ? `^(?!.*(${omit})).*(${grep})` : grep;
+  const args = [...MOCHA, ...OPTIONS, '-t', timeout, ...(wanted ? ['-g', wanted] : []), ...files];
   const child = place.spawn('node', args.map(String), { env: { ...process.env, ...env } });
   let ended = false;
   let failed = false;
@@ -26,6 +27,7 @@ async function runMocha(place, { title, files, env }, { grep, timeout }, emit) {
 }
 
 async function runStep(step, settings, emit) {
+  const started = performance.now();
   let guest;
   try {
     guest = step.guest && (await Guest.create(step.guest.type, step.guest));
@@ -34,6 +36,8 @@ async function runStep(step, settings, emit) {
     emit({ event: 'fail', path: [step.title, 'runs to its end'], message, stack });
   } finally {
     await guest?.destroy();
+    const seconds = Math.round((performance.now() - started) / 1000);
+    emit({ event: 'note', text: `the step "${step.title}" took ${seconds} s` });
   }
 }
 

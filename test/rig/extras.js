@@ -2,6 +2,9 @@
 const fs = require('node:fs');
 const path = require('node:path');
 
+const { compileProgram } = require('./compile');
+const { addSplitKernel } = require('./hvm');
+
 const SYSTEMD_PROGRAMS = [
   '/lib/systemd/systemd',
   '/lib/systemd/systemd-shutdown',
@@ -13,6 +16,7 @@ const SYSTEMD_PROGRAMS = [
 const UNITS = '/lib/systemd/system';
 const SYSTEMD_UNITS =
   /\.(target|slice)$|^systemd-(poweroff|reboot|halt)\.service$|^systemd-journald\.(service|socket)$/;
+const FIRMWARE = ['seabios/bios-256k.bin', 'qemu/keymaps/en-us', 'qemu/kvmvapic.bin', 'qemu/linuxboot.bin', 'qemu/linuxboot_dma.bin'];
 
 function addSystemd(tree, root) {
   for (const name of SYSTEMD_PROGRAMS) tree.copyProgram(root, name);
@@ -30,10 +34,13 @@ function addDeviceModel(tree, { hvm: { root }, tools, kernel }) {
   tree.copyProgram(root, '/usr/libexec/xen-qemu-system-i386');
   const loader = path.join(tools, '../boot/hvmloader');
   tree.copy(loader, loader);
-  for (const name of ['seabios/bios-256k.bin', 'qemu/linuxboot.bin', 'qemu/linuxboot_dma.bin']) {
+  for (const name of FIRMWARE) {
     tree.copy(path.join(root, 'usr/share', name), `usr/share/${name}`);
   }
-  tree.copy(kernel, 'guest/vmlinuz');
+  addSplitKernel(tree, kernel);
+  const program = tree.at('usr/bin/load-memory');
+  compileProgram('x64', 'test/rig/load-memory.c', program, '-lxenforeignmemory');
+  tree.copyLibraries('/', program);
 }
 
 module.exports = { addDeviceModel, addSystemd };

@@ -6,6 +6,7 @@ const { setTimeout: sleep } = require('node:timers/promises');
 const { promisify } = require('node:util');
 
 const { until } = require('../support/helpers');
+const { hvmBoot } = require('./hvm');
 const { Link } = require('./link');
 const { HASTE } = require('./qemu');
 
@@ -65,17 +66,18 @@ function configure(type, options) {
     kernel: '/guest/vmlinux',
     ramdisk: ramdisk(options),
     cmdline: cmdline.filter(Boolean).join(' '),
-    ...(type === 'hvm' && { kernel: '/guest/vmlinuz', vga: 'none', vnc: 0 }),
     ...options.config,
   };
-  const lines = Object.entries(config).filter(([, value]) => value !== undefined);
-  return lines.map(([key, value]) => `${key}=${JSON.stringify(value)}\n`).join('');
+  const { config: changes, loads = [] } = type === 'hvm' ? hvmBoot(config) : {};
+  const lines = Object.entries({ ...config, ...changes }).filter(([, value]) => value !== undefined);
+  return { loads, text: lines.map(([key, value]) => `${key}=${JSON.stringify(value)}\n`).join('') };
 }
 
 class Guest {
   /** What it has printed on its console, which is mostly its kernel's worst news. */
   consoleLines = [];
   #file;
+  #loads;
   #link;
   #paused;
   #watchdog;
@@ -95,7 +97,9 @@ class Guest {
     startToolstack();
     const unique = `${type}-${process.pid}-${++created}`;
     const guest = new Guest(options.name ?? unique, `/tmp/${unique}.cfg`, options);
-    fs.writeFileSync(guest.#file, configure(type, { ...options, name: guest.name }));
+    const { text, loads } = configure(type, { ...options, name: guest.name });
+    fs.writeFileSync(guest.#file, text);
+    guest.#loads = loads;
     await guest.#start();
     return guest;
   }
@@ -146,7 +150,7 @@ class Guest {
   /** Resolves, once it has stopped by itself, to why: 'poweroff', 'reboot' or 'crash'. */
   async stopped() {
     const reasons = { '-': undefined, 0: 'poweroff', 1: 'reboot', 3: 'crash' };
-    for (; this.#exists; await sleep(500)) {
+    for (; this.#exists; await sleep(1000)) {
       const [titles, row] = (await run('xl', 'list', '-v', this.id)).split('\n');
       const code = /[\da-f-]{36}\s+(\S+)/.exec(row)?.[1];
       if (!(code in reasons)) throw new Error(`xl lists:\n${titles}\n${row}`);
@@ -164,9 +168,14 @@ class Guest {
   }
 
   async #start() {
-    await run('xl', 'create', '-q', '-e', '-p', this.#file);
+    await run('xl', 'create', '-q', '-e', '-p', this.#file).catch((error) => {
+      const deviceModelLog = `/var/log/xen/qemu-dm-${this.name}.log`;
+      if (!fs.existsSync(deviceModelLog)) throw error;
+      throw new Error(`${fs.readFileSync(deviceModelLog, 'utf8')}${error.message}`);
+    });
     await this.#attach();
     if (this.#paused) return;
+    for (const load of this.#loads) await run('load-memory', this.id, ...load);
     const alive = once(this.#link, 'alive', { signal: AbortSignal.timeout(BOOT_LIMIT_MS) });
     try {
       await Promise.all([alive, run('xl', 'unpause', this.id)]);

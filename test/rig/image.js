@@ -32,7 +32,12 @@ const MODULES = [
 const TOOLS = ['xl', 'xenstored', 'xenconsoled', 'xen-init-dom0', 'libxl-save-helper'];
 const XENSTORE_TOOLS = ['read', 'write', 'ls', 'rm'].map((verb) => `/usr/bin/xenstore-${verb}`);
 /** Our own C programs. */
-const PROGRAMS = ['test/xen/driver-peer.c', 'test/xen/page-hog.c', 'bench/driver-bench.c'];
+const PROGRAMS = [
+  'test/xen/driver-peer.c',
+  'test/xen/http-get.c',
+  'test/xen/page-hog.c',
+  'bench/driver-bench.c',
+];
 
 /** Unpacked here, a kernel boots several seconds sooner than if Xen's tools do it under emulation. */
 function unpackKernel({ kernel, arch }, target) {

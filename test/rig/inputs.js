@@ -73,7 +73,7 @@ function findInputs(platform = 'x86') {
     node: userland ? path.join(root, 'usr/bin/node') : process.execPath,
     tools: path.join(newest(path.join(root, 'usr/lib'), /^xen-4\.17$/, 'xen-utils-4.17'), 'bin'),
     busybox: newest(path.join(root, 'bin'), /^busybox$/, 'busybox-static'),
-    debianXen: newest('/boot', /^xen-[\d.]+-amd64\.gz$/, 'xen-hypervisor-4.17-amd64'),
+    debianXen: { file: newest('/boot', /^xen-[\d.]+-amd64\.gz$/, 'xen-hypervisor-4.17-amd64') },
     argoXen,
     driver: linux
       ? { missing: 'the driver is for another kernel' }

@@ -1,117 +1,159 @@
-// What the rig runs: boots of Xen, each with groups of steps. A step is one run of mocha.
+// What the rig runs. Boots are listed longest first, so that two at a time end together.
 const fs = require('node:fs');
 
 const { findInputs } = require('./inputs');
+const { boot, domain, inDom0, inGuest, pair, withPeer, xen } = require('./steps');
 
-const MINUTE = 60_000;
-const xen = (name) => `test/xen/${name}.test.js`;
-const pair = (name) => `test/pair/${name}.test.js`;
-const PERMISSIVE = 'argo=1,mac-permissive=1';
-const CONFORMANCE = 'test/domain/conformance.test.js';
+const MEMORY = xen('crash', 'memory');
+const CONFORMANCE = domain('conformance');
+/** The differential test uses up its domain's rings, so nothing may follow it. */
+const LAST = xen('batch', 'differential');
+const SOCKETS = pair('datagram', 'stream');
+/** These move megabytes, which is slow under emulation. Once is enough. */
+const BULKY =
+  'competing senders|in mixed sizes|pile up|gathered writes|while a flood|stalled reader';
+const DRIVER_EXTRAS = '16 MiB|TLS|as the server|the command|with C';
 
-function state(title, expected, guest) {
-  return { title, guest, files: [xen('state')], env: { XEN_ARGO_TEST_STATE: expected } };
-}
+const inBoth = (...args) => ['pv', 'pvh'].map((type) => inGuest(type, ...args));
 
-function inBothGuests(title, files, env) {
-  return ['pv', 'pvh'].map((type) => ({
-    title: `${type.toUpperCase()} domU: ${title}`,
-    guest: { type },
-    files,
-    env,
-  }));
-}
-
-function withPeer(type, files) {
-  return {
-    title: `PV dom0 with a ${type.toUpperCase()} domU`,
-    files,
-    env: { XEN_ARGO_TEST_PEER: type },
-  };
-}
-
-/** Every file takes a minute or so under emulation, so the quick run leaves many out. */
-function suites(driver, full) {
-  const memory = [xen('crash'), xen('memory')];
-  const rest = [xen('records'), xen('pages'), 'test/domain'];
-  // The differential test uses up its domain's rings, so nothing may follow it.
-  const last = [xen('batch'), xen('differential')];
-  const whole = [...memory, ...rest, ...last];
-  const sockets = full ? ['test/pair', xen('tools')] : ['datagram', 'stream', 'files'].map(pair);
-  const [pv, pvh] = inBothGuests('one domain');
+/** Each way for Argo to be unavailable. */
+function states({ driver }) {
+  const own = (STATE) => inDom0(STATE, xen('state'), { set: { STATE } });
+  const absent = (STATE) => [
+    own(STATE),
+    inDom0('the driver', xen('driver-state'), { set: { STATE }, missing: driver.missing }),
+  ];
+  const restricted = inGuest('pv', 'privcmd-restricted', xen('state'), {
+    set: { STATE: 'privcmd-restricted' },
+    guest: { restricted: true },
+  });
+  // The space is the mistake that users make.
+  const spaced = 'argo=1 mac-permissive=1';
   return [
-    [
-      { ...pv, files: full ? whole : [...memory, CONFORMANCE, ...last] },
-      { ...pvh, files: full ? whole : memory },
-    ],
-    [withPeer('pv', sockets)],
-    [withPeer('pvh', (full ? ['files', 'processes', 'death'] : ['files']).map(pair))],
-    [
-      {
-        title: 'PV dom0 with the argo-linux driver',
-        files: [xen('driver')],
-        missing: driver.missing,
-      },
-    ],
-    full ? [{ title: 'PV dom0: one domain', files: [CONFORMANCE] }] : [],
+    // In this order: once a guest has been started, xenstored keeps modules from unloading.
+    boot('Wildcards off', [own('no-wildcard'), restricted], { options: spaced }),
+    boot("Debian's Xen", absent('not-built-in'), { image: 'debianXen', options: 'argo=1' }),
+    boot('Argo off', absent('not-enabled'), { options: '' }),
   ];
 }
 
-function boot(title, groups, { platform, options = PERMISSIVE, minutes = 20, ...more } = {}) {
-  const inputs = findInputs(platform);
-  const { file, missing } = inputs.argoXen ?? inputs;
-  return { title, groups, inputs, xen: file, missing, options, limitMs: minutes * MINUTE, ...more };
+function quick(inputs) {
+  const { missing } = inputs.driver;
+  return [
+    boot('Sockets', [
+      withPeer('pv', 'sockets', SOCKETS, { omit: BULKY }),
+      withPeer('pv', 'the driver as a peer', xen('driver'), { missing }),
+      inDom0('the driver backend', xen('driver-backend'), { missing, omit: DRIVER_EXTRAS }),
+    ]),
+    boot('One domain', [
+      [
+        inGuest('pv', 'one domain', [...MEMORY, ...CONFORMANCE, ...LAST]),
+        inGuest('pvh', 'one domain', MEMORY),
+      ],
+      withPeer('pvh', 'a restore', xen('restore')),
+    ]),
+    ...states(inputs),
+  ];
+}
+
+/** Conformance, sockets and the kill test on each of the others. */
+function platforms() {
+  const one = [...xen('crash'), ...CONFORMANCE];
+  const [dom0, guest] = [
+    inDom0('dom0: one domain', one),
+    (type) => inGuest(type, 'one domain', one),
+  ];
+  const sockets = (type) => withPeer(type, 'sockets', SOCKETS, { omit: BULKY });
+  return [
+    boot('Arm64', [[dom0, guest('pvh')], sockets('pvh')], { platform: 'arm64' }),
+    boot('Linux 6.12', [[dom0, guest('pvh')], sockets('pv')], { platform: 'linux-6.12' }),
+    boot('HVM', [guest('hvm'), sockets('hvm')], { hvm: true }),
+    // Debian's tools cannot start guests on this Xen.
+    boot('PVH dom0', [dom0, sockets('self')], { platform: 'pvh-dom0' }),
+  ];
+}
+
+function driverBoot({ driver: { missing }, systemd }) {
+  const set = { GUESTS: 'restricted,lockdown' };
+  return boot('Driver', [
+    withPeer('pv', 'the driver as a peer', xen('driver'), { missing }),
+    inDom0('the driver backend', xen('driver-backend'), { missing, set }),
+    [
+      inDom0('the seam', xen('driver-seam'), { missing }),
+      inGuest('pv', 'traps', xen('driver-traps'), { missing }),
+    ],
+    inDom0('events', xen('driver-events'), { missing: missing ?? systemd.missing }),
+  ]);
+}
+
+function full(inputs) {
+  const restores = (type) => withPeer(type, 'restores', xen('restore'), { set: { RESTORES: 20 } });
+  const policy = (POLICY, options) =>
+    boot(POLICY.toUpperCase(), [inDom0(POLICY, xen('policies'), { set: { POLICY } })], {
+      options: `argo=1,mac-permissive=1 ${options}`,
+    });
+  const own = [...MEMORY, ...xen('records', 'pages', 'releases')];
+  const life = [
+    inDom0('guests come and go', xen('guests'), { set: { GUESTS: 20 } }),
+    inDom0('a hostile guest', xen('hostile')),
+    inDom0('the examples', xen('examples', 'register')),
+    inDom0('systemd', xen('shutdown', 'units'), { missing: inputs.systemd.missing }),
+  ];
+  return [
+    boot('Default options', life, { options: 'argo=1' }),
+    driverBoot(inputs),
+    boot('Sockets', [
+      withPeer('pv', 'sockets', ['test/pair', ...xen('tools')]),
+      withPeer('pvh', 'sockets', pair('files', 'death')),
+    ]),
+    boot('Restores', [
+      ['pv', 'pvh'].map(restores),
+      withPeer('pvh', 'a migration', xen('restore'), { set: { MIGRATE: 1 }, omit: 'saves and' }),
+    ]),
+    boot('One domain', [
+      [
+        inGuest('pv', 'one domain', [...own, 'test/domain', ...LAST]),
+        inGuest('pvh', 'one domain', [...own, ...CONFORMANCE, ...domain('processes'), ...LAST]),
+      ],
+    ]),
+    ...platforms(),
+    policy('silo', 'xsm=silo'),
+    policy('flask', 'xsm=flask flask=enforcing'),
+    ...states(inputs),
+  ];
+}
+
+function long({ systemd }) {
+  const crashes = inBoth('crash cycles', xen('crash'), { set: { CYCLES: 200 } });
+  return [
+    boot('Crashes', [crashes], { minutes: 120 }),
+    boot('Controls', [
+      inBoth('protection off', xen('unprotected')),
+      inDom0('the last release', xen('released-harms'), { missing: systemd.missing }),
+    ]),
+  ];
 }
 
 /** What --files asks for. */
-function chosen({ files: list, in: type, peer, env, platform, 'xen-options': options }) {
+function chosen({ files: list, in: places = 'dom0', peer, env, platform, 'xen-options': options }) {
   const files = list.split(',');
   const absent = files.find((file) => !fs.existsSync(file));
   if (absent) throw new Error(`--files: there is no ${absent}.`);
-  const guests = { systemd: { type: 'pvh', systemd: true } };
-  const steps = (type?.split(',') ?? ['dom0']).map((each) => ({
-    title: each,
-    guest: each === 'dom0' ? undefined : (guests[each] ?? { type: each }),
+  const guests = { dom0: undefined, systemd: { type: 'pvh', systemd: true } };
+  const steps = places.split(',').map((place) => ({
+    title: place,
+    guest: place in guests ? guests[place] : { type: place },
     files,
     env: { ...env, ...(peer && { XEN_ARGO_TEST_PEER: peer }) },
   }));
-  const hvm = `${type} ${peer}`.includes('hvm');
+  const hvm = `${places} ${peer}`.includes('hvm');
   return boot('Chosen files', [steps], { platform, options, minutes: 60, hvm });
 }
 
 function plan(options) {
   if (options.files) return [chosen(options)];
-  const { full, long } = options;
-  const { debianXen, driver } = findInputs();
-  const argo = (title, options, limitMs, groups) => boot(title, groups, { options, limitMs });
-  const permissive = PERMISSIVE;
-  if (long) {
-    const steps = inBothGuests('crash cycles', [xen('crash')], { XEN_ARGO_TEST_CYCLES: '200' });
-    const control = inBothGuests('control', [xen('unprotected')]);
-    return [
-      argo('Argo on', permissive, 120 * MINUTE, [steps]),
-      argo('Protection off', permissive, 4 * MINUTE, [control]),
-    ];
-  }
-
-  return [
-    {
-      title: "Debian's Xen",
-      inputs: findInputs(),
-      xen: debianXen,
-      options: 'argo=1',
-      limitMs: 3 * MINUTE,
-      groups: [[state("Debian's Xen", 'not-built-in')]],
-    },
-    argo('Argo off', '', 3 * MINUTE, [[state('Argo off', 'not-enabled')]]),
-    // The space is the mistake that users make.
-    argo('Wildcards off', 'argo=1 mac-permissive=1', 5 * MINUTE, [
-      // In this order: once a guest has been started, xenstored keeps xen-evtchn from unloading.
-      [state('Wildcards off', 'no-wildcard')],
-      [state('privcmd restricted', 'privcmd-restricted', { type: 'pv', restricted: true })],
-    ]),
-    argo('Argo on', permissive, (full ? 60 : 20) * MINUTE, suites(driver, full)),
-  ];
+  if (options.long) return long(findInputs());
+  return (options.full ? full : quick)(findInputs());
 }
 
 module.exports = { plan };

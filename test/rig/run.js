@@ -7,7 +7,7 @@ const { plan } = require('./plan');
 const { Replay } = require('./replay');
 
 const LOG_LINES = 150;
-const TEST_LIMIT_MS = 300_000;
+const TEST_LIMIT_MS = 600_000;
 
 const machines = new Map();
 const afterwords = [];
@@ -32,8 +32,8 @@ function withoutMissing(boot, replay) {
   return keep(boot, ({ title, missing }) => {
     const why = boot.missing ?? missing;
     if (!why) return true;
-    replay.add({ event: 'pending', path: [title, `SKIPPED: ${why}`] });
-    afterwords.push(`WARNING: "${title}" did not run: ${why}.`);
+    replay.add({ event: 'pending', path: [boot.title, title, `SKIPPED: ${why}`] });
+    afterwords.push(`WARNING: "${boot.title}, ${title}" did not run: ${why}.`);
     return false;
   });
 }
@@ -47,7 +47,7 @@ async function runBoot(boot, options, show) {
   let consoleLog = '';
   const onEvent = (event) => {
     failed ||= event.event === 'fail';
-    show(event);
+    show(event.path ? { ...event, path: [boot.title, ...event.path] } : event);
     // The full report comes only at the end, which may be far off.
     if (event.event === 'fail')
       note(`  ${String(event.message).split('\n', 8).join('\n        ')}`);
@@ -63,7 +63,7 @@ async function runBoot(boot, options, show) {
       onConsole: (text) => (consoleLog = text),
     });
   } catch ({ message }) {
-    onEvent({ event: 'fail', path: [boot.title, 'boots and runs to its end'], message });
+    onEvent({ event: 'fail', path: ['boots and runs to its end'], message });
   }
   note(`"${boot.title}" took ${Math.round((performance.now() - started) / 1000)} s`);
   if (options.log) fs.appendFileSync(options.log, consoleLog);

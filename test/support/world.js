@@ -186,7 +186,7 @@ const world = {
 
   async here() {
     return onXen
-      ? new Place({ id: isDom0 ? 0 : undefined, spawn: localSpawn() })
+      ? new Place({ id: isDom0 ? 0 : undefined, spawn: localSpawn(), destroy() {} })
       : softwarePlace(await softwareBus(), 0);
   },
 
@@ -197,8 +197,9 @@ const world = {
     return place;
   },
 
-  /** The other domain. Booting one is slow, so the tests share it. */
+  /** The other domain. Booting one is slow, so the tests share it. Where none can boot, it is this one. */
   async there() {
+    if (process.env.XEN_ARGO_TEST_PEER === 'self') peer ??= { place: await world.here() };
     return (peer ??= { place: await createDomain() }).place;
   },
 

@@ -11,12 +11,13 @@ const LEAVING_RINGS = `${FOR_DOM0}ExecStopPost=\nRestart=no\n`;
 
 const OOPS = /BUG|Oops|Bad |general protection|segfault|Call Trace|panic/;
 
-/** systemd runs this after it has unmounted what it will. It takes whatever memory that freed. */
+/** systemd runs this after it has unmounted what it will. What was freed last is taken first. */
 const HOOK = `#!/bin/sh
 mkfifo /dev/hog
-page-hog 40 <>/dev/hog | while read -r word number; do
+spare=$(awk '/MemFree/ { print int($2 / 1024) - 48 }' /proc/meminfo)
+page-hog $spare <>/dev/hog | while read -r word number; do
   echo "<2>hog: $word $number" >/dev/kmsg
-  [ "$word" = prepared ] || sleep 3
+  [ "$word" = prepared ] || sleep 2
   [ "$word" != changed ] || kill $(pidof page-hog)
   echo 1<>/dev/hog
 done
@@ -67,7 +68,7 @@ class ServiceGuest {
 
     // Nobody reads the ring, so the flood is a trickle until the hog has its pages.
     let late = 0;
-    for (const data = Buffer.alloc(4000, 0xee); !how && !OOPS.test(said()); await sleep(50)) {
+    for (const data = Buffer.alloc(4000, 0xee); !how && !OOPS.test(said()); await sleep(200)) {
       const hogged = said().includes('hog: ready');
       thrown(() => {
         if (hogged) late += fillRing(argo, to, data) * data.length;

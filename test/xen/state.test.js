@@ -18,6 +18,11 @@ async function doctor(...args) {
   return (await world.here()).run('xen-argo', ['doctor', ...args]);
 }
 
+function unload(module) {
+  execSync(`rmmod ${module}`);
+  world.after(() => execSync(`insmod /modules/${module}.ko`));
+}
+
 async function assertUnavailable(reason, code, remedy) {
   await assert.rejects(open(), (error) => error instanceof ArgoUnavailableError);
   await assert.rejects(open(), { reason, code, message: remedy });
@@ -69,9 +74,25 @@ describe(`the state "${state}"`, () => {
   });
 
   it('names a missing module', async () => {
-    execSync('rmmod xen_evtchn');
-    world.after(() => execSync('insmod /modules/xen-evtchn.ko'));
-    await assertUnavailable('module-missing', 'ENOENT', /modprobe xen-evtchn/);
+    unload('xen-gntalloc');
+    const argo = await world.open();
+    assert.throws(() => argo.registerRing({ port: 1, partner: 0 }), {
+      reason: 'module-missing',
+      code: 'ENOENT',
+      message: /modprobe xen-gntalloc/,
+    });
+    assert.match((await doctor()).stdout, /modprobe xen-gntalloc/);
+  });
+
+  it('polls without /dev/xen/evtchn, and the doctor names the module', async () => {
+    unload('xen-evtchn');
+    const argo = await world.open();
+    const socket = argo.createSocket({ partner: argo.domain });
+    setTimeout(() => socket.send('late', socket.address()), 200);
+    assert.equal(String((await once(socket, 'message'))[0]), 'late');
+    const { code, stdout } = await doctor();
+    assert.equal(code, 0);
+    assert.match(stdout, /polling.*modprobe xen-evtchn/);
   });
 
   it('tells a user who is not root', async () => {

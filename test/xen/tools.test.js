@@ -12,8 +12,14 @@ describe('the command on Xen', () => {
     const { backend, domain, wakeUps, wildcard } = JSON.parse(stdout);
     assert.deepEqual(
       [code, backend, domain, wakeUps, wildcard],
-      [0, 'xen', guest.id, 'interrupt', true],
+      [0, 'xen', guest.id, 'polling', true],
     );
+  });
+
+  it('doctor says why a guest polls, and what it promises by asking for the interrupt', async () => {
+    const guest = await world.there();
+    assert.match(await guest.sh('xen-argo doctor'), /polling.*can be saved/);
+    assert.match(await guest.sh('xen-argo doctor --wake-ups interrupt'), /interrupt.*never saved/);
   });
 
   it('an HTTP client in a domU reaches a TCP server in dom0 through two proxies', async () => {

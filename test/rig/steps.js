@@ -1,0 +1,50 @@
+// The parts of a plan. A boot of Xen has groups, which run in turn. The steps of a group run side
+// by side, and each is one run of mocha.
+const { findInputs } = require('./inputs');
+
+const MINUTE = 60_000;
+const PERMISSIVE = 'argo=1,mac-permissive=1';
+
+const filesIn =
+  (folder) =>
+  (...names) =>
+    names.map((name) => `test/${folder}/${name}.test.js`);
+const [domain, pair, xen] = ['domain', 'pair', 'xen'].map(filesIn);
+
+/** `{ STATE: 1 }` becomes XEN_ARGO_TEST_STATE=1. */
+function variables(settings) {
+  const entries = Object.entries(settings);
+  return Object.fromEntries(entries.map(([key, value]) => [`XEN_ARGO_TEST_${key}`, `${value}`]));
+}
+
+/** `omit` is a pattern for tests to leave out, and `missing` a reason to skip the step. */
+function inDom0(title, files, { set = {}, ...more } = {}) {
+  return { title, files, env: variables(set), ...more };
+}
+
+function inGuest(type, title, files, { guest, ...more } = {}) {
+  const step = inDom0(`${type.toUpperCase()} domU: ${title}`, files, more);
+  return { ...step, guest: { type, ...guest } };
+}
+
+/** In dom0, whose tests start guests of this type. */
+function withPeer(type, title, files, { set, ...more } = {}) {
+  const full = `dom0 and ${type.toUpperCase()}: ${title}`;
+  return inDom0(full, files, { set: { PEER: type, ...set }, ...more });
+}
+
+/** A group of one may be given as its step. `image` is 'argoXen' or 'debianXen'. */
+function boot(title, groups, settings = {}) {
+  const { platform, image = 'argoXen', options = PERMISSIVE, minutes = 30, hvm } = settings;
+  const inputs = findInputs(platform);
+  const missing = inputs.missing ?? inputs[image].missing ?? (hvm ? inputs.hvm.missing : undefined);
+  return {
+    title,
+    groups: groups.filter(Boolean).map((group) => [group].flat()),
+    xen: inputs[image]?.file,
+    limitMs: minutes * MINUTE,
+    ...{ inputs, missing, options, hvm },
+  };
+}
+
+module.exports = { boot, domain, inDom0, inGuest, pair, withPeer, xen };
