@@ -246,6 +246,20 @@ describe("a datagram socket's partners", () => {
     assert.deepEqual(received, range(100));
   });
 
+  it('take what waits for them along when they die', async () => {
+    const socket = argo.createSocket({ port: 7, partner: 'each' });
+    const there = { domain: 1, port: 7, partner: 0, ringSize: 48 };
+    (await bus.open(1)).createSocket(there);
+    await socket.send('fills it', there);
+    const waiting = outcomeOf(socket.send('secret', there));
+    // By now the ring is asked about only rarely.
+    await sleep(300);
+    await bus.destroyDomain(1);
+    await bus.createDomain(1);
+    (await bus.open(1)).createSocket(there);
+    assert.equal(await waiting, 'ESRCH');
+  });
+
   const READERS = {
     'for await': async (socket, take) => {
       for await (const { from } of socket) if (take(from)) break;
