@@ -64,7 +64,8 @@ class ServiceGuest {
       (reason) => (how = reason),
       (error) => (how = error.message),
     );
-    place.spawn('systemctl', ['poweroff']);
+    // Its end may never be heard of.
+    place.spawn('systemctl', ['poweroff'], { lasting: true });
 
     // Nobody reads the ring, so the flood is a trickle until the hog has its pages.
     let late = 0;
