@@ -127,20 +127,26 @@ const QUEUES = {
 };
 
 async function linear([client], { rounds }) {
-  const timed = async (context, source, count) => {
-    const [near, far] = await Promise.all(
-      [101, 102].map((domain) => context.library.open({ domain })),
-    );
-    context.collectGarbage();
-    const before = process.cpuUsage();
-    await (0, eval)(source)(context, near, far, { domain: 102, partner: 101, port: 1 }, count);
-    const { user, system } = process.cpuUsage(before);
-    await Promise.all([near.close(), far.close()]);
-    return (user + system) / count;
+  const timed = async (context, source, count, repeats) => {
+    let total = 0;
+    for (let i = 0; i < repeats; i++) {
+      const [near, far] = await Promise.all(
+        [101, 102].map((domain) => context.library.open({ domain })),
+      );
+      const before = process.cpuUsage();
+      await (0, eval)(source)(context, near, far, { domain: 102, partner: 101, port: 1 }, count);
+      const { user, system } = process.cpuUsage(before);
+      total += user + system;
+      await Promise.all([near.close(), far.close()]);
+    }
+    return total / count / repeats;
   };
   for (const [title, [usual, fill]] of Object.entries(QUEUES)) {
-    const sizes = [10 * usual, usual].map((count) => () => client.run(timed, String(fill), count));
-    const [many, few] = (await inTurn(Math.min(rounds, 3), ...sizes)).map(median);
+    // Both handle as many items in all, so that compiling and collecting weigh the same.
+    const once = () => client.run(timed, String(fill), 10 * usual, 1);
+    const tenTimes = () => client.run(timed, String(fill), usual, 10);
+    await once();
+    const [many, few] = (await inTurn(Math.min(rounds, 2), once, tenTimes)).map(median);
     console.log(
       `${title}: ${figure(few)} us of CPU each among ${usual}, ${(many / few).toFixed(2)}x among ten times that, target 2x ${verdict(many <= 2 * few)}`,
     );

@@ -41,6 +41,7 @@ export class Dispatcher {
   private yielded = 0;
   private roomFreed = false;
   private otherIsReady = false;
+  private hasServed = false;
   private closed = false;
 
   constructor(
@@ -67,11 +68,11 @@ export class Dispatcher {
   setReferenced(on: boolean): void {
     if (on === this.referenced) return;
     this.referenced = on;
-    if (!on || !this.lazyTurn) return;
-    // One short connection after another would else wait a millisecond each for this timer.
+    if (!on) return;
+    // One short connection after another would else wait a millisecond each, for this timer or a poll.
+    if (this.lazyTurn) this.scheduled = false;
     clearTimeout(this.lazyTurn);
     this.lazyTurn = undefined;
-    this.scheduled = false;
     this.poke();
   }
 
@@ -135,6 +136,7 @@ export class Dispatcher {
   private serve(source: Source | undefined): boolean {
     if (!source?.isReady()) return false;
     this.hot = source;
+    this.hasServed = true;
     source.serve();
     return true;
   }
@@ -171,7 +173,9 @@ export class Dispatcher {
   private look(): void {
     if (this.closed) return;
     this.exchanges = this.hasSent ? Math.min(this.exchanges + 1, MOST_EXTRA_LOOKS) : 0;
-    this.hasSent = false;
+    // What was served and not answered may have left work for the loop, which a spin would hold up.
+    const loopComesFirst = this.hasServed && !this.hasSent && this.referenced;
+    this.hasSent = this.hasServed = false;
     const due = --this.looksUntilSweep < 0;
     this.notifyAbove(due ? 0 : NOTIFY_NEXT_LOOK);
     if (due && this.anyIsReady()) {
@@ -182,7 +186,7 @@ export class Dispatcher {
 
     const { hotIsReady, hasRoomHint, hasOtherNews } = this;
     const mayCome = this.hot !== undefined || this.waiters.size > 0 || this.exchanges > 0;
-    const maySpin = this.referenced && this.yielded === 0 && mayCome;
+    const maySpin = this.referenced && this.yielded === 0 && mayCome && !loopComesFirst;
     this.otherIsReady = false;
     if (
       hotIsReady() ||
@@ -191,6 +195,8 @@ export class Dispatcher {
     ) {
       this.turn(this.otherIsReady);
       if (this.budget.exhausted) this.looksUntilSweep = 0;
+    } else if (loopComesFirst) {
+      this.poke();
     } else {
       this.sleep();
     }
