@@ -4,7 +4,7 @@ const { AsyncLocalStorage } = require('node:async_hooks');
 const net = require('node:net');
 
 const { hash, once, outcome, pattern, readAll, sleep, until } = require('../support/helpers');
-const { onEachNetwork, story } = require('../support/networks');
+const { onEachNetwork, scaleLongWaits, story } = require('../support/networks');
 const { echo } = require('../support/pair');
 
 const MUCH = Buffer.alloc(32 << 20);
@@ -276,7 +276,8 @@ onEachNetwork('a socket', (on) => {
       assert.equal((await new Promise((done) => socket.write('late', done))).code, 'EPIPE');
     });
 
-    it('by the peer fails a writer, even one whose own reading waits for it', async () => {
+    it('by the peer fails a writer at once, even one whose own reading waits for it', async () => {
+      scaleLongWaits(1000);
       const { client, accepted } = await joined(on);
       const ended = outcome(accepted.pipe(accepted));
       client.pause().write(MUCH);

@@ -1,11 +1,12 @@
 // Sockets that TLS or HTTP/2 has taken over.
 const assert = require('node:assert/strict');
 const http2 = require('node:http2');
+const { Duplex } = require('node:stream');
 const { text } = require('node:stream/consumers');
 const tls = require('node:tls');
 
 const { hash, once, outcome, pattern, readAll, sleep, until } = require('../support/helpers');
-const { onEachNetwork, story } = require('../support/networks');
+const { onEachNetwork, scaleLongWaits, story } = require('../support/networks');
 const { echo } = require('../support/pair');
 const SECURE = require('../support/secure');
 const { world } = require('../support/world');
@@ -13,8 +14,7 @@ const { world } = require('../support/world');
 const MUCH = Buffer.alloc(16 << 20);
 
 onEachNetwork('a wrapped socket', (on) => {
-  const serve = (handler, options) =>
-    on.serve(tls.createServer({ ...SECURE.server, ...options }, handler));
+  const serve = (handler, options) => on.serve(tls.createServer(SECURE.server, handler), options);
   const connect = (options) => {
     const how = on.name === 'Argo' ? { socket: on.connect() } : on.to;
     const secure = tls.connect({ ...SECURE.client, ...how, ...options });
@@ -62,7 +62,8 @@ onEachNetwork('a wrapped socket', (on) => {
   for (const size of [1000, 60_000]) {
     it(`keeps ${size} bytes from a peer that has ended and gone`, async () => {
       let gone;
-      await serve((secure) => secure.end(pattern(size), () => (gone = secure.destroy())));
+      const leave = (secure) => secure.end(pattern(size), () => (gone = secure.destroy()));
+      await serve(leave, { resetOnDestroy: true });
       const secure = connect();
       const closed = outcome(secure);
       await until(() => gone?.closed);
@@ -97,6 +98,7 @@ onEachNetwork('a wrapped socket', (on) => {
   }
 
   it('fails an HTTP/2 upload that is reset, at once', async () => {
+    scaleLongWaits(1000);
     const settings = { initialWindowSize: 2 ** 30 };
     const web = http2.createServer({ settings }, (request) =>
       request.on('error', () => {}).resume(),
@@ -109,6 +111,8 @@ onEachNetwork('a wrapped socket', (on) => {
     const write = () => request.destroyed || request.write(MUCH, write);
     write();
     await until(() => raw.bytesRead > 1 << 20);
+    raw._handle.readStop();
+    await sleep(20);
     raw.resetAndDestroy();
     await until(() => client.destroyed && request.destroyed);
   });
@@ -127,7 +131,14 @@ onEachNetwork('a wrapped socket', (on) => {
     const socket = on.connect();
     socket.write('STARTTLS');
     await once(socket, 'data');
-    const secure = tls.connect({ ...SECURE.client, socket }).end(pattern(100_000));
+    // Each write is cut in two, so that more arrives right behind what was read.
+    const write = (data, _, done) => (
+      socket.write(data.subarray(0, 3)),
+      socket.write(data.subarray(3), done)
+    );
+    const cutting = new Duplex({ write, read() {}, final: (done) => socket.end(done) });
+    socket.on('data', (data) => cutting.push(data));
+    const secure = tls.connect({ ...SECURE.client, socket: cutting }).end(pattern(100_000));
     assert.equal(hash(await readAll(secure)), hash(pattern(100_000)));
   });
 

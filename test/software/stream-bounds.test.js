@@ -115,7 +115,7 @@ describe('bounds on streams', () => {
     assert.deepEqual([errors, lost], [['ENOBUFS'], [false, true]]);
   });
 
-  it('the budget can be set, is given back, and spares a reader that asks for much', async () => {
+  it('the budget can be set, is given back, and spares readers, also those that ask for much', async () => {
     const dom0 = await bus.open(0);
     dom0.maxUnreadPerDomain = 700_000;
     assert.throws(() => (dom0.maxUnreadPerDomain = 0), /"maxUnreadPerDomain"/);
@@ -130,8 +130,10 @@ describe('bounds on streams', () => {
     const greedy = await send(4 << 20);
     assert.equal((await until(() => greedy.read(4 << 20))).length, 4 << 20);
     for (let i = 0; i < 3; i++) assert.equal((await readAll(await send(400_000))).length, 400_000);
-    const first = outcome(await send(400_000));
-    await send(400_000);
-    assert.equal(await first, 'ENOBUFS');
+    const [first, second] = [await send(300_000), await send(300_000)];
+    await until(() => second.connection.peerEnd !== 'no');
+    first.read(1);
+    await send(300_000);
+    assert.deepEqual([await outcome(second), first.destroyed], ['ENOBUFS', false]);
   });
 });

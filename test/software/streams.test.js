@@ -16,19 +16,17 @@ const {
   sleep,
   until,
 } = require('../support/helpers');
+const { scaleLongWaits, story } = require('../support/networks');
 const { echo } = require('../support/pair');
 const SECURE = require('../support/secure');
+const { ACK, WirePeer } = require('../support/wire-peer');
 const { world } = require('../support/world');
 
 const quiet = (stream) => stream.on('error', () => {});
 const to = { domain: 0, port: 80 };
 
-/** Makes the library's waits of a second or more pass 50 times as fast. */
-function hurry() {
-  const real = setTimeout;
-  globalThis.setTimeout = (action, ms, ...args) => real(action, ms >= 1000 ? ms / 50 : ms, ...args);
-  world.after(() => (globalThis.setTimeout = real));
-}
+const hurry = () => scaleLongWaits(1 / 50);
+const block = (ms) => Atomics.wait(new Int32Array(new SharedArrayBuffer(4)), 0, 0, ms);
 
 describe('streams and servers', () => {
   let bus, dom0, guest;
@@ -152,8 +150,31 @@ describe('streams and servers', () => {
   it("do not take their own delay for the server's", async () => {
     await serve(echo);
     const stream = guest.connect({ ...to, connectTimeout: 40 }).end('in time');
-    Atomics.wait(new Int32Array(new SharedArrayBuffer(4)), 0, 0, 120);
+    block(120);
     assert.equal(String(await readAll(stream)), 'in time');
+  });
+
+  it('do not count the turns in which their own event loop was blocked', async () => {
+    const peer = new WirePeer(dom0, 80, { domain: 1, port: 7 });
+    const opened = connected(guest, { localPort: 7, connectTimeout: 40 });
+    for (let turn = 0; turn < 11; turn++)
+      await new Promise((done) => setImmediate(done, block(60)));
+    peer.send(ACK, peer.read().id);
+    await opened;
+  });
+
+  it('give TLS one error when they are destroyed beneath its write', async () => {
+    const secureServer = tls.createServer(SECURE.server, (secure) => quiet(secure).pause());
+    await serve((stream) => secureServer.emit('connection', stream));
+    const socket = guest.connect(to);
+    const secure = tls.connect({ ...SECURE.client, socket });
+    await once(secure, 'secureConnect');
+    const written = new Promise((resolve) => secure.write(Buffer.alloc(8 << 20), resolve));
+    await until(() => socket.bytesWritten > 1 << 20);
+    const events = story(secure);
+    socket.destroy(Object.assign(new Error(), { code: 'MINE' }));
+    assert.deepEqual(await events, ['MINE', 'close']);
+    await written;
   });
 
   it('do not time out while a long write gets on', async () => {

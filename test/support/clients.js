@@ -158,6 +158,8 @@ const CLIENTS = {
     open(on) {
       const { AbstractConnector, Redis } = require('ioredis');
       class Connector extends AbstractConnector {
+        disconnectTimeout = 100;
+
         connect() {
           return Promise.resolve((this.stream = on.connect()));
         }

@@ -102,4 +102,12 @@ function story(socket, ...more) {
   });
 }
 
-module.exports = { argoNetwork, onEachNetwork, story, withTools };
+/** For this test, multiplies the library's waits of a second or more. */
+function scaleLongWaits(factor) {
+  const real = setTimeout;
+  globalThis.setTimeout = (action, ms, ...args) =>
+    real(action, ms >= 1000 ? ms * factor : ms, ...args);
+  world.after(() => (globalThis.setTimeout = real));
+}
+
+module.exports = { argoNetwork, onEachNetwork, scaleLongWaits, story, withTools };
