@@ -33,7 +33,7 @@ async function startEnd(
   where,
   size,
 ) {
-  const data = size && pattern(size);
+  const data = size && Buffer.alloc(size, pattern(100_003));
   const use = async (stream) =>
     data ? outcome(stream.end(data).resume()) : hash(await readAll(stream));
   if (!('partner' in where)) return void (kept.result = use(argo.connect(where)));
@@ -62,7 +62,7 @@ async function sendDatagrams({ argo, pattern, range }, to, sizes, count) {
 describe('the driver backend', () => {
   /** Each has a `place` and an `actor`. */
   const sides = {};
-  const largeHash = hash(pattern(LARGE));
+  const largeHash = hash(Buffer.alloc(LARGE, pattern(100_003)));
 
   before(async () => {
     const start = async (kind) => {
@@ -284,7 +284,9 @@ describe('the driver backend', () => {
 
   if (kinds.length > 1) describe('at both ends', () => carriesEverything(...kinds));
 
-  it('has left the kernel logs clean', async () => {
-    for (const kind of kinds) assert.deepEqual(await sides[kind].trouble(), []);
+  describe('after all that', () => {
+    it('the kernel logs are clean', async () => {
+      for (const kind of kinds) assert.deepEqual(await sides[kind].trouble(), []);
+    });
   });
 });
