@@ -1,5 +1,5 @@
 #!/bin/sh
-# Runs the tests of lib/sockets/stream/node-internals.ts on other versions of Node, from npm.
+# Runs the tests of what relies on Node's internals on other versions of Node, from npm.
 set -eu
 cd "$(dirname "$0")/.."
 [ $# -gt 0 ] || set -- 22 24 latest
@@ -12,5 +12,6 @@ for version; do
   "$node" --version
   "$node" node_modules/mocha/bin/mocha.js --no-config -r test/support/hooks.js -t 30000 -R dot \
     test/software/net-*.test.js test/software/stream*.test.js test/software/register.test.js \
+    test/software/cli-input.test.js test/software/cli-stdio.test.js \
     --invert --grep 'on TCP|unchanged at both ends|real Redis|loses them'
 done

@@ -1,5 +1,6 @@
 #!/usr/bin/env node
 // Turns on V8's compile cache, which serves only what is loaded afterwards, and starts the program.
+import Module from 'node:module';
 import { isAbsolute, join } from 'node:path';
 
 /** Never Node's default, which is in /tmp: whoever can write to the cache chooses what we run. */
@@ -11,7 +12,7 @@ function cacheFolder(): string | undefined {
 }
 
 // From Node 22. It does nothing if the folder cannot be made, or NODE_COMPILE_CACHE names another.
-const { enableCompileCache } = module.constructor as {
+const { enableCompileCache } = Module as {
   enableCompileCache?: (folder: string) => unknown;
 };
 const folder = cacheFolder();

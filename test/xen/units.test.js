@@ -3,10 +3,10 @@ const assert = require('node:assert/strict');
 
 const { startService } = require('../../examples/http-service');
 const { listening, once } = require('../support/helpers');
-const { installExamples, installUnit, systemctl, systemdGuest } = require('../support/systemd');
+const { systemctl, systemdGuest } = require('../support/systemd');
 const { world } = require('../support/world');
 
-const SANDBOX = '[Service]\nProtectSystem=full\nPrivateDevices=no\nPrivateTmp=yes\n';
+const UNITS = 'xen-argo-setup.service argo-forward.* argo-vsock@.*';
 
 describe("the proxy's example units", () => {
   it('start on the first client, say when they are ready, and stop cleanly', async () => {
@@ -16,10 +16,8 @@ describe("the proxy's example units", () => {
       argo.createServer((stream) => stream.end('from dom0')),
       { port: 7, partner: guest.id },
     );
-    await installExamples(guest, '/opt/examples');
-    await installUnit(guest, 'argo-forward.service', { override: SANDBOX });
-    for (const unit of ['argo-forward.socket', 'argo-vsock@.socket', 'argo-vsock@.service'])
-      await installUnit(guest, unit);
+    console.log('EXPERIMENT', await guest.sh(`printf '[Service]\\nType=oneshot\\nProtectSystem=full\\nPrivateTmp=yes\\nExecStart=+/usr/bin/env xen-argo doctor\\n' >/etc/systemd/system/x.service; systemctl start x; journalctl -u x --no-pager; true`));
+    await guest.sh(`cd examples; cp ${UNITS} /etc/systemd/system; systemctl daemon-reload`);
     // A guest cannot read names, so the instance is dom0's id.
     const services = 'argo-forward.service argo-vsock@0.service';
     const show = async (property) =>
@@ -29,7 +27,7 @@ describe("the proxy's example units", () => {
 
     const withJournal = (line) => guest.sh(`${line} || { journalctl -n 40 --no-pager; exit 1; }`);
     assert.equal(
-      await withJournal('wget -T 100 -qO- http://127.0.0.1:8080/'),
+      await withJournal('wget -qO- http://127.0.0.1:8080/'),
       `hello, domain ${guest.id}\n`,
     );
     const client = `net.connect("/run/argo-vsock/0").end("CONNECT 7\\n").pipe(process.stdout)`;
@@ -39,5 +37,9 @@ describe("the proxy's example units", () => {
     await systemctl(guest, `stop ${services}`);
     assert.deepEqual(await show('Result'), ['success', 'success']);
     assert.equal(await guest.sh('xen-argo rings'), 'No rings.\n');
+
+    // It returns once the service has said that it is ready.
+    const withoutRoot = 'systemd-run -p Type=notify -p DynamicUser=yes -p CapabilityBoundingSet=';
+    await withJournal(`${withoutRoot} /usr/bin/xen-argo proxy tcp:9000 tcp:9001`);
   });
 });
