@@ -14,7 +14,13 @@ function tool(arch, name) {
 
 function compileProgram(arch, source, target, ...libraries) {
   const flags = ['-O2', '-Wall', '-Wextra', '-Werror'];
-  execFileSync(tool(arch, 'gcc'), [...flags, '-o', target, path.join(PROJECT, source), ...libraries]);
+  execFileSync(tool(arch, 'gcc'), [
+    ...flags,
+    '-o',
+    target,
+    path.join(PROJECT, source),
+    ...libraries,
+  ]);
 }
 
 function copyStripped(arch, source, target) {

@@ -16,7 +16,13 @@ const SYSTEMD_PROGRAMS = [
 const UNITS = '/lib/systemd/system';
 const SYSTEMD_UNITS =
   /\.(target|slice)$|^systemd-(poweroff|reboot|halt)\.service$|^systemd-journald\.(service|socket)$/;
-const FIRMWARE = ['seabios/bios-256k.bin', 'qemu/keymaps/en-us', 'qemu/kvmvapic.bin', 'qemu/linuxboot.bin', 'qemu/linuxboot_dma.bin'];
+const FIRMWARE = [
+  'seabios/bios-256k.bin',
+  'qemu/keymaps/en-us',
+  'qemu/kvmvapic.bin',
+  'qemu/linuxboot.bin',
+  'qemu/linuxboot_dma.bin',
+];
 
 function addSystemd(tree, root) {
   for (const name of SYSTEMD_PROGRAMS) tree.copyProgram(root, name);

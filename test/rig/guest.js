@@ -69,7 +69,9 @@ function configure(type, options) {
     ...options.config,
   };
   const { config: changes, loads = [] } = type === 'hvm' ? hvmBoot(config) : {};
-  const lines = Object.entries({ ...config, ...changes }).filter(([, value]) => value !== undefined);
+  const lines = Object.entries({ ...config, ...changes }).filter(
+    ([, value]) => value !== undefined,
+  );
   return { loads, text: lines.map(([key, value]) => `${key}=${JSON.stringify(value)}\n`).join('') };
 }
 

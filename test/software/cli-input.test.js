@@ -134,12 +134,18 @@ describe('xen-argo', () => {
     });
 
     const hasCache = 'enableCompileCache' in require('node:module');
-    (hasCache ? it : it.skip)(`fills V8's compile cache${hasCache ? '' : ' (SKIPPED: needs Node 22)'}`, async () => {
-      const env = { XDG_CACHE_HOME: world.file('cache') };
-      await withPreload('process.geteuid = () => 1000', ['rings'], env);
-      const entries = fs.readdirSync(env.XDG_CACHE_HOME, { recursive: true, withFileTypes: true });
-      assert.ok(entries.filter((entry) => entry.isFile()).length >= 2);
-    });
+    (hasCache ? it : it.skip)(
+      `fills V8's compile cache${hasCache ? '' : ' (SKIPPED: needs Node 22)'}`,
+      async () => {
+        const env = { XDG_CACHE_HOME: world.file('cache') };
+        await withPreload('process.geteuid = () => 1000', ['rings'], env);
+        const entries = fs.readdirSync(env.XDG_CACHE_HOME, {
+          recursive: true,
+          withFileTypes: true,
+        });
+        assert.ok(entries.filter((entry) => entry.isFile()).length >= 2);
+      },
+    );
 
     it("keeps V8's compile cache where no other user can write", async () => {
       const spy = (uid) => `

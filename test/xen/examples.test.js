@@ -13,7 +13,7 @@ function readmeProgram(peer) {
   const changes = [
     [/const peer = [^;]*/, `const peer = ${peer}`],
     [/(argo\.connect\(\{)/, '$1 wait: true,'],
-    [/await argo\.close/, "for await (const _ of process.stdin);\n$&"],
+    [/await argo\.close/, 'for await (const _ of process.stdin);\n$&'],
   ];
   return changes.reduce((text, [pattern, replacement]) => {
     assert.match(text, pattern);

@@ -68,7 +68,12 @@ async function misbehave({ argo, pattern, range, require, seeded, sleep, thrown 
   const asker = argo.createSocket({ partner: 0 });
   const datagram = (data) =>
     !thrown(() =>
-      argo.sendv({ to: { domain: 0, port: ports.datagrams }, fromPort: asker.port, type: 0x6447724d, data }),
+      argo.sendv({
+        to: { domain: 0, port: ports.datagrams },
+        fromPort: asker.port,
+        type: 0x6447724d,
+        data,
+      }),
     );
   const deeds = [
     (peer) => peer.send(SYN, random(2 ** 31)),
@@ -91,7 +96,9 @@ async function misbehave({ argo, pattern, range, require, seeded, sleep, thrown 
 function summary(times) {
   const ms = (list, share) => list[Math.floor(share * (list.length - 1))].toFixed(0);
   return Object.entries(times)
-    .map(([kind, list]) => `${list.length} ${kind}s, median ${ms(list, 0.5)} ms, worst ${ms(list, 1)}`)
+    .map(
+      ([kind, list]) => `${list.length} ${kind}s, median ${ms(list, 0.5)} ms, worst ${ms(list, 1)}`,
+    )
     .join('; ');
 }
 
@@ -118,7 +125,9 @@ describe('a hostile guest', () => {
     console.log(`the good guest alone: ${quiet}`);
     console.log(`beside the hostile one: ${loud}`);
     console.log(`the hostile one: ${taken} raw messages, ${accepted[bad.domain]} connections`);
-    console.log(`the service: ${Math.round(rss / MIB)} MiB resident, at most ${Math.round(most / MIB)}`);
+    console.log(
+      `the service: ${Math.round(rss / MIB)} MiB resident, at most ${Math.round(most / MIB)}`,
+    );
     assert.ok(taken > 100 && accepted[bad.domain] > 16, 'the flood reached the service');
     assert.ok(most - rss < MOST_GROWTH);
 

@@ -23,7 +23,7 @@ describe('the command on Xen', () => {
     assert.match(await guest.sh('xen-argo doctor --wake-ups interrupt'), /interrupt.*never saved/);
   });
 
-  it("dom0 lists a guest, and reaches it by name through vsock-mux", async () => {
+  it('dom0 lists a guest, and reaches it by name through vsock-mux', async () => {
     const [dom0, guest, path] = [await world.here(), await world.there(), world.file('vsock')];
     const [{ stdout }] = await Promise.all([
       cli(dom0, 'domains'),
@@ -50,7 +50,9 @@ describe('the command on Xen', () => {
     assert.equal(stdout, 'dom0 has /page');
     const rings = JSON.parse((await cli(dom0, 'rings --json')).stdout);
     assert.deepEqual(
-      rings.filter(({ port }) => port === 8080).map(({ port, partner, used }) => [port, partner, used]),
+      rings
+        .filter(({ port }) => port === 8080)
+        .map(({ port, partner, used }) => [port, partner, used]),
       [[8080, guest.id, 0]],
     );
   });
