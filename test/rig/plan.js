@@ -92,8 +92,9 @@ function full(inputs) {
     boot(POLICY.toUpperCase(), [inDom0(POLICY, xen('policies'), { set: { POLICY } })], {
       options: `argo=1,mac-permissive=1 ${options}`,
     });
-  const own = [...MEMORY, ...xen('records', 'pages', 'releases')];
+  const own = [...MEMORY, ...xen('records', 'faults', 'pages', 'releases')];
   const life = [
+    inDom0('names', xen('names')),
     inDom0('guests come and go', xen('guests'), { set: { GUESTS: 20 } }),
     inDom0('a hostile guest', xen('hostile')),
     inDom0('the examples', xen('examples', 'register')),

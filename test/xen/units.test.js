@@ -16,12 +16,6 @@ describe("the proxy's example units", () => {
       argo.createServer((stream) => stream.end('from dom0')),
       { port: 7, partner: guest.id },
     );
-    console.log(
-      'EXPERIMENT',
-      await guest.sh(
-        `printf '[Service]\\nType=oneshot\\nProtectSystem=full\\nPrivateTmp=yes\\nExecStart=+/usr/bin/env xen-argo doctor\\n' >/etc/systemd/system/x.service; systemctl start x; journalctl -u x --no-pager; true`,
-      ),
-    );
     await guest.sh(`cd examples; cp ${UNITS} /etc/systemd/system; systemctl daemon-reload`);
     // A guest cannot read names, so the instance is dom0's id.
     const services = 'argo-forward.service argo-vsock@0.service';
