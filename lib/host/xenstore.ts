@@ -73,14 +73,20 @@ export function parseDomainId(text: string): number | undefined {
 
 interface Request {
   readonly type: number;
-  readonly subject: string;
+  readonly words: readonly [subject: string, ...more: string[]];
   resolve(payload: Buffer): void;
   reject(error: Error): void;
 }
 
-/** One connection. Only a request that waits for its answer keeps the process alive. */
+/**
+ * One connection. Only a request that waits for its answer keeps the process alive.
+ *
+ * Requests go one at a time. Linux sends each later, from a buffer that the next write replaces, so
+ * of two at once the first would be answered for the second's path.
+ */
 export class Xenstore {
-  private readonly requests = new Map<number, Request>();
+  /** The first has been written, with `lastId`. */
+  private readonly requests: Request[] = [];
   private readonly reader: ReplyReader;
   private lastId = 0;
   private silences = 0;
@@ -103,14 +109,10 @@ export class Xenstore {
   }
 
   /** Linux answers XS_WATCH and XS_UNWATCH only when xenstore has, so know that it is awake first. */
-  request(type: number, ...words: [subject: string, ...more: string[]]): Promise<Buffer> {
+  request(type: number, ...words: Request['words']): Promise<Buffer> {
     return new Promise((resolve, reject) => {
       if (this.failure) throw this.failure;
-      const id = (this.lastId = (this.lastId % 0x7fffffff) + 1);
-      const [subject] = words;
-      check(this.file.write(encodeRequest(type, id, words)), 'xenstore', subject);
-      this.requests.set(id, { type, subject, resolve, reject });
-      this.timer ??= setInterval(this.noteSilence, SILENCE_MS);
+      if (this.requests.push({ type, words, resolve, reject }) === 1) this.sendNext();
     });
   }
 
@@ -118,9 +120,25 @@ export class Xenstore {
     if (this.failure) return;
     this.failure = error;
     this.file.close();
-    for (const request of this.requests.values()) request.reject(error);
-    this.requests.clear();
-    this.heard();
+    for (const request of this.requests.splice(0)) request.reject(error);
+    clearInterval(this.timer);
+  }
+
+  private sendNext(): void {
+    this.silences = 0;
+    for (let request; (request = this.requests[0]); this.requests.shift()) {
+      const { type, words } = request;
+      this.lastId = (this.lastId % 0x7fffffff) + 1;
+      try {
+        check(this.file.write(encodeRequest(type, this.lastId, words)), 'xenstore', words[0]);
+        this.timer ??= setInterval(this.noteSilence, SILENCE_MS);
+        return;
+      } catch (error) {
+        request.reject(error as Error);
+      }
+    }
+    clearInterval(this.timer);
+    this.timer = undefined;
   }
 
   private readonly receive = (status: number): void => {
@@ -139,21 +157,14 @@ export class Xenstore {
   };
 
   private answer({ type, id, payload }: Reply): void {
-    const request = this.requests.get(id);
-    if (!request || (type !== request.type && type !== XS_ERROR)) {
+    const [request] = this.requests;
+    if (!request || id !== this.lastId || (type !== request.type && type !== XS_ERROR)) {
       throw protocolError('an answer to nothing that was asked');
     }
-    this.requests.delete(id);
-    this.heard();
-    if (type === XS_ERROR) request.reject(refusal(payload, request.subject));
+    this.requests.shift();
+    if (type === XS_ERROR) request.reject(refusal(payload, request.words[0]));
     else request.resolve(payload);
-  }
-
-  private heard(): void {
-    this.silences = 0;
-    if (this.requests.size > 0) return;
-    clearInterval(this.timer);
-    this.timer = undefined;
+    this.sendNext();
   }
 
   private readonly noteSilence = (): void => {

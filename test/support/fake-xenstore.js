@@ -22,7 +22,7 @@ class FakeXenstore {
   open = () => {
     const store = this;
     let held = Buffer.alloc(0);
-    let onReadable;
+    let onReadable, payload;
     const announce = () => {
       if (held.length > 0 && store.connections.has(file)) onReadable(0);
       if (held.length > 0 && store.connections.has(file)) setImmediate(announce);
@@ -33,14 +33,18 @@ class FakeXenstore {
         if (held.length === 0) setImmediate(announce);
         held = Buffer.concat([held, bytes]);
       },
+      // As in Linux, the payload is taken later, from a buffer that the next write replaces.
       write(bytes) {
         store.requests++;
         const [type, id] = [bytes.readUInt32LE(0), bytes.readUInt32LE(4)];
-        const answer = store.answer(file, type, String(bytes.subarray(16)).split('\0')[0]);
-        const error = store.refusal ?? (answer === undefined ? 'ENOENT' : undefined);
-        file.push(
-          store.rubbish ?? message(error ? ERROR : type, id, error ? `${error}\0` : answer),
-        );
+        payload = String(bytes.subarray(16));
+        queueMicrotask(() => {
+          const answer = store.answer(file, type, payload.split('\0')[0]);
+          const error = store.refusal ?? (answer === undefined ? 'ENOENT' : undefined);
+          file.push(
+            store.rubbish ?? message(error ? ERROR : type, id, error ? `${error}\0` : answer),
+          );
+        });
         return bytes.length;
       },
       read(into) {

@@ -6,6 +6,8 @@ const { listening, until } = require('../support/helpers');
 const { world } = require('../support/world');
 
 describe('domains on Xen', () => {
+  before(() => require('../rig/guest').startToolstack());
+
   it('are listed, followed by name through a renaming, and dropped when they die', async () => {
     const argo = await world.open();
     const serve = (partner) => listening(argo.createServer(), { port: world.port(), partner });
