@@ -248,7 +248,7 @@ describe('the four operations', () => {
 
     it('signals a blocked sender when the ring is read, and not before', async () => {
       const ring = register();
-      const sender = await world.open();
+      const sender = await world.open({ wakeUps: 'interrupt' });
       fillRing(sender, to, Buffer.alloc(1000));
       await sleep(200);
       let signals = 0;

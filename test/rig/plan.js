@@ -6,8 +6,8 @@ const { boot, domain, inDom0, inGuest, pair, withPeer, xen } = require('./steps'
 
 const MEMORY = xen('crash', 'memory');
 const CONFORMANCE = domain('conformance');
-/** The differential test uses up its domain's rings, so nothing may follow it. */
-const LAST = xen('batch', 'differential');
+/** The last two use up their domain's rings, so nothing may follow them. */
+const LAST = xen('batch', 'faults', 'differential');
 const SOCKETS = pair('datagram', 'stream');
 /** These move megabytes, which is slow under emulation. Once is enough. */
 const BULKY =
@@ -92,7 +92,7 @@ function full(inputs) {
     boot(POLICY.toUpperCase(), [inDom0(POLICY, xen('policies'), { set: { POLICY } })], {
       options: `argo=1,mac-permissive=1 ${options}`,
     });
-  const own = [...MEMORY, ...xen('records', 'faults', 'pages', 'releases')];
+  const own = [...MEMORY, ...xen('records', 'pages', 'releases')];
   const life = [
     inDom0('names', xen('names')),
     inDom0('guests come and go', xen('guests'), { set: { GUESTS: 20 } }),

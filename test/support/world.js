@@ -170,9 +170,9 @@ const world = {
   after: (action) => cleanUps.push(action),
 
   /** A handle in this domain, closed after the test. */
-  async open() {
+  async open(optionsOnXen) {
     if (!onXen) await (await softwareBus()).destroyDomain(world.nobody);
-    const argo = await (onXen ? open() : bus.open(0));
+    const argo = await (onXen ? open(optionsOnXen) : bus.open(0));
     world.after(() => argo.close());
     return argo;
   },
