@@ -134,7 +134,7 @@ describe('Xen against the software backend', () => {
 
     // Earlier tests may have cost this domain some of its rings.
     const free = xen.countFreeRings();
-    for (let spent = 128; spent > free; spent--) software.backend.table.spendOne();
+    for (let spent = 128; spent > free; spent--) software.backend.ownTable().spendOne();
 
     const next = operationMaker(seeded(2026), domain, xen.rings);
     const seen = new Set();
