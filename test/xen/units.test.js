@@ -16,7 +16,10 @@ describe("the proxy's example units", () => {
       argo.createServer((stream) => stream.end('from dom0')),
       { port: 7, partner: guest.id },
     );
-    await guest.sh(`cd examples; cp ${UNITS} /etc/systemd/system; systemctl daemon-reload`);
+    const folder = '/etc/systemd/system';
+    await guest.sh(
+      `mkdir -p ${folder}; cd examples; cp ${UNITS} ${folder}; systemctl daemon-reload`,
+    );
     // A guest cannot read names, so the instance is dom0's id.
     const services = 'argo-forward.service argo-vsock@0.service';
     const show = async (property) =>
