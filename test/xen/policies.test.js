@@ -69,21 +69,30 @@ function underFlask() {
   const labelled = (type, label) =>
     world.newDomain({ type, config: { seclabel: `system_u:system_r:${label}` } });
 
-  it('a PV guest that may not map its own grants is told the permission', async () => {
+  it('a PV guest that may not map its own grants is told the permission, and can still send', async () => {
     const guest = await labelled('pv', 'dm_dom_t');
     const actor = await guest.actor(NO_HANDLE);
     const register = async ({ library }) =>
       void (await library.open({ backend: 'xen' })).registerRing({ port: 1, partner: 0 });
-    const named = /FLASK[^]*grant[^]*map_read/;
+    const named = /grant map_read[^]*FLASK/;
     await assert.rejects(actor.run(register), { code: 'EACCES', message: named });
     const { code, stdout } = await guest.run('xen-argo', ['doctor']);
     assert.equal(code, 1);
     assert.match(stdout, named);
     assert.deepEqual(await actor.run(({ library }) => library.listRings()), []);
+
+    const ring = (await world.open()).registerRing({ port: 1, partner: guest.id });
+    const send = async ({ library }) => {
+      const argo = await library.open({ backend: 'xen', wakeUps: 'interrupt' });
+      argo.sendv({ to: { domain: 0, port: 1 }, data: Buffer.from('hello') });
+      return argo.domain;
+    };
+    assert.equal(await actor.run(send), guest.id);
+    assert.equal(String(ring.read().data), 'hello');
   });
 
-  it('a PVH guest that may not open an event channel to itself works', async () => {
-    const guest = await labelled('pvh', 'dm_dom_t');
+  it('an ordinary guest talks to dom0', async () => {
+    const guest = await labelled('pv', 'domU_t');
     const actor = await guest.actor();
     assert.equal(actor.domain, guest.id);
     await assertTalksToDom0(actor);
