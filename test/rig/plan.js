@@ -12,6 +12,8 @@ const SOCKETS = pair('datagram', 'stream');
 /** These move megabytes, which is slow under emulation. Once is enough. */
 const BULKY =
   'competing senders|in mixed sizes|pile up|gathered writes|while a flood|stalled reader';
+/** These need the peer to be another domain. */
+const TWO_DOMAINS = "the client's ring|only its partners|none of its rings";
 const DRIVER_EXTRAS = '16 MiB|TLS|as the server|the command|with C';
 
 const inBoth = (...args) => ['pv', 'pvh'].map((type) => inGuest(type, ...args));
@@ -63,13 +65,13 @@ function platforms() {
     inDom0('dom0: one domain', one),
     (type) => inGuest(type, 'one domain', one),
   ];
-  const sockets = (type) => withPeer(type, 'sockets', SOCKETS, { omit: BULKY });
+  const sockets = (type, omit = BULKY) => withPeer(type, 'sockets', SOCKETS, { omit });
   return [
     boot('Arm64', [[dom0, guest('pvh')], sockets('pvh')], { platform: 'arm64' }),
     boot('Linux 6.12', [[dom0, guest('pvh')], sockets('pv')], { platform: 'linux-6.12' }),
     boot('HVM', [guest('hvm'), sockets('hvm')], { hvm: true }),
     // Debian's tools cannot start guests on this Xen.
-    boot('PVH dom0', [dom0, sockets('self')], { platform: 'pvh-dom0' }),
+    boot('PVH dom0', [dom0, sockets('self', `${BULKY}|${TWO_DOMAINS}`)], { platform: 'pvh-dom0' }),
   ];
 }
 

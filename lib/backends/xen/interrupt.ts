@@ -90,7 +90,7 @@ export class Interrupt implements Signal {
 
   listen(onSignal: () => void): void {
     this.onSignal = onSignal;
-    this.poller.start();
+    if (!this.isWatched) this.poller.start();
     try {
       this.review();
     } catch (error) {
