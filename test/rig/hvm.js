@@ -6,13 +6,15 @@ const fs = require('node:fs');
 const [SETUP, BODY] = ['/guest/hvm-setup', '/guest/hvm-body'];
 const [BODY_AT, INITRAMFS_AT] = [16 << 20, 128 << 20];
 // From Linux's boot protocol.
-const [SECTOR, SETUP_SECTS, CODE32_START] = [512, 0x1f1, 0x214];
+const [SECTOR, SETUP_SECTS, CODE32_START, INITRD_ADDR_MAX] = [512, 0x1f1, 0x214, 0x22c];
 
 /** When the image is packed. */
 function addSplitKernel(tree, kernel) {
   const image = fs.readFileSync(kernel);
   const split = (image[SETUP_SECTS] + 1) * SECTOR;
   image.writeUInt32LE(BODY_AT, CODE32_START);
+  // Or the firmware names an address for the initramfs, though it has none, and Linux believes it.
+  image.writeUInt32LE(0, INITRD_ADDR_MAX);
   fs.writeFileSync(tree.at(SETUP), image.subarray(0, split + SECTOR));
   fs.writeFileSync(tree.at(BODY), image.subarray(split));
 }

@@ -13,7 +13,7 @@ function readOptions() {
   const { values } = parseArgs({ options: OPTIONS });
   const stray = !values.files && WITH_FILES.find((name) => name in values);
   if (stray) throw new Error(`--${stray} goes with --files.`);
-  const jobs = Number(values.jobs ?? (values.files || values.only ? 1 : 2));
+  const jobs = Number(values.jobs ?? 1);
   if (!Number.isInteger(jobs) || jobs < 1) throw new Error('--jobs takes a number from 1 up.');
   const variables = (values.env ?? []).map((pair) => {
     const [, name, value] = /^([^=]+)=(.*)$/s.exec(pair) ?? [];

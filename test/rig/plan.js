@@ -1,4 +1,4 @@
-// What the rig runs. Boots are listed longest first, so that two at a time end together.
+// What the rig runs.
 const fs = require('node:fs');
 
 const { findInputs } = require('./inputs');
