@@ -14,11 +14,12 @@ chmod 755 /
 chmod 1777 /tmp
 ip link set lo up
 
+# Unsigned modules must come before lockdown, and privcmd looks for lockdown only as it loads.
+for name in $(echo "$rig_modules" | tr , ' '); do insmod "/modules/$name.ko"; done
+[ -z "$rig_lockdown" ] || echo integrity >/sys/kernel/security/lockdown
 # insmod, unlike modprobe, does not take a module's options from the kernel command line.
 options=$(sed -n 's/.*xen_privcmd\.\([^ ]*\).*/\1/p' /proc/cmdline)
 insmod /modules/xen-privcmd.ko $options
 insmod /modules/xen-evtchn.ko
 insmod /modules/xen-gntalloc.ko
-for name in $(echo "$rig_modules" | tr , ' '); do insmod "/modules/$name.ko"; done
-[ -z "$rig_lockdown" ] || echo integrity >/sys/kernel/security/lockdown
 cd /project || exit
