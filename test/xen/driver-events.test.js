@@ -106,10 +106,14 @@ describe('on the driver backend', () => {
     const ports = [port, world.port()];
     await Promise.all([ordinary.run(serve, ports[0], 0), root.run(serve, ports[1], [0, guest.id])]);
     for (const at of ports) (await echoing(at)).on('error', () => {});
+    const events = [
+      ['ECONNRESET', 'restore'],
+      ['ECONNRESET', `gone ${guest.id}`, 'restore'],
+    ];
     await guest.saveAndRestore();
 
     for (const [i, actor] of [ordinary, root].entries()) {
-      assert.deepEqual(await eventsOf(actor, 2), ['ECONNRESET', 'restore']);
+      assert.deepEqual(await eventsOf(actor, events[i].length), events[i]);
       (await echoing(ports[i])).destroy();
       const socket = argo.createSocket({ partner: guest.id });
       socket.send('anyone?', { domain: guest.id, port: ports[i] + 1000 });
