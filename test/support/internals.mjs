@@ -9,6 +9,7 @@ export { isXenGuest } from '../../lib/backends/xen/detect';
 export { GrantPages } from '../../lib/backends/xen/grant-pages';
 export * as hypercalls from '../../lib/backends/xen/hypercalls';
 export { Ledger } from '../../lib/backends/xen/ledger';
+export { Poller } from '../../lib/backends/xen/poller';
 export { RamfsPages } from '../../lib/backends/xen/ramfs-pages';
 export { RingRecord, UNREGISTER } from '../../lib/backends/xen/record';
 export { RingReader } from '../../lib/domain/ring-reader';

@@ -163,6 +163,7 @@ export class Interrupt implements Signal {
   }
 
   arm(): void {
+    this.poller.arm();
     if (!this.masked) return;
     this.masked = false;
     this.unmask();

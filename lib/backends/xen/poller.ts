@@ -11,6 +11,8 @@ export class Poller {
   private delay = 0;
   /** Since the last traffic, by the sum of the delays, which spares reading the clock. */
   private silence = 0;
+  /** `busy` once the listener has stayed awake from one look to the next, and so needs none. */
+  private listener: 'asleep' | 'woken' | 'busy' = 'asleep';
 
   constructor(private readonly look: () => void) {}
 
@@ -25,7 +27,14 @@ export class Poller {
   /** There has been traffic. */
   hurry(): void {
     this.silence = 0;
-    if (this.timer && this.delay > 1) this.setDelay(1);
+    if (this.timer && this.delay > 1 && this.listener !== 'busy') this.setDelay(1);
+  }
+
+  /** The listener is about to sleep. */
+  arm(): void {
+    const wasBusy = this.listener === 'busy';
+    this.listener = 'asleep';
+    if (wasBusy) this.hurry();
   }
 
   stop(): void {
@@ -40,9 +49,11 @@ export class Poller {
   }
 
   private readonly tick = (): void => {
+    this.listener = this.listener === 'asleep' ? 'woken' : 'busy';
     if (this.delay < SLOWEST_POLL_MS) {
       this.silence += this.delay;
-      if (this.silence * SHARE_OF_SILENCE >= 2 * this.delay) this.setDelay(2 * this.delay);
+      if (this.listener === 'busy') this.setDelay(SLOWEST_POLL_MS);
+      else if (this.silence * SHARE_OF_SILENCE >= 2 * this.delay) this.setDelay(2 * this.delay);
     }
     this.look();
   };

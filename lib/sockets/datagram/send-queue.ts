@@ -45,6 +45,7 @@ export class SendQueue implements LaneOwner {
   private readonly backlogged = new Set<Lane>();
   private compaction: NodeJS.Timeout | undefined;
   private countAtCompaction = 0;
+  private settledSinceReview = 0;
 
   constructor(
     private readonly sender: DatagramSender,
@@ -86,6 +87,7 @@ export class SendQueue implements LaneOwner {
 
   onSettled(lane: Lane, message: Outgoing): void {
     this.count(lane, -1, message.length);
+    this.settledSinceReview++;
     const { signal } = message;
     const watch = signal && this.watches.get(signal);
     if (!watch?.messages.delete(message) || watch.messages.size > 0) return;
@@ -98,7 +100,7 @@ export class SendQueue implements LaneOwner {
     this.backlogged.add(lane);
     const { count } = this.load;
     if (count - this.countAtCompaction >= COMPACT_AFTER_MESSAGES) this.compact();
-    else this.compaction ??= setTimeout(this.compact, COMPACT_AFTER_MS).unref();
+    else this.compaction ??= setTimeout(this.review, COMPACT_AFTER_MS).unref();
     this.countAtCompaction = Math.min(this.countAtCompaction, count);
   }
 
@@ -155,13 +157,21 @@ export class SendQueue implements LaneOwner {
     }
   }
 
-  private readonly compact = (): void => {
+  /** A queue that keeps moving will soon have sent what it holds, so that is left as it is. */
+  private readonly review = (): void => {
+    const isMoving = this.load.count > 0 && 4 * this.settledSinceReview >= this.load.count;
+    this.settledSinceReview = 0;
+    if (isMoving) this.compaction?.refresh();
+    else this.compact();
+  };
+
+  private compact(): void {
     clearTimeout(this.compaction);
     this.compaction = undefined;
     for (const lane of this.backlogged) lane.compact(this.load.count <= FEW);
     this.backlogged.clear();
     this.countAtCompaction = this.load.count;
-  };
+  }
 
   private laneFor(domain: number, port: number): Lane {
     const { last } = this;

@@ -36,9 +36,14 @@ export class Dialer implements Opener {
     private readonly plan: DialPlan,
     private readonly events: DialEvents,
   ) {
-    this.deadline = performance.now() + plan.waitMs;
+    this.deadline = plan.waitMs && performance.now() + plan.waitMs;
     connection.setOpener(this);
     this.begin();
+  }
+
+  /** In some guests, reading the clock is a system call. */
+  private get hasTimeLeft(): boolean {
+    return this.deadline > 0 && performance.now() < this.deadline;
   }
 
   onOpen(): void {
@@ -60,7 +65,7 @@ export class Dialer implements Opener {
 
   private begin(): void {
     const { host } = this.plan;
-    this.willRetry = performance.now() < this.deadline;
+    this.willRetry = this.hasTimeLeft;
     if (typeof host === 'number') {
       this.attempt(host);
       return;
@@ -110,7 +115,8 @@ export class Dialer implements Opener {
 
   private countDown(to: Address, left: number, excuses: number): void {
     const slice = this.plan.connectTimeout / SLICES;
-    const due = performance.now() + slice;
+    // Most connects end within the first slice, which therefore goes without the clock.
+    const due = left === SLICES ? Infinity : performance.now() + slice;
     this.timer = setTimeout(() => {
       if (excuses > 0 && performance.now() - due > LATE_MS) {
         this.countDown(to, left, excuses - 1);
@@ -125,7 +131,7 @@ export class Dialer implements Opener {
 
   private timeOut(to: Address): void {
     this.connection.detach();
-    this.willRetry = performance.now() < this.deadline;
+    this.willRetry = this.hasTimeLeft;
     this.tell('connectionAttemptTimeout', to);
     this.retryOrGiveUp(new ArgoError('ETIMEDOUT', 'connect', to));
   }
