@@ -1,5 +1,5 @@
 #!/bin/sh
-# Builds the addon with cmake-js under ASan and UBSan, and runs the suite on it.
+# Builds the addon with cmake-js under ASan and UBSan, and runs on it the tests that reach furthest into it.
 set -eu
 # Node's own headers, where they are installed, spare cmake-js a download.
 prefix=$(node -p "path.join(process.execPath, '..', '..')")
@@ -10,4 +10,6 @@ LD_PRELOAD="$(cc -print-file-name=libasan.so) $(cc -print-file-name=libstdc++.so
 # Node and the programs that the tests start leave memory to the end of the process on purpose.
 ASAN_OPTIONS=detect_leaks=0:quarantine_size_mb=4:malloc_context_size=5
 export XEN_ARGO_ADDON LD_PRELOAD ASAN_OPTIONS
-mocha --reporter dot "$@"
+mocha --no-config -r test/support/hooks.js -t 30000 -R dot test/domain test/pair/datagram.test.js \
+  test/pair/transport.test.js test/software/addon*.test.js test/software/bus.test.js \
+  test/software/cli-systemd.test.js test/software/runtimes.test.js "$@"

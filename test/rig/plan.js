@@ -14,7 +14,6 @@ const BULKY =
   'competing senders|in mixed sizes|pile up|gathered writes|while a flood|stalled reader';
 /** These need the peer to be another domain. */
 const TWO_DOMAINS = "the client's ring|only its partners|none of its rings";
-const DRIVER_EXTRAS = '16 MiB|TLS|as the server|the command|with C';
 
 const inBoth = (...args) => ['pv', 'pvh'].map((type) => inGuest(type, ...args));
 
@@ -40,21 +39,17 @@ function states({ driver }) {
 }
 
 function quick(inputs) {
-  const { missing } = inputs.driver;
+  const debian = states(inputs).filter(({ title }) => title === "Debian's Xen");
   return [
-    boot('Sockets', [
-      withPeer('pv', 'sockets', SOCKETS, { omit: BULKY }),
-      withPeer('pv', 'the driver as a peer', xen('driver'), { missing }),
-      inDom0('the driver backend', xen('driver-backend'), { missing, omit: DRIVER_EXTRAS }),
-    ]),
-    boot('One domain', [
+    boot('Argo on', [
       [
-        inGuest('pv', 'one domain', [...MEMORY, ...CONFORMANCE, ...LAST]),
-        inGuest('pvh', 'one domain', MEMORY),
+        inGuest('pv', 'one domain', [...xen('crash'), ...CONFORMANCE, ...LAST]),
+        inGuest('pvh', 'one domain', xen('crash')),
       ],
-      withPeer('pvh', 'a restore', xen('restore')),
+      withPeer('pv', 'sockets', SOCKETS, { omit: BULKY }),
+      withPeer('pv', 'a restore', xen('restore')),
     ]),
-    ...states(inputs),
+    ...debian,
   ];
 }
 
