@@ -34,7 +34,9 @@ async function compare(name, contenders, options, ready = {}) {
   if (contenders.length > 0) {
     const [[title, kind, library], ...rest] = contenders;
     return withActors(library, async (actors) => {
-      await measure(actors, kind, work, options['warm-up']);
+      // In passes, since the end of a stream makes V8 throw away some of its code.
+      for (let pass = 0; pass < 4; pass++)
+        await measure(actors, kind, work, options['warm-up'] / 4);
       const run = () => measure(actors, kind, work, options.seconds);
       await compare(name, rest, options, { ...ready, [title]: run });
     });
@@ -46,8 +48,8 @@ async function compare(name, contenders, options, ready = {}) {
 
 async function main() {
   const options = readOptions(
-    { rounds: 5, seconds: 0.6, 'warm-up': 1 },
-    { rounds: 2, seconds: 0.4, 'warm-up': 0.5 },
+    { rounds: 5, seconds: 0.6, 'warm-up': 4 },
+    { rounds: 2, seconds: 0.4, 'warm-up': 2 },
   );
   console.log(`Software backend, two processes, ${describeMachine()}`);
   const contenders = [

@@ -21,6 +21,7 @@ const TARGETS = {
   datagrams: { pv: 15, pvh: 4 },
 };
 const COLD = { ...WORKS.upload, title: 'the first 3 s of a stream, in new processes' };
+const WARM_UP_PASSES = 3;
 const DRIVER = '/modules/xen-argo.ko';
 
 const options = JSON.parse(atob(process.argv[2]));
@@ -71,7 +72,7 @@ async function forEach(names, action) {
   return results;
 }
 
-/** A contender: each call measures all the works. The first lets V8 compile, which is slow here. */
+/** A contender: each call measures all the works. The first lets V8 compile, which takes minutes here. */
 function inNode(actors, names, settings) {
   const round = (time) =>
     withHandles(
@@ -81,7 +82,9 @@ function inNode(actors, names, settings) {
     );
   let isWarm = false;
   return async () => {
-    if (!isWarm) await round(options['warm-up']);
+    // In passes, since each work and each new handle makes V8 throw away some of its code.
+    for (let pass = 0; !isWarm && pass < WARM_UP_PASSES; pass++)
+      await round(options['warm-up'] / WARM_UP_PASSES);
     isWarm = true;
     return round(seconds);
   };
@@ -146,6 +149,16 @@ function polling(actors) {
   );
 }
 
+/** What Node's own sockets take for a connection, between two processes of dom0. */
+async function nodeConnects() {
+  const actors = await Promise.all([0, 1].map(() => places[1].actor()));
+  const run = (time) => measure(actors, 'node', WORKS.connects, time);
+  await run(options['warm-up']);
+  const [Node] = await inTurn(rounds, () => run(seconds));
+  printComparison({ ...WORKS.connects, title: 'connects on a Unix socket in dom0' }, { Node });
+  await Promise.all(actors.map((actor) => actor.kill()));
+}
+
 async function onDriver(actors) {
   if (!hasDriver) return;
   const names = ['upload', 'download', 'roundTrips'];
@@ -165,7 +178,7 @@ async function benchmark(type) {
   const own = (cost) => (actors) => withHandles(actors, () => cost(actors, options));
   const { timers, startUp, firstMessage, idle, memory, idleStreams } = costs;
   const extras = { cold, polling, firstMessage: own(firstMessage), idle: own(idle) };
-  const pvOnly = { timers: own(timers), startUp, onDriver };
+  const pvOnly = { timers: own(timers), startUp, nodeConnects, onDriver };
   const slow = {
     manyRings: own(scaling.manyRings),
     memory: own(memory),

@@ -27,8 +27,8 @@ async function boot(platform, options) {
 
 async function main() {
   const options = readOptions(
-    { rounds: 3, seconds: 1.5, 'warm-up': 8 },
-    { rounds: 1, seconds: 1.5, 'warm-up': 4 },
+    { rounds: 3, seconds: 2, 'warm-up': 24 },
+    { rounds: 1, seconds: 1.5, 'warm-up': 9 },
   );
   const all = options.guests.split(',');
   const unknown = all.find((guest) => !Object.hasOwn(PLATFORMS, guest));
