@@ -31,8 +31,8 @@ describe("a datagram socket's send queue", () => {
     const actor = await world.softwarePlace(bus, 0).actor();
     const measure = async ({ argo, collectGarbage, sleep }, to, limit, size, parent, signals) => {
       const used = async () => {
-        collectGarbage();
-        await sleep(15);
+        // Buffers are freed by another thread, which the next collection waits for.
+        for (let i = 0; i < 3; i++) await sleep(10, collectGarbage());
         collectGarbage();
         const { heapUsed, arrayBuffers } = process.memoryUsage();
         return heapUsed + arrayBuffers;

@@ -59,6 +59,21 @@ onEachNetwork('a wrapped socket', (on) => {
     );
   });
 
+  it('hears that a write is done before it hears the answer', async () => {
+    await serve(echo);
+    const secure = connect();
+    await once(secure, 'secureConnect');
+    const overtaken = [];
+    for (let i = 0; i < 200; i++) {
+      let isDone = false;
+      secure.write('?', () => (isDone = true));
+      await once(secure, 'data');
+      if (!isDone) overtaken.push(i);
+    }
+    secure.destroy();
+    assert.deepEqual(overtaken, []);
+  });
+
   for (const size of [1000, 60_000]) {
     it(`keeps ${size} bytes from a peer that has ended and gone`, async () => {
       let gone;

@@ -133,15 +133,17 @@ export async function privcmdReady(): Promise<void> {
   }
 }
 
+export function notXen(): ArgoUnavailableError {
+  return new ArgoUnavailableError(
+    'not-xen',
+    'ENODEV',
+    'This machine is not a Xen guest.',
+    'Run in dom0 or a domU, or choose the software backend (XEN_ARGO_BACKEND=software).',
+  );
+}
+
 export function reachXen(progress: Progress): { privcmd: Privcmd; identity: Identity } {
-  if (!isXenGuest()) {
-    throw new ArgoUnavailableError(
-      'not-xen',
-      'ENODEV',
-      'This machine is not a Xen guest.',
-      'Run in dom0 or a domU, or choose the software backend (XEN_ARGO_BACKEND=software).',
-    );
-  }
+  if (!isXenGuest()) throw notXen();
   progress('xen', `a ${guestType() ?? 'Xen'} guest`);
   const { Privcmd } = addon();
   progress('addon', 'loaded');

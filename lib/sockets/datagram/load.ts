@@ -1,7 +1,7 @@
 /** What a queued message counts for against a limit, beyond its payload. */
 const COUNTED = 64;
-/** About what it takes of the heap, with its promise and one handler of the caller's. */
-const HEAP = 432;
+/** A little more than it takes of the heap, with its promise and one handler of the caller's. */
+const HEAP = 464;
 /** What a signal takes, with our listener. */
 const HEAP_FOR_SIGNAL = 1536;
 

@@ -61,6 +61,11 @@ export class Connection implements Sink, Holder {
     return this.afterWrite ? (this.channel?.unsent ?? this.writing) : 0;
   }
 
+  /** Whether what arrives now has something ahead of it. */
+  private get mustWait(): boolean {
+    return this.backlog.size > 0 || this.owner.awaitsWriteReport;
+  }
+
   /** From now on it closes with the handle, and can keep the process alive. */
   join(context: StreamContext): void {
     this.context = context;
@@ -233,7 +238,7 @@ export class Connection implements Sink, Holder {
   }
 
   onData(data: Buffer): void {
-    const ready = this.reading && !this.flushing && this.backlog.size === 0;
+    const ready = this.reading && !this.flushing && !this.mustWait;
     if (ready && data.length <= this.owner.largestRead) {
       this.deliver(data);
     } else {
@@ -249,7 +254,7 @@ export class Connection implements Sink, Holder {
     this.peerEnd = 'arrived';
     if (!this.reading || this.flushing) return;
     // With no data to hold it back, `end` would overtake code that awaits the connection.
-    if (this.bytesRead === 0 || this.backlog.size > 0) this.flushSoon(true);
+    if (this.bytesRead === 0 || this.mustWait) this.flushSoon(true);
     else this.deliverEnd();
   }
 

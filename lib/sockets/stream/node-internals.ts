@@ -167,7 +167,7 @@ export class Handle extends NativeStream implements NativeSide {
       this.finishWrite(request, errno);
     };
     this.owner.wrapped = true;
-    if (this.connection.write(chunks, finish)) setImmediate(finish);
+    if (this.connection.write(chunks, finish)) this.owner.reportWriteLater(finish);
     return 0;
   }
 

@@ -21,6 +21,7 @@ export interface NativeSide {
 /** Passes a connection's events to a `net.Socket`, or to the TLS or HTTP/2 that has taken it over. */
 export class SocketOwner implements Owner {
   wrapped = false;
+  awaitsWriteReport = false;
   largestRead = Infinity;
   socket!: Socket;
   buffer!: ReadBuffer;
@@ -62,6 +63,15 @@ export class SocketOwner implements Owner {
     // What the socket has buffered is handed over in the next tick, and nothing may overtake it.
     if (!this.wrapped) this.connection.flushSoon(true);
     this.wrapped = true;
+  }
+
+  /** For a write of TLS's or HTTP/2's that was done at once. */
+  reportWriteLater(report: () => void): void {
+    this.awaitsWriteReport = true;
+    setImmediate(() => {
+      this.awaitsWriteReport = false;
+      report();
+    });
   }
 
   deliver(data: Buffer): void {

@@ -4,7 +4,7 @@ import { existsSync } from 'node:fs';
 import { ERRNO } from '../../abi/errno';
 import { ArgoUnavailableError } from '../../abi/errors';
 import type { Progress } from '../../backends/contract';
-import { refusedByXen } from '../../backends/xen/availability';
+import { notXen, refusedByXen } from '../../backends/xen/availability';
 import { guestType, isXenGuest } from '../../backends/xen/detect';
 import { adoptDevice, openDevice } from '../../native/device';
 import { addon } from '../../native/load';
@@ -57,14 +57,7 @@ export function isGone(domain: number): boolean {
 
 /** Throws unless the devices open and Xen has Argo. Returns what a ring for dom0 came to. */
 export function reachDriver(progress: Progress): number {
-  if (!hasDevices() && !isXenGuest()) {
-    throw new ArgoUnavailableError(
-      'not-xen',
-      'ENODEV',
-      'This machine is not a Xen guest.',
-      'Run in dom0 or a domU, or choose the software backend (XEN_ARGO_BACKEND=software).',
-    );
-  }
+  if (!hasDevices() && !isXenGuest()) throw notXen();
   progress('xen', `a ${guestType() ?? 'Xen'} guest`);
   addon();
   progress('addon', 'loaded');
