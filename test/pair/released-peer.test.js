@@ -18,7 +18,8 @@ for (const role of ['server', 'client']) {
       }
       const start = (place, as) => place.actor({ lasting: true, library: as === role && folder });
       const [here, there] = [await world.here(), await world.there()];
-      [client, server] = await Promise.all([start(there, 'client'), start(here, 'server')]);
+      client = await start(there, 'client');
+      server = await start(here, 'server');
     });
     after(async () => {
       for (const actor of [client, server]) await actor?.run(({ argo }) => argo.close());

@@ -61,16 +61,18 @@ onEachNetwork('a wrapped socket', (on) => {
 
   it('hears that a write is done before it hears the answer', async () => {
     await serve(echo);
-    const secure = connect();
-    await once(secure, 'secureConnect');
     const overtaken = [];
-    for (let i = 0; i < 200; i++) {
-      let isDone = false;
-      secure.write('?', () => (isDone = true));
-      await once(secure, 'data');
-      if (!isDone) overtaken.push(i);
+    // The first write of each comes right behind the handshake's last.
+    for (let round = 0; round < 10; round++) {
+      const secure = connect();
+      for (let i = 0; i < 20; i++) {
+        let isDone = false;
+        secure.write('?', () => (isDone = true));
+        await once(secure, 'data');
+        if (!isDone) overtaken.push(i);
+      }
+      await outcome(secure.end());
     }
-    secure.destroy();
     assert.deepEqual(overtaken, []);
   });
 

@@ -66,8 +66,11 @@ const programs = {
       return listen(require('node:https').createServer(SECURE.server, answer), port);
     },
     async call(host, port) {
+      const https = require('node:https');
+      // From Node 26, a request with its own checkServerIdentity gets a connection of its own.
+      const agent = new https.Agent({ keepAlive: true, ...SECURE.client });
       const get = async () => {
-        const request = require('node:https').get(`https://${host}:${port}/`, SECURE.client);
+        const request = https.get(`https://${host}:${port}/`, { agent });
         return text((await once(request, 'response'))[0]);
       };
       return [await get(), await get()];

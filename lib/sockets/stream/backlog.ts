@@ -20,9 +20,28 @@ export class Backlog {
   private block: Buffer | undefined;
   private start = 0;
   private end = 0;
+  private isHolding = false;
+  private held = 0;
+
+  /** How many bytes shift() can give. */
+  get ready(): number {
+    return this.size - this.held;
+  }
+
+  /** Whether new data may go straight to the reader. */
+  get canBeSkipped(): boolean {
+    return this.size === 0 && !this.isHolding;
+  }
+
+  /** While this is on, what is pushed is not ready. */
+  holdNew(on: boolean): void {
+    this.isHolding = on;
+    this.held = 0;
+  }
 
   push(chunk: Buffer): void {
     this.size += chunk.length;
+    if (this.isHolding) this.held += chunk.length;
     if (chunk.length >= SMALL_CHUNK) {
       this.seal();
       this.chunks.push(chunk);
@@ -42,8 +61,9 @@ export class Backlog {
     }
   }
 
-  /** The oldest bytes, at most `limit` of them. There must be some. */
+  /** The oldest bytes, at most `limit` of them. Some must be ready. */
   shift(limit: number): Buffer {
+    limit = Math.min(limit, this.ready);
     if (this.first === this.chunks.length) this.seal();
     let chunk = this.chunks[this.first]!;
     if (chunk.length > limit) {
@@ -61,7 +81,7 @@ export class Backlog {
   clear(): void {
     this.chunks = [];
     this.block = undefined;
-    this.size = this.first = this.start = this.end = 0;
+    this.size = this.held = this.first = this.start = this.end = 0;
   }
 
   private seal(): void {

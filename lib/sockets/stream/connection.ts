@@ -31,12 +31,12 @@ export class Connection implements Sink, Holder {
   closed = false;
   /** Why it went down. The socket may not have heard yet. */
   failure: Error | undefined;
+  readonly backlog = new Backlog();
 
   private context: StreamContext | undefined;
   private opener: Opener | undefined;
   private lease: Lease | undefined;
   private channel: Channel | undefined;
-  private readonly backlog = new Backlog();
   private charged = 0;
   private flushing = false;
   private referenced = true;
@@ -59,11 +59,6 @@ export class Connection implements Sink, Holder {
   /** How much of the current write has yet to go. */
   get unsent(): number {
     return this.afterWrite ? (this.channel?.unsent ?? this.writing) : 0;
-  }
-
-  /** Whether what arrives now has something ahead of it. */
-  private get mustWait(): boolean {
-    return this.backlog.size > 0 || this.owner.awaitsWriteReport;
   }
 
   /** From now on it closes with the handle, and can keep the process alive. */
@@ -125,12 +120,12 @@ export class Connection implements Sink, Holder {
   flush(): void {
     const { backlog, owner } = this;
     try {
-      while (this.reading && backlog.size > 0) this.deliver(backlog.shift(owner.largestRead));
+      while (this.reading && backlog.ready > 0) this.deliver(backlog.shift(owner.largestRead));
     } finally {
       this.flushing = false;
       if (this.reading && backlog.size > 0) this.flushSoon(true);
     }
-    if (this.reading && !this.closed) {
+    if (this.reading && !this.closed && backlog.size === 0) {
       this.channel?.setReading(true);
       if (this.peerEnd === 'arrived') this.deliverEnd();
     }
@@ -238,7 +233,7 @@ export class Connection implements Sink, Holder {
   }
 
   onData(data: Buffer): void {
-    const ready = this.reading && !this.flushing && !this.mustWait;
+    const ready = this.reading && !this.flushing && this.backlog.canBeSkipped;
     if (ready && data.length <= this.owner.largestRead) {
       this.deliver(data);
     } else {
@@ -254,7 +249,7 @@ export class Connection implements Sink, Holder {
     this.peerEnd = 'arrived';
     if (!this.reading || this.flushing) return;
     // With no data to hold it back, `end` would overtake code that awaits the connection.
-    if (this.bytesRead === 0 || this.mustWait) this.flushSoon(true);
+    if (this.bytesRead === 0 || !this.backlog.canBeSkipped) this.flushSoon(true);
     else this.deliverEnd();
   }
 
@@ -344,7 +339,8 @@ export class Connection implements Sink, Holder {
   private giveUp(failure: Error): void {
     const { backlog, owner } = this;
     if (!this.settings.asNet) {
-      while (backlog.size > 0) this.deliver(backlog.shift(owner.largestRead));
+      backlog.holdNew(false);
+      while (backlog.ready > 0) this.deliver(backlog.shift(owner.largestRead));
       owner.empty(true);
     }
     this.fail(failure);

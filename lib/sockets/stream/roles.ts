@@ -18,8 +18,6 @@ export interface Owner {
   readonly largestRead: number;
   /** Whether TLS or HTTP/2 reads in its place. */
   readonly wrapped: boolean;
-  /** That has yet to hear of a finished write, which the answer to it must not overtake. */
-  readonly awaitsWriteReport: boolean;
   /**
    * - `done`: the reader has all that it can use, so an error would cost it nothing.
    * - `behind`: it has more to read.

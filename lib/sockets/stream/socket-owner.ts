@@ -21,7 +21,6 @@ export interface NativeSide {
 /** Passes a connection's events to a `net.Socket`, or to the TLS or HTTP/2 that has taken it over. */
 export class SocketOwner implements Owner {
   wrapped = false;
-  awaitsWriteReport = false;
   largestRead = Infinity;
   socket!: Socket;
   buffer!: ReadBuffer;
@@ -65,11 +64,12 @@ export class SocketOwner implements Owner {
     this.wrapped = true;
   }
 
-  /** For a write of TLS's or HTTP/2's that was done at once. */
+  /** For a write of TLS's or HTTP/2's that was done at once. Its answer must not overtake the report. */
   reportWriteLater(report: () => void): void {
-    this.awaitsWriteReport = true;
+    const { backlog } = this.connection;
+    backlog.holdNew(true);
     setImmediate(() => {
-      this.awaitsWriteReport = false;
+      backlog.holdNew(false);
       report();
     });
   }
