@@ -17,6 +17,8 @@ const COMPACT_RING_SIZE = 49_088;
 const MOST_LISTED_AT_FULL_SIZE = 32;
 const MOST_ADDED_AT_FULL_SIZE = 4;
 const PORT_ATTEMPTS = 8;
+/** Xen takes seconds to free a large guest's memory. */
+const DYING_MS = 10_000;
 /** Stands for the directory among the troubles, where a name or an id stands for that partner. */
 const DIRECTORY = '';
 
@@ -61,6 +63,7 @@ export class Partners<T extends { close(): void }> {
   private readonly follower: DirectoryFollower;
   /** What has been reported, and is being tried again in silence. */
   private troubles = new Set<number | string>();
+  private readonly refusedSince = new Map<number, number>();
   private ownId: number;
   private state: 'starting' | 'open' | 'closed' = 'starting';
   private readonly news: (() => void)[] = [];
@@ -262,14 +265,24 @@ export class Partners<T extends { close(): void }> {
     const failures =
       this.state === 'starting' ? this.openFirst(missing, true) : this.openAll(missing);
     for (const [partner, error] of failures) {
-      // A domain that is dying can still be listed.
-      if (hasCode(error, 'ESRCH')) this.troubles.add(partner);
+      if (this.mayBeDying(partner, error)) this.troubles.add(`dying ${partner}`);
       else note(partner, error);
+    }
+    for (const partner of this.refusedSince.keys()) {
+      if (!failures.has(partner)) this.refusedSince.delete(partner);
     }
     for (const [partner, incarnation] of domains) {
       const member = this.members.get(partner);
       if (member) member.incarnation = incarnation;
     }
+  }
+
+  /** A dying domain can still be listed. It loses its Argo first, as if a policy had given it none. */
+  private mayBeDying(partner: number, error: Error): boolean {
+    if (!hasCode(error, 'ECONNREFUSED')) return hasCode(error, 'ESRCH');
+    const since = this.refusedSince.get(partner) ?? performance.now();
+    this.refusedSince.set(partner, since);
+    return performance.now() - since < DYING_MS;
   }
 
   /** The transport has moved the ring that was partnered with this domain to its new id. */

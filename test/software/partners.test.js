@@ -1,6 +1,6 @@
 const assert = require('node:assert/strict');
 
-const { listRings } = require('../..');
+const { ArgoError, listRings } = require('../..');
 const { ringPages } = require('xen-argo/abi');
 const { exists, once, outcome, range, sleep, until } = require('../support/helpers');
 const { world } = require('../support/world');
@@ -99,7 +99,29 @@ for (const [kind, { start, ask }] of Object.entries(KINDS)) {
       assert.deepEqual(owner.partners, [1, 3]);
     });
 
-    it('warn of such a one where nobody listens for it', async () => {
+    it('report a listed domain without Argo only once it cannot be just dying', async () => {
+      const { backend } = argo.state;
+      const register = backend.registerRing.bind(backend);
+      let refusals = 0;
+      backend.registerRing = (spec, replace) => {
+        if (spec.partner !== 2) return register(spec, replace);
+        refusals++;
+        throw new ArgoError('ECONNREFUSED', 'register_ring');
+      };
+      await serve('each');
+      await bus.createDomain(2);
+      await until(() => refusals > 0);
+      await sleep(20);
+      assert.deepEqual(events, ['+0']);
+
+      const now = performance.now.bind(performance);
+      performance.now = () => now() + 10_000;
+      world.after(() => delete performance.now);
+      await until(() => events.length > 1);
+      assert.deepEqual(events, ['+0', 'ECONNREFUSED 2']);
+    });
+
+    it('warn of one that cannot be registered where nobody listens for it', async () => {
       await bus.destroyDomain(2);
       const listeners = process.rawListeners('warning');
       process.removeAllListeners('warning');

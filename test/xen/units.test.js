@@ -30,7 +30,7 @@ describe("the proxy's example units", () => {
     const withJournal = (line) => guest.sh(`${line} || { journalctl -n 40 --no-pager; exit 1; }`);
     assert.equal(
       await withJournal('wget -qO- http://127.0.0.1:8080/'),
-      `hello, domain ${guest.id}\n`,
+      `hello, domain ${guest.id}`,
     );
     const client = `net.connect("/run/argo-vsock/0").end("CONNECT 7\\n").pipe(process.stdout)`;
     assert.match(await withJournal(`node -e '${client}'`), /^OK \d+\nfrom dom0$/);
@@ -38,7 +38,7 @@ describe("the proxy's example units", () => {
 
     await systemctl(guest, `stop ${services}`);
     assert.deepEqual(await show('Result'), ['success', 'success']);
-    assert.equal(await guest.sh('xen-argo rings'), 'No rings.\n');
+    assert.equal(await guest.sh('xen-argo rings'), 'No rings.');
 
     // It returns once the service has said that it is ready.
     const withoutRoot = 'systemd-run -p Type=notify -p DynamicUser=yes -p CapabilityBoundingSet=';
