@@ -103,8 +103,10 @@ module.exports = async (random) => {
     const fault = ring.findFault() ?? ring.findFault();
     if (fault) codes.add(clearCode(fault));
     if (result < 0) await attempt(() => result);
+    // An entry that is gone, with more rings counted as spent, is what a replacement leaves.
+    const looksReplaced = ring.mayBeReplaced();
     assert.ok(
-      !codes.has(refusal) || fault,
+      !codes.has(refusal) || fault || looksReplaced,
       `the ring went without a word, after damage to ${name}`,
     );
   }

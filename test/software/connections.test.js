@@ -110,6 +110,18 @@ describe('connections', () => {
       greedy.destroy();
     });
 
+    it('let no small write take the room that a larger one waits for', async () => {
+      const order = [];
+      const note = (stream) =>
+        stream.on('error', () => {}).on('data', (data) => order.push(data[0]));
+      await serve(note, {}, { ringSize: 4096 });
+      const [large, small] = [await connected(), await connected()];
+      for (let i = 0; i < 3; i++) large.write(Buffer.alloc(1500, 0));
+      small.write(Buffer.of(1));
+      await until(() => order.length === 4);
+      assert.deepEqual(order, [0, 0, 0, 1]);
+    });
+
     it('share the room that comes free, though one has much more to send', async () => {
       const order = [];
       const note = (stream) =>

@@ -71,7 +71,7 @@ export class SoftwareRing implements RegisteredRing {
       return new ArgoError('ESRCH', 'read', at, `its partner, domain ${partner}, is gone`);
     }
     // Twice, since a restore removes rings a moment before it says so.
-    const isMissing = !this.entry() && this.table.spent === this.spent;
+    const isMissing = !this.entry() && !this.mayBeReplaced();
     if (isMissing && this.wasMissing) return this.table.overwritten();
     this.wasMissing = isMissing;
     return undefined;
@@ -93,6 +93,13 @@ export class SoftwareRing implements RegisteredRing {
     const { port, partner, serial } = this.identity;
     const entry = this.table.find(port, partner);
     return entry?.serial === serial ? entry : undefined;
+  }
+
+  private mayBeReplaced(): boolean {
+    const { table, identity } = this;
+    const isOurs = ({ serial, owner }: Entry): boolean =>
+      serial === identity.serial && owner === identity.owner;
+    return table.spent !== this.spent && !table.entries().some(isOurs);
   }
 
   private partnerTable(): DomainTable | undefined {
