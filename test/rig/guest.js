@@ -10,7 +10,7 @@ const { hvmBoot } = require('./hvm');
 const { Link } = require('./link');
 const { HASTE } = require('./qemu');
 
-const BOOT_LIMIT_MS = 300_000;
+const BOOT_LIMIT_MS = 600_000;
 /** The agent speaks every few seconds. */
 const SILENCE_LIMIT_MS = 180_000;
 const DEFAULT_TYPE = process.arch === 'x64' ? 'pv' : 'pvh';

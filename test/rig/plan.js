@@ -64,7 +64,8 @@ function platforms() {
   return [
     boot('Arm64', [[dom0, guest('pvh')], sockets('pvh')], { platform: 'arm64' }),
     boot('Linux 6.12', [[dom0, guest('pvh')], sockets('pv')], { platform: 'linux-6.12' }),
-    boot('HVM', [guest('hvm'), sockets('hvm')], { hvm: true }),
+    // Emulated, such a guest takes minutes to boot.
+    boot('HVM', [guest('hvm')], { hvm: true }),
     // Debian's tools cannot start guests on this Xen.
     boot('PVH dom0', [dom0, sockets('self', `${BULKY}|${TWO_DOMAINS}`)], { platform: 'pvh-dom0' }),
   ];
