@@ -50,7 +50,7 @@ export interface RingInfo {
 }
 
 const WAKE_UPS: Record<WakeUps, string> = {
-  interrupt: 'by VIRQ_ARGO',
+  interrupt: 'by VIRQ_ARGO, the interrupt',
   doorbell: 'by doorbell',
   polling: `by polling, which adds up to ${SLOWEST_POLL_MS} ms after a pause`,
 };
