@@ -19,6 +19,7 @@ describe('xen-argo under systemd', () => {
   /** The command starts when the first client comes. */
   async function activate(options, words) {
     const variables = ['BACKEND', 'BUS', 'DOMAIN', 'ADDON'].map((name) => `-EXEN_ARGO_${name}`);
+    if (process.env.ASAN_OPTIONS) variables.push('-ELD_PRELOAD', '-EASAN_OPTIONS');
     const args = [...options, ...variables, process.execPath, MAIN, ...words.split(' ')];
     const running = follow(guest.spawn('systemd-socket-activate', args));
     await running.ready(new RegExp(`as ${2 + options.filter((o) => o.startsWith('-l')).length}`));
