@@ -1,3 +1,5 @@
+import { MAX_RING_SIZE, MIN_RING_SIZE } from './limits';
+
 // Ring arithmetic, as Xen does it.
 
 export const PAGE_SIZE = 4096;
@@ -40,4 +42,8 @@ export function sanitizeRx(size: number, rx: number): number {
 
 export function isValidPointer(size: number, pointer: number): boolean {
   return pointer >= 0 && pointer < size && (pointer & 15) === 0;
+}
+
+export function isRingSize(size: number): boolean {
+  return size >= MIN_RING_SIZE && size <= MAX_RING_SIZE && size % 16 === 0;
 }

@@ -37,7 +37,7 @@ describe('dying peers', () => {
 
   it('a guest destroyed in mid-transfer gives errors and no hang, and the next is served', async () => {
     const { argo, back } = pair;
-    const doomed = await world.newDomain();
+    const doomed = await world.newDomain({ type: process.env.XEN_ARGO_TEST_DOOMED });
     const guest = await doomed.actor();
     const outcomes = [];
     let received = 0;

@@ -103,7 +103,9 @@ function full(inputs) {
     driverBoot(inputs),
     boot('Sockets', [
       withPeer('pv', 'sockets', ['test/pair', ...xen('tools')]),
-      withPeer('pvh', 'sockets', pair('files', 'death')),
+      // Under TCG, two PVH guests on one CPU corrupt each other's processes, also without Argo.
+      withPeer('pvh', 'sockets', pair('files', 'death'), { omit: 'destroyed in mid' }),
+      withPeer('pv', 'a PVH guest dies', pair('death'), { set: { DOOMED: 'pvh' } }),
     ]),
     boot('Restores', [
       ['pv', 'pvh'].map(restores),

@@ -1,13 +1,14 @@
 import { XEN_ARGO_DOMID_ANY } from '../../abi/constants';
 import { ArgoError } from '../../abi/errors';
 import { MAX_RINGS_PER_DOMAIN } from '../../abi/limits';
+import { isRingSize } from '../../abi/ring-math';
 import type { RingSpec } from '../contract';
 import { claimTable } from '../shared/format';
 import { LOCK_TIMEOUT_MS } from '../../support/retry';
 import type { Roster } from '../shared/roster';
 import { damaged } from '../shared/state-errors';
 import type { Storage } from '../shared/storage';
-import { isRingSize, ringFileSize, SharedRing } from './shared-ring';
+import { ringFileSize, SharedRing } from './shared-ring';
 import { WordLock } from './word-lock';
 
 const MAGIC = 0x44677241;

@@ -1,12 +1,13 @@
 import { DOMID_FIRST_RESERVED, XEN_ARGO_DOMID_ANY } from '../../abi/constants';
 import { ERRNO } from '../../abi/errno';
 import { ArgoError } from '../../abi/errors';
+import { isRingSize } from '../../abi/ring-math';
 import type { RegisteredRing, RingSpec } from '../contract';
 import { registerError } from '../shared/register-error';
 import type { Bus } from './bus';
 import { type DomainTable, type Entry, type RingIdentity, ringName } from './domain-table';
 import type { Residence } from './residence';
-import { isRingSize, ringFileSize, SharedRing } from './shared-ring';
+import { ringFileSize, SharedRing } from './shared-ring';
 
 /** Removes the rings whose owners are dead, and returns them. */
 export function removeDead(bus: Bus, table: DomainTable): Entry[] {

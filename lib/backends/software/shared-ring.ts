@@ -1,5 +1,5 @@
 import { ERRNO } from '../../abi/errno';
-import { MAX_RING_SIZE, MAX_WAITING_DOMAINS, MIN_RING_SIZE } from '../../abi/limits';
+import { MAX_WAITING_DOMAINS } from '../../abi/limits';
 import {
   footprint,
   isValidPointer,
@@ -25,10 +25,6 @@ const DATA = PRIVATE_SIZE + RING_HEADER_SIZE;
 
 /** How long a sender waits for another that is in the middle of a copy. */
 const TIMEOUT_MS = 250;
-
-export function isRingSize(size: number): boolean {
-  return size >= MIN_RING_SIZE && size <= MAX_RING_SIZE && size % 16 === 0;
-}
 
 export function ringFileSize(size: number): number {
   return DATA + size;

@@ -8,7 +8,7 @@ import {
 } from '../../abi/constants';
 import { ERRNO } from '../../abi/errno';
 import { ArgoError, ArgoUnavailableError, hasCode } from '../../abi/errors';
-import { PAGE_SIZE, RING_HEADER_SIZE } from '../../abi/ring-math';
+import { isRingSize, PAGE_SIZE, RING_HEADER_SIZE } from '../../abi/ring-math';
 import { xen_argo_register_ring } from '../../abi/structs';
 import { addon } from '../../native/load';
 import type { RegisteredRing, RingSpec } from '../contract';
@@ -184,7 +184,8 @@ export class XenRing implements RegisteredRing {
    * it has, and that the other records say so. Needs the key's lock.
    */
   private clearIfDropped(result: number): boolean {
-    if (!WHILE_TAKING_FRAMES.includes(-result)) return false;
+    // A wrong size is EINVAL too, and is refused before the old ring is touched.
+    if (!WHILE_TAKING_FRAMES.includes(-result) || !isRingSize(this.spec.size)) return false;
     const { ledger, record } = this;
     const request = record.header.unregister;
     const answer = despiteFaults(() =>
