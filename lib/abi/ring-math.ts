@@ -1,6 +1,5 @@
-import { MAX_RING_SIZE, MIN_RING_SIZE } from './limits';
-
 // Ring arithmetic, as Xen does it.
+import { MAX_RING_SIZE, MIN_RING_SIZE } from './limits';
 
 export const PAGE_SIZE = 4096;
 export const RING_HEADER_SIZE = 64;
