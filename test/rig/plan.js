@@ -39,18 +39,14 @@ function states({ driver }) {
 }
 
 function quick(inputs) {
+  const main = boot('Argo on', [
+    inGuest('pv', 'one domain', [...xen('crash'), ...CONFORMANCE]),
+    withPeer('pv', 'sockets', SOCKETS, { omit: BULKY }),
+    withPeer('pv', 'a restore', xen('restore')),
+  ]);
+  // So that some Xen boots on a machine that has only Debian's.
   const debian = states(inputs).filter(({ title }) => title === "Debian's Xen");
-  return [
-    boot('Argo on', [
-      [
-        inGuest('pv', 'one domain', [...xen('crash'), ...CONFORMANCE, ...LAST]),
-        inGuest('pvh', 'one domain', xen('crash')),
-      ],
-      withPeer('pv', 'sockets', SOCKETS, { omit: BULKY }),
-      withPeer('pv', 'a restore', xen('restore')),
-    ]),
-    ...debian,
-  ];
+  return inputs.argoXen.missing ? [main, ...debian] : [main];
 }
 
 /** Conformance, sockets and the kill test on each of the others. */
