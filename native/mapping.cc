@@ -7,6 +7,8 @@
 namespace argo {
 namespace {
 
+// MADV_POPULATE_WRITE, which is missing from older C libraries' headers.
+constexpr int kPopulateWrite = 23;
 constexpr napi_type_tag kMappingTag = {0x78656e2d6172676f, 0x6d617070696e6731};
 
 // Null once the buffer is detached: its mapping may have been deleted by then.
@@ -59,11 +61,21 @@ Napi::Value ReadPagemap(const Napi::CallbackInfo& info) {
                 OrErrno(pread(pagemap, entries.data, entries.size, static_cast<off_t>(offset))));
 }
 
+Napi::Value Populate(const Napi::CallbackInfo& info) {
+  const Bytes bytes = ToBytes(info[0]);
+  const size_t page = sysconf(_SC_PAGESIZE);
+  const size_t skipped = -reinterpret_cast<uintptr_t>(bytes.data) % page;
+  if (bytes.size < skipped + page) return Result(info, 0);
+  const size_t size = (bytes.size - skipped) / page * page;
+  return Result(info, OrErrno(madvise(bytes.data + skipped, size, kPopulateWrite)));
+}
+
 }  // namespace
 
 void ExportMapping(Napi::Env env, Napi::Object exports) {
   exports.Set("map", Napi::Function::New<Map>(env));
   exports.Set("unmap", Napi::Function::New<Unmap>(env));
+  exports.Set("populate", Napi::Function::New<Populate>(env));
   exports.Set("readPagemap", Napi::Function::New<ReadPagemap>(env));
 }
 

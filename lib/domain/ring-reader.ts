@@ -10,6 +10,7 @@ import {
   usedBytes,
 } from '../abi/ring-math';
 import type { RegisteredRing } from '../backends/contract';
+import { receiveBuffer } from '../native/receive-buffer';
 import { MAX_SLICE, Slab } from './slab';
 
 const FIRST_WORD = RING_HEADER_SIZE / 4;
@@ -110,7 +111,7 @@ export class RingReader {
   /** The payload. A small one shares its ArrayBuffer with others. */
   copyPooled(): Buffer {
     const { length } = this;
-    if (length > MAX_SLICE) return this.copyTo(Buffer.allocUnsafeSlow(length), 0);
+    if (length > MAX_SLICE) return this.copyTo(receiveBuffer(length), 0);
     const offset = slab.take(length);
     const payload = Buffer.from(slab.memory, offset, length);
     const start = this.offsetOf(0);

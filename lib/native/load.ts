@@ -115,6 +115,11 @@ export function findAddon(): Addon | undefined {
   return (loaded = holder.exports);
 }
 
+/** For what can do without it, and must not be the first to load it. */
+export function loadedAddon(): Addon | undefined {
+  return loaded;
+}
+
 function absence(): string {
   return `There is no native addon for ${process.platform}-${process.arch}`;
 }

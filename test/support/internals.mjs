@@ -14,6 +14,7 @@ export { RamfsPages } from '../../lib/backends/xen/ramfs-pages';
 export { RingRecord, UNREGISTER } from '../../lib/backends/xen/record';
 export { RingReader } from '../../lib/domain/ring-reader';
 export { addon } from '../../lib/native/load';
+export { receiveBuffer } from '../../lib/native/receive-buffer';
 export * as settings from '../../lib/support/settings';
 export { Domain } from '../../lib/domain/domain';
 export { Session } from '../../lib/protocol/session';

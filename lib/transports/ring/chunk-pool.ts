@@ -1,3 +1,5 @@
+import { receiveBuffer } from '../../native/receive-buffer';
+
 /** Below this an allocation of its own is cheap enough. */
 export const MIN_POOLED = 4096;
 /** A window of unread data then keeps at most three times its size alive. */
@@ -21,8 +23,8 @@ export class ChunkPool {
     this.total += size;
     if (this.used + size > this.block.byteLength) {
       const length = Math.min(Math.floor(this.total * SHARE), MAX_BLOCK);
-      if (length < 2 * size) return Buffer.allocUnsafeSlow(size);
-      this.block = Buffer.allocUnsafeSlow(length).buffer;
+      if (length < 2 * size) return receiveBuffer(size);
+      this.block = receiveBuffer(length).buffer;
       // Transferring one chunk to a worker must not empty its neighbours.
       process.getBuiltinModule('node:worker_threads').markAsUntransferable(this.block);
       this.used = 0;
