@@ -125,10 +125,12 @@ class Guest {
     const image = `/dev/shm/${this.name}.saved`;
     return this.#move(async () => {
       await run('xl', 'save', ...(keepId ? ['-D'] : []), this.id, image);
-      // The id is taken until dom0's daemons have let go of the old domain's pages.
-      if (keepId) await until(() => isGone(this.id), `domain ${this.id} to go`);
-      // With no timeout, libxl still refuses an id in the same second that it was given up in.
-      if (keepId) await sleep(1100);
+      if (keepId) {
+        // The id is taken until dom0's daemons have let go of the old domain's pages.
+        await until(() => isGone(this.id), `domain ${this.id} to go`);
+        // With no timeout, libxl still refuses an id in the same second that it was given up in.
+        await sleep(1100);
+      }
       await run('xl', 'restore', '-e', '-p', image).finally(() => fs.rmSync(image));
     });
   }
