@@ -35,8 +35,7 @@ function printComparison(work, results, target) {
   const goal = target ? `, target ${target}x ${verdict(ours / theirs >= target)}` : '';
   console.log(`${work.title}${theirs ? `: ${(ours / theirs).toFixed(2)}x${goal}` : ''}`);
   for (const [name, each] of Object.entries(results)) {
-    const cpu = each[0].cpu ? `, ${figure(median(each.map(({ cpu }) => cpu)))} us of CPU each` : '';
-    console.log(`    ${name.padEnd(14)}${spread(rates(each), work)}${cpu}`);
+    console.log(`    ${name.padEnd(14)}${spread(rates(each), work)}`);
   }
 }
 

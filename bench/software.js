@@ -5,7 +5,7 @@ const { costs } = require('./costs');
 const { chosen, describeMachine, readOptions } = require('./options');
 const { inTurn, printComparison } = require('./report');
 const { scaling } = require('./scaling');
-const { measure, WORKS } = require('./works');
+const { measureWarm, WORKS } = require('./works');
 
 const TARGETS = {
   datagrams: 8,
@@ -34,10 +34,7 @@ async function compare(name, contenders, options, ready = {}) {
   if (contenders.length > 0) {
     const [[title, kind, library], ...rest] = contenders;
     return withActors(library, async (actors) => {
-      // In passes, since the end of a stream makes V8 throw away some of its code.
-      for (let pass = 0; pass < 4; pass++)
-        await measure(actors, kind, work, options['warm-up'] / 4);
-      const run = () => measure(actors, kind, work, options.seconds);
+      const run = async () => (await measureWarm(actors, kind, work, { ...options, rounds: 1 }))[0];
       await compare(name, rest, options, { ...ready, [title]: run });
     });
   }
@@ -48,8 +45,8 @@ async function compare(name, contenders, options, ready = {}) {
 
 async function main() {
   const options = readOptions(
-    { rounds: 5, seconds: 0.6, 'warm-up': 4 },
-    { rounds: 2, seconds: 0.4, 'warm-up': 2 },
+    { rounds: 5, seconds: 0.6, 'warm-up': 2.4 },
+    { rounds: 2, seconds: 0.4, 'warm-up': 1.2 },
   );
   console.log(`Software backend, two processes, ${describeMachine()}`);
   const contenders = [

@@ -19,9 +19,11 @@ const WORKS = {
 };
 
 /** Gives both sides `kept.bench`. */
-function equip({ kept, once, require }, seconds) {
+function equip({ kept, once, require }, seconds, lapSeconds) {
   const psk = Buffer.alloc(16, 7);
-  let [startedAt, finish] = [0];
+  const marks = [];
+  const mark = () => marks.push({ count: bench.count, ms: performance.now() });
+  let finish, laps;
   const bench = (kept.bench = {
     running: true,
     count: 0,
@@ -30,12 +32,13 @@ function equip({ kept, once, require }, seconds) {
     psk,
     result: new Promise((resolve) => (finish = resolve)),
     net: (kind, argo) => (kind === 'argo' ? argo : require('node:net')),
-    start: () => (startedAt = performance.now()),
-    startTimer: () => (setTimeout(() => (bench.running = false), seconds * 1000), bench.start()),
-    finish: () => finish({ count: bench.count, ms: performance.now() - startedAt }),
+    start: () => (mark(), (laps = lapSeconds && setInterval(mark, lapSeconds * 1000))),
+    stopLater: () => setTimeout(() => (bench.running = false), seconds * 1000),
+    startTimer: () => (bench.stopLater(), bench.start()),
+    finish: () => (mark(), clearInterval(laps), finish(marks)),
     async pour(stream, size) {
       const chunk = Buffer.alloc(size, 1);
-      for (bench.startTimer(); bench.running;) {
+      for (bench.stopLater(); bench.running;) {
         if (!stream.write(chunk)) await new Promise((resolve) => stream.once('drain', resolve));
       }
       // The last byte stops the clock, since on the driver an end is put off.
@@ -94,7 +97,7 @@ async function drive({ argo, kept, once, require, sleep }, kind, work, at) {
 
   if (work.shape === 'datagrams' && kind === 'argo') {
     const socket = argo.createSocket({ partner: at.domain });
-    for (bench.startTimer(); bench.running;) {
+    for (bench.stopLater(); bench.running;) {
       for (let i = 1; i < 1024; i++) socket.send(small, at);
       await socket.send(small, at);
     }
@@ -103,7 +106,7 @@ async function drive({ argo, kept, once, require, sleep }, kind, work, at) {
   } else if (work.shape === 'datagrams') {
     const socket = require('node:dgram').createSocket('udp4');
     await once((socket.on('error', () => {}).connect(at.port, '127.0.0.1'), socket), 'connect');
-    for (bench.startTimer(); bench.running; await new Promise(setImmediate)) {
+    for (bench.stopLater(); bench.running; await new Promise(setImmediate)) {
       for (let i = 0; i < 1024; i++) socket.send(small);
     }
     // UDP drops what does not fit.
@@ -147,29 +150,35 @@ async function drive({ argo, kept, once, require, sleep }, kind, work, at) {
   }
 }
 
-const cpuTime = () => Object.values(process.cpuUsage()).reduce((user, system) => user + system);
+const rateBetween = (from, to) => ((to.count - from.count) * 1000) / (to.ms - from.ms);
 
 /**
- * One measurement between two actors. Resolves to the rate, the number of operations, and the
- * microseconds of CPU that each took in both processes together.
+ * One measurement between two actors. Resolves to the rate, that of each whole lap, and the number
+ * of operations.
  */
-async function measure([client, server], kind, work, seconds) {
-  const inBoth = (...call) => Promise.all([client.run(...call), server.run(...call)]);
-  await inBoth(equip, seconds);
+async function measure([client, server], kind, work, seconds, lapSeconds = 0) {
+  await Promise.all([client, server].map((actor) => actor.run(equip, seconds, lapSeconds)));
   const where =
     kind === 'argo'
       ? { domain: server.domain, partner: client.domain, port: world.port() }
       : { path: world.file('socket') };
   const at = await server.run(serve, kind, work, where);
-  const before = await inBoth(cpuTime);
   await client.run(drive, kind, work, at);
   const counter = ['datagrams', 'upload'].includes(work.shape) ? server : client;
-  const { count, ms } = await counter.run(({ kept }) => kept.bench.result);
-  const after = await inBoth(cpuTime);
+  const marks = await counter.run(({ kept }) => kept.bench.result);
   await server.run(({ kept }) => void (kept.server?.close(), delete kept.server));
-  const operations = count / work.step;
-  const cpu = (after[0] + after[1] - before[0] - before[1]) / operations;
-  return { rate: (count * 1000) / ms, operations, cpu };
+  const operations = marks.at(-1).count / work.step;
+  const laps = marks.slice(1, -1).map((mark, i) => ({ rate: rateBetween(marks[i], mark) }));
+  return { rate: rateBetween(marks[0], marks.at(-1)), laps, operations };
 }
 
-module.exports = { measure, WORKS };
+/**
+ * Rounds at the end of one unbroken run. A new connection or handle would have V8 throw away some of
+ * its code, and the round would measure the compiler.
+ */
+async function measureWarm(actors, kind, work, { 'warm-up': warmUp, rounds, seconds }) {
+  const whole = await measure(actors, kind, work, warmUp + (rounds + 0.5) * seconds, seconds);
+  return whole.laps.length > 0 ? whole.laps.slice(-rounds) : [whole];
+}
+
+module.exports = { measure, measureWarm, WORKS };

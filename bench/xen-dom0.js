@@ -9,7 +9,7 @@ const { costs } = require('./costs');
 const { chosen } = require('./options');
 const { figure, inTurn, printComparison } = require('./report');
 const { scaling } = require('./scaling');
-const { measure, WORKS } = require('./works');
+const { measure, measureWarm, WORKS } = require('./works');
 
 /** Ratios to C on the driver, which has no peer for the other works. */
 const TARGETS = {
@@ -21,7 +21,6 @@ const TARGETS = {
   datagrams: { pv: 15, pvh: 4 },
 };
 const COLD = { ...WORKS.upload, title: 'the first 3 s of a stream, in new processes' };
-const WARM_UP_PASSES = 3;
 const DRIVER = '/modules/xen-argo.ko';
 
 const options = JSON.parse(atob(process.argv[2]));
@@ -66,37 +65,10 @@ async function inC({ shape, size = 64 }) {
   return { rate: Number(/rate ([\d.]+)/.exec(output + (await server.done).stdout)[1]) };
 }
 
-async function forEach(names, action) {
-  const results = {};
-  for (const name of names) results[name] = await action(WORKS[name]);
-  return results;
-}
+const inNode = (actors, work, settings) =>
+  withHandles(actors, () => measureWarm(actors, 'argo', work, options), settings);
 
-/** A contender: each call measures all the works. The first lets V8 compile, which takes minutes here. */
-function inNode(actors, names, settings) {
-  const round = (time) =>
-    withHandles(
-      actors,
-      () => forEach(names, (work) => measure(actors, 'argo', work, time)),
-      settings,
-    );
-  let isWarm = false;
-  return async () => {
-    // In passes, since each work and each new handle makes V8 throw away some of its code.
-    for (let pass = 0; !isWarm && pass < WARM_UP_PASSES; pass++)
-      await round(options['warm-up'] / WARM_UP_PASSES);
-    isWarm = true;
-    return round(seconds);
-  };
-}
-
-async function compare(contenders, names, print) {
-  const all = await inTurn(rounds, ...Object.values(contenders));
-  for (const name of names) {
-    const results = Object.keys(contenders).map((title, i) => [title, all[i].map((r) => r[name])]);
-    await print(name, Object.fromEntries(results.filter(([, [first]]) => first)));
-  }
-}
+const roundsInC = async (work) => (await inTurn(rounds, () => inC(work)))[0];
 
 async function printCalls(actors, work) {
   const [{ operations }, counts] = await withHandles(actors, async () => {
@@ -109,67 +81,71 @@ async function printCalls(actors, work) {
   );
 }
 
+/** The driver's rounds come straight after ours, since the machine's speed drifts. */
 async function defaults(type, actors, names) {
-  const contenders = { 'xen-argo': inNode(actors, names) };
-  const inDriver = hasDriver ? names.filter((name) => TARGETS[name]) : [];
-  if (inDriver.length > 0) contenders.C = () => withDriver(() => forEach(inDriver, inC));
-  if (options.released)
-    contenders['last release'] = inNode(await newActors(released().folder), names);
-  await compare(contenders, names, async (name, results) => {
-    printComparison(WORKS[name], results, results.C && TARGETS[name][type]);
-    await printCalls(actors, WORKS[name]);
-  });
+  const former = options.released && (await newActors(released().folder));
+  for (const name of names) {
+    const work = WORKS[name];
+    const target = hasDriver && TARGETS[name]?.[type];
+    const results = { 'xen-argo': await inNode(actors, work) };
+    if (target) results.C = await withDriver(() => roundsInC(work));
+    if (former) results['last release'] = await inNode(former, work);
+    printComparison(work, results, target);
+    await printCalls(actors, work);
+  }
 }
 
 async function cold() {
-  const once = async () => {
+  const using = (flag) => async () => {
     const actors = await Promise.all(places.map((place) => place.actor()));
+    if (flag)
+      await inBoth(
+        actors,
+        ({ require }, text) => require('node:v8').setFlagsFromString(text),
+        flag,
+      );
     const result = await measure(actors, 'argo', COLD, 3);
     await inBoth(actors, ({ argo }) => argo.close());
     await Promise.all(actors.map((actor) => actor.kill()));
     return result;
   };
-  const [ours] = await inTurn(rounds, once);
-  const [C] = hasDriver ? await withDriver(() => inTurn(rounds, () => inC(COLD))) : [];
-  printComparison(COLD, { 'xen-argo': ours, ...(C && { C }) }, 0.5);
+  // The second shows how much of the cost is V8's optimising compiler.
+  const [ours, unoptimised] = await inTurn(rounds, using(), using('--no-opt'));
+  const C = hasDriver && (await withDriver(() => roundsInC(COLD)));
+  printComparison(
+    COLD,
+    { 'xen-argo': ours, ...(C && { C }), 'with --no-opt': unoptimised },
+    C && 0.5,
+  );
 }
 
-function polling(actors) {
-  const using = (wakeUps) => () =>
-    withHandles(
-      actors,
-      () => forEach(['roundTrips'], (work) => measure(actors, 'argo', work, seconds)),
-      [{ wakeUps }, {}],
-    );
-  const title = 'round trips with a guest that polls';
-  return compare(
-    { polling: using('polling'), interrupt: using('interrupt') },
-    ['roundTrips'],
-    (name, results) => printComparison({ ...WORKS[name], title }, results, 0.8),
+async function polling(actors) {
+  const work = { ...WORKS.roundTrips, title: 'round trips with a guest that polls' };
+  const using = (wakeUps) => inNode(actors, work, [{ wakeUps }, {}]);
+  printComparison(
+    work,
+    { polling: await using('polling'), interrupt: await using('interrupt') },
+    0.8,
   );
 }
 
 /** What Node's own sockets take for a connection, between two processes of dom0. */
 async function nodeConnects() {
   const actors = await Promise.all([0, 1].map(() => places[1].actor()));
-  const run = (time) => measure(actors, 'node', WORKS.connects, time);
-  await run(options['warm-up']);
-  const [Node] = await inTurn(rounds, () => run(seconds));
+  const Node = await measureWarm(actors, 'node', WORKS.connects, options);
   printComparison({ ...WORKS.connects, title: 'connects on a Unix socket in dom0' }, { Node });
   await Promise.all(actors.map((actor) => actor.kill()));
 }
 
 async function onDriver(actors) {
   if (!hasDriver) return;
-  const names = ['upload', 'download', 'roundTrips'];
   const settings = [{ backend: 'driver' }, { backend: 'driver' }];
   console.log("With backend: 'driver' at both ends");
   await withDriver(async () => {
-    const contenders = {
-      'xen-argo': inNode(actors, names, settings),
-      C: () => forEach(names, inC),
-    };
-    await compare(contenders, names, (name, results) => printComparison(WORKS[name], results, 0.7));
+    for (const work of [WORKS.upload, WORKS.download, WORKS.roundTrips]) {
+      const ours = await inNode(actors, work, settings);
+      printComparison(work, { 'xen-argo': ours, C: await roundsInC(work) }, 0.7);
+    }
     await withHandles(actors, () => costs.idle(actors, options), settings);
   });
 }

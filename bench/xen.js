@@ -27,7 +27,7 @@ async function boot(platform, options) {
 
 async function main() {
   const options = readOptions(
-    { rounds: 3, seconds: 2, 'warm-up': 24 },
+    { rounds: 3, seconds: 2, 'warm-up': 36 },
     { rounds: 1, seconds: 1.5, 'warm-up': 9 },
   );
   const all = options.guests.split(',');
