@@ -30,7 +30,8 @@ function writeEntry(file, part) {
   fs.writeFileSync(dist(file), `${[...head, ...lines].join('\n')}\n`);
 }
 
-bundle('bundle');
+// Node's globals are getters, which V8 calls at each use even in optimised code.
+bundle('bundle', { banner: { js: '"use strict";\nconst { Buffer, process } = globalThis;' } });
 writeEntry('index.js', 'index');
 writeEntry('abi/index.js', 'abi');
 writeEntry('testing.js', 'testing');

@@ -71,6 +71,18 @@ export class ArgoError extends Error {
   }
 }
 
+/** @internal For an error that is routine and mostly goes unseen: its stack would cost most of all. */
+export function withoutStack(make: () => ArgoError): ArgoError {
+  const { stackTraceLimit } = Error;
+  // Unlike an assignment, this does not throw where Error is frozen.
+  Reflect.set(Error, 'stackTraceLimit', 0);
+  try {
+    return make();
+  } finally {
+    Reflect.set(Error, 'stackTraceLimit', stackTraceLimit);
+  }
+}
+
 export type UnavailableReason =
   | 'not-xen'
   | 'no-permission'

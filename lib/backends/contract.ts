@@ -74,8 +74,10 @@ export interface Signal {
   readonly kind: WakeUps;
   /** Why it is of that kind, for a person. */
   readonly reason?: string;
-  /** About what it costs to sleep and be woken, and so the longest that is worth a spin. */
+  /** The longest that is worth a spin. */
   readonly spinMs: number;
+  /** About what it costs on this machine to sleep and be woken. */
+  readonly wakeUpMs: number;
   listen(onSignal: () => void): void;
   /** Once signalled, no further signal is promised until this is called. Look again after it. */
   arm(): void;

@@ -7,6 +7,10 @@ import type { Waiters } from './waiters';
 const LOOKS_PER_SWEEP = 32;
 /** A turn of the event loop costs system calls, so a quick exchange gets more looks in each. */
 const MOST_EXTRA_LOOKS = 7;
+/** After so many bytes with no sleep between them, more are taken to be on their way. */
+const FLOOD_BYTES = 512 << 10;
+/** Less than this from one look to the next is no flood. */
+const FLOOD_STEP = 16 << 10;
 const [NOTIFY_AT_ONCE, NOTIFY_NEXT_LOOK] = [1 / 2, 1 / 8];
 
 export interface Source {
@@ -20,7 +24,7 @@ export interface Source {
  * sleeps it arms the signal and looks once more.
  */
 export class Dispatcher {
-  readonly budget = new Budget();
+  readonly budget: Budget;
   /** While false, nothing here may keep the process alive. */
   referenced = false;
   /** Set by whoever sends data: an answer may be on its way. */
@@ -33,8 +37,11 @@ export class Dispatcher {
   private looksUntilSweep = 0;
   private scheduled = false;
   private lazyTurn: NodeJS.Timeout | undefined;
-  /** How many looks in a row have come after a send. */
+  /** How many looks in a row have had a reason to expect more. */
   private exchanges = 0;
+  /** Bytes read since the last look, and how many more would make this a flood. */
+  private justRead = 0;
+  private untilFlood = FLOOD_BYTES;
   /** The room that senders have not been told of, in rings. */
   private untold = 0;
   /** How many senders have given way, and will go on in the next turn. */
@@ -48,6 +55,7 @@ export class Dispatcher {
     private readonly backend: Backend,
     private readonly waiters: Waiters,
   ) {
+    this.budget = new Budget(backend.signal.wakeUpMs);
     this.spinner = new Spinner(backend.signal);
     backend.signal.listen(() => {
       this.roomFreed = true;
@@ -95,11 +103,16 @@ export class Dispatcher {
    * Senders learn of room only when we call notify, which costs as much as a send. The smaller the
    * `share` of a ring, the longer that may wait: at most until the next sweep or sleep.
    */
-  madeRoom(source: Source, share: number): void {
+  madeRoom(source: Source, share: number, bytes: number): void {
+    this.justRead += bytes;
     this.untold += share;
     this.backend.signal.expectTraffic?.();
-    this.notifyAbove(NOTIFY_AT_ONCE);
     this.poke(source);
+  }
+
+  /** For when senders should not have to wait for the next look. */
+  notifyIfOverdue(): void {
+    this.notifyAbove(NOTIFY_AT_ONCE);
   }
 
   /**
@@ -166,15 +179,25 @@ export class Dispatcher {
 
   /** With nothing sent since the last look, our own answer may be waiting for the next turn. */
   private readonly lookAgain = (): void => {
-    if (this.hasSent && !this.budget.exhausted) this.look();
+    if (this.expectsMore() && !this.budget.exhausted) this.look();
     else this.exchanges = 0;
   };
 
+  private expectsMore(): boolean {
+    return this.hasSent || (this.untilFlood === 0 && this.justRead >= FLOOD_STEP);
+  }
+
   private look(): void {
     if (this.closed) return;
-    this.exchanges = this.hasSent ? Math.min(this.exchanges + 1, MOST_EXTRA_LOOKS) : 0;
+    const expectsMore = this.expectsMore();
+    if (this.justRead > 0) {
+      this.untilFlood =
+        this.justRead < FLOOD_STEP ? FLOOD_BYTES : Math.max(this.untilFlood - this.justRead, 0);
+      this.justRead = 0;
+    }
+    this.exchanges = expectsMore ? Math.min(this.exchanges + 1, MOST_EXTRA_LOOKS) : 0;
     // What was served and not answered may have left work for the loop, which a spin would hold up.
-    const loopComesFirst = this.hasServed && !this.hasSent && this.referenced;
+    const loopComesFirst = this.hasServed && !expectsMore && this.referenced;
     this.hasSent = this.hasServed = false;
     const due = --this.looksUntilSweep < 0;
     this.notifyAbove(due ? 0 : NOTIFY_NEXT_LOOK);
@@ -205,6 +228,7 @@ export class Dispatcher {
   private sleep(): void {
     if (this.closed) return;
     this.exchanges = 0;
+    this.untilFlood = FLOOD_BYTES;
     this.notifyAbove(0);
     const staysAwake = this.referenced && this.yielded > 0;
     if (!staysAwake) this.backend.signal.arm();

@@ -18,7 +18,7 @@ const REVIEW_MS = 1000;
 export class Domain extends Lifetime {
   id: number;
   readonly waiters: Waiters;
-  readonly sendBudget = new Budget();
+  readonly sendBudget: Budget;
   readonly dispatcher: Dispatcher;
 
   private readonly survey: Survey;
@@ -31,6 +31,7 @@ export class Domain extends Lifetime {
   constructor(readonly backend: Backend) {
     super();
     this.id = backend.domain;
+    this.sendBudget = new Budget(backend.signal.wakeUpMs);
     this.survey = new Survey(backend);
     this.waiters = new Waiters(this.survey);
     this.dispatcher = new Dispatcher(backend, this.waiters);

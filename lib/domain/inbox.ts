@@ -1,6 +1,7 @@
 import { toPartner } from '../abi/address';
 import { ArgoError, hasCode } from '../abi/errors';
 import type { Backend, RegisteredRing, RingSpec } from '../backends/contract';
+import { LARGE_ZERO } from '../support/totals';
 import { trace } from '../support/trace';
 import type { Dispatcher, Source } from './dispatcher';
 import { RingReader } from './ring-reader';
@@ -46,7 +47,7 @@ export class Inbox implements Source {
   private listening = false;
   /** There is news when tx_ptr differs from this. */
   private quietAt = 0;
-  private published = 0;
+  private published = LARGE_ZERO;
 
   constructor(
     private readonly home: InboxHome,
@@ -122,14 +123,17 @@ export class Inbox implements Source {
     const { reader } = this;
     if (this.closed || reader.consumed === this.published) return;
     reader.publish();
-    const freed = reader.consumed - this.published;
+    const freed = (reader.consumed - this.published) | 0;
     // Read after publishing, this is at least the most that a sender can have found in the ring.
-    const hadRoom = this.easyFill > 0 && freed + reader.used <= this.easyFill;
-    const share = hadRoom ? 0 : freed / reader.size;
+    const { used, size } = reader;
+    const hadRoom = this.easyFill > 0 && freed + used <= this.easyFill;
+    const share = hadRoom ? 0 : freed / size;
     this.owesNotify = hadRoom;
     this.published = reader.consumed;
     this.quietAt = reader.rx;
-    this.dispatcher.madeRoom(this, wakeNow ? 1 : share);
+    this.dispatcher.madeRoom(this, wakeNow ? 1 : share, freed);
+    // While the ring stays half full, its senders are finding the room by themselves.
+    if (wakeNow || 2 * used < size) this.dispatcher.notifyIfOverdue();
   }
 
   reregister(): void {
@@ -143,7 +147,7 @@ export class Inbox implements Source {
 
   /** Call it now and then. */
   review(): void {
-    if (this.owesNotify) this.dispatcher.madeRoom(this, Number.EPSILON);
+    if (this.owesNotify) this.dispatcher.madeRoom(this, Number.EPSILON, 0);
     this.owesNotify = false;
     if (this.ring) this.lookForFault();
     else this.renew();

@@ -11,6 +11,7 @@ import {
 } from '../abi/ring-math';
 import type { RegisteredRing } from '../backends/contract';
 import { receiveBuffer } from '../native/receive-buffer';
+import { LARGE_ZERO } from '../support/totals';
 import { MAX_SLICE, Slab } from './slab';
 
 const FIRST_WORD = RING_HEADER_SIZE / 4;
@@ -35,7 +36,7 @@ export class RingReader {
   fromPort = 0;
   type = 0;
   /** Bytes of ring passed since it was registered. */
-  consumed = 0;
+  consumed = LARGE_ZERO;
   rx = 0;
 
   private words: Int32Array;

@@ -1,3 +1,5 @@
+import { keepFromTransfer } from '../support/transfer';
+
 const SLAB_SIZE = 16384;
 
 /** Larger messages get memory of their own. */
@@ -19,8 +21,7 @@ export class Slab {
 
   private renew(): void {
     this.memory = new ArrayBuffer(SLAB_SIZE);
-    // Transferring one message to a worker must not empty its neighbours.
-    process.getBuiltinModule('node:worker_threads').markAsUntransferable(this.memory);
+    keepFromTransfer(this.memory);
     this.words = new Int32Array(this.memory);
     this.used = 0;
   }

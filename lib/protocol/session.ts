@@ -1,6 +1,6 @@
 import type { Address } from '../abi/address';
 import type { ERRNO } from '../abi/errno';
-import { ArgoError } from '../abi/errors';
+import { ArgoError, withoutStack } from '../abi/errors';
 import { ABORT, type Dialect, DRIVER, EXTENDED, type Signals, SILENCE } from './dialects';
 import { Outgoing, Window } from './flow';
 import {
@@ -88,6 +88,12 @@ export class Session {
 
   get hasEvents(): boolean {
     return this.events.length > 0;
+  }
+
+  /** False if nextFrame() surely has none. */
+  get mayHaveFrame(): boolean {
+    const { signals, outgoing, ending, inbound } = this;
+    return outgoing !== undefined || signals.length + ending.length > 0 || inbound.isHalfUsed;
   }
 
   get needsTicks(): boolean {
@@ -195,8 +201,11 @@ export class Session {
   /** RST is a driver's only way to close, so from one it counts as a clean end. */
   peerReset(): void {
     if (this.state === 'connecting') this.fail(this.error('ECONNREFUSED'), SILENCE);
-    else if (this.dialect.extended) this.fail(this.error('ECONNRESET'), SILENCE);
-    else if (this.state !== 'closed') {
+    else if (this.dialect.extended) {
+      const reset = (): ArgoError => this.error('ECONNRESET');
+      // An end and then a reset is how an HTTP server closes.
+      this.fail(this.state === 'writeOnly' ? withoutStack(reset) : reset(), SILENCE);
+    } else if (this.state !== 'closed') {
       this.step('end', 'end');
       if (this.canSend()) this.fail(new ArgoError('EPIPE', 'write', this.remote), SILENCE);
     }
@@ -217,7 +226,8 @@ export class Session {
   nextFrame(): Frame | undefined {
     const { id, outgoing } = this;
     if (this.signals.length > 0) return makeFrame(this.signals[0]!, id);
-    if (this.owesCredit()) return makeFrame(CREDIT, id, this.inbound.used);
+    if (this.inbound.isHalfUsed && this.mayGiveCredit())
+      return makeFrame(CREDIT, id, this.inbound.used);
     if (!outgoing) return this.ending.length > 0 ? makeFrame(this.ending[0]!, id) : undefined;
 
     const size = outgoing.nextSize(this.maxSegment);
@@ -254,9 +264,8 @@ export class Session {
     return TRANSITIONS[this.state].ourEnd !== undefined;
   }
 
-  private owesCredit(): boolean {
-    const { inbound, dialect, state } = this;
-    return inbound.isHalfUsed && this.reading && dialect.extended && !!TRANSITIONS[state].data;
+  private mayGiveCredit(): boolean {
+    return this.reading && this.dialect.extended && !!TRANSITIONS[this.state].data;
   }
 
   private step(step: Step, event: SessionEvent | undefined): boolean {

@@ -28,7 +28,10 @@ export function createAgent(
   ): Duplex | undefined => {
     try {
       return connect({
-        ...ours,
+        ringSize,
+        connectTimeout,
+        wait,
+        resetOnDestroy,
         host: request.host ?? '',
         port: Number(request.port),
         localPort: request.localPort,

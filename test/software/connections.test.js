@@ -368,6 +368,50 @@ describe('connections', () => {
       await until(() => received === 20_000_024);
     });
 
+    it('by gathering with no turn of the loop, in memory that a waiting write keeps', async () => {
+      const streams = [];
+      await serve((stream) => streams.push(stream.on('error', () => {})), {}, { ringSize: 36_800 });
+      const [first, second] = [await connected(), await connected()];
+      const burst = (stream, letter) => {
+        stream.cork();
+        for (let i = 0; i < 20; i++) stream.write(letter.repeat(1000));
+        stream.uncork();
+      };
+      burst(first, 'a');
+      let hasTurned = false;
+      setImmediate(() => (hasTurned = true));
+      await new Promise((resolve) => first.write('b', resolve));
+      assert.equal(hasTurned, false);
+
+      burst(first, 'c');
+      assert.equal(first.writableLength, 20_000);
+      burst(second, 'd');
+      for (const stream of [first, second]) stream.end();
+      const [one, two] = await Promise.all(streams.map((stream) => text(stream)));
+      assert.equal(one, `${'a'.repeat(20_000)}b${'c'.repeat(20_000)}`);
+      assert.equal(two, 'd'.repeat(20_000));
+    });
+
+    it('by not telling of room while the sender keeps the ring full by itself', async () => {
+      const peer = new WirePeer(guest, 5, to);
+      const server = await serve();
+      const [stream] = await once((peer.send(SYN, 1), server), 'connection');
+      const segment = Buffer.alloc(30_000);
+      let [left, notifies] = [24, undefined];
+      for (let i = 0; i < 8; i++) peer.send(0, 1, segment);
+      const counter = count(dom0, 'notify');
+      stream.on('data', () => {
+        // Room is given back a quarter of the ring at a time.
+        while (left > 0 && guest.notify([{ ...to, spaceRequired: 30_008 }])[0].sufficient) {
+          peer.send(0, 1, segment);
+          if (--left === 0) notifies = counter.calls;
+        }
+      });
+      await until(() => stream.bytesRead === 32 * segment.length);
+      assert.ok(notifies < 3, `${notifies} notifies`);
+      assert.ok(counter.calls > notifies);
+    });
+
     it('by taking credit early, and nothing else with it', async () => {
       const peer = new WirePeer(guest, 5, to, 1 << 20);
       const server = await serve();

@@ -43,6 +43,24 @@ describe('streams and servers', () => {
     return stream;
   };
 
+  it('count their bytes from a plain zero', async () => {
+    await serve(quiet);
+    const { bytesRead, bytesWritten } = quiet(await connected());
+    assert.deepEqual([bytesRead, bytesWritten], [0, 0]);
+  });
+
+  it('spend no stack trace on a reset that follows an end, and leave the limit as it was', async () => {
+    const { stackTraceLimit } = Error;
+    await serve((stream) => stream.end(() => stream.destroy()));
+    const stream = (await connected(guest, { allowHalfOpen: true })).resume();
+    await once(stream, 'end');
+    await sleep(20);
+    const [error] = await once(stream.end('late'), 'error');
+    assert.equal(error.code, 'ECONNRESET');
+    assert.doesNotMatch(error.stack, /\n +at /);
+    assert.equal(Error.stackTraceLimit, stackTraceLimit);
+  });
+
   describe('deliver what has arrived before an error', () => {
     const ANSWER = pattern(200_000);
     /** Each takes a little, rests, and takes the rest. */

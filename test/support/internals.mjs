@@ -24,3 +24,6 @@ export { DeviceChannel } from '../../lib/transports/device/channel';
 export { driverRingSize } from '../../lib/transports/device/descriptor';
 export { Linger } from '../../lib/transports/device/linger';
 export { XenstoreDirectory } from '../../lib/host/xenstore-directory';
+export { Spinner } from '../../lib/backends/spinner';
+export { Budget } from '../../lib/domain/budget';
+export { Dispatcher } from '../../lib/domain/dispatcher';

@@ -6,7 +6,9 @@ import { ARMED, ROOM_FREED } from './slot-words';
 /** The bus's stand-in for VIRQ_ARGO. It costs a system call only when the other side sleeps. */
 export class Doorbell implements Signal {
   readonly kind = 'doorbell';
-  readonly spinMs = 0.04;
+  readonly wakeUpMs = 0.05;
+  /** Longer than the peer takes to wake and answer, or two that have slept once would sleep for ever after. */
+  readonly spinMs = 4 * this.wakeUpMs;
   readonly roster: Roster;
   /** Hears of each wake-up before the listener does. */
   onWake: (() => void) | undefined;

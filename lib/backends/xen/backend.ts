@@ -4,6 +4,7 @@ import { ArgoUnavailableError } from '../../abi/errors';
 import type { NotifyList } from '../../abi/notify-list';
 import { XenstoreDirectory } from '../../host/xenstore-directory';
 import type { Privcmd } from '../../native/addon';
+import { now } from '../../support/clock';
 import type {
   Backend,
   HeldRing,
@@ -37,9 +38,9 @@ const FORMAT = { kind: 'xen-argo domain state', version: 1 };
 function spinTime(privcmd: Privcmd): number {
   let least = Infinity;
   for (let i = 0; i < 8; i++) {
-    const start = performance.now();
+    const start = now();
     privcmd.call(HYPERVISOR_xen_version, 0);
-    least = Math.min(least, performance.now() - start);
+    least = Math.min(least, now() - start);
   }
   return Math.min(30 * least, MAX_SPIN_MS);
 }

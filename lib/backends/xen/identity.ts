@@ -51,9 +51,18 @@ export function domainExists(privcmd: Privcmd, id: number): boolean {
 }
 
 /** Xen's account of the first virtual CPU, in nanoseconds. Each figure only grows while a domain lasts. */
-interface Age {
-  readonly changedAt: bigint;
-  readonly spent: BigUint64Array;
+class Age {
+  readonly bytes = new Uint8Array(new ArrayBuffer(vcpu_runstate_info.size));
+  readonly spent = new BigUint64Array(this.bytes.buffer, vcpu_runstate_info.offsets.time);
+  private readonly entry = new BigUint64Array(
+    this.bytes.buffer,
+    vcpu_runstate_info.offsets.state_entry_time,
+    1,
+  );
+
+  get changedAt(): bigint {
+    return this.entry[0]!;
+  }
 }
 
 function isYounger(now: Age, before: Age): boolean {
@@ -77,6 +86,8 @@ export class Identity {
   readonly canBeRestored: boolean;
   onRestore: (() => void) | undefined;
   private age: Age | undefined;
+  /** A busy guest asks hundreds of times a second, so two take turns. */
+  private readonly ages = [new Age(), new Age()];
   private checkedAt = 0;
 
   constructor(private readonly privcmd: Privcmd) {
@@ -123,13 +134,10 @@ export class Identity {
   }
 
   private readAge(): Age | undefined {
-    const bytes = new Uint8Array(new ArrayBuffer(vcpu_runstate_info.size));
+    const age = this.ages[this.age === this.ages[0] ? 1 : 0]!;
     const result = despiteFaults(() =>
-      this.privcmd.call(HYPERVISOR_vcpu_op, VCPUOP_get_runstate_info, 0, bytes),
+      this.privcmd.call(HYPERVISOR_vcpu_op, VCPUOP_get_runstate_info, 0, age.bytes),
     );
-    if (result < 0) return undefined;
-    const { state_entry_time: entry, time } = vcpu_runstate_info.offsets;
-    const changedAt = new BigUint64Array(bytes.buffer, entry, 1)[0]!;
-    return { changedAt, spent: new BigUint64Array(bytes.buffer, time) };
+    return result < 0 ? undefined : age;
   }
 }

@@ -5,6 +5,7 @@ import { ArgoUnavailableError } from '../../abi/errors';
 import type { File } from '../../native/addon';
 import { addon } from '../../native/load';
 import { adopt } from '../../native/system';
+import { now } from '../../support/clock';
 import { isShortage } from '../../support/failures';
 import { trace } from '../../support/trace';
 import type { Signal, WakeUpChoice, WakeUps } from '../contract';
@@ -68,7 +69,7 @@ export class Interrupt implements Signal {
     private readonly storage: Storage,
     { id, canBeRestored }: Identity,
     choice: WakeUpChoice,
-    private readonly wakeUpMs: number,
+    readonly wakeUpMs: number,
   ) {
     this.isWanted = choice === 'auto' ? !canBeRestored : choice === 'interrupt';
     this.whyWanted = canBeRestored ? REASONS.promised : REASONS.neverSaved;
@@ -179,9 +180,9 @@ export class Interrupt implements Signal {
   takeRoomHint(): boolean {
     // Unmasked, a signal will come. Else only a hypercall can tell, so say yes now and then.
     if (!this.masked && !this.poller.isRunning) return false;
-    const now = performance.now();
-    if (now - this.hintedAt < ROOM_HINT_MS[this.kind]) return false;
-    this.hintedAt = now;
+    const time = now();
+    if (time - this.hintedAt < ROOM_HINT_MS[this.kind]) return false;
+    this.hintedAt = time;
     return true;
   }
 

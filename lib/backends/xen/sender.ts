@@ -48,6 +48,7 @@ export class Sender {
   private readonly addressWords = new Int32Array(new ArrayBuffer(16));
   private readonly address = new Uint8Array(this.addressWords.buffer);
   private readonly batchAddress: Uint8Array;
+  private readonly sendingTo: number;
   private readonly sizes = new Int32Array(MAX_BATCH);
   private readonly sizeBytes = new Uint8Array(this.sizes.buffer);
   private readonly probe = new NotifyList(8);
@@ -61,6 +62,7 @@ export class Sender {
     private readonly privcmd: Privcmd,
     private readonly roster: Roster,
   ) {
+    this.sendingTo = wordOf(roster.slot, SENDING_TO);
     const offset = wordOf(roster.slot, BATCH_ADDRESS) * 4;
     this.batchAddress = new Uint8Array(roster.words.buffer, offset, 16);
   }
@@ -112,7 +114,7 @@ export class Sender {
     const { words } = roster;
     const hash = (Math.imul(route.port, 0x9e3779b1) ^ (route.domain << 1)) | 1;
     // Each member stores before it looks, so of two at least one sees the other.
-    Atomics.store(words, wordOf(roster.slot, SENDING_TO), hash);
+    Atomics.store(words, this.sendingTo, hash);
     let alone = true;
     for (let slot = 0, end = roster.end; slot < end; slot++) {
       if (!roster.isOther(slot) || Atomics.load(words, wordOf(slot, SENDING_TO)) !== hash) continue;
@@ -123,7 +125,7 @@ export class Sender {
   }
 
   private leave(): void {
-    Atomics.store(this.roster.words, wordOf(this.roster.slot, SENDING_TO), 0);
+    Atomics.store(this.roster.words, this.sendingTo, 0);
   }
 
   /** Asks, in one notify, whether all the messages fit, or half of them, and so on. */

@@ -57,7 +57,11 @@ export class SendQueue implements LaneOwner {
   send(data: Uint8Array, domain: number, port: number, signal?: AbortSignal): Promise<void> {
     const lane = this.laneFor(domain, port);
     const { length } = data;
-    if (this.isFull() || lane.load.refuses(this.limit, length)) this.makeRoom(lane, length);
+    // While the whole socket is within the limit of one lane, so is each lane.
+    const isClose = this.load.refuses(this.limit, length);
+    if (isClose && (this.isFull() || lane.load.refuses(this.limit, length))) {
+      this.makeRoom(lane, length);
+    }
     this.count(lane, 1, length);
     return new Promise((resolve) => {
       const message = { data, length, signal, resolve, previous: undefined, next: undefined };

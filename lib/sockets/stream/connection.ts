@@ -1,6 +1,7 @@
 import type { Address } from '../../abi/address';
 import { ArgoError } from '../../abi/errors';
 import type { Lease } from '../../support/lifetime';
+import { LARGE_ZERO } from '../../support/totals';
 import { trace } from '../../support/trace';
 import type { Channel, Closing, Sink } from '../../transports/contract';
 import { Backlog } from './backlog';
@@ -24,8 +25,8 @@ export class Connection implements Sink, Holder {
   remote: Address | undefined;
   local: Address | undefined;
   extended = false;
-  bytesRead = 0;
-  bytesWritten = 0;
+  bytesRead = LARGE_ZERO;
+  bytesWritten = LARGE_ZERO;
   /** Whether the socket wants data. */
   reading = false;
   closed = false;

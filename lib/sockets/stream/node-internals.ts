@@ -33,7 +33,7 @@ const inside = (socket: Socket): Internals => socket as Internals;
 const ofNet = Socket.prototype as unknown as Methods;
 const isNamed = (name: string) => (symbol: symbol) => symbol.description === name;
 const handleOf = (socket: Socket): Handle | undefined => {
-  const handle = inside(socket)._handle;
+  const handle = (socket as Internals)._handle;
   return handle instanceof Handle ? handle : undefined;
 };
 
@@ -67,11 +67,11 @@ export class Handle extends NativeStream implements NativeSide {
   }
 
   get bytesRead(): number {
-    return this.connection.bytesRead;
+    return this.connection.bytesRead + 0;
   }
 
   get bytesWritten(): number {
-    return this.connection.bytesWritten;
+    return this.connection.bytesWritten + 0;
   }
 
   get writeQueueSize(): number {
@@ -216,7 +216,9 @@ const SHORTCUTS = {
     this._pendingData = null;
     this._unrefTimer();
     handle.queued = 0;
-    const writes = (many ? data : [{ chunk: data, encoding }]) as Write[];
+    const chunks = many
+      ? (data as Write[]).map(toBuffer)
+      : [toBuffer({ chunk: data, encoding } as Write)];
     const finish: Callback = (error) => {
       if (!this.destroyed) this._unrefTimer();
       handle.owner.run(done, error);
@@ -224,7 +226,7 @@ const SHORTCUTS = {
     const { connection } = handle;
     // Closed with its socket still alive, as in an `exit` listener, after which no tick comes.
     if (connection.closed) done(connection.failure);
-    else if (connection.write(writes.map(toBuffer), finish)) done();
+    else if (connection.write(chunks, finish)) done();
     return undefined;
   },
 

@@ -1,5 +1,5 @@
 import type { Address } from '../../abi/address';
-import { XEN_ARGO_MAXIOV, XEN_ARGO_RING_EMPTY } from '../../abi/constants';
+import { XEN_ARGO_RING_EMPTY } from '../../abi/constants';
 import { ERRNO } from '../../abi/errno';
 import { ArgoError } from '../../abi/errors';
 import type { Domain } from '../../domain/domain';
@@ -9,11 +9,10 @@ import { DATA, type Frame, HEADER_SIZE } from '../../protocol/frames';
 import { type Limits, Session } from '../../protocol/session';
 import type { Acceptor, Channel, Closing, Sink } from '../contract';
 import { ChunkPool, MIN_POOLED } from './chunk-pool';
+import { join, recycle } from './joiner';
 import type { Link } from './link';
 
-/** Chunks below this are cheaper to copy together than to send seven at a time. */
-const SMALL_CHUNK = 2048;
-/** A write of so many bytes or chunks ends the turn, so that the next pile up and are gathered too. */
+/** After a write of so many bytes or chunks, the next waits a tick, so that more pile up behind it. */
 const [BULK_BYTES, BULK_CHUNKS] = [256 << 10, 16];
 /** After our RST, how long a driver's last data is waited for, and how often we look. */
 const [LINGER_MS, LINGER_STEP_MS] = [1000, 10];
@@ -40,6 +39,10 @@ function deliverLater(channel: RingChannel): void {
   channel.deliver();
 }
 
+function resume(channel: RingChannel): void {
+  channel.resume();
+}
+
 /** Joins a session to its ring, its link, the clock and its sink. */
 export class RingChannel implements Channel {
   readonly session: Session;
@@ -53,7 +56,7 @@ export class RingChannel implements Channel {
   private timer: NodeJS.Timeout | undefined;
   private mode: 'sending' | 'yielded' | 'lost' = 'sending';
   private isDialling: boolean;
-  private isBulk = false;
+  private wasBulk = false;
   private deliveryIsDue = false;
 
   constructor(
@@ -93,10 +96,17 @@ export class RingChannel implements Channel {
   }
 
   write(chunks: readonly Uint8Array[], size: number): boolean {
-    const small = chunks.length >= XEN_ARGO_MAXIOV && size < chunks.length * SMALL_CHUNK;
-    this.session.write(small ? [Buffer.concat(chunks)] : chunks, size);
-    this.isBulk = chunks.length >= (size >= BULK_BYTES ? 2 : BULK_CHUNKS);
-    return this.complete('written');
+    const isBulk = chunks.length >= (size >= BULK_BYTES ? 2 : BULK_CHUNKS);
+    if (this.wasBulk && !isBulk && this.mode === 'sending') {
+      this.mode = 'yielded';
+      process.nextTick(resume, this);
+    }
+    this.wasBulk = isBulk;
+    const joined = join(chunks, size);
+    this.session.write(joined ? [joined] : chunks, size);
+    const isDone = this.complete('written');
+    if (joined && isDone) recycle(joined);
+    return isDone;
   }
 
   shutdown(): boolean {
@@ -105,7 +115,7 @@ export class RingChannel implements Channel {
   }
 
   close(how: Closing): void {
-    // What waits only for the next turn still goes.
+    // What waits only for the next tick or turn still goes.
     if (this.mode === 'yielded' && how !== 'abort') {
       this.mode = 'sending';
       this.flush();
@@ -139,8 +149,14 @@ export class RingChannel implements Channel {
   }
 
   pump(): void {
-    this.flush();
+    if (this.session.mayHaveFrame) this.flush();
     this.settle();
+  }
+
+  /** Goes on after it has yielded. */
+  resume(): void {
+    if (this.mode === 'yielded') this.mode = 'sending';
+    this.pump();
   }
 
   /** Returns whether it needs another. */
@@ -206,7 +222,9 @@ export class RingChannel implements Channel {
 
   private flush(): void {
     const { session, link, domain } = this;
-    for (let frame; link && this.mode === 'sending' && (frame = this.nextFrame());) {
+    while (link && this.mode === 'sending' && session.mayHaveFrame) {
+      const frame = session.nextFrame() ?? this.nextFrameWithCredit();
+      if (!frame) return;
       let result;
       try {
         result = link.send(this, frame);
@@ -220,26 +238,19 @@ export class RingChannel implements Channel {
       }
       session.sent(frame);
       domain.countSent(1, frame.length);
-      if (frame.flags !== DATA) continue;
-      if (domain.sendBudget.exhausted || (this.isBulk && session.unsent === 0)) this.giveWay();
+      if (frame.flags === DATA && domain.sendBudget.exhausted) this.giveWay();
     }
   }
 
-  private nextFrame(): Frame | undefined {
-    const { session } = this;
-    const frame = session.nextFrame();
-    if (frame || session.unsent === 0) return frame;
+  private nextFrameWithCredit(): Frame | undefined {
+    if (this.session.unsent === 0) return undefined;
     this.carrier?.takeCredit(this);
-    return session.nextFrame();
+    return this.session.nextFrame();
   }
 
   private giveWay(): void {
     this.mode = 'yielded';
-    this.isBulk = false;
-    this.domain.dispatcher.giveWay(() => {
-      if (this.mode === 'yielded') this.mode = 'sending';
-      this.pump();
-    });
+    this.domain.dispatcher.giveWay(resume.bind(undefined, this));
   }
 
   private onRefused(errno: number): void {
@@ -253,8 +264,9 @@ export class RingChannel implements Channel {
 
   /** Does what the session's state calls for, and has its events delivered in a later tick. */
   private settle(): void {
-    this.review();
-    if (!this.session.hasEvents || this.deliveryIsDue) return;
+    const { session } = this;
+    if (session.state !== 'open' || this.isDialling || !session.dialect.extended) this.review();
+    if (!session.hasEvents || this.deliveryIsDue) return;
     this.deliveryIsDue = true;
     process.nextTick(deliverLater, this);
   }

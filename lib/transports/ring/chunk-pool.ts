@@ -1,4 +1,5 @@
 import { receiveBuffer } from '../../native/receive-buffer';
+import { keepFromTransfer } from '../../support/transfer';
 
 /** Below this an allocation of its own is cheap enough. */
 export const MIN_POOLED = 4096;
@@ -20,13 +21,12 @@ export class ChunkPool {
 
   take(size: number): Buffer {
     this.wasUsed = true;
-    this.total += size;
+    this.total = Math.min(this.total + size, MAX_BLOCK / SHARE);
     if (this.used + size > this.block.byteLength) {
-      const length = Math.min(Math.floor(this.total * SHARE), MAX_BLOCK);
+      const length = Math.floor(this.total * SHARE);
       if (length < 2 * size) return receiveBuffer(size);
       this.block = receiveBuffer(length).buffer;
-      // Transferring one chunk to a worker must not empty its neighbours.
-      process.getBuiltinModule('node:worker_threads').markAsUntransferable(this.block);
+      keepFromTransfer(this.block);
       this.used = 0;
     }
     const chunk = Buffer.from(this.block, this.used, size);
