@@ -112,11 +112,8 @@ async function cold() {
   // The second shows how much of the cost is V8's optimising compiler.
   const [ours, unoptimised] = await inTurn(rounds, using(), using('--no-opt'));
   const C = hasDriver && (await withDriver(() => roundsInC(COLD)));
-  printComparison(
-    COLD,
-    { 'xen-argo': ours, ...(C && { C }), 'with --no-opt': unoptimised },
-    C && 0.5,
-  );
+  printComparison(COLD, { 'xen-argo': ours, ...(C && { C }) }, 0.5);
+  printComparison({ ...COLD, title: 'the same with --no-opt' }, { 'xen-argo': unoptimised });
 }
 
 async function polling(actors) {
