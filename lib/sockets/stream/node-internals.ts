@@ -33,7 +33,7 @@ const inside = (socket: Socket): Internals => socket as Internals;
 const ofNet = Socket.prototype as unknown as Methods;
 const isNamed = (name: string) => (symbol: symbol) => symbol.description === name;
 const handleOf = (socket: Socket): Handle | undefined => {
-  const handle = (socket as Internals)._handle;
+  const handle = inside(socket)._handle;
   return handle instanceof Handle ? handle : undefined;
 };
 

@@ -149,7 +149,7 @@ export class RingChannel implements Channel {
   }
 
   pump(): void {
-    if (this.session.mayHaveFrame) this.flush();
+    this.flush();
     this.settle();
   }
 
