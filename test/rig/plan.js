@@ -104,6 +104,7 @@ function full(inputs) {
       withPeer('pv', 'a PVH guest dies', pair('death'), { set: { DOOMED: 'pvh' } }),
     ]),
     boot('Restores', [
+      withPeer('pv', 'two CPUs', xen('cpus')),
       ['pv', 'pvh'].map(restores),
       withPeer('pvh', 'a migration', xen('restore'), { set: { MIGRATE: 1 }, omit: 'saves and' }),
     ]),

@@ -50,7 +50,7 @@ export function domainExists(privcmd: Privcmd, id: number): boolean {
   return privcmd.call(HYPERVISOR_event_channel_op, EVTCHNOP_status, status) !== -ERRNO.ESRCH;
 }
 
-/** Xen's account of the first virtual CPU, in nanoseconds. Each figure only grows while a domain lasts. */
+/** Xen's account of the first virtual CPU: the nanoseconds that it has spent in each state. */
 class Age {
   readonly bytes = new Uint8Array(new ArrayBuffer(vcpu_runstate_info.size));
   readonly spent = new BigUint64Array(this.bytes.buffer, vcpu_runstate_info.offsets.time);
@@ -60,23 +60,39 @@ class Age {
     1,
   );
 
+  /** The index in `spent` of the state that the CPU is in. */
+  get state(): number {
+    return this.bytes[vcpu_runstate_info.offsets.state]!;
+  }
+
   get changedAt(): bigint {
     return this.entry[0]!;
   }
 }
 
+/**
+ * The time in the state that a CPU is still in is only an estimate. Read from another CPU, it can be
+ * more than Xen books in the end, so it is left out.
+ */
 function isYounger(now: Age, before: Age): boolean {
   const bornAt = now.spent.reduce((time, spent) => time - spent, now.changedAt);
   return (
     now.changedAt < before.changedAt ||
     bornAt > before.changedAt ||
-    now.spent.some((spent, state) => spent < before.spent[state]!)
+    now.spent.some((spent, state) => state !== before.state && spent < before.spent[state]!)
   );
+}
+
+/** A ring that was registered before any restore that has yet to be noticed. */
+export interface Witness {
+  /** Whether Xen still has it, or undefined if Xen cannot say. */
+  isInXen(): boolean | undefined;
 }
 
 /**
  * Which domain this is. To Xen a restored or migrated guest is a new domain, perhaps with the same
- * id, and Linux tells no process. But the new domain's CPUs have no past.
+ * id, and Linux tells no process. A CPU that has lost its past makes us look. What confirms a restore
+ * is a new id, or that our rings are gone.
  */
 export class Identity {
   id: number;
@@ -84,6 +100,7 @@ export class Identity {
   epoch = 0;
   /** dom0 is never saved, and Xen on Arm cannot save a guest. */
   readonly canBeRestored: boolean;
+  readonly witnesses = new Set<Witness>();
   onRestore: (() => void) | undefined;
   private age: Age | undefined;
   /** A busy guest asks hundreds of times a second, so two take turns. */
@@ -107,7 +124,8 @@ export class Identity {
     if (now === this.checkedAt) return;
     const [before, age] = [this.age, this.readAge()];
     try {
-      if (age && before ? isYounger(age, before) : !isOwnId(this.privcmd, this.id)) this.restart();
+      const looksNew = age && before ? isYounger(age, before) : this.hasNewId();
+      if (looksNew && (this.hasNewId() || !this.hasKeptRings())) this.restart();
     } catch (error) {
       // A shortage is no restore, and the next call asks again.
       if (isShortage(error)) return;
@@ -120,14 +138,28 @@ export class Identity {
   /** As refresh(), and also notices a new id where the age has not shown it. */
   review(): void {
     this.refresh();
-    if (this.canBeRestored && !isOwnId(this.privcmd, this.id)) {
+    if (this.canBeRestored && this.hasNewId()) {
       this.age = this.readAge();
       this.restart();
     }
   }
 
+  private hasNewId(): boolean {
+    return !isOwnId(this.privcmd, this.id);
+  }
+
+  /** False also if there is no ring to ask about. A restore then resets and drops nothing. */
+  private hasKeptRings(): boolean {
+    for (const ring of this.witnesses) {
+      const isThere = ring.isInXen();
+      if (isThere !== undefined) return isThere;
+    }
+    return false;
+  }
+
   private restart(): void {
     this.id = findOwnId(this.privcmd, this.id);
+    this.witnesses.clear();
     this.epoch++;
     // Not an immediate: unreferenced, that would not wake the event loop.
     setTimeout(() => this.onRestore?.(), 0).unref();

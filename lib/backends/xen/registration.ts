@@ -8,14 +8,16 @@ import {
 } from '../../abi/constants';
 import { ERRNO } from '../../abi/errno';
 import { ArgoError, ArgoUnavailableError, hasCode } from '../../abi/errors';
+import { MIN_RING_SIZE } from '../../abi/limits';
 import { isRingSize, PAGE_SIZE, RING_HEADER_SIZE } from '../../abi/ring-math';
 import { xen_argo_register_ring } from '../../abi/structs';
 import { addon } from '../../native/load';
+import { checkShortage } from '../../native/system';
 import type { RegisteredRing, RingSpec } from '../contract';
 import { LOCK_TIMEOUT_MS } from '../../support/retry';
 import { registerError } from '../shared/register-error';
 import { despiteFaults } from './hypercalls';
-import { domainExists, type Identity } from './identity';
+import { domainExists, type Identity, type Witness } from './identity';
 import type { Ledger } from './ledger';
 import type { Allocation } from './pages';
 import { PENDING, REGISTER, REREGISTER, RingRecord, UNMAP, UNREGISTER } from './record';
@@ -23,6 +25,9 @@ import { PENDING, REGISTER, REREGISTER, RingRecord, UNMAP, UNREGISTER } from './
 const ATTEMPTS = 8;
 /** Xen drops the old ring before it takes the new frames, which can fail with these. */
 const WHILE_TAKING_FRAMES: number[] = [ERRNO.EINVAL, ERRNO.EFAULT, ERRNO.ENOMEM, ERRNO.EAGAIN];
+
+/** A list of one frame number that no domain has. */
+const NO_FRAME = new Uint8Array(8).fill(0xff);
 
 function unreadableRecord(name: string, { port }: RingSpec): ArgoUnavailableError {
   return new ArgoUnavailableError(
@@ -34,7 +39,7 @@ function unreadableRecord(name: string, { port }: RingSpec): ArgoUnavailableErro
 }
 
 /** register_ring and unregister_ring on Xen, with every step in a crash record. */
-export class XenRing implements RegisteredRing {
+export class XenRing implements RegisteredRing, Witness {
   readonly memory: Uint8Array;
   private readonly words: Int32Array;
   private readonly record: RingRecord;
@@ -92,6 +97,7 @@ export class XenRing implements RegisteredRing {
       if (result < 0) throw registerError(result, identity.id, spec, replace);
       ledger.supersedeRivals(record);
       ledger.writeWill(record);
+      if (!this.isLost) identity.witnesses.add(this);
     } catch (error) {
       try {
         ledger.writeWill(record);
@@ -119,6 +125,25 @@ export class XenRing implements RegisteredRing {
     }
     this.identity.refresh();
     return !this.isLost;
+  }
+
+  /**
+   * Asks to register this address with a frame that cannot be had. That always fails, and the error
+   * says whether the address is taken. Xen logs it, so ask only with a reason.
+   */
+  isInXen(): boolean | undefined {
+    // Another process has replaced it, so that the address says nothing of this ring.
+    if (!this.record.isRegistered) return undefined;
+    const { port: aport, partner: partner_id } = this.spec;
+    const request = xen_argo_register_ring.encode({ aport, partner_id, len: MIN_RING_SIZE });
+    const args = [request, NO_FRAME, 1, XEN_ARGO_REGISTER_FLAG_FAIL_EXIST];
+    const result = despiteFaults(() =>
+      this.ledger.privcmd.call(HYPERVISOR_argo_op, XEN_ARGO_OP_register_ring, ...args),
+    );
+    // ENOSPC: the domain has all the rings that it can have, so none is missing.
+    if (result === -ERRNO.EEXIST || result === -ERRNO.ENOSPC) return true;
+    checkShortage(result, 'register_ring', 'cannot ask whether a ring is still there');
+    return result === -ERRNO.EINVAL ? false : undefined;
   }
 
   /** On Arm only a payload's copy orders the header. A notify waits for the lock that its sender holds. */
@@ -199,6 +224,7 @@ export class XenRing implements RegisteredRing {
   private settle(): number {
     const { ledger, record } = this;
     this.identity.refresh();
+    this.identity.witnesses.delete(this);
     // The unregister stays: the restore may have come just before the ring was registered.
     if (this.isLost && ledger.pages.predatesRestore(record)) record.setResult(UNMAP, 0);
     return record.settle();
