@@ -21,7 +21,7 @@ describe('batched sends', () => {
     const { privcmd } = argo.state.backend;
     const sendBatch = privcmd.sendBatch.bind(privcmd);
     Object.defineProperty(privcmd, 'sendBatch', {
-      value: (...args) => (batches++, beforeBatch(), sendBatch(...args)),
+      value: (...args) => (batches++, beforeBatch(...args), sendBatch(...args)),
     });
   });
 
@@ -37,14 +37,48 @@ describe('batched sends', () => {
     assert.deepEqual([batches, readAll()], [0, range(100)]);
   });
 
-  it('are revoked by another of our senders, and then go in order', async () => {
+  /** A rival sends 3,000 bytes at the moment that `arrange` picks. Resolves to the order of arrival. */
+  async function race(arrange) {
     const rival = await world.open();
-    beforeBatch = () => batches === 1 && rival.sendv({ to, data: numbered(99, 3000) });
+    let hasSent = false;
+    arrange(() => hasSent || (hasSent = rival.sendv({ to, data: numbered(99, 3000) })), rival);
     const sent = Promise.all(sendMixed());
     const received = [];
     await until(() => received.push(...readAll()) === 5);
     await sent;
-    assert.deepEqual(received, [99, 0, 1, 2, 3]);
+    return received;
+  }
+
+  it('are revoked by another of our senders that comes after the look for room', async () => {
+    const { sender } = argo.state.backend;
+    const look = sender.countThatFit.bind(sender);
+    const order = await race((interfere) => {
+      sender.countThatFit = (...args) => [look(...args), interfere()][0];
+    });
+    assert.deepEqual(order, [99, 0, 1, 2, 3]);
+  });
+
+  it('are revoked at the last moment by a sender that does not wait, as earlier releases do not', async () => {
+    const order = await race((interfere, rival) => {
+      const { roster, batching } = rival.state.backend.sender;
+      roster.words[batching] = 0;
+      beforeBatch = interfere;
+    });
+    assert.deepEqual(order, [99, 0, 1, 2, 3]);
+  });
+
+  it('take their address from a page that Linux cannot move, and make a rival wait', async () => {
+    const rival = await world.open();
+    let waited;
+    beforeBatch = (address, _, staging) => {
+      assert.equal(address.buffer, staging.buffer);
+      const start = performance.now();
+      rival.sendv({ to, data: numbered(99) });
+      waited = performance.now() - start;
+    };
+    await Promise.all(sendMixed());
+    assert.ok(waited >= 250);
+    assert.deepEqual(readAll(), [99, 0, 1, 2, 3]);
   });
 
   it('fail a message that an unknown sender squeezed out, and do not send it late', async () => {

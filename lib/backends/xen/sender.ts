@@ -14,16 +14,23 @@ import type { Privcmd } from '../../native/addon';
 import { addon } from '../../native/load';
 import { adopt, check, closing, mapFile } from '../../native/system';
 import { isShortage } from '../../support/failures';
+import { retryFor } from '../../support/retry';
 import { MAX_BATCH, type Route } from '../contract';
 import { type Roster, wordOf } from '../shared/roster';
 import { despiteFaults } from './hypercalls';
-import { BATCH_ADDRESS, SENDING_TO } from './slot-words';
+import { BATCH_ADDRESS, BATCHING, SENDING_TO } from './slot-words';
 
 /** Fewer messages than this do not repay the notify that a batch needs. */
 const MIN_BATCH = 3;
 const MAX_BATCHED_SIZE = 4096;
 const STAGING_DEVICE = '/dev/xen/hypercall';
 const STAGING_SIZE = 65536;
+const ADDRESS_SIZE = 16;
+/** The staging pages end with the batch's address. */
+const PAYLOAD_ROOM = STAGING_SIZE - ADDRESS_SIZE;
+const [WAITS, UNDER_WAY] = [1, 2];
+/** A batch takes a fraction of this, so a member that is still in one has been stopped. */
+const BATCH_WAIT_MS = 250;
 /** The word of a xen_argo_send_addr that holds the source domain and its padding. */
 const SOURCE_WORD = 1;
 const REVOKED = 0x10000;
@@ -41,14 +48,19 @@ function writeAddress(words: Int32Array, at: number, route: Route): void {
  *
  * A multicall goes on after a failed entry, so a batch is sent only into room that nobody else can
  * take: notify has shown the room, the ring is for this domain alone, and no other member is
- * sending there. A member that starts to do so revokes the batch by spoiling the padding of the
- * address that all its entries share. Xen then refuses every entry that is left.
+ * sending there. A member that starts to do so revokes a batch that has not begun, by spoiling the
+ * padding of its address in the roster, and waits for one that has.
+ *
+ * Xen reads the address anew for each entry, so it is given a copy in a kernel page: Linux may move the
+ * roster's page, which would fail the entries of that moment. But an earlier release does not wait, so
+ * beside one Xen reads the roster itself, and refuses all that follows a revocation.
  */
 export class Sender {
   private readonly addressWords = new Int32Array(new ArrayBuffer(16));
   private readonly address = new Uint8Array(this.addressWords.buffer);
   private readonly batchAddress: Uint8Array;
   private readonly sendingTo: number;
+  private readonly batching: number;
   private readonly sizes = new Int32Array(MAX_BATCH);
   private readonly sizeBytes = new Uint8Array(this.sizes.buffer);
   private readonly probe = new NotifyList(8);
@@ -63,8 +75,10 @@ export class Sender {
     private readonly roster: Roster,
   ) {
     this.sendingTo = wordOf(roster.slot, SENDING_TO);
+    this.batching = wordOf(roster.slot, BATCHING);
     const offset = wordOf(roster.slot, BATCH_ADDRESS) * 4;
-    this.batchAddress = new Uint8Array(roster.words.buffer, offset, 16);
+    this.batchAddress = new Uint8Array(roster.words.buffer, offset, ADDRESS_SIZE);
+    Atomics.store(roster.words, this.batching, WAITS);
   }
 
   sendv(route: Route, parts: readonly Uint8Array[]): number {
@@ -89,7 +103,10 @@ export class Sender {
       offset += this.sizes[i] = message.length;
     }
     if (count > 0) {
-      this.privcmd.sendBatch(this.batchAddress, route.type, staging, this.sizeBytes, count);
+      // Stored before the address is copied, so a member that revokes too late sees this.
+      Atomics.store(this.roster.words, this.batching, UNDER_WAY);
+      this.privcmd.sendBatch(this.addressIn(staging), route.type, staging, this.sizeBytes, count);
+      Atomics.store(this.roster.words, this.batching, WAITS);
     }
     this.leave();
 
@@ -119,9 +136,21 @@ export class Sender {
     for (let slot = 0, end = roster.end; slot < end; slot++) {
       if (!roster.isOther(slot) || Atomics.load(words, wordOf(slot, SENDING_TO)) !== hash) continue;
       Atomics.or(words, wordOf(slot, BATCH_ADDRESS + SOURCE_WORD), REVOKED);
+      const state = wordOf(slot, BATCHING);
+      const isOver = retryFor(BATCH_WAIT_MS, () => Atomics.load(words, state) !== UNDER_WAY);
+      if (!isOver) Atomics.compareExchange(words, state, UNDER_WAY, WAITS);
       alone = false;
     }
     return alone;
+  }
+
+  private addressIn(staging: Uint8Array): Uint8Array {
+    const { roster, batchAddress } = this;
+    for (let slot = 0, end = roster.end; slot < end; slot++) {
+      if (roster.isOther(slot) && roster.words[wordOf(slot, BATCHING)] === 0) return batchAddress;
+    }
+    staging.set(batchAddress, PAYLOAD_ROOM);
+    return staging.subarray(PAYLOAD_ROOM);
   }
 
   private leave(): void {
@@ -135,7 +164,7 @@ export class Sender {
     for (let total = 0; count < messages.length; count++) {
       const { length } = messages[count]!;
       total += footprint(length);
-      if (length > MAX_BATCHED_SIZE || total > STAGING_SIZE) break;
+      if (length > MAX_BATCHED_SIZE || total > PAYLOAD_ROOM) break;
       totals[count] = total;
     }
 

@@ -10,3 +10,8 @@ export const OWES_UNMASK = FIRST_FREE_WORD + 2;
 export const SENDING_TO = FIRST_FREE_WORD + 3;
 /** The four words of the xen_argo_send_addr that the member's batches use. */
 export const BATCH_ADDRESS = FIRST_FREE_WORD + 4;
+/**
+ * 1 in a member that waits for others' batches to end, and 2 while its own is under way. Earlier
+ * releases leave it 0: they only revoke.
+ */
+export const BATCHING = BATCH_ADDRESS + 4;
