@@ -75,13 +75,21 @@ function tryRing(backend: Backend, partner: number): ArgoError | undefined {
   }
 }
 
-/** Throws unless a ring can be had. A policy may allow a guest one with dom0, and none with itself. */
+/**
+ * Throws unless a ring can be had. It tries none that is partnered with a guest itself: a debug build
+ * of Xen stops the host if the guest is destroyed or saved at that moment.
+ */
 export function assertCanRegister(backend: Backend): void {
-  const partners = new Set([backend.domain, 0]);
-  let refusal: ArgoError | undefined;
-  for (const partner of partners) if (!(refusal = tryRing(backend, partner))) return;
+  let refusal;
+  try {
+    refusal = tryRing(backend, 0);
+  } catch (error) {
+    // A host can do without dom0. The ring's pages were ready by then.
+    if (!hasCode(error, 'ESRCH', 'ECONNREFUSED')) throw error;
+  }
+  if (!refusal || !tryRing(backend, XEN_ARGO_DOMID_ANY)) return;
   const remedy = 'Allow it in the XSM policy.';
-  throw new ArgoUnavailableError('policy-denied', refusal!.errno, `${refusal!.message}.`, remedy);
+  throw new ArgoUnavailableError('policy-denied', refusal.errno, `${refusal.message}.`, remedy);
 }
 
 function examine(backend: Backend, found: Diagnosis, progress: Progress): void {
