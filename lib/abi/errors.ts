@@ -28,7 +28,8 @@ const MEANINGS: Partial<Record<ErrorCode, string>> = {
 };
 
 const SEND_DENIALS = {
-  EPERM: "Xen's policy forbids it: under SILO, guests may talk only to dom0",
+  EPERM:
+    "Xen's policy forbids it: under SILO, guests may talk only to dom0, and on OpenXT a viptables rule must allow it",
   EACCES: `Xen's FLASK policy does not give this domain "argo send" on that one`,
 };
 

@@ -58,7 +58,7 @@ export function readRequest(client: Socket): Promise<number | undefined> {
   });
 }
 
-/** Resolves when the client has read the answer: systemd-ssh-proxy drops what comes along with it. */
+/** Resolves when the client has read the answer: firecracker-go-sdk drops what comes along with it. */
 export async function accept(client: Socket, hostPort: number): Promise<void> {
   if (!client.writable) return;
   client.write(`OK ${hostPort}\n`);

@@ -62,7 +62,8 @@ export function refusedByXen(errno: number): ArgoUnavailableError {
         'not-built-in',
         errno,
         'This Xen was built without Argo.',
-        'Boot a Xen that has CONFIG_ARGO, with "argo=1" on its command line.',
+        'Boot a Xen that has CONFIG_ARGO, with "argo=1" on its command line. A guest in a PV shim ' +
+          "sees the shim's Xen, which has none: run it as plain PV, PVH or HVM.",
       );
     case ERRNO.EOPNOTSUPP:
       return new ArgoUnavailableError(

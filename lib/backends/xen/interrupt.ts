@@ -31,7 +31,8 @@ const REASONS = {
   promised:
     'wakeUps says that this guest is never saved or migrated. If it is, its kernel will crash',
   driver: 'the argo-linux driver has the interrupt',
-  taken: 'a process whose descriptor this one may not copy has the interrupt',
+  taken:
+    'a kernel module such as vsock-argo has the interrupt, or a process whose descriptor this one may not copy',
 };
 
 /**
