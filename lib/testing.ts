@@ -2,7 +2,7 @@
 import { promises as fs } from 'node:fs';
 import { join } from 'node:path';
 
-import { Bus, busParent, NO_DOMAIN } from './backends/software/bus';
+import { Bus, busParent, LENIENT, NO_DOMAIN } from './backends/software/bus';
 import { removeMemoryFolder } from './backends/software/memory-storage';
 import * as toolstack from './backends/software/toolstack';
 import { explainingNodeRefusal } from './support/failures';
@@ -12,11 +12,17 @@ import { type Argo, open } from './sockets/argo';
 export interface BusOptions {
   /** Whether a ring may have `'any'` as its partner, as with `mac-permissive=1`. Default true. */
   wildcard?: boolean | undefined;
+  /** Whether domains other than 0 may read names. On Xen they may not. Default true. */
+  guestNames?: boolean | undefined;
+  /** Whether guests may talk only to domain 0 and to themselves, as under Xen's SILO. Default false. */
+  silo?: boolean | undefined;
 }
 
 export interface DomainOptions {
   /** What `lookup()` and `domains()` know it by. */
   name?: string | undefined;
+  /** It names the domain too, wherever a name does. */
+  uuid?: string | undefined;
 }
 
 /**
@@ -42,12 +48,12 @@ const LONGEST_NAME = 1024;
 /** From a doorbell to what its handle does about it. */
 const TURNS_TO_HEAR = 4;
 
-function nameIn(options: DomainOptions): string | undefined {
-  const name: unknown = validate.object('options', options).name;
-  if (name === undefined) return undefined;
-  if (typeof name !== 'string') throw validate.typeError('name', 'a string', name);
-  if (name.length > 0 && name.length <= LONGEST_NAME) return name;
-  throw validate.rangeError('name', `from 1 to ${LONGEST_NAME} characters long`, name);
+function labelIn(options: DomainOptions, label: keyof DomainOptions): string | undefined {
+  const text: unknown = validate.object('options', options)[label];
+  if (text === undefined) return undefined;
+  if (typeof text !== 'string') throw validate.typeError(label, 'a string', text);
+  if (text.length > 0 && text.length <= LONGEST_NAME) return text;
+  throw validate.rangeError(label, `from 1 to ${LONGEST_NAME} characters long`, text);
 }
 
 /** Lets the handles of this thread act on a change before the test goes on. */
@@ -56,9 +62,11 @@ async function letHandlesHear(anyWoken: boolean): Promise<void> {
 }
 
 function startBus(options: BusOptions): TestBus {
-  const wildcard = validate.flag('wildcard', validate.object('options', options).wildcard ?? true);
+  const rule = (name: keyof BusOptions): boolean =>
+    validate.flag(name, validate.object('options', options)[name] ?? LENIENT[name]);
+  const rules = { wildcard: rule('wildcard'), guestNames: rule('guestNames'), silo: rule('silo') };
   const path = join(busParent(), `xen-argo-test-${crypto.randomUUID()}`);
-  const host = new Bus(path, NO_DOMAIN, wildcard);
+  const host = new Bus(path, NO_DOMAIN, rules);
   const handles = new Set<Argo>();
   let pruneAt = 0;
   const running = (syscall: string): Bus => {
@@ -81,7 +89,8 @@ function startBus(options: BusOptions): TestBus {
     },
     async createDomain(domain, options = {}) {
       const id = validate.domainId('domain', domain);
-      await letHandlesHear(toolstack.createDomain(running('createDomain'), id, nameIn(options)));
+      const labels = { name: labelIn(options, 'name'), uuid: labelIn(options, 'uuid') };
+      await letHandlesHear(toolstack.createDomain(running('createDomain'), id, labels));
     },
     async restoreDomain(from, to = from) {
       const ids = [validate.domainId('from', from), validate.domainId('to', to)] as const;

@@ -4,6 +4,7 @@ export const ERRNO = {
   ENOENT: 2,
   ESRCH: 3,
   EIO: 5,
+  E2BIG: 7,
   ENXIO: 6,
   EBADF: 9,
   EAGAIN: 11,

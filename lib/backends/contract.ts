@@ -28,6 +28,8 @@ export interface RegisteredRing {
   readonly memory: Uint8Array;
   /** Whether the backend has noticed a restore since this was registered. Only release() is left then. */
   readonly isLost: boolean;
+  /** Which of the domains with its partner's id can send to it. Undefined for `'any'`. */
+  readonly partnerIncarnation: number | undefined;
   /**
    * Asked before the bytes between two ring offsets are first read. False if a restore has come
    * since the ring was registered, so that they may be stale. It must be cheap.
@@ -103,6 +105,9 @@ export interface Backend {
    * soon after vouchFor() or registerRing() has noticed one. Every ring from before it is lost.
    */
   listenForRestore(onRestore: () => void): void;
+
+  /** As Transport.incarnationOf(). */
+  incarnationOf(domain: number): number;
 
   /** Allocates zeroed memory and registers it. Throws ArgoError, having kept nothing. */
   registerRing(spec: RingSpec, replace: boolean): RegisteredRing;

@@ -58,6 +58,7 @@ export function resolveOptions(options: OpenOptions): BackendChoice {
     backend: choiceOf('backend', 'XEN_ARGO_BACKEND', backend, ['xen', 'driver', 'software']),
     wakeUps: choiceOf('wakeUps', 'XEN_ARGO_WAKE_UPS', wakeUps, ['interrupt', 'polling']),
     domain: domainOf(domain),
+    isInherited: domain === undefined && settings.variable('XEN_ARGO_DOMAIN') !== undefined,
     bus: busOf(bus),
   };
 }

@@ -11,6 +11,8 @@ export interface BackendChoice {
   wakeUps: WakeUpChoice;
   /** Software only. */
   domain: number;
+  /** Whether `domain` is from the environment. */
+  isInherited: boolean;
   bus: string | undefined;
 }
 
@@ -29,6 +31,11 @@ export function openBackend(choice: BackendChoice, progress: Progress = () => un
   return explainingNodeRefusal(() =>
     chosenBackend(choice) === 'xen'
       ? new XenBackend(choice.wakeUps, progress)
-      : new SoftwareBackend(choice.bus ?? defaultBusPath(), choice.domain, progress),
+      : new SoftwareBackend(
+          choice.bus ?? defaultBusPath(),
+          choice.domain,
+          choice.isInherited,
+          progress,
+        ),
   );
 }

@@ -74,11 +74,18 @@ export async function withArgo(
   }
 }
 
+function isPattern(partner: PartnerSpec | undefined): partner is { pattern: string } {
+  return typeof partner === 'object' && 'pattern' in partner;
+}
+
 export function destination({ domain: [domain, ...more] = [], port }: PeerOptions): Destination {
   if (domain === undefined) throw new UsageError('name a domain with -d, or listen with -l');
   if (more.length > 0) throw new UsageError('only a listener takes more than one -d');
-  if (typeof domain !== 'string') return { domain, port };
-  throw new UsageError(`"${domain}" is for a listener. A guest of that name is ${domain}.argo`);
+  if (typeof domain === 'string') {
+    throw new UsageError(`"${domain}" is for a listener. A guest of that name is ${domain}.argo`);
+  }
+  if (!isPattern(domain)) return { domain, port };
+  throw new UsageError(`the pattern "${domain.pattern}" is for a listener. Name one domain`);
 }
 
 /** A name is looked up at each call, so that it follows its guest. */
@@ -95,7 +102,9 @@ export async function resolve(argo: Argo, { domain, port }: Destination): Promis
 function describe(partners: PartnerSpec[]): string {
   if (partners.includes('any')) return 'any domain';
   if (partners.includes('each')) return 'each domain';
-  const labels = partners.map((each) => (typeof each === 'object' ? each.name : each));
+  const labels = partners.map((each) =>
+    typeof each !== 'object' ? each : isPattern(each) ? each.pattern : each.name,
+  );
   return `domain ${labels.join(', ')}`;
 }
 
@@ -129,7 +138,7 @@ function listen(server: ArgoServer, options: PeerOptions): Promise<void> {
 
 function isForSeveral({ domain: partners = ['any'] }: PeerOptions): boolean {
   const distinct = new Set(partners.map((each) => JSON.stringify(each)));
-  return distinct.size > 1 || typeof partners[0] === 'string';
+  return distinct.size > 1 || typeof partners[0] === 'string' || isPattern(partners[0]);
 }
 
 /** Listens, and has `handle` serve every stream, with the places shared among the domains. */

@@ -73,6 +73,11 @@ export class Inbox implements Source {
     return this.listening;
   }
 
+  /** The incarnation of this domain that messages in the ring are from. */
+  incarnationOf(domain: number): number {
+    return this.ring?.partnerIncarnation ?? this.home.backend.incarnationOf(domain);
+  }
+
   isReady(): boolean {
     return this.listening && this.reader.tx !== this.quietAt;
   }

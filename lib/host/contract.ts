@@ -2,13 +2,17 @@
 
 export interface DomainInfo {
   domain: number;
-  /** The toolstack's word, which the guest cannot change. Null if it has given none. */
+  /** The toolstack's word, which the guest cannot change. Null if there is no such name. */
   name: string | null;
 }
 
 export interface DomainEntry extends DomainInfo {
   /** Differs between two domains that have had the same id. */
   readonly incarnation: string;
+  /** Of the virtual machine, which keeps it through reboots and restores. */
+  readonly uuid?: string | undefined;
+  /** In place of `name`, where the guest itself could have written it. It proves nothing. */
+  readonly claimedName?: string | undefined;
 }
 
 export interface Directory {

@@ -2,7 +2,7 @@
 import { parseDomain } from '../abi/address';
 import { ArgoError } from '../abi/errors';
 import * as validate from '../support/validate';
-import type { Directory, DomainInfo } from './contract';
+import type { Directory, DomainEntry, DomainInfo } from './contract';
 
 const SUFFIX = /\.argo\.?$/i;
 const MAX_NAME_LENGTH = 255;
@@ -33,23 +33,55 @@ export function nameKey(name: string): string {
   return name.toLowerCase();
 }
 
-/** The one domain with this name, if any. Throws ENOTUNIQ if there are several. */
-export function findByName<T extends DomainInfo>(all: readonly T[], name: string): T | undefined {
-  const key = nameKey(name);
-  const found = all.filter((each) => each.name !== null && nameKey(each.name) === key);
-  if (found.length <= 1) return found[0];
-  const which = found.map((each) => `${each.domain} is ${quoteName(each.name!)}`).join(', and ');
-  const detail = `${quoteName(name)} is ambiguous: domain ${which}. Rename one, or use its id`;
-  throw new ArgoError('ENOTUNIQ', 'lookup', undefined, detail);
+/** Whether a name fits a pattern, in which `*` stands for any run of characters. Both are keys. */
+export function fitsPattern(name: string, pattern: string): boolean {
+  const [first = '', ...parts] = pattern.split('*');
+  const last = parts.pop();
+  if (last === undefined) return name === pattern;
+  let from = first.length;
+  for (const part of parts) {
+    const at = name.indexOf(part, from);
+    if (at < 0) return false;
+    from = at + part.length;
+  }
+  return name.startsWith(first) && name.endsWith(last) && from <= name.length - last.length;
+}
+
+/** The domains that a name stands for: those with that UUID, or else those so named. */
+export function allNamed(all: readonly DomainEntry[], name: string): DomainEntry[] {
+  const is = (text: string | null | undefined): boolean =>
+    !!text && nameKey(text) === nameKey(name);
+  const byUuid = all.filter((each) => is(each.uuid));
+  return byUuid.length > 0 ? byUuid : all.filter((each) => is(each.name));
+}
+
+export function ambiguity(name: string, found: readonly DomainEntry[]): ArgoError {
+  const which = found.map((each) => `${each.domain} is ${quoteName(each.name ?? '')}`);
+  const detail = `${quoteName(name)} is ambiguous: domain ${which.join(', and ')}. Rename one, or use its id`;
+  return new ArgoError('ENOTUNIQ', 'lookup', undefined, detail);
+}
+
+/** Tells the operator why a domain's `claimedName` does not count, and how to mend that. */
+export function untrustedName({ domain, claimedName = '' }: DomainEntry): ArgoError {
+  const path = `/local/domain/${domain}/name`;
+  const detail =
+    `domain ${domain} calls itself ${quoteName(claimedName)}, but a name that the guest can write ` +
+    `counts for nothing. Use its id, or in dom0 run "xenstore-chmod ${path} n0 r${domain}" and ` +
+    `then "xenstore-write ${path} NAME"`;
+  return new ArgoError('ENOTFOUND', 'lookup', undefined, detail);
 }
 
 export async function listDomains(directory: Directory): Promise<DomainInfo[]> {
   return (await directory.list()).map(({ domain, name }) => ({ domain, name }));
 }
 
-/** The id that this name has now. Rejects with ENOTFOUND if no live domain has it. */
+/** The id that this name or UUID has now. Rejects with ENOTFOUND or ENOTUNIQ unless one live domain has it. */
 export async function lookup(directory: Directory, name: string): Promise<number> {
-  const found = findByName(await directory.list(), name);
-  if (found) return found.domain;
+  const all = await directory.list();
+  const found = allNamed(all, name);
+  if (found.length === 1) return found[0]!.domain;
+  if (found.length > 1) throw ambiguity(name, found);
+  const claimant = all.find(({ claimedName = '' }) => nameKey(claimedName) === nameKey(name));
+  if (claimant) throw untrustedName(claimant);
   throw new ArgoError('ENOTFOUND', 'lookup', undefined, `no domain is named ${quoteName(name)}`);
 }

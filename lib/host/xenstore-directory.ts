@@ -1,48 +1,13 @@
 import { ArgoError, hasCode } from '../abi/errors';
 import type { Directory, DomainEntry } from './contract';
-import { openXenbus, parseDomainId, Xenstore, type XenstoreFile } from './xenstore';
-import {
-  wordsOf,
-  XS_DIRECTORY,
-  XS_IS_DOMAIN_INTRODUCED,
-  XS_READ,
-  XS_UNWATCH,
-  XS_WATCH,
-} from './xenstore-wire';
+import { openXenbus, Xenstore, type XenstoreFile } from './xenstore';
+import { EntryReader, listIds, nodeOf } from './xenstore-entries';
+import { XS_UNWATCH, XS_WATCH } from './xenstore-wire';
 
-const DOMAINS = '/local/domain';
 const COMINGS_AND_GOINGS = ['@introduceDomain', '@releaseDomain'];
 const TOKEN = 'xen-argo';
-/** How soon watches that could not be set are tried again. */
+/** How soon watches that could not be set are tried again, and nodes without a watch are read again. */
 const RETRY_MS = 1000;
-
-const namePath = (domain: number): string => `${DOMAINS}/${domain}/name`;
-
-/** Undefined if xenstore refuses with one of these errors. */
-async function unless(codes: string[], answer: Promise<Buffer>): Promise<string | undefined> {
-  try {
-    return (await answer).toString();
-  } catch (error) {
-    if (hasCode(error, ...codes)) return undefined;
-    throw error;
-  }
-}
-
-/** Undefined for a domain that is still being built, or is dead and has left its nodes behind. */
-async function readEntry(store: Xenstore, domain: number): Promise<DomainEntry | undefined> {
-  const read = (path: string): Promise<string | undefined> =>
-    unless(['ENOENT', 'EACCES'], store.request(XS_READ, path));
-  // A domain that may read these nodes need not be privileged, and then cannot ask.
-  const introduced = await unless(['EACCES'], store.request(XS_IS_DOMAIN_INTRODUCED, `${domain}`));
-  if (domain !== 0 && introduced?.startsWith('F')) return undefined;
-  // The toolstack writes all of these before it introduces the domain, and the guest can write none.
-  const [name, vm = ''] = await Promise.all([
-    unless(['ENOENT'], store.request(XS_READ, namePath(domain))),
-    read(`${DOMAINS}/${domain}/vm`),
-  ]);
-  const started = /^\/vm\/[\w-]{1,64}$/.test(vm) ? await read(`${vm}/start_time`) : undefined;
-  return { domain, name: name ?? null, incarnation: `${vm} ${started ?? ''}` };
-}
 
 function explained(error: unknown): unknown {
   if (!hasCode(error, 'EACCES', 'EPERM', 'ENOENT')) return error;
@@ -56,6 +21,7 @@ function explained(error: unknown): unknown {
 /** The domains of a Xen host. It has a connection only while someone lists or watches. */
 export class XenstoreDirectory implements Directory {
   private store: Xenstore | undefined;
+  private readonly entries = new EntryReader();
   private readonly watchers = new Set<() => void>();
   private readonly watched = new Set<string>();
   private listings = 0;
@@ -107,19 +73,19 @@ export class XenstoreDirectory implements Directory {
   private async read(): Promise<DomainEntry[]> {
     if (this.closed) throw new ArgoError('EBADF', 'xenstore');
     const store = (this.store ??= new Xenstore(this.open(), this.tell, this.recover));
-    const ids = wordsOf(await store.request(XS_DIRECTORY, DOMAINS))
-      .map(parseDomainId)
-      .filter((id) => id !== undefined);
-    const domains = [...new Set(ids)].sort((a, b) => a - b);
+    const domains = await listIds(store);
     // A watch fires once when it is set, so nothing between the listing and this is missed.
     if (this.watchers.size > 0) await this.follow(store, domains);
-    const entries = await Promise.all(domains.map((domain) => readEntry(store, domain)));
-    return entries.filter((entry) => entry !== undefined);
+    const entries = await this.entries.read(store, domains);
+    if (this.entries.forgeable.size > 0) this.later(this.tell);
+    return entries;
   }
 
-  /** Not all of /local/domain, where every guest could keep the watch firing. */
+  /** Watches nothing that a guest can write, since it could keep the watch firing. */
   private async follow(store: Xenstore, domains: number[]): Promise<void> {
-    const paths = new Set([...COMINGS_AND_GOINGS, ...domains.map(namePath)]);
+    const nodes = domains.flatMap((domain) => [nodeOf(domain, 'name'), nodeOf(domain, 'vm')]);
+    const safe = nodes.filter((path) => !this.entries.forgeable.has(path));
+    const paths = new Set([...COMINGS_AND_GOINGS, ...safe]);
     for (const path of this.watched) {
       if (paths.has(path)) continue;
       await store.request(XS_UNWATCH, path, TOKEN);
@@ -134,13 +100,13 @@ export class XenstoreDirectory implements Directory {
 
   private readonly setWatches = (): void => {
     this.list().catch((error: unknown) => {
-      if (!hasCode(error, 'EACCES', 'EPERM')) this.retryWatches();
+      if (!hasCode(error, 'EACCES', 'EPERM')) this.later(this.setWatches);
     });
   };
 
-  private retryWatches(): void {
+  private later(action: () => void): void {
     clearTimeout(this.retry);
-    if (this.watchers.size > 0) this.retry = setTimeout(this.setWatches, RETRY_MS).unref();
+    if (this.watchers.size > 0) this.retry = setTimeout(action, RETRY_MS).unref();
   }
 
   private readonly tell = (): void => {
@@ -151,7 +117,7 @@ export class XenstoreDirectory implements Directory {
 
   private readonly recover = (): void => {
     this.disconnect();
-    this.retryWatches();
+    this.later(this.setWatches);
   };
 
   private disconnectIfIdle(): void {

@@ -5,11 +5,13 @@ import { struct, u32 } from '../abi/struct';
 
 export const XS_DIRECTORY = 1;
 export const XS_READ = 2;
+export const XS_GET_PERMS = 3;
 export const XS_WATCH = 4;
 export const XS_UNWATCH = 5;
 export const XS_WATCH_EVENT = 15;
 export const XS_ERROR = 16;
 export const XS_IS_DOMAIN_INTRODUCED = 17;
+export const XS_DIRECTORY_PART = 22;
 export const XENSTORE_PAYLOAD_MAX = 4096;
 
 export const xsd_sockmsg = struct({ type: u32, req_id: u32, tx_id: u32, len: u32 });

@@ -94,12 +94,12 @@ export class Xenstore {
   private failure: Error | undefined;
 
   /**
-   * @param onEvent - A watch has fired.
+   * @param onEvent - So many watches have fired.
    * @param onFailure - The connection has failed, and is closed.
    */
   constructor(
     private readonly file: XenstoreFile,
-    private readonly onEvent: () => void,
+    private readonly onEvent: (count: number) => void,
     private readonly onFailure: () => void,
   ) {
     this.reader = new ReplyReader(file);
@@ -142,18 +142,18 @@ export class Xenstore {
   }
 
   private readonly receive = (status: number): void => {
-    let hasFired = false;
+    let fired = 0;
     try {
       check(status, 'xenstore', `cannot watch ${DEVICE}`);
       for (const reply of this.reader.read()) {
-        if (reply.type === XS_WATCH_EVENT) hasFired = true;
+        if (reply.type === XS_WATCH_EVENT) fired++;
         else this.answer(reply);
       }
     } catch (error) {
       this.fail(error as Error);
       return;
     }
-    if (hasFired) this.onEvent();
+    if (fired > 0) this.onEvent(fired);
   };
 
   private answer({ type, id, payload }: Reply): void {

@@ -53,6 +53,10 @@ export class Session {
   dialect: Dialect = DRIVER;
   /** Once closed: what the peer has still to be sent. */
   lastSignals = SILENCE;
+  /** How many pings the peer has yet to answer. */
+  unanswered = 0;
+  /** Whether an RST has come in answer to one. */
+  wasForgotten = false;
 
   private readonly events: SessionEvent[] = [];
   /** These are sent first, then data as the window allows, and then `ending`. */
@@ -66,6 +70,9 @@ export class Session {
   private reading = true;
   private hasSentData = false;
   private peerKnowsUs = false;
+  private hasHeard = false;
+  /** Pings that may have crossed the peer's clean close, so that the RST they earn means nothing. */
+  private crossing = 0;
   private pingAfterMs = Infinity;
   private answerWithinMs = 0;
   /** Negative until the first tick after a frame, since some of that tick was not silent. */
@@ -98,6 +105,18 @@ export class Session {
 
   get needsTicks(): boolean {
     return this.dialect.extended && this.pingAfterMs < Infinity && this.state !== 'closed';
+  }
+
+  /** Whether it would wait for ever if the peer forgot it, and the peer can be asked. */
+  get awaitsPeer(): boolean {
+    return this.dialect.extended && (!!TRANSITIONS[this.state].data || this.unsent > 0);
+  }
+
+  /** Whether a frame has come since the last call. */
+  takeHeard(): boolean {
+    const { hasHeard } = this;
+    this.hasHeard = false;
+    return hasHeard;
   }
 
   connect(limits: Limits): void {
@@ -183,7 +202,8 @@ export class Session {
     if (this.state === 'closed') return;
     this.quietMs = -1;
     this.pingedAtMs = Infinity;
-    if (flags & RST) this.peerReset();
+    this.hasHeard = true;
+    if (flags & RST) this.onReset();
     else if (flags & SYN) return;
     else if (flags & ACK) this.onAck(flags, data);
     else if (this.state === 'connecting') this.violation('it sent data before its ACK');
@@ -191,10 +211,10 @@ export class Session {
       const meaning = this.dialect.meaning(flags, data.length);
       if (meaning === 'data') this.onData(data);
       else if (meaning === 'credit') this.onCredit(data.readUInt32LE());
-      else if (meaning === 'end') this.step('end', 'end');
+      else if (meaning === 'end') this.onEnd();
+      else if (meaning === 'pong') this.onPong();
       else if (meaning === 'ping') this.signal(PONG);
-      else if (meaning === 'nonsense')
-        this.violation(`flags 0x${(flags >>> 0).toString(16)} with ${data.length} bytes`);
+      else this.violation(`flags 0x${(flags >>> 0).toString(16)} with ${data.length} bytes`);
     }
   }
 
@@ -243,7 +263,7 @@ export class Session {
   sent({ flags, length }: Frame): void {
     const { outgoing } = this;
     if (this.signals.length > 0) {
-      this.signals.shift();
+      if (this.signals.shift() === PING) this.unanswered++;
       this.peerKnowsUs = true;
     } else if (flags === CREDIT) {
       this.inbound.used = 0;
@@ -291,6 +311,26 @@ export class Session {
     this.inbound.size = peerWindow > 0 ? limits.window : limits.maxUnread;
     this.outbound.size = peerWindow || Infinity;
     this.maxSegment = Math.min(limits.maxSegment, this.dialect.maxSegment(peerWindow));
+  }
+
+  private onPong(): void {
+    this.unanswered = Math.max(this.unanswered - 1, 0);
+    this.crossing = Math.min(this.crossing, this.unanswered);
+  }
+
+  private onEnd(): void {
+    // A keep-alive is meant to find a peer that has gone after its end.
+    if (!this.needsTicks) this.crossing = this.unanswered;
+    this.step('end', 'end');
+  }
+
+  private onReset(): void {
+    if (this.crossing > 0) {
+      this.crossing--;
+      return;
+    }
+    this.wasForgotten = this.unanswered > 0 && this.state !== 'writeOnly';
+    this.peerReset();
   }
 
   private onAck(flags: number, data: Buffer): void {

@@ -9,15 +9,15 @@ import { type Method, replace } from './replace';
 /** An answer as a promise gives it, and as a callback does where that differs. */
 type Answer = [promised: unknown, passed?: unknown[]];
 
-function failure(syscall: string, code: string, hostname: string): Error {
+function failure(syscall: string, code: string, hostname: string, options?: ErrorOptions): Error {
   const errno = syscall === 'getaddrinfo' ? -3008 : undefined;
-  const error = new Error(`${syscall} ${code} ${hostname}`);
+  const error = new Error(`${syscall} ${code} ${hostname}`, options);
   return Object.assign(error, { errno, code, syscall, hostname });
 }
 
 export async function addressOf(host: string, syscall = 'getaddrinfo'): Promise<string> {
   const address = argoAddress(host) ?? (await library().findAddress(host));
-  if (address === undefined) throw failure(syscall, 'ENOTFOUND', host);
+  if (typeof address !== 'string') throw failure(syscall, 'ENOTFOUND', host, { cause: address });
   return address;
 }
 

@@ -1,6 +1,7 @@
 import type { EventEmitter } from 'node:events';
 
 import { type Partner, toPartner } from '../abi/address';
+import { XEN_ARGO_DOMID_ANY } from '../abi/constants';
 import { ArgoError, hasCode } from '../abi/errors';
 import type { DomainEntry } from '../host/contract';
 import { DirectoryFollower } from '../host/follower';
@@ -8,7 +9,7 @@ import { ephemeralPort } from '../support/ports';
 import { trace } from '../support/trace';
 import { DEFAULT_RING_SIZE } from '../support/validate';
 import type { Binding, Transport } from '../transports/contract';
-import { GuestList } from './guest-list';
+import { GuestList, type Resolution } from './guest-list';
 import type { Wanted } from './partner-spec';
 
 /** 12 pages. A PV domain has 1,024 by default: enough for 64 guests, with a quarter to spare. */
@@ -41,10 +42,10 @@ export interface PartnerOwner<T> {
   /** The partners that exist now are open. It comes once, before any of those events. */
   onReady(): void;
   /**
-   * A partner has died or lost access, and what was opened for it is closed: end its streams.
-   * Unlike the others, this comes during remove().
+   * Some domain may have died or lost access, and what was opened for it is closed: end the streams
+   * of those that admits() refuses. Unlike the others, this comes during remove().
    */
-  onDropped(bound: T, partner: number): void;
+  onNarrowed(dropped?: number): void;
   /** The whole set has failed, and is closed. */
   onFailure(error: Error): void;
 }
@@ -52,14 +53,15 @@ export interface PartnerOwner<T> {
 interface Member<T> {
   partner: number;
   readonly bound: T;
-  incarnation: string | undefined;
+  /** What the directory said of it, if that is being read. */
+  entry: DomainEntry | undefined;
 }
 
 /** One port, with a ring for each partner, while partners come and go. */
 export class Partners<T extends { close(): void }> {
   port: number;
   private readonly members = new Map<number, Member<T>>();
-  private readonly guests = new GuestList();
+  private readonly guests = new GuestList((domain) => this.transport.incarnationOf(domain));
   private readonly follower: DirectoryFollower;
   /** What has been reported, and is being tried again in silence. */
   private troubles = new Set<number | string>();
@@ -78,10 +80,11 @@ export class Partners<T extends { close(): void }> {
     this.ownId = transport.domain;
     this.follower = new DirectoryFollower(transport.host, this.reconcile);
     for (const wanted of plan.wanted) this.guests.add(wanted);
+    const ids = plan.wanted.filter((wanted) => typeof wanted === 'number');
     for (let attempt = 1; ; attempt++) {
       this.port = plan.port || ephemeralPort();
       try {
-        this.giveUp(this.openFirst([...this.guests.ids], !this.guests.needsDirectory));
+        this.giveUp(this.openFirst(ids, !this.guests.needsDirectory));
         break;
       } catch (error) {
         if (plan.port || attempt === PORT_ATTEMPTS || !hasCode(error, 'EADDRINUSE')) throw error;
@@ -97,22 +100,33 @@ export class Partners<T extends { close(): void }> {
     return [...this.members.keys()].sort((a, b) => a - b).map(toPartner);
   }
 
-  *values(): Generator<T> {
-    for (const { bound } of this.members.values()) yield bound;
+  /** Whether a domain has a ring of its own, or may use the one for `'any'`. */
+  admits(domain: number): boolean {
+    const { members } = this;
+    return members.has(domain) || (members.has(XEN_ARGO_DOMID_ANY) && !this.guests.bars(domain));
+  }
+
+  /** Whether a domain was removed although it can reach the ring for `'any'`. */
+  bars(domain: number): boolean {
+    return this.members.has(XEN_ARGO_DOMID_ANY) && !this.admits(domain);
   }
 
   /** An id is open when this returns, or `partnerError` follows. */
   add(wanted: Wanted): void {
     this.guests.add(wanted);
-    if (typeof wanted !== 'number') this.follower.read();
+    if (typeof wanted !== 'number') this.readDirectory();
     else if (!this.members.has(wanted)) this.giveUp(this.openAll([wanted]));
   }
 
-  /** The domains concerned have lost access when this returns, unless they are also wanted otherwise. */
+  /**
+   * The domains concerned have lost access when this returns. Only if no names have been read yet, one
+   * that is removed by name loses it once they have.
+   */
   remove(wanted: Wanted): void {
     this.guests.remove(wanted);
-    this.dropUnwanted(this.guests.resolve().domains);
+    this.dropUnwanted(this.guests.resolve().partners);
     if (!this.guests.needsDirectory) this.follower.stop();
+    else if (wanted !== 'each') this.readDirectory();
   }
 
   /** Closes what was opened for each partner. The owner hears nothing more. */
@@ -127,7 +141,8 @@ export class Partners<T extends { close(): void }> {
   private get ringSize(): number {
     const { ringSize, soleRingSize, wanted } = this.plan;
     if (ringSize !== undefined) return ringSize;
-    if (this.guests.hasEach || wanted.length > MOST_LISTED_AT_FULL_SIZE) return COMPACT_RING_SIZE;
+    if (this.guests.isOpenEnded || wanted.length > MOST_LISTED_AT_FULL_SIZE)
+      return COMPACT_RING_SIZE;
     if (wanted.length === 1 && this.members.size === 0) return soleRingSize;
     const room = Math.max(wanted.length, MOST_ADDED_AT_FULL_SIZE);
     return this.members.size < room ? DEFAULT_RING_SIZE : COMPACT_RING_SIZE;
@@ -160,7 +175,7 @@ export class Partners<T extends { close(): void }> {
 
   private giveUp(failures: Map<number, Error>): void {
     for (const [partner, error] of failures) {
-      this.guests.ids.delete(partner);
+      this.guests.forgetId(partner);
       this.report(error, partner);
     }
   }
@@ -176,7 +191,7 @@ export class Partners<T extends { close(): void }> {
       if (!hasCode(error, 'EEXIST')) throw error;
       throw new ArgoError('EADDRINUSE', 'bind', { domain: this.transport.domain, port });
     }
-    const member: Member<T> = { partner, bound, incarnation: undefined };
+    const member: Member<T> = { partner, bound, entry: undefined };
     this.members.set(partner, member);
     this.tell('partnerAdded', partner);
   }
@@ -190,7 +205,7 @@ export class Partners<T extends { close(): void }> {
     } catch (error) {
       this.report(error as Error, partner);
     }
-    this.owner.onDropped(bound, partner);
+    this.owner.onNarrowed(partner);
   }
 
   /** The transport has lost this member's ring. */
@@ -201,7 +216,7 @@ export class Partners<T extends { close(): void }> {
       this.fail(error);
       return;
     }
-    this.guests.ids.delete(member.partner);
+    this.guests.forgetId(member.partner);
     if (!hasDied) this.report(error, member.partner);
     this.drop(member);
     if (this.state !== 'closed' && this.guests.needsDirectory) this.follower.read();
@@ -226,14 +241,24 @@ export class Partners<T extends { close(): void }> {
     if (errors.length > 0) throw errors[0];
   }
 
-  private dropUnwanted(resolved: Map<number, string>): void {
+  /** If that fails, the caller is told so even if an earlier one was. */
+  private readDirectory(): void {
+    this.troubles.delete(DIRECTORY);
+    this.follower.read();
+  }
+
+  private dropUnwanted(wanted: Resolution['partners']): void {
     for (const member of [...this.members.values()]) {
-      const now = resolved.get(member.partner);
-      const isAnother = now !== undefined && (member.incarnation ?? now) !== now;
-      if (isAnother) this.guests.ids.delete(member.partner);
-      const isWanted = now === undefined ? this.guests.ids.has(member.partner) : !isAnother;
-      if (!isWanted && this.members.get(member.partner) === member) this.drop(member);
+      const { partner, entry: then } = member;
+      const now = wanted.get(partner);
+      let isAnother = !!then && !!now && then.incarnation !== now.incarnation;
+      // For an id, the transport tells a guest's kexec from its death.
+      if (this.guests.hasId(partner) && then?.uuid && then.uuid === now?.uuid) isAnother = false;
+      if (isAnother) this.guests.forgetId(partner);
+      const isWanted = wanted.has(partner) && !isAnother;
+      if (!isWanted && this.members.get(partner) === member) this.drop(member);
     }
+    if (this.members.has(XEN_ARGO_DOMID_ANY)) this.owner.onNarrowed();
   }
 
   private readonly reconcile = (reading: DomainEntry[] | Error): void => {
@@ -247,21 +272,27 @@ export class Partners<T extends { close(): void }> {
     };
     try {
       if (!Array.isArray(reading)) throw reading;
-      this.guests.live = reading;
-      this.admit(note);
+      this.admit(reading, note);
     } catch (error) {
       if (this.state === 'starting') this.fail(error as Error);
       else note(DIRECTORY, error as Error);
+      if (hasCode(error, 'EACCES', 'EPERM')) this.guests.forgetRemovedNames();
     }
-    if (this.troubles.size > 0) this.follower.readLater();
+    if (!this.guests.needsDirectory) this.follower.stop();
+    else if (this.troubles.size > 0) this.follower.readLater();
     this.becomeReady();
   };
 
-  private admit(note: (subject: number | string, error: Error) => void): void {
-    const { domains, ambiguous } = this.guests.resolve();
-    for (const [name, error] of ambiguous) note(name, error);
-    this.dropUnwanted(domains);
-    const missing = [...domains.keys()].filter((partner) => !this.members.has(partner));
+  private admit(
+    reading: readonly DomainEntry[],
+    note: (subject: number | string, error: Error) => void,
+  ): void {
+    const { partners: before, problems } = this.guests.resolve(reading);
+    for (const [subject, error] of problems) note(subject, error);
+    this.dropUnwanted(before);
+    // Again, since an id whose domain has been replaced is no longer wanted for its own sake.
+    const { partners } = this.guests.resolve();
+    const missing = [...partners.keys()].filter((partner) => !this.members.has(partner));
     const failures =
       this.state === 'starting' ? this.openFirst(missing, true) : this.openAll(missing);
     for (const [partner, error] of failures) {
@@ -271,9 +302,8 @@ export class Partners<T extends { close(): void }> {
     for (const partner of this.refusedSince.keys()) {
       if (!failures.has(partner)) this.refusedSince.delete(partner);
     }
-    for (const [partner, incarnation] of domains) {
-      const member = this.members.get(partner);
-      if (member) member.incarnation = incarnation;
+    for (const member of this.members.values()) {
+      member.entry = partners.get(member.partner) ?? member.entry;
     }
   }
 
@@ -292,8 +322,8 @@ export class Partners<T extends { close(): void }> {
     const member = this.members.get(former);
     if (member && former !== now && !this.members.has(now)) {
       this.members.delete(former);
-      this.members.set(now, Object.assign(member, { partner: now, incarnation: undefined }));
-      if (this.guests.ids.delete(former)) this.guests.ids.add(now);
+      this.members.set(now, Object.assign(member, { partner: now, entry: undefined }));
+      if (this.guests.forgetId(former)) this.guests.add(now);
       this.tell('partnerGone', former);
       this.tell('partnerAdded', now);
     }

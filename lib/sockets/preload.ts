@@ -66,19 +66,19 @@ function withContext(use: (context: StreamContext) => void, fail: (error: Error)
   );
 }
 
-/** `1.0.0.N` for a name under `.argo`, or undefined if no domain has it. */
-export async function findAddress(host: string): Promise<string | undefined> {
+/** `1.0.0.N` for a name under `.argo`. If no domain has it, the error that says why. */
+export async function findAddress(host: string): Promise<string | Error> {
   let parsed;
   try {
     parsed = parseHost(host);
-  } catch {
-    return undefined;
+  } catch (error) {
+    return error as Error;
   }
   if (typeof parsed === 'number') return formatDomain(parsed);
   try {
     return formatDomain(await lookup((await context()).transport.host, parsed.name));
   } catch (error) {
-    if (hasCode(error, 'ENOTFOUND')) return undefined;
+    if (hasCode(error, 'ENOTFOUND')) return error as Error;
     throw error;
   }
 }
@@ -135,13 +135,12 @@ export function listensOnArgo(port: number): boolean {
 
 function planFor(port: number): PartnerPlan {
   const name = 'XEN_ARGO_PARTNER';
-  const partners = settings.variable(name);
+  const partners = settings.variable(name) && process.env[name];
   if (partners === undefined) {
     const detail = `XEN_ARGO_LISTEN has port ${port}, so ${name} must say who may connect: domain ids, names, each or any`;
     throw new ArgoError('EINVAL', 'listen', undefined, detail);
   }
-  const partner = settings.list(name, partners).map((item) => settings.partner(name, item));
-  return listenPlan({ port, partner });
+  return listenPlan({ port, partner: settings.partners(name, partners) });
 }
 
 export function listen(server: Server, port: number, signal: AbortSignal | undefined): void {

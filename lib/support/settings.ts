@@ -124,23 +124,50 @@ export function domainOrName(name: string, text: string): number | { name: strin
   throw rangeError(name, `a domain id from 0 to ${DOMID_FIRST_RESERVED - 1}, or a name`, text);
 }
 
-/** Also `each` or `any`. A guest that is called one of those is `each.argo` or `any.argo`. */
-export function partner(name: string, text: string): number | { name: string } | 'each' | 'any' {
+type Partner = number | { name: string } | { pattern: string } | 'each' | 'any';
+
+/**
+ * Also `each`, `any`, or a pattern with `*` in it. A guest that is called `each` or `any` is
+ * `each.argo` or `any.argo`.
+ */
+export function partner(name: string, text: string): Partner {
   const word = unwrap(plain(text), BRACKETS);
-  return word === 'each' || word === 'any' ? word : domainOrName(name, text);
+  if (word === 'each' || word === 'any') return word;
+  const one = domainOrName(name, text);
+  return typeof one === 'object' && one.name.includes('*') ? { pattern: one.name } : one;
 }
 
-/** The tidied items of `a,b`, `a b`, `a; b` or `["a", "b"]`. There is at least one. */
-export function list(name: string, text: string): string[] {
+function split(name: string, text: string, separator: RegExp): string[] {
   const trimmed = text.trim();
   // In `"a","b"` the outer quotes are not a pair.
   const whole = /\S["'”’][\s,;]+["'“‘]\S/.test(trimmed) ? trimmed : tidy(trimmed);
   const items = unwrap(whole, BRACKETS)
-    .split(/[\s,;]+/)
+    .split(separator)
     .map(tidy)
     .filter((item) => item !== '');
   if (items.length > 0) return items;
   throw rangeError(name, 'a list of at least one item', text);
+}
+
+/** The tidied items of `a,b`, `a b`, `a; b` or `["a", "b"]`. There is at least one. */
+export function list(name: string, text: string): string[] {
+  return split(name, text, /[\s,;]+/);
+}
+
+/**
+ * A list of partners. A name may have spaces, as `Windows 10` has, so spaces alone separate only
+ * what cannot be one name: ids, items in quotes, or names that all end in `.argo`.
+ */
+export function partners(name: string, text: string): Partner[] {
+  const isId = (word: string): boolean =>
+    /^(each|any|[-+]?[\d.]+|0x[\da-f]+)$/.test(unwrap(plain(word), BRACKETS));
+  const isHost = (word: string): boolean => /\.argo\.?$/i.test(tidy(word));
+  return split(name, text, /[,;\r\n]+|(?<=["'”’])\s+(?=["'“‘])/)
+    .flatMap((item) => {
+      const words = item.split(/\s+/);
+      return words.every(isId) || words.every(isHost) ? words : [item];
+    })
+    .map((item) => partner(name, item));
 }
 
 /** A host name or IP address, without brackets. Never empty, which to Node means every interface. */

@@ -44,6 +44,12 @@ export interface Transport {
   readonly datagrams: DatagramSender;
   readonly host: Directory;
 
+  /**
+   * A number that differs between the domains that have had this id, as far as the host shows that.
+   * 0 while there is no such domain. It is cheap, and never throws.
+   */
+  incarnationOf(domain: number): number;
+
   // Each of these three throws an ArgoError if it fails at once, having kept nothing. A port and
   // partner that are taken give EEXIST or EADDRINUSE.
 

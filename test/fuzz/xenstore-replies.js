@@ -6,7 +6,7 @@ const { mock } = require('node:test');
 const { XenstoreDirectory } = require('../../build/internals');
 const { clearCode, mangle, oddWord, pick, randomBytes } = require('./damage');
 
-const [DIRECTORY, READ, WATCH_EVENT, ERROR, IS_INTRODUCED] = [1, 2, 15, 16, 17];
+const [DIRECTORY, READ, GET_PERMS, WATCH_EVENT, ERROR, IS_INTRODUCED] = [1, 2, 3, 15, 16, 17];
 const EAGAIN = -11;
 const NAMES = { 0: 'Domain-0', 3: 'web', 12: 'db' };
 
@@ -19,6 +19,7 @@ function answer(type, path) {
   const [, domain, node] = /^\/local\/domain\/(\d+)\/(\w+)$/.exec(path) ?? [];
   if (type === DIRECTORY) return [type, `${Object.keys(NAMES).join('\0')}\0`];
   if (type === IS_INTRODUCED) return [type, NAMES[path] ? 'T\0' : 'F\0'];
+  if (type === GET_PERMS) return [type, `n0\0r${domain}\0`];
   if (type !== READ) return [type, 'OK\0'];
   if (NAMES[domain]) return [type, node === 'name' ? NAMES[domain] : `/vm/${domain}`];
   return [ERROR, 'ENOENT\0'];

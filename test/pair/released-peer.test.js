@@ -1,17 +1,19 @@
-// The wire has not changed: streams and datagrams with the last release as the peer.
+// The wire has not changed: streams and datagrams with each earlier release as the peer.
 const assert = require('node:assert/strict');
 
 const { hash, pattern, range } = require('../support/helpers');
-const { released } = require('../support/released');
+const { released, RELEASES } = require('../support/released');
 const { world } = require('../support/world');
 
-for (const role of ['server', 'client']) {
-  describe(`with the last release as the ${role}`, () => {
+const ROLES = RELEASES.flatMap((commit) => ['server', 'client'].map((role) => [commit, role]));
+
+for (const [commit, role] of ROLES) {
+  describe(`with release ${commit} as the ${role}`, () => {
     let client, server, to;
 
     before(async function () {
       this.timeout(300_000);
-      const { folder, missing } = released();
+      const { folder, missing } = released(commit);
       if (missing) {
         console.log(`      Skipped: ${missing}.`);
         this.skip();

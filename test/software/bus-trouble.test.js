@@ -8,8 +8,8 @@ const { exists, listening, once, sleep, until } = require('../support/helpers');
 const { released } = require('../support/released');
 const { world } = require('../support/world');
 
-/** The folder of the last release, or a skip that says why there is none. */
-function lastRelease(test) {
+/** The folder of the first release, or a skip that says why there is none. */
+function firstRelease(test) {
   const { folder, missing } = test.timeout(300_000) && released();
   if (!missing) return folder;
   test.test.title += ` (skipped: ${missing})`;
@@ -145,8 +145,8 @@ const canMount = spawnSync('unshare', ['-rm', 'mount', '-t', 'tmpfs', 'none', '/
     }
   });
 
-  it('does so too where the last release has left a file without its blocks', async function () {
-    const folder = lastRelease(this);
+  it('does so too where the first release has left a file without its blocks', async function () {
+    const folder = firstRelease(this);
     const actor = await (await world.here()).actor({ wrapper, env });
     for (const pagesFree of [1, 34]) {
       assert.deepEqual(await actor.run(startOften, pagesFree, folder), expected);
@@ -205,8 +205,8 @@ describe('a bus that is deleted while in use', () => {
     await Promise.all(['locks', 'roster', 'bell', 'domain', 'ring'].map(tryOne));
   });
 
-  it('gives a sender of the last release no way into a new ring', async function () {
-    const library = lastRelease(this);
+  it('gives a sender of the first release no way into a new ring', async function () {
+    const library = firstRelease(this);
     const bus = { path: world.file('bus') };
     const first = await world.softwarePlace(bus, 1).actor({ library });
     await first.run(({ argo }) => void argo.createSocket({ port: 7000, partner: 2 }));

@@ -37,6 +37,16 @@ describe('xen-argo with names', () => {
     assert.deepEqual([code, /no domain is named "db"/.test(stderr)], [1, true]);
   });
 
+  it('a listener takes a pattern, and a caller a name with spaces but no pattern', async () => {
+    const [web] = await Promise.all([boot(3, 'web-1'), boot(4, 'Windows 10')]);
+    assert.equal((await cli(dom0, ['cat', '-d', 'Windows 10'])).stdout, '4');
+    const { code, stderr } = await cli(dom0, 'cat -d web-*');
+    assert.deepEqual([code, /pattern "web-\*" is for a listener/.test(stderr)], [2, true]);
+    const listener = await startCli(dom0, 'cat -l -p 1 -d web-*');
+    outcome(call(web).end('hello'));
+    await listener.ready(/hello/);
+  });
+
   it('-w waits for the guest to boot', async () => {
     const stream = cli(dom0, 'cat -d web -w');
     const datagram = startShell(dom0, 'echo late | xen-argo ttcp -t -u -w -p 9 web');

@@ -198,16 +198,93 @@ for (const [kind, { start, ask }] of Object.entries(KINDS)) {
       assert.equal(await isOpenTo(5), false);
     });
 
-    it('give a name that two domains have to neither, and say so once', async () => {
+    it('keep a name with its domain when a second takes it too, and say so once', async () => {
       await bus.createDomain(1, { name: 'web' });
       const owner = await serve([9, { name: 'web' }]);
       await bus.createDomain(2, { name: 'WEB' });
-      await has(owner, [9]);
       await bus.createDomain(3);
+      await until(() => events.length === 3);
+      assert.equal(await ask(await bus.open(1)), 1);
       await bus.destroyDomain(1);
       await has(owner, [2, 9]);
       await sleep(0);
       assert.deepEqual(events, ['+9', '+1', 'ENOTUNIQ undefined', '-1', '+2']);
+    });
+
+    it('give a name that two domains have from the start to neither', async () => {
+      for (const id of [1, 2]) await bus.createDomain(id, { name: 'web' });
+      assert.deepEqual((await serve({ name: 'web' })).partners, []);
+      assert.deepEqual(events, ['ENOTUNIQ undefined']);
+    });
+
+    it('can be none at first, and then a pattern, a UUID and a name with spaces', async () => {
+      const names = ['web-1', 'WEB-2', 'web', 'Windows 10', 'db'];
+      for (const [i, name] of names.entries())
+        await bus.createDomain(i + 1, { name, uuid: `uuid-${i + 1}` });
+      const owner = await serve([]);
+      assert.equal(await isOpenTo(1), false);
+      await has(owner.addPartner({ pattern: 'Web-*' }), [1, 2]);
+      await has(
+        owner.addPartner({ name: 'UUID-5' }).addPartner({ name: 'windows 10' }),
+        [1, 2, 4, 5],
+      );
+      await bus.restoreDomain(5, 6);
+      await has(owner, [1, 2, 4, 6]);
+    });
+
+    it("lose nobody who is added by name just before 'each' is removed", async () => {
+      await bus.createDomain(1, { name: 'web' });
+      const owner = await serve('each');
+      assert.deepEqual(owner.addPartner({ name: 'web' }).removePartner('each').partners, [1]);
+    });
+
+    it("keep out an id that is removed before 'each' has been read", async () => {
+      for (const id of [5, 6]) await bus.createDomain(id);
+      const owner = start(argo, { partner: 'each' }).removePartner(5);
+      await once(owner, 'listening');
+      assert.deepEqual(owner.partners, [0, 6]);
+    });
+
+    it("keep out a name that is removed from 'each', until it is added again", async () => {
+      await bus.createDomain(1, { name: 'web' });
+      const owner = await serve('each');
+      assert.deepEqual(owner.removePartner({ name: 'web' }).partners, [0]);
+      await bus.restoreDomain(1, 2);
+      await bus.destroyDomain(2);
+      await bus.createDomain(3, { name: 'web--incoming' });
+      await bus.createDomain(3, { name: 'web' });
+      await bus.createDomain(4);
+      await has(owner, [0, 4]);
+      assert.deepEqual(events, ['+0', '+1', '-1', '+4']);
+      await has(owner.addPartner({ name: 'web' }), [0, 3, 4]);
+    });
+
+    it('say so when a name cannot be removed, because this domain may not read names', async () => {
+      bus = await world.bus({ guestNames: false });
+      argo = await bus.open(1);
+      const owner = (await serve(0)).removePartner({ name: 'web' });
+      await until(() => events.length === 2);
+      assert.deepEqual([events, owner.partners], [['+0', 'EACCES undefined'], [0]]);
+    });
+
+    it("keep a removed domain off the ring for 'any'", async () => {
+      bus = await world.bus();
+      argo = await bus.open(0);
+      for (const id of [1, 2, 3]) await bus.createDomain(id, { name: `guest${id}` });
+      const owner = (await serve('any')).removePartner(1).removePartner({ name: 'guest2' });
+      await sleep(10);
+      const answers = [];
+      const call = async (id) =>
+        ask(await bus.open(id)).then(
+          (who) => answers.push(who),
+          () => {},
+        );
+      for (const id of [1, 2]) call(id);
+      await sleep(20);
+      await call(3);
+      owner.addPartner('any');
+      await call(1);
+      assert.deepEqual(answers, [3, 1]);
     });
 
     it('take a domain for which there was no ring as soon as there is one', async () => {

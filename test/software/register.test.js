@@ -152,6 +152,20 @@ suite('the preload', () => {
     assert.match(said, /XEN_ARGO_PARTNER must say.*XEN_ARGO_LISTEN.*http.*false$/);
   });
 
+  it('takes a name with spaces in XEN_ARGO_PARTNER for one guest', async () => {
+    await bus.createDomain(4, { name: 'Windows 10' });
+    const body = async ({ net, once }) => {
+      const server = net.createServer();
+      await once(server.listen(81).unref(), 'listening');
+      return require('xen-argo')
+        .listRings()
+        .filter(({ port }) => port === 81)
+        .map(({ partner }) => partner);
+    };
+    const env = { XEN_ARGO_LISTEN: '81', XEN_ARGO_PARTNER: 'Windows 10' };
+    assert.deepEqual(await run(body, { env }), [4]);
+  });
+
   needing('ip')('leaves other traffic alone, and loads nothing for it', async () => {
     const body = async ({ net, echo, once }) => {
       require('node:child_process').execSync('ip link set lo up');

@@ -1,5 +1,6 @@
 // Stands in for /dev/xen/xenbus and the xenstore behind it.
 const [DIRECTORY, READ, WATCH, UNWATCH, EVENT, ERROR, INTRODUCED] = [1, 2, 4, 5, 15, 16, 17];
+const [GET_PERMS, DIRECTORY_PART] = [3, 22];
 const EAGAIN = 11;
 
 function message(type, id, text) {
@@ -8,7 +9,7 @@ function message(type, id, text) {
 }
 
 class FakeXenstore {
-  /** By id: `{ name, started, introduced }`. */
+  /** By id: `{ name, started, introduced, vm, uniqueId }`, and `permissions` by node. */
   domains = new Map([[0, { name: 'Domain-0' }]]);
   connections = new Set();
   /** The error that every request gets. */
@@ -18,6 +19,7 @@ class FakeXenstore {
   /** The most bytes that one read gives. */
   chunk = Infinity;
   requests = 0;
+  generation = 1;
 
   open = () => {
     const store = this;
@@ -39,8 +41,9 @@ class FakeXenstore {
         const [type, id] = [bytes.readUInt32LE(0), bytes.readUInt32LE(4)];
         payload = String(bytes.subarray(16));
         queueMicrotask(() => {
-          const answer = store.answer(file, type, payload.split('\0')[0]);
-          const error = store.refusal ?? (answer === undefined ? 'ENOENT' : undefined);
+          const answer = store.answer(file, type, ...payload.split('\0'));
+          const tooBig = answer?.length > 4096 ? 'E2BIG' : undefined;
+          const error = store.refusal ?? (answer === undefined ? 'ENOENT' : tooBig);
           file.push(
             store.rubbish ?? message(error ? ERROR : type, id, error ? `${error}\0` : answer),
           );
@@ -65,13 +68,22 @@ class FakeXenstore {
     }
   }
 
-  answer(file, type, path) {
-    const [, id, node] = /(\d+)\/?(\w*)$/.exec(path) ?? [];
+  answer(file, type, path, offset) {
+    const [, id, node] = /(\d+)\/?([\w-]*)$/.exec(path) ?? [];
     const domain = this.domains.get(Number(id));
-    if (type === DIRECTORY) return [...this.domains.keys(), 'backend', ''].join('\0');
+    const children = () => [...this.domains.keys(), 'backend', ''].join('\0');
+    if (type === DIRECTORY) return children();
+    if (type === DIRECTORY_PART) {
+      const rest = `${children().slice(offset)}\0`;
+      return `${this.generation}\0${rest.slice(0, rest.lastIndexOf('\0', 4000) + 1)}`;
+    }
     if (type === INTRODUCED) return domain && domain.introduced !== false ? 'T\0' : 'F\0';
-    if (type === READ)
-      return { name: domain?.name, vm: `/vm/${id}`, start_time: domain?.started }[node];
+    if (type === GET_PERMS)
+      return `${(domain?.permissions?.[node] ?? ['n0', `r${id}`]).join('\0')}\0`;
+    if (type === READ) {
+      const { name, vm = `/vm/${id}`, started, uniqueId } = domain ?? {};
+      return { name, vm, start_time: started, 'unique-domain-id': uniqueId }[node];
+    }
     if (type === UNWATCH) file.watches.delete(path);
     if (type === WATCH && !this.refusal) {
       file.watches.add(path);

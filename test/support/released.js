@@ -1,22 +1,23 @@
-// A build of the last release, for tests in which it is a peer or shares a domain with this one.
+// Builds of the earlier releases, for tests in which one is a peer or shares a domain with this one.
 const { execFileSync, spawnSync } = require('node:child_process');
 const fs = require('node:fs');
 const os = require('node:os');
 const path = require('node:path');
 
-const COMMIT = 'c48023d';
+/** Their commits, oldest first. */
+const RELEASES = ['c48023d', '6033c9f'];
 const ROOT = path.join(__dirname, '..', '..');
 const PACKAGES = ['commander', 'node-addon-api', 'node-gyp-build'];
-/** Where the rig puts it. */
+/** Where the rig puts them. */
 const IN_RIG = '/released';
 
-function build(folder) {
+function build(commit, folder) {
   fs.mkdirSync(path.dirname(folder), { recursive: true });
   const draft = fs.mkdtempSync(`${folder}-`);
   const modules = path.join(ROOT, 'node_modules');
   const env = { ...process.env, NODE_PATH: modules };
   const run = (file, ...args) => execFileSync(file, args, { cwd: draft, env, stdio: 'pipe' });
-  run('git', '-C', ROOT, 'archive', '-o', path.join(draft, 'source.tar'), COMMIT);
+  run('git', '-C', ROOT, 'archive', '-o', path.join(draft, 'source.tar'), commit);
   run('tar', 'xf', 'source.tar');
   for (const name of PACKAGES) {
     fs.cpSync(path.join(modules, name), path.join(draft, 'node_modules', name), {
@@ -33,17 +34,18 @@ function build(folder) {
 }
 
 /** `{ folder }`, which the first call on a machine takes a minute to build, or `{ missing }`. */
-function released() {
+function released(commit = RELEASES[0]) {
   if (process.env.XEN_ARGO_RIG) {
-    return fs.existsSync(IN_RIG) ? { folder: IN_RIG } : { missing: `this boot has no ${IN_RIG}` };
+    const folder = `${IN_RIG}/${commit}`;
+    return fs.existsSync(folder) ? { folder } : { missing: `this boot has no ${folder}` };
   }
-  const folder = path.join(os.homedir(), '.cache', 'xen-argo', `release-${COMMIT}`);
+  const folder = path.join(os.homedir(), '.cache', 'xen-argo', `release-${commit}`);
   if (fs.existsSync(folder)) return { folder };
-  if (spawnSync('git', ['-C', ROOT, 'cat-file', '-e', COMMIT]).status !== 0) {
-    return { missing: `commit ${COMMIT} is not in this checkout` };
+  if (spawnSync('git', ['-C', ROOT, 'cat-file', '-e', commit]).status !== 0) {
+    return { missing: `commit ${commit} is not in this checkout` };
   }
-  build(folder);
+  build(commit, folder);
   return { folder };
 }
 
-module.exports = { IN_RIG, released };
+module.exports = { IN_RIG, released, RELEASES };

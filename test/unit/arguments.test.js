@@ -67,7 +67,7 @@ describe('wrong arguments', () => {
       }
     }
     assert.throws(() => argo.sendv({ to, data: Array(9).fill(Buffer.of(1)) }), /at most 8/);
-    assert.throws(() => argo.createSocket({ partner: [] }), /at least one/);
+    assert.throws(() => argo.createSocket({ partner: { pattern: '' } }), /partner.pattern/);
   });
 
   it('of open() are refused, and those from the environment name their variable', async () => {

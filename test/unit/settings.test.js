@@ -79,6 +79,23 @@ describe('settings as people save them', () => {
     });
   }
 
+  it('a list of partners keeps a name with spaces whole', () => {
+    const [windows, web, db] = ['Windows 10', 'web', 'db'].map((name) => ({ name }));
+    for (const [text, partners] of Object.entries({
+      'Windows 10': [windows],
+      'Windows 10.argo': [windows],
+      'any thing': [{ name: 'any thing' }],
+      '3, Windows 10;web-*': [3, windows, { pattern: 'web-*' }],
+      '3 0x5 1.0.0.7, each': [3, 5, 7, 'each'],
+      'web.argo db.argo': [web, db],
+    })) {
+      for (const saved of asSaved(text)) assert.deepEqual(settings.partners('S', saved), partners);
+    }
+    for (const text of ['"Windows 10" "web"', "['Windows 10', 'web']", 'Windows 10\r\nweb'])
+      assert.deepEqual(settings.partners('S', text), [windows, web]);
+    assert.throws(() => settings.partners('S', '3 99999'), { code: 'ERR_OUT_OF_RANGE' });
+  });
+
   it('a list can have each item in quotes', () => {
     for (const text of ['"a","b"', "'a' 'b'", '["a", "b"]']) {
       assert.deepEqual(settings.list('SETTING', text), ['a', 'b']);

@@ -4,12 +4,17 @@ import type { Storage } from './storage';
 
 export const FORMAT_FILE = 'format.json';
 
-/** Writes the folder's format file if it is new, and returns what the file says. */
+/**
+ * Writes the folder's format file if it is new, and returns what the file says.
+ * @param added - Keys that a file from an earlier release lacks.
+ */
 export function agreeFormat<T extends { kind: string; version: number }>(
   storage: Storage,
   ours: T,
+  added: object = {},
 ): T {
-  const text = storage.readOrWrite(FORMAT_FILE, `${JSON.stringify(ours)}\n`);
+  const whole = { ...ours, ...added };
+  const text = storage.readOrWrite(FORMAT_FILE, `${JSON.stringify(whole)}\n`);
   let found: Partial<T> | null;
   try {
     found = JSON.parse(text) as Partial<T> | null;
@@ -20,9 +25,10 @@ export function agreeFormat<T extends { kind: string; version: number }>(
   if (typeof found.version === 'number' && found.version > ours.version) {
     throw tooNew(storage.path, found.version, ours.version);
   }
-  for (const key of Object.keys(ours) as (keyof T & string)[]) {
+  for (const key of Object.keys(whole) as (keyof T & string)[]) {
+    if (key in added && !(key in found)) continue;
     const valid =
-      key === 'version' ? found[key] === ours[key] : typeof found[key] === typeof ours[key];
+      key === 'version' ? found[key] === ours[key] : typeof found[key] === typeof whole[key];
     if (!valid) throw damaged(storage.path, `${FORMAT_FILE} has no valid "${key}"`);
   }
   return found as T;

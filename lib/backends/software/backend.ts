@@ -46,23 +46,24 @@ export class SoftwareBackend implements Backend {
   private readonly spinner: Spinner;
   private readonly housekeeping: NodeJS.Timeout;
 
-  constructor(path: string, domain: number, progress?: Progress) {
+  /** @param isInherited - Whether `domain` is from the environment, which a restore may have outdated. */
+  constructor(path: string, domain: number, isInherited: boolean, progress?: Progress) {
     const bus = (this.bus = new Bus(path, domain));
     try {
-      this.residence = new Residence(bus, domain);
+      this.residence = new Residence(bus, domain, isInherited);
     } catch (error) {
       bus.close();
       throw error;
     }
     this.signal = bus.doorbell;
     this.spinner = new Spinner(this.signal);
-    this.host = new BusDirectory(bus);
+    this.host = new BusDirectory(bus, this.residence);
     this.signal.onWake = () => {
       this.residence.countRestores();
       this.host.takeNews();
     };
     progress?.('addon', bus.storage.shared ? 'loaded' : 'none, so the bus is inside this thread');
-    progress?.('bus', `${bus.storage.path}, as domain ${domain}`);
+    progress?.('bus', `${bus.storage.path}, as domain ${this.domain}`);
     this.housekeeping = setInterval(this.keepHouse, HOUSEKEEPING_MS).unref();
   }
 
@@ -76,6 +77,15 @@ export class SoftwareBackend implements Backend {
 
   listenForRestore(onRestore: () => void): void {
     this.residence.onRestore = onRestore;
+  }
+
+  incarnationOf(domain: number): number {
+    try {
+      return this.bus.isClosed ? 0 : this.bus.incarnationOf(domain);
+    } catch {
+      // A table that cannot be opened is that of no domain we have dealt with. Using it says why.
+      return 1;
+    }
   }
 
   registerRing(spec: RingSpec, replace: boolean): RegisteredRing {
@@ -212,6 +222,7 @@ export class SoftwareBackend implements Backend {
       const table = this.bus.findTable(domain);
       if (domain >= DOMID_FIRST_RESERVED || table?.destroyed) return -ERRNO.ESRCH;
       if (typeof own === 'number') return own;
+      if (this.bus.keepsApart(own.domain, domain)) return -ERRNO.EPERM;
       return table?.match(port, own.domain) ?? -ERRNO.ECONNREFUSED;
     } catch (error) {
       return this.errnoOf(error);

@@ -16,6 +16,18 @@ import { WATCHING } from './slot-words';
 
 const FORMAT = { kind: 'xen-argo bus', version: 1 };
 
+/** What a bus allows. Each can be as strict as on a real host. */
+export interface BusRules {
+  /** Whether a ring may have `'any'` as its partner. */
+  readonly wildcard: boolean;
+  /** Whether a domain other than 0 may read the names of domains. */
+  readonly guestNames: boolean;
+  /** Whether guests may talk only to domain 0 and to themselves. */
+  readonly silo: boolean;
+}
+
+export const LENIENT: BusRules = { wildcard: true, guestNames: true, silo: false };
+
 /** Stands for the host itself, which belongs to no domain. */
 export const NO_DOMAIN = -1;
 
@@ -40,7 +52,7 @@ function openStorage(path: string, domain: number): Storage {
 /** One member's view of a software host. */
 export class Bus {
   readonly storage: Storage;
-  readonly wildcard: boolean;
+  readonly rules: BusRules;
   readonly doorbell: Doorbell;
   readonly roster: Roster;
   /** Set for good once the bus is found deleted or garbled. */
@@ -48,11 +60,12 @@ export class Bus {
   isClosed = false;
   private readonly tables = new Map<number, DomainTable>();
 
-  /** @param wildcard - Takes effect only if the bus is new. */
-  constructor(path: string, domain: number, wildcard = true) {
+  /** @param rules - They take effect only if the bus is new. */
+  constructor(path: string, domain: number, rules = LENIENT) {
     this.storage = openStorage(resolve(path), domain);
     try {
-      this.wildcard = agreeFormat(this.storage, { ...FORMAT, wildcard }).wildcard;
+      const { wildcard, ...added } = rules;
+      this.rules = { ...LENIENT, ...agreeFormat(this.storage, { ...FORMAT, wildcard }, added) };
       this.doorbell = new Doorbell(this.storage, domain);
       this.roster = this.doorbell.roster;
     } catch (error) {
@@ -64,6 +77,16 @@ export class Bus {
   assertUsable(syscall: string): void {
     if (this.isClosed) throw new ArgoError('EBADF', syscall, undefined, 'the bus is closed');
     if (this.failure) throw this.failure;
+  }
+
+  keepsApart(a: number, b: number): boolean {
+    return this.rules.silo && a !== b && a !== 0 && b !== 0;
+  }
+
+  /** As Backend.incarnationOf(). */
+  incarnationOf(domain: number): number {
+    const table = domain < DOMID_FIRST_RESERVED ? this.findTable(domain) : undefined;
+    return table?.destroyed ? 0 : 1 + (table?.incarnation ?? 0);
   }
 
   /** Undefined for a domain that nothing has happened to: it exists, and has no rings. */
@@ -81,13 +104,17 @@ export class Bus {
     );
   }
 
-  /** In order of id. */
   liveTables(): DomainTable[] {
+    return this.allTables().filter((table) => !table.destroyed);
+  }
+
+  /** In order of id. */
+  allTables(): DomainTable[] {
     const tables = [];
     for (const name of this.storage.names()) {
       const id = Number(/^domain-(0|[1-9]\d*)$/.exec(name)?.[1]);
       const table = id < DOMID_FIRST_RESERVED ? this.findTable(id) : undefined;
-      if (table && !table.destroyed) tables.push(table);
+      if (table) tables.push(table);
     }
     return tables.sort((a, b) => a.domain - b.domain);
   }

@@ -1,36 +1,50 @@
+import { ArgoError } from '../../abi/errors';
 import type { Directory, DomainEntry } from '../../host/contract';
 import { wordOf } from '../shared/roster';
 import type { Bus } from './bus';
 import type { DomainTable } from './domain-table';
+import type { Residence } from './residence';
 import { WATCHING } from './slot-words';
 
 /** The first release opens and destroys domains without a word, so a watcher also looks this often. */
 const LOOK_MS = 400;
 
-export function nameFile(domain: number): string {
-  return `name-${domain}`;
+/** What a domain goes by. Each is a file. */
+export const LABELS = ['name', 'uuid'] as const;
+export type Labels = Record<(typeof LABELS)[number], string | undefined>;
+
+export function readLabels({ storage }: Bus, domain: number): Labels {
+  return { name: storage.readText(`name-${domain}`), uuid: storage.readText(`uuid-${domain}`) };
 }
 
 /** The bus's stand-in for xenstore. A domain is listed from when it has a table until it is destroyed. */
 export class BusDirectory implements Directory {
   private readonly watchers = new Set<{ onChange: () => void }>();
-  private readonly names = new WeakMap<DomainTable, { renames: number; name: string | null }>();
+  private readonly labels = new WeakMap<DomainTable, Labels & { renames: number }>();
   private readonly word: number;
   private timer: NodeJS.Timeout | undefined;
   private lastSeen: string | undefined;
 
-  constructor(private readonly bus: Bus) {
+  constructor(
+    private readonly bus: Bus,
+    private readonly residence: Residence,
+  ) {
     this.word = wordOf(bus.roster.slot, WATCHING);
   }
 
   list(): Promise<DomainEntry[]> {
     return new Promise((resolve) => {
       this.bus.assertUsable('domains');
-      const entries = this.bus.liveTables().map((table) => ({
-        domain: table.domain,
-        incarnation: String(table.incarnation),
-        name: this.nameOf(table),
-      }));
+      if (!this.bus.rules.guestNames && this.residence.domain !== 0) {
+        const detail =
+          'this domain may not read the names of others: as on Xen, this bus lets only domain 0. ' +
+          'Ids work without names';
+        throw new ArgoError('EACCES', 'xenstore', undefined, detail);
+      }
+      const entries = this.bus.liveTables().map((table) => {
+        const { name = null, uuid } = this.labelsOf(table);
+        return { domain: table.domain, incarnation: String(table.incarnation), name, uuid };
+      });
       resolve(entries);
     });
   }
@@ -61,13 +75,13 @@ export class BusDirectory implements Directory {
     Atomics.store(this.bus.roster.words, this.word, 0);
   }
 
-  private nameOf(table: DomainTable): string | null {
+  private labelsOf(table: DomainTable): Labels {
     const { renames } = table;
-    const known = this.names.get(table);
-    if (known?.renames === renames) return known.name;
-    const name = this.bus.storage.readText(nameFile(table.domain)) ?? null;
-    this.names.set(table, { renames, name });
-    return name;
+    const known = this.labels.get(table);
+    if (known?.renames === renames) return known;
+    const labels = { ...readLabels(this.bus, table.domain), renames };
+    this.labels.set(table, labels);
+    return labels;
   }
 
   /** Undefined if the bus cannot be read, which list() then explains. */

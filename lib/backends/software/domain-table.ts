@@ -1,4 +1,4 @@
-import { XEN_ARGO_DOMID_ANY } from '../../abi/constants';
+import { DOMID_FIRST_RESERVED, XEN_ARGO_DOMID_ANY } from '../../abi/constants';
 import { ArgoError } from '../../abi/errors';
 import { MAX_RINGS_PER_DOMAIN } from '../../abi/limits';
 import { isRingSize } from '../../abi/ring-math';
@@ -13,7 +13,7 @@ import { WordLock } from './word-lock';
 
 const MAGIC = 0x44677241;
 const [LOCK, DESTROYED, GENERATION, LAST_SERIAL, SPENT, HAS_WAITERS] = [1, 2, 3, 4, 5, 16];
-const [INCARNATION, RENAMES] = [6, 7];
+const [INCARNATION, RENAMES, RESTORED_AS] = [6, 7, 8];
 const HEADER_WORDS = 32;
 const ENTRY_WORDS = 8;
 const [SERIAL, OWNER, PID, PORT, PARTNER, SIZE] = [0, 1, 2, 3, 4, 5];
@@ -92,8 +92,19 @@ export class DomainTable {
   /** Makes this the table of a new domain. It must have no rings. */
   startAnew(): void {
     Atomics.store(this.words, SPENT, 0);
+    this.restoredAs = undefined;
     Atomics.add(this.words, INCARNATION, 1);
     Atomics.store(this.words, DESTROYED, 0);
+  }
+
+  /** For a domain that was restored under another id: the one that it has now. */
+  get restoredAs(): number | undefined {
+    const word = Atomics.load(this.words, RESTORED_AS);
+    return word > 0 && word <= DOMID_FIRST_RESERVED ? word - 1 : undefined;
+  }
+
+  set restoredAs(domain: number | undefined) {
+    Atomics.store(this.words, RESTORED_AS, (domain ?? -1) + 1);
   }
 
   /** Changes after the domain's name has. */

@@ -24,7 +24,7 @@ export class SoftwareRing implements RegisteredRing {
   private readonly table: DomainTable;
   // How things stood when it was registered.
   private readonly restores: number;
-  private partnerIncarnation = 0;
+  partnerIncarnation: number | undefined;
   private spent = 0;
   private wasMissing = false;
 
@@ -110,8 +110,8 @@ export class SoftwareRing implements RegisteredRing {
 
   private isPartnerGone(): boolean {
     try {
-      const table = this.partnerTable();
-      return !!table && (table.destroyed || table.incarnation !== this.partnerIncarnation);
+      const then = this.partnerIncarnation;
+      return then !== undefined && then !== this.bus.incarnationOf(this.identity.partner);
     } catch {
       return false;
     }
@@ -133,12 +133,14 @@ export class SoftwareRing implements RegisteredRing {
     const { partner } = this.identity;
     const partnerTable = this.partnerTable();
     if (partner === XEN_ARGO_DOMID_ANY) {
-      if (!bus.wildcard) return ERRNO.EPERM;
+      if (!bus.rules.wildcard) return ERRNO.EPERM;
     } else if (partner >= DOMID_FIRST_RESERVED || partnerTable?.destroyed) {
       return ERRNO.ESRCH;
+    } else if (bus.keepsApart(table.domain, partner)) {
+      return ERRNO.EPERM;
     }
     if (this.residence.isDestroyed) return ERRNO.ENODEV;
-    this.partnerIncarnation = partnerTable?.incarnation ?? 0;
+    if (partner !== XEN_ARGO_DOMID_ANY) this.partnerIncarnation = bus.incarnationOf(partner);
     if (table.isFull) removeDead(bus, table);
     return table.isFull ? ERRNO.ENOSPC : 0;
   }

@@ -19,8 +19,11 @@ export class Residence {
 
   constructor(
     private readonly bus: Bus,
-    domain: number,
+    asked: number,
+    private readonly isInherited: boolean,
   ) {
+    const domain = (isInherited ? bus.findTable(asked)?.restoredAs : undefined) ?? asked;
+    if (domain !== asked) bus.moveTo(domain);
     this.words = bus.roster.words;
     this.homeWord = wordOf(bus.roster.slot, HOME);
     this.restoresWord = wordOf(bus.roster.slot, RESTORES);
@@ -60,6 +63,8 @@ export class Residence {
     if (home > 0) {
       this.current = this.bus.findTable(home - 1) ?? this.bus.table(home - 1);
       this.bus.moveTo(home - 1);
+      // Our children must land here too, even if another domain takes the old id.
+      if (this.isInherited) process.env.XEN_ARGO_DOMAIN = String(home - 1);
     }
     this.followed = count;
     return this.current;

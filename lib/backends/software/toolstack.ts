@@ -2,7 +2,7 @@
 import { ArgoError } from '../../abi/errors';
 import { wordOf } from '../shared/roster';
 import type { Bus } from './bus';
-import { nameFile } from './directory';
+import { type Labels, LABELS, readLabels } from './directory';
 import type { DomainTable } from './domain-table';
 import { HOME, RESTORES } from './slot-words';
 
@@ -33,11 +33,14 @@ function evict(tables: readonly DomainTable[], domain: number): void {
 }
 
 /** Makes a domain live under this name. One that was destroyed does not get its members back. */
-function establish(bus: Bus, domain: number, name: string | undefined): void {
+function establish(bus: Bus, domain: number, labels: Labels): void {
   const known = bus.findTable(domain);
   // The name comes first, so that the domain is never listed without it.
-  if (name !== undefined) bus.storage.writeText(nameFile(domain), name);
-  else if (!known || known.destroyed) bus.storage.remove(nameFile(domain));
+  for (const label of LABELS) {
+    const text = labels[label];
+    if (text !== undefined) bus.storage.writeText(`${label}-${domain}`, text);
+    else if (!known || known.destroyed) bus.storage.remove(`${label}-${domain}`);
+  }
   const table = known ?? bus.table(domain);
   table.markRenamed();
   if (!table.destroyed) return;
@@ -46,16 +49,22 @@ function establish(bus: Bus, domain: number, name: string | undefined): void {
   table.startAnew();
 }
 
+/** Points a domain's former ids at its new one, or at none. */
+function forward(bus: Bus, from: number, to: number | undefined): void {
+  for (const table of bus.allTables()) if (table.restoredAs === from) table.restoredAs = to;
+}
+
 /** Each of these returns whether it has woken anyone. */
-export function createDomain(bus: Bus, domain: number, name: string | undefined): boolean {
-  establish(bus, domain, name);
+export function createDomain(bus: Bus, domain: number, labels: Labels): boolean {
+  establish(bus, domain, labels);
   return bus.announce();
 }
 
 export function destroyDomain(bus: Bus, domain: number): boolean {
   bus.table(domain).markDestroyed();
   evict(bus.liveTables().concat(bus.table(domain)), domain);
-  bus.storage.remove(nameFile(domain));
+  for (const label of LABELS) bus.storage.remove(`${label}-${domain}`);
+  forward(bus, domain, undefined);
   return bus.announce();
 }
 
@@ -74,7 +83,9 @@ export function restoreDomain(bus: Bus, from: number, to: number): boolean {
     evict(bus.liveTables(), from);
     old.startAnew();
   } else {
-    establish(bus, to, bus.storage.readText(nameFile(from)));
+    establish(bus, to, readLabels(bus, from));
+    forward(bus, from, to);
+    old.restoredAs = to;
   }
   for (const slot of members) {
     Atomics.store(bus.roster.words, wordOf(slot, HOME), to + 1);

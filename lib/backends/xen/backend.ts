@@ -25,6 +25,7 @@ import { despiteFaults, HYPERVISOR_xen_version } from './hypercalls';
 import type { Identity } from './identity';
 import { Interrupt } from './interrupt';
 import { Ledger } from './ledger';
+import { Peers } from './peers';
 import { RamfsPages } from './ramfs-pages';
 import { XenRing } from './registration';
 import { Sender } from './sender';
@@ -53,6 +54,7 @@ export class XenBackend implements Backend {
   readonly crossProcess = true;
   private readonly ledger: Ledger;
   private readonly identity: Identity;
+  private readonly peers: Peers;
   private readonly privcmd: Privcmd;
   private readonly storage: FolderStorage;
   private readonly ramfs: RamfsMount;
@@ -81,6 +83,7 @@ export class XenBackend implements Backend {
       ? new GrantPages(this.privcmd, this.identity, storage.path)
       : new RamfsPages(this.ramfs);
     this.ledger = new Ledger(this.privcmd, pages, storage);
+    this.peers = new Peers(this.privcmd, this.identity, this.host);
     this.sender = new Sender(this.privcmd, this.signal.roster);
     this.spinner = new Spinner(this.signal);
     this.housekeeping = setInterval(() => {
@@ -108,10 +111,15 @@ export class XenBackend implements Backend {
     };
   }
 
+  incarnationOf(domain: number): number {
+    return this.peers.incarnationOf(domain);
+  }
+
   registerRing(spec: RingSpec, replace: boolean): RegisteredRing {
     if (!this.ringsAreSafe) assertRingsAreSafe(this.privcmd);
     this.ringsAreSafe = true;
-    return XenRing.register(this.ledger, this.identity, spec, replace);
+    const { ledger, identity, peers } = this;
+    return XenRing.register({ ledger, identity, peers }, spec, replace);
   }
 
   sendv(route: Route, parts: readonly Uint8Array[], maySpin = false): number {
@@ -164,6 +172,7 @@ export class XenBackend implements Backend {
   close(): void {
     clearInterval(this.housekeeping);
     this.identity.onRestore = undefined;
+    this.peers.close();
     this.host.close();
     this.sender.close();
     this.signal.close();
@@ -183,6 +192,7 @@ export class XenBackend implements Backend {
 
   private tidy(): void {
     this.identity.review();
+    this.peers.review();
     this.signal.review();
     this.noticeDeaths();
     if (this.sweepsDue === 0 && !this.ledger.unfinished) return;

@@ -12,17 +12,18 @@ import { MIN_RING_SIZE } from '../../abi/limits';
 import { isRingSize, PAGE_SIZE, RING_HEADER_SIZE } from '../../abi/ring-math';
 import { xen_argo_register_ring } from '../../abi/structs';
 import { addon } from '../../native/load';
-import { checkShortage } from '../../native/system';
 import type { RegisteredRing, RingSpec } from '../contract';
 import { LOCK_TIMEOUT_MS } from '../../support/retry';
 import { registerError } from '../shared/register-error';
 import { despiteFaults } from './hypercalls';
-import { domainExists, type Identity, type Witness } from './identity';
+import type { Identity } from './identity';
 import type { Ledger } from './ledger';
 import type { Allocation } from './pages';
+import type { PartneredRing, Peers } from './peers';
 import { PENDING, REGISTER, REREGISTER, RingRecord, UNMAP, UNREGISTER } from './record';
 
 const ATTEMPTS = 8;
+const TX_WORD = 1;
 /** Xen drops the old ring before it takes the new frames, which can fail with these. */
 const WHILE_TAKING_FRAMES: number[] = [ERRNO.EINVAL, ERRNO.EFAULT, ERRNO.ENOMEM, ERRNO.EAGAIN];
 
@@ -38,15 +39,25 @@ function unreadableRecord(name: string, { port }: RingSpec): ArgoUnavailableErro
   );
 }
 
+export interface RingHome {
+  readonly ledger: Ledger;
+  readonly identity: Identity;
+  readonly peers: Peers;
+}
+
 /** register_ring and unregister_ring on Xen, with every step in a crash record. */
-export class XenRing implements RegisteredRing, Witness {
+export class XenRing implements RegisteredRing, PartneredRing {
   readonly memory: Uint8Array;
+  partnerIncarnation: number | undefined;
   private readonly words: Int32Array;
   private readonly record: RingRecord;
   private readonly allocation: Allocation;
   private readonly epoch: number;
+  private isOrphan = false;
+  private lastTx = 0;
 
-  static register(ledger: Ledger, identity: Identity, spec: RingSpec, replace: boolean): XenRing {
+  static register(home: RingHome, spec: RingSpec, replace: boolean): XenRing {
+    const { ledger, identity, peers } = home;
     const folder = ledger.pages.prepare();
     const ring = ledger.withKey(spec, LOCK_TIMEOUT_MS, () => {
       identity.refresh();
@@ -54,7 +65,7 @@ export class XenRing implements RegisteredRing, Witness {
       for (let attempt = 1; ; attempt++) {
         const { epoch } = identity;
         try {
-          return new XenRing(ledger, identity, spec, replace, folder);
+          return new XenRing(ledger, identity, peers, spec, replace, folder);
         } catch (error) {
           identity.refresh();
           // EAGAIN: a migration is tracking these pages, and lets go of those just written to.
@@ -68,13 +79,15 @@ export class XenRing implements RegisteredRing, Witness {
         }
       }
     });
-    if (ring) return ring;
-    throw registerError(ERRNO.EBUSY, identity.id, spec, replace);
+    if (!ring) throw registerError(ERRNO.EBUSY, identity.id, spec, replace);
+    ring.followPartner();
+    return ring;
   }
 
   private constructor(
     private readonly ledger: Ledger,
     private readonly identity: Identity,
+    private readonly peers: Peers,
     private readonly spec: RingSpec,
     replace: boolean,
     folder: string,
@@ -97,7 +110,6 @@ export class XenRing implements RegisteredRing, Witness {
       if (result < 0) throw registerError(result, identity.id, spec, replace);
       ledger.supersedeRivals(record);
       ledger.writeWill(record);
-      if (!this.isLost) identity.witnesses.add(this);
     } catch (error) {
       try {
         ledger.writeWill(record);
@@ -140,10 +152,9 @@ export class XenRing implements RegisteredRing, Witness {
     const result = despiteFaults(() =>
       this.ledger.privcmd.call(HYPERVISOR_argo_op, XEN_ARGO_OP_register_ring, ...args),
     );
-    // ENOSPC: the domain has all the rings that it can have, so none is missing.
-    if (result === -ERRNO.EEXIST || result === -ERRNO.ENOSPC) return true;
-    checkShortage(result, 'register_ring', 'cannot ask whether a ring is still there');
-    return result === -ERRNO.EINVAL ? false : undefined;
+    if (result === -ERRNO.ESRCH || result === -ERRNO.ECONNREFUSED) return undefined;
+    // Only EINVAL shows that Xen found the address free, and went on to the frame.
+    return result !== -ERRNO.EINVAL;
   }
 
   /** On Arm only a payload's copy orders the header. A notify waits for the lock that its sender holds. */
@@ -152,29 +163,40 @@ export class XenRing implements RegisteredRing, Witness {
   }
 
   findFault(): ArgoError | undefined {
-    const { partner } = this.spec;
-    if ([XEN_ARGO_DOMID_ANY, 0].includes(partner) || domainExists(this.ledger.privcmd, partner)) {
-      return undefined;
+    const { spec, identity } = this;
+    if (spec.partner !== XEN_ARGO_DOMID_ANY) this.peers.incarnationOf(spec.partner);
+    if (!this.isOrphan || this.isLost) return undefined;
+    const at = { domain: identity.id, port: spec.port };
+    return new ArgoError('ESRCH', 'read', at, `its partner, domain ${spec.partner}, is gone`);
+  }
+
+  hasHeard(): boolean {
+    const before = this.lastTx;
+    return (this.lastTx = Atomics.load(this.words, TX_WORD)) !== before;
+  }
+
+  orphan(): void {
+    this.isOrphan = true;
+    this.identity.witnesses.delete(this);
+    this.peers.delete(this.spec.partner, this);
+  }
+
+  revive(): void {
+    // A ring that another process has replaced is that one's to bring back.
+    if (!this.record.isRegistered) return;
+    try {
+      this.registerAgain(false);
+    } catch {
+      this.orphan();
     }
-    // A restore takes the old own id away too, and is no death.
-    this.identity.refresh();
-    return this.isLost ? undefined : registerError(ERRNO.ESRCH, this.identity.id, this.spec, false);
   }
 
   reregister(): void {
-    const { ledger, record } = this;
-    const result = ledger.withKey(this.spec, LOCK_TIMEOUT_MS, () => {
-      const before = record.result(UNREGISTER);
-      record.setResult(UNREGISTER, PENDING);
-      const answer = despiteFaults(() => this.submit(REREGISTER, true));
-      if (answer === 0) ledger.supersedeRivals(record);
-      else record.setResult(UNREGISTER, this.clearIfDropped(answer) ? 0 : before);
-      return answer;
-    });
-    if (result !== 0) throw registerError(result ?? ERRNO.EBUSY, this.identity.id, this.spec, true);
+    this.registerAgain(true);
   }
 
   release(): void {
+    this.peers.delete(this.spec.partner, this);
     const settle = (): number => this.settle();
     // Without the lock, the worst is to unregister a ring that is replacing this one just now.
     const result = this.ledger.withKey(this.spec, LOCK_TIMEOUT_MS, settle) ?? settle();
@@ -189,6 +211,28 @@ export class XenRing implements RegisteredRing, Witness {
       at,
       result === -ERRNO.EACCES ? denial : undefined,
     );
+  }
+
+  private followPartner(): void {
+    const { partner } = this.spec;
+    this.isOrphan = false;
+    if (!this.isLost) this.identity.witnesses.add(this);
+    if (partner !== XEN_ARGO_DOMID_ANY) this.partnerIncarnation = this.peers.add(partner, this);
+  }
+
+  private registerAgain(replace: boolean): void {
+    const { ledger, record, spec } = this;
+    const result = ledger.withKey(spec, LOCK_TIMEOUT_MS, () => {
+      const before = record.result(UNREGISTER);
+      record.setResult(UNREGISTER, PENDING);
+      const answer = despiteFaults(() => this.submit(REREGISTER, replace));
+      if (answer === 0) ledger.supersedeRivals(record);
+      else record.setResult(UNREGISTER, replace && this.clearIfDropped(answer) ? 0 : before);
+      return answer;
+    });
+    if (result !== 0) throw registerError(result ?? ERRNO.EBUSY, this.identity.id, spec, replace);
+    this.peers.delete(spec.partner, this);
+    this.followPartner();
   }
 
   private submit(entry: number, replace: boolean): number {

@@ -20,6 +20,7 @@ export interface Outgoing {
 export interface LaneOwner {
   /** While true, nothing is sent but by sendWhatFits(). */
   readonly isHeld: boolean;
+  incarnationOf(domain: number): number;
   /** A message has left its lane, sent or not. */
   onSettled(lane: Lane, message: Outgoing): void;
   /** The lane cannot send all that it has just now. */
@@ -45,6 +46,8 @@ export class Lane implements RoomWaiter {
   private loose: Outgoing | undefined;
   private state: 'idle' | 'scheduled' | 'blocked' = 'idle';
   private lastSent = 0;
+  /** Of the domain that the waiting messages are meant for. */
+  private incarnation = 0;
 
   /** @param domainLoad - Shared by the lanes to one domain. Its owner keeps the count. */
   constructor(
@@ -56,6 +59,18 @@ export class Lane implements RoomWaiter {
 
   get isBlocked(): boolean {
     return this.state === 'blocked';
+  }
+
+  get isScheduled(): boolean {
+    return this.state === 'scheduled' && this.oldest !== undefined;
+  }
+
+  /** Rejects what was meant for a domain that has since died, so that the next with its id gets none of it. */
+  dropIfOutlived(): void {
+    const [then, now] = [this.incarnation, this.owner.incarnationOf(this.route.domain)];
+    this.incarnation = now;
+    if (!this.oldest || then === now || then === 0) return;
+    this.rejectAll(new ArgoError('ESRCH', 'send', this.route, 'that domain died while it waited'));
   }
 
   push(message: Outgoing): void {
@@ -70,12 +85,14 @@ export class Lane implements RoomWaiter {
 
   /** Sends now, even if the time slice is used up or the ring was full when last seen. */
   sendWhatFits(): void {
+    this.dropIfOutlived();
     this.unblock();
     while (this.oldest && this.sendBatch());
   }
 
   resume(): void {
     this.state = 'idle';
+    this.dropIfOutlived();
     while (this.oldest) {
       if (this.owner.isHeld) {
         this.owner.onBacklog(this);

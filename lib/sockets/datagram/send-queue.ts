@@ -1,5 +1,5 @@
 import { ArgoError } from '../../abi/errors';
-import type { DatagramSender } from '../../transports/contract';
+import type { Transport } from '../../transports/contract';
 import { abortError, onAbort } from '../abort';
 import { Lane, type LaneOwner, type Outgoing } from './lane';
 import { Load } from './load';
@@ -48,7 +48,7 @@ export class SendQueue implements LaneOwner {
   private settledSinceReview = 0;
 
   constructor(
-    private readonly sender: DatagramSender,
+    private readonly transport: Transport,
     private readonly fromPort: number,
     private readonly type: number,
     private readonly limit: number,
@@ -56,6 +56,7 @@ export class SendQueue implements LaneOwner {
 
   send(data: Uint8Array, domain: number, port: number, signal?: AbortSignal): Promise<void> {
     const lane = this.laneFor(domain, port);
+    if (!lane.isScheduled) lane.dropIfOutlived();
     const { length } = data;
     // While the whole socket is within the limit of one lane, so is each lane.
     const isClose = this.load.refuses(this.limit, length);
@@ -87,6 +88,10 @@ export class SendQueue implements LaneOwner {
     for (const lane of this.lanes()) {
       if (lane.newest) lane.rejectAll(new ArgoError('ECANCELED', 'send', lane.route));
     }
+  }
+
+  incarnationOf(domain: number): number {
+    return this.transport.incarnationOf(domain);
   }
 
   onSettled(lane: Lane, message: Outgoing): void {
@@ -186,7 +191,7 @@ export class SendQueue implements LaneOwner {
     let lane = share.lanes.get(port);
     if (!lane) {
       const route = { domain, port, fromPort: this.fromPort, type: this.type };
-      share.lanes.set(port, (lane = new Lane(this.sender, route, share.load, this)));
+      share.lanes.set(port, (lane = new Lane(this.transport.datagrams, route, share.load, this)));
     }
     this.last = lane;
     if (last?.load.count === 0) this.onEmpty(last);

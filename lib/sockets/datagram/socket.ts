@@ -15,6 +15,8 @@ export const DATAGRAM_TYPE = 0x6447724d;
 const DEFAULT_QUEUE_LIMIT = 16 << 20;
 /** How many messages are handed over at a time while the partners take turns. */
 const MESSAGES_IN_TURN = 64;
+/** How many messages from barred domains one read drops, or a flood of them would never let go. */
+const MOST_DROPPED = 1024;
 
 export interface SocketOptions {
   /** Default, and for 0: a free one. */
@@ -106,7 +108,7 @@ export class DatagramSocket extends Receiver {
         if (this.queue.isHeld) this.queue.release();
         this.emit('listening');
       },
-      onDropped: () => {
+      onNarrowed: () => {
         this.refresh();
       },
       onFailure: (error) => {
@@ -114,7 +116,7 @@ export class DatagramSocket extends Receiver {
       },
     });
     this.port = this.members.port;
-    this.queue = new SendQueue(transport.datagrams, this.port, this.type, limit);
+    this.queue = new SendQueue(transport, this.port, this.type, limit);
     // An answer must find its ring, and these have none until the domains have been listed.
     this.queue.isHeld = plan.wanted.some((wanted) => typeof wanted !== 'number');
     this.lease = transport.lifetime.lease((exiting) => {
@@ -205,8 +207,13 @@ export class DatagramSocket extends Receiver {
 
   /** @internal */
   protected pull(): Message | null {
-    const message = this.paused || this.isReleased ? null : this.intake.read();
-    return message && { data: message.data, from: message.from, type: this.type };
+    for (let left = this.paused || this.isReleased ? 0 : MOST_DROPPED; left > 0; left--) {
+      const message = this.intake.read();
+      if (!message) break;
+      const { data, from } = message;
+      if (!this.members.bars(from.domain)) return { data, from, type: this.type };
+    }
+    return null;
   }
 
   /** @internal */
@@ -252,7 +259,7 @@ export class DatagramSocket extends Receiver {
   };
 
   private readonly deliver = (data: Buffer, from: Address): void => {
-    this.emit('message', data, from);
+    if (!this.members.bars(from.domain)) this.emit('message', data, from);
   };
 
   private shutDown(failure?: Error): void {

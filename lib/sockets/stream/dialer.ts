@@ -29,6 +29,8 @@ export class Dialer implements Opener {
   private willRetry = false;
   private attempts = 0;
   private over = false;
+  /** For an id: the first domain that was seen to have it. */
+  private incarnation = 0;
 
   constructor(
     private readonly transport: Transport,
@@ -67,7 +69,7 @@ export class Dialer implements Opener {
     const { host } = this.plan;
     this.willRetry = this.hasTimeLeft;
     if (typeof host === 'number') {
-      this.attempt(host);
+      this.attemptById(host);
       return;
     }
     // Out of the promise, so that what a listener throws is an uncaught exception.
@@ -77,6 +79,19 @@ export class Dialer implements Opener {
       });
     };
     lookup(this.transport.host, host.name).then(proceed, proceed);
+  }
+
+  /** An id is one domain, so waiting for it does not go on to the next with that id. */
+  private attemptById(domain: number): void {
+    const now = this.deadline > 0 ? this.transport.incarnationOf(domain) : 0;
+    this.incarnation ||= now;
+    if (now === this.incarnation) {
+      this.attempt(domain);
+      return;
+    }
+    this.willRetry = false;
+    const to = { domain, port: this.plan.port };
+    this.retryOrGiveUp(new ArgoError('ESRCH', 'connect', to, 'it died while this waited'));
   }
 
   private afterLookup(host: string, result: number | Error): void {

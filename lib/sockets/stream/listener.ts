@@ -2,7 +2,7 @@ import { AsyncResource } from 'node:async_hooks';
 import type { EventEmitter } from 'node:events';
 
 import type { Address } from '../../abi/address';
-import { XEN_ARGO_DOMID_ANY } from '../../abi/constants';
+import { XEN_ARGO_DOMID_ANY as ANY } from '../../abi/constants';
 import { ArgoError } from '../../abi/errors';
 import type { Lease } from '../../support/lifetime';
 import { trace } from '../../support/trace';
@@ -54,8 +54,8 @@ export class StreamListener {
       onReady: () => {
         server.onListening();
       },
-      onDropped: (_, partner) => {
-        this.resetStreamsOf(partner);
+      onNarrowed: (dropped) => {
+        this.resetStreams(dropped);
       },
       onFailure: (error) => {
         this.close();
@@ -91,7 +91,8 @@ export class StreamListener {
     const { server } = this;
     const { remote, localPort } = channel;
     const local = { domain: context.transport.domain, port: localPort };
-    if (!server.admits(remote, local, this.byDomain.get(remote.domain)?.size ?? 0)) {
+    const fromThere = this.byDomain.get(remote.domain)?.size ?? 0;
+    if (this.partners?.bars(remote.domain) || !server.admits(remote, local, fromThere)) {
       trace('refused %d:%d on port %d', remote.domain, remote.port, localPort);
       return undefined;
     }
@@ -121,14 +122,13 @@ export class StreamListener {
     };
   }
 
-  private resetStreamsOf(partner: number): void {
-    const remaining = new Set(this.partners?.list);
-    const domains =
-      partner === XEN_ARGO_DOMID_ANY
-        ? [...this.byDomain.keys()].filter((domain) => !remaining.has(domain))
-        : [partner];
-    for (const domain of domains) {
-      for (const connection of this.byDomain.get(domain) ?? []) {
+  private resetStreams(dropped: number | undefined): void {
+    const { partners } = this;
+    for (const [domain, connections] of this.byDomain) {
+      // Streams from before this listen() are none of its business, unless their domain is named.
+      const isOut = dropped === ANY ? !partners?.admits(domain) : partners?.bars(domain);
+      if (domain !== dropped && !isOut) continue;
+      for (const connection of connections) {
         const why = 'its domain is gone, or is no longer a partner';
         connection.reset(new ArgoError('ECONNRESET', 'read', connection.remote, why));
       }

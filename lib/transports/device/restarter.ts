@@ -1,7 +1,7 @@
 import type { Address } from '../../abi/address';
 import { WRITABLE } from '../../native/device';
-import { DATAGRAM_DEVICE, Descriptor, encodeAddress, STREAM_DEVICE } from './descriptor';
-import { UNKNOWN_ID } from './identity';
+import { Descriptor, STREAM_DEVICE } from './descriptor';
+import { sendToSelf, UNKNOWN_ID } from './identity';
 
 const ANSWER_MS = 1000;
 const MOST_QUESTIONS = 4;
@@ -17,22 +17,14 @@ export class Restarter {
 
   /** `clients` are connected to the listener, the newest last. */
   restart(clients: readonly Address[]): void {
-    if (!this.sendToSelf()) clients.findLast((client) => this.ask(client));
+    // A message to ourselves needs our id, and a policy that allows it.
+    const { domain } = this.own;
+    if (domain === UNKNOWN_ID || sendToSelf(domain) <= 0)
+      clients.findLast((client) => this.ask(client));
   }
 
   close(): void {
     for (const withdraw of this.questions) withdraw();
-  }
-
-  /** That needs our id, and a policy that allows it. */
-  private sendToSelf(): boolean {
-    const { domain } = this.own;
-    if (domain === UNKNOWN_ID) return false;
-    const spare = Descriptor.bindSpare(DATAGRAM_DEVICE, domain);
-    if (typeof spare === 'number') return false;
-    const sent = spare.send(Uint8Array.of(0), 0, 1, encodeAddress({ domain, port: spare.port }));
-    spare.close();
-    return sent > 0;
   }
 
   /** A client's port answers a SYN with RST, of which its program sees nothing. */

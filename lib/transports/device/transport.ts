@@ -3,7 +3,9 @@ import { ERRNO } from '../../abi/errno';
 import { ArgoError } from '../../abi/errors';
 import { registerError } from '../../backends/shared/register-error';
 import { Budget } from '../../domain/budget';
+import { Incarnations } from '../../host/incarnations';
 import { XenstoreDirectory } from '../../host/xenstore-directory';
+import { addon } from '../../native/load';
 import { isShortage } from '../../support/failures';
 import { Lifetime } from '../../support/lifetime';
 import { trace } from '../../support/trace';
@@ -26,6 +28,7 @@ import { Datagrams, type DevicePort } from './datagrams';
 import { DATAGRAM_DEVICE, DATAGRAM_TYPE, Descriptor, STREAM_DEVICE } from './descriptor';
 import { learnOwnId, UNKNOWN_ID } from './identity';
 import { ListeningPort } from './listener';
+import { ReconnectionWatch } from './reconnection';
 import { Restarter } from './restarter';
 import { SuspensionWatch } from './suspension';
 
@@ -67,6 +70,11 @@ export class DeviceTransport extends Lifetime implements Transport, Surroundings
   private readonly restoreListeners = new Set<() => void>();
   private readonly restarter = new Restarter(this);
   private readonly suspension = new SuspensionWatch();
+  /** dom0 is never saved, and a user who cannot learn the id cannot watch either. */
+  private readonly reconnection = [0, UNKNOWN_ID].includes(this.domain)
+    ? undefined
+    : new ReconnectionWatch();
+  private readonly incarnations = new Incarnations((domain) => !isGone(domain), REVIEW_MS);
   private readonly reviews = setInterval(() => {
     try {
       this.review();
@@ -75,8 +83,13 @@ export class DeviceTransport extends Lifetime implements Transport, Surroundings
       if (!isShortage(error)) throw error;
     }
   }, REVIEW_MS).unref();
-  /** How many more reviews may try to learn the id, after a suspension. */
+  /** How many more reviews may try to learn the id, after a sign of a restore. */
   private looksLeft = 0;
+
+  incarnationOf(domain: number): number {
+    if (domain === 0 || domain === this.domain || this.closed) return 1;
+    return this.incarnations.of(domain, addon().coarseTime());
+  }
 
   connect({ to, localPort, ringSize = DEFAULT_RING_SIZE }: Dial, sink: Sink): Channel {
     this.assertOpen('connect');
@@ -139,6 +152,7 @@ export class DeviceTransport extends Lifetime implements Transport, Surroundings
     for (const listener of this.listeners) listener.close();
     this.datagrams.close();
     this.restarter.close();
+    this.reconnection?.close();
     this.host.close();
   }
 
@@ -171,19 +185,23 @@ export class DeviceTransport extends Lifetime implements Transport, Surroundings
   }
 
   private review(): void {
-    if (this.suspension.happened()) this.looksLeft = LOOKS_FOR_ID;
-    if (this.looksLeft > 0) {
-      const id = learnOwnId();
-      // xenstore may be slow to answer just now.
-      if (--this.looksLeft > 0 && id === UNKNOWN_ID && this.domain !== UNKNOWN_ID) return;
-      this.looksLeft = 0;
-      // With the same id it was a snapshot, or a migration that was called off.
-      if (id !== this.domain || id === UNKNOWN_ID) this.recover(id);
-    }
+    const { reconnection } = this;
+    const wasSuspended = this.suspension.happened();
+    if (reconnection?.works ? reconnection.happened() : wasSuspended) this.looksLeft = LOOKS_FOR_ID;
+    if (this.looksLeft > 0) this.lookForRestore();
     forEach(this.channels, (channel) => {
       channel.review();
     });
     this.noticeDeaths();
+  }
+
+  private lookForRestore(): void {
+    const id = learnOwnId();
+    // xenstore may be slow to answer just now.
+    if (--this.looksLeft > 0 && id === UNKNOWN_ID && this.domain !== UNKNOWN_ID) return;
+    this.looksLeft = 0;
+    // Without root nothing tells a snapshot from a restore, after which streams would wait for ever.
+    if (this.reconnection?.works || id !== this.domain || id === UNKNOWN_ID) this.recover(id);
   }
 
   private noticeDeaths(): void {
@@ -193,7 +211,7 @@ export class DeviceTransport extends Lifetime implements Transport, Surroundings
     for (const domain of peers) {
       // If dom0 or this domain goes, there is nobody left to tell.
       if (domain === 0 || domain === this.domain || domain === XEN_ARGO_DOMID_ANY) continue;
-      if (this.closed || !isGone(domain)) continue;
+      if (this.closed || this.incarnations.look(domain, addon().coarseTime()) !== 0) continue;
       trace('domain %d is gone', domain);
       forEach(this.channels, (channel) => {
         if (channel.remote.domain === domain) channel.cutOff("the peer's domain is gone");
@@ -209,7 +227,7 @@ export class DeviceTransport extends Lifetime implements Transport, Surroundings
     const former = this.domain;
     this.domain = id;
     trace('this domain was restored');
-    const ports = former === UNKNOWN_ID ? [] : this.ports;
+    const ports = former === UNKNOWN_ID || former === id ? [] : this.ports;
     forEach(this.channels, (channel) => {
       channel.cutOff('this domain was restored or migrated');
     });

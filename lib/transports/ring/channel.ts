@@ -173,14 +173,18 @@ export class RingChannel implements Channel {
     this.settle();
   }
 
+  /** The peer's domain is gone, and all that it sent has been read. */
+  cutOff(): void {
+    this.mode = 'lost';
+    this.session.peerGone();
+    this.settle();
+  }
+
   /** The peer's ring is gone. What it sent before comes first, and may include a proper close. */
   lose(mayStillSend = true): void {
     if (mayStillSend && (this.mode === 'lost' || this.timer)) return;
     this.mode = 'lost';
-    const conclude = (): void => {
-      this.session.peerGone();
-      this.settle();
-    };
+    const conclude = this.cutOff.bind(this);
     this.carrier?.afterDrain(() => {
       if (!mayStillSend || this.extended || this.session.state !== 'open') conclude();
       else this.after(LATE_RST_MS, () => this.carrier?.afterDrain(conclude));

@@ -14,6 +14,9 @@ const SILENCE_MS = 250;
 /** A listener that connects are on their way to. */
 interface Destination {
   readonly key: number;
+  readonly domain: number;
+  /** Of the domain that they are meant for. */
+  readonly incarnation: number;
   /** Undefined until it has accepted a stream. */
   extended: boolean | undefined;
   /** Where the last SYN came from. */
@@ -50,8 +53,13 @@ export class Dialer {
       return channel;
     }
     const key = addressKey(to.domain, to.port);
+    const incarnation = this.domain.backend.incarnationOf(to.domain);
+    const known = this.destinations.get(key);
+    if (known && known.incarnation !== incarnation) this.startNext(known);
     const destination: Destination = this.destinations.get(key) ?? {
       key,
+      domain: to.domain,
+      incarnation,
       extended: this.rings.isExtended(to),
       localPort: 0,
       handshakes: new Set(),
@@ -99,10 +107,14 @@ export class Dialer {
   }
 
   private readonly startNext = (to: Destination): void => {
+    const isOutlived = this.domain.backend.incarnationOf(to.domain) !== to.incarnation;
+    if (isOutlived) to.handshakes.clear();
     for (const [channel, dial] of to.waiting) {
       if (!hasRoom(to)) return;
       to.waiting.delete(channel);
       try {
+        if (isOutlived)
+          throw new ArgoError('ESRCH', 'connect', dial.to, 'it died while this waited');
         this.start(channel, dial, to, this.probe(dial));
       } catch (error) {
         channel.fail(error as Error);

@@ -26,6 +26,8 @@ export class Link<T extends Sender> implements Waiter {
   /** What the last connection to open here agreed on. */
   extended: boolean | undefined;
   quietTicks = 0;
+  /** The server has forgotten one of its connections, and so has probably been replaced. */
+  isSuspect = false;
 
   private readonly queue = new Set<T>();
   private blocked = false;
@@ -33,8 +35,14 @@ export class Link<T extends Sender> implements Waiter {
   constructor(
     private readonly domain: Domain,
     readonly route: Route,
+    private readonly incarnation: number,
     private readonly owner: LinkOwner<T>,
   ) {}
+
+  /** Whether the domain that it was made for has died, even if another has the id by now. */
+  get isOutlived(): boolean {
+    return this.domain.backend.incarnationOf(this.route.domain) !== this.incarnation;
+  }
 
   /** Returns the size or -errno. After -EAGAIN, the sender is pumped when its turn comes. */
   send(sender: T, frame: Frame): number {
@@ -92,6 +100,7 @@ export class Link<T extends Sender> implements Waiter {
 
   private transmit({ flags, parts, length }: Frame): number {
     const { domain } = this;
+    if (this.isOutlived) return -ERRNO.ESRCH;
     const result = domain.backend.sendv(this.route, parts, flags === DATA);
     if (!isFull(result)) return result;
     this.blocked = true;

@@ -91,8 +91,10 @@ export class StreamRing implements Consumer, Carrier, GuardedRing, LinkOwner<Rin
 
   /** Asks afresh, since its partner's id may belong to another domain by now. */
   isSound(): boolean {
+    const { partner } = this.binding;
     this.inbox.lookForFault();
-    return !this.hasFailed;
+    if (this.hasFailed || partner === XEN_ARGO_DOMID_ANY) return !this.hasFailed;
+    return this.inbox.incarnationOf(partner) === this.domain.backend.incarnationOf(partner);
   }
 
   serve(acceptor: Acceptor): void {
@@ -174,6 +176,7 @@ export class StreamRing implements Consumer, Carrier, GuardedRing, LinkOwner<Rin
   remove(channel: RingChannel, link: StreamLink): void {
     const { id, lastSignals } = channel.session;
     link.remove(id, channel);
+    link.isSuspect ||= channel.session.wasForgotten;
     this.sendLast(link, id, lastSignals);
     this.ticking.delete(channel);
     if (this.stalls.set(channel, false)) this.updateListening();
@@ -185,7 +188,9 @@ export class StreamRing implements Consumer, Carrier, GuardedRing, LinkOwner<Rin
     const count = (this.closingByDomain.get(domain) ?? 0) + change;
     if (count > 0) this.closingByDomain.set(domain, count);
     else this.closingByDomain.delete(domain);
-    if (link.channels.size + link.closing.size === 0) this.links.delete(addressKey(domain, port));
+    const key = addressKey(domain, port);
+    const isUnused = link.channels.size + link.closing.size === 0;
+    if (isUnused && this.links.get(key) === link) this.links.delete(key);
   }
 
   holdsUp({ remote, session }: RingChannel, whom: 'stream' | 'domain'): boolean {
@@ -255,7 +260,7 @@ export class StreamRing implements Consumer, Carrier, GuardedRing, LinkOwner<Rin
     const remote = { domain, port };
     const known = this.links.get(addressKey(domain, port));
     // A second RST could overtake the frames that protect a driver's unread data.
-    if (known?.closing.has(id)) return true;
+    if (known?.closing.has(id) && !known.isOutlived) return true;
     // Sending to a ring that is not there would be logged by Xen.
     const report = this.domain.probe(remote);
     if (!report.exists) return !SHORTAGES.includes(-report.error);
@@ -286,11 +291,13 @@ export class StreamRing implements Consumer, Carrier, GuardedRing, LinkOwner<Rin
 
   private linkTo({ domain, port }: Address): StreamLink {
     const key = addressKey(domain, port);
-    let link = this.links.get(key);
-    if (!link) {
-      const route = { domain, port, fromPort: this.binding.port, type: STREAM_TYPE };
-      this.links.set(key, (link = new Link(this.domain, route, this)));
-    }
+    const known = this.links.get(key);
+    if (known && !known.isOutlived) return known;
+    for (const channel of known?.channels.values() ?? []) channel.cutOff();
+    known?.resume();
+    const route = { domain, port, fromPort: this.binding.port, type: STREAM_TYPE };
+    const link = new Link(this.domain, route, this.inbox.incarnationOf(domain), this);
+    this.links.set(key, link);
     return link;
   }
 

@@ -1,3 +1,4 @@
+import { XEN_ARGO_RING_EMPTY } from '../../abi/constants';
 import { ERRNO } from '../../abi/errno';
 import { ArgoError } from '../../abi/errors';
 import type { Domain } from '../../domain/domain';
@@ -9,6 +10,8 @@ const TICK_MS = 500;
 const TICKS_PER_PROBE = 2;
 /** A ring costs tens of connects to make, so one that has just been used waits for the next. */
 const LINGER_TICKS = 2;
+/** A server that has left so many unanswered is stopped or dead, and more would only fill its ring. */
+const MOST_UNANSWERED = 32;
 
 /**
  * All of a handle's rings for streams, and their clock. It counts ticks, so a stall of our own event
@@ -62,6 +65,7 @@ export class StreamRings {
       ring.tick(TICK_MS);
       for (const link of ring.links.values()) {
         if (++link.quietTicks % TICKS_PER_PROBE === 0) quiet.push(link);
+        if (ring.role !== 'listener') this.challenge(link);
       }
     }
     if (!isNeeded) {
@@ -71,6 +75,29 @@ export class StreamRings {
     this.closeIdle(LINGER_TICKS - 1);
     if (quiet.length > 0) this.probe(quiet);
   };
+
+  /**
+   * A new server's ring looks just like its predecessor's, so a client that waits in silence asks. If
+   * the server knows the oldest connection, it knows them all.
+   */
+  private challenge(link: StreamLink): void {
+    const asksAll = link.isSuspect;
+    link.isSuspect = false;
+    for (const channel of link.channels.values()) {
+      const { session } = channel;
+      if (!session.awaitsPeer) continue;
+      const isDue = !session.takeHeard() || asksAll;
+      if (isDue && (session.unanswered < MOST_UNANSWERED || this.isEmpty(link))) {
+        session.challenge();
+        channel.pump();
+      }
+      if (!asksAll) return;
+    }
+  }
+
+  private isEmpty({ route }: StreamLink): boolean {
+    return (this.domain.probe(route).flags & XEN_ARGO_RING_EMPTY) !== 0;
+  }
 
   private probe(quiet: StreamLink[]): void {
     const reports = this.domain.probeAll(quiet.map((link) => link.route));

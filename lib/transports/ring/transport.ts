@@ -64,6 +64,10 @@ export class RingTransport implements Transport {
     return this.lifetime.host;
   }
 
+  incarnationOf(domain: number): number {
+    return this.lifetime.backend.incarnationOf(domain);
+  }
+
   connect(dial: Dial, sink: Sink): Channel {
     return this.dialer.connect(dial, sink);
   }
