@@ -2,6 +2,7 @@
 const { execFile, execSync } = require('node:child_process');
 const { once } = require('node:events');
 const fs = require('node:fs');
+const os = require('node:os');
 const { setTimeout: sleep } = require('node:timers/promises');
 const { promisify } = require('node:util');
 
@@ -29,8 +30,17 @@ function isGone(id) {
   );
 }
 
+const XENSTORES = {
+  c: 'xenstored --pid-file /run/xenstored.pid',
+  ocaml:
+    'oxenstored --config-file /project/test/rig/oxenstored.conf && ' +
+    'until xenstore-ls -s / >/dev/null; do sleep 0.2; done',
+};
+
+/** The first call of a boot decides which xenstore it has. */
 function startToolstack() {
-  const daemons = 'xenstored --pid-file /run/xenstored.pid && xen-init-dom0 && xenconsoled';
+  const xenstore = XENSTORES[process.env.XEN_ARGO_TEST_XENSTORE ?? 'c'];
+  const daemons = `${xenstore} && xen-init-dom0 && xenconsoled`;
   // Steps that run side by side may both get here.
   const first = `mkdir /run/toolstack && { ${daemons}; touch /run/toolstack/up; }`;
   execSync(`${first}; until [ -e /run/toolstack/up ]; do sleep 0.2; done`, { stdio: 'ignore' });
@@ -46,8 +56,18 @@ function ramdisk({ tiny, paused, systemd }) {
   return joined;
 }
 
+/**
+ * Two CPUs, wherever the emulator allows. Under TCG, an FPU restore on any CPU can undo CPU 0's entry
+ * to or exit from an x86 PVH or HVM guest, and two such CPUs that share one corrupt each other.
+ */
+function placement(type, { vcpus = Number(process.env.XEN_ARGO_TEST_VCPUS ?? 2), cpus }) {
+  if (type === 'pv' || process.arch !== 'x64') return { vcpus, cpus };
+  const own = ['1', '2'].slice(0, Math.min(vcpus, os.cpus().length - 1));
+  return { vcpus: own.length, cpus: own };
+}
+
 function configure(type, options) {
-  const { name, tiny, paused, vcpus = 1, restricted, modules, lockdown } = options;
+  const { name, tiny, paused, restricted, modules, lockdown } = options;
   const cmdline = [
     `console=hvc0 loglevel=3 ${HASTE}`,
     !restricted && 'xen_privcmd.unrestricted=1',
@@ -59,9 +79,7 @@ function configure(type, options) {
   const config = {
     name,
     type,
-    vcpus,
-    // Under TCG, an FPU restore on any CPU can undo CPU 0's entry to or exit from such a guest.
-    cpus: type !== 'pv' && process.arch === 'x64' ? '1' : options.cpus,
+    ...placement(type, options),
     memory: options.memory ?? (tiny || paused ? 128 : 640),
     kernel: '/guest/vmlinux',
     ramdisk: ramdisk(options),
@@ -82,6 +100,7 @@ class Guest {
   #loads;
   #link;
   #paused;
+  #monitored;
   #watchdog;
   #exists = false;
 
@@ -94,6 +113,7 @@ class Guest {
    * - `systemd`: that is its pid 1.
    * - `tiny`: it has only busybox, the modules and our C programs. See tiny-init.sh.
    * - `paused`: it never runs, and so costs no time.
+   * - `monitored`: xl's daemon stays, to carry out a soft reset.
    */
   static async create(type = DEFAULT_TYPE, options = {}) {
     startToolstack();
@@ -102,11 +122,13 @@ class Guest {
     const { text, loads } = configure(type, { ...options, name: guest.name });
     fs.writeFileSync(guest.#file, text);
     guest.#loads = loads;
+    guest.type = type;
     await guest.#start();
     return guest;
   }
 
-  constructor(name, file, { tiny, paused }) {
+  constructor(name, file, { tiny, paused, monitored }) {
+    this.#monitored = monitored;
     this.name = name;
     this.#file = file;
     this.#paused = paused;
@@ -174,7 +196,8 @@ class Guest {
   }
 
   async #start() {
-    await run('xl', 'create', '-q', '-e', '-p', this.#file).catch((error) => {
+    const flags = this.#monitored ? ['-q', '-p'] : ['-q', '-e', '-p'];
+    await run('xl', 'create', ...flags, this.#file).catch((error) => {
       const deviceModelLog = `/var/log/xen/qemu-dm-${this.name}.log`;
       if (!fs.existsSync(deviceModelLog)) throw error;
       throw new Error(`${fs.readFileSync(deviceModelLog, 'utf8')}${error.message}`);

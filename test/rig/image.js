@@ -3,7 +3,7 @@ const { execFileSync } = require('node:child_process');
 const fs = require('node:fs');
 const path = require('node:path');
 
-const { IN_RIG, released } = require('../support/released');
+const { IN_RIG, released, RELEASES } = require('../support/released');
 const { compileProgram, copyStripped, findAddon } = require('./compile');
 const { addDeviceModel, addSystemd } = require('./extras');
 const { PROJECT, Tree } = require('./tree');
@@ -29,13 +29,23 @@ const MODULES = [
   'zram',
   'lzo-rle',
 ];
-const TOOLS = ['xl', 'xenstored', 'xenconsoled', 'xen-init-dom0', 'libxl-save-helper'];
-const XENSTORE_TOOLS = ['read', 'write', 'ls', 'rm'].map((verb) => `/usr/bin/xenstore-${verb}`);
+const TOOLS = [
+  'xl',
+  'xenstored',
+  'oxenstored',
+  'xenconsoled',
+  'xen-init-dom0',
+  'libxl-save-helper',
+];
+const XENSTORE_TOOLS = ['read', 'write', 'ls', 'rm', 'chmod'].map(
+  (verb) => `/usr/bin/xenstore-${verb}`,
+);
 /** Our own C programs. */
 const PROGRAMS = [
   'test/xen/driver-peer.c',
   'test/xen/http-get.c',
   'test/xen/page-hog.c',
+  'test/xen/soft-reset.c',
   'bench/driver-bench.c',
 ];
 
@@ -92,13 +102,13 @@ function addProject(tree, { arch, root, node }) {
   addInit(tree, 'guest-init.sh');
 }
 
-function addRelease(tree) {
-  const { folder } = released();
+function addRelease(tree, commit) {
+  const { folder } = released(commit);
   if (!folder) return;
   for (const name of ['package.json', 'dist', 'examples', ADDON]) {
-    tree.copy(path.join(folder, name), `${IN_RIG}/${name}`);
+    tree.copy(path.join(folder, name), `${IN_RIG}/${commit}/${name}`);
   }
-  tree.link('../project/node_modules', `${IN_RIG}/node_modules`);
+  tree.link('../../project/node_modules', `${IN_RIG}/${commit}/node_modules`);
 }
 
 function addToolstack(tree, { root, tools }) {
@@ -117,7 +127,7 @@ function buildImage(folder, inputs) {
   addBase(base, inputs);
   const project = layer('project', base);
   addProject(project, inputs);
-  if (inputs.arch === process.arch) addRelease(project);
+  if (inputs.arch === process.arch) for (const commit of RELEASES) addRelease(project, commit);
 
   const dom0 = layer('dom0', project);
   base.pack(dom0.at('guest/tiny'));

@@ -11,6 +11,7 @@ const CACHE = path.join(os.homedir(), '.cache', 'xen-argo');
  */
 const PLATFORMS = {
   x86: { arch: 'x64', xen: ['XEN_ARGO_IMAGE', 'xen'] },
+  debug: { arch: 'x64', xen: ['XEN_ARGO_IMAGE_DEBUG', 'xen-debug'] },
   'linux-6.12': { arch: 'x64', xen: ['XEN_ARGO_IMAGE', 'xen'], linux: 'linux-6.12' },
   'pvh-dom0': { arch: 'x64', xen: ['XEN_ARGO_IMAGE_NEWEST', 'xen-newest'], pvhDom0: true },
   arm64: { arch: 'arm64', xen: ['XEN_ARGO_IMAGE_ARM64', 'xen-arm64'], userland: 'arm64' },

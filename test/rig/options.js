@@ -4,10 +4,10 @@ const { parseArgs } = require('node:util');
 const [text, flag] = [{ type: 'string' }, { type: 'boolean' }];
 const OPTIONS = {
   ...{ full: flag, long: flag, list: flag, only: text, grep: text, log: text, jobs: text },
-  ...{ files: text, in: text, peer: text, platform: text, 'xen-options': text },
+  ...{ files: text, in: text, peer: text, platform: text, cpus: text, 'xen-options': text },
   env: { ...text, multiple: true },
 };
-const WITH_FILES = ['in', 'peer', 'platform', 'xen-options', 'env'];
+const WITH_FILES = ['in', 'peer', 'platform', 'cpus', 'xen-options', 'env'];
 
 function readOptions() {
   const { values } = parseArgs({ options: OPTIONS });

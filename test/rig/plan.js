@@ -61,7 +61,7 @@ function platforms() {
     boot('Arm64', [[dom0, guest('pvh')], sockets('pvh')], { platform: 'arm64' }),
     boot('Linux 6.12', [[dom0, guest('pvh')], sockets('pv')], { platform: 'linux-6.12' }),
     // Emulated, such a guest takes minutes to boot.
-    boot('HVM', [guest('hvm')], { hvm: true }),
+    boot('HVM', [guest('hvm'), inDom0('kexec', xen('kexec'))], { hvm: true }),
     // Debian's tools cannot start guests on this Xen.
     boot('PVH dom0', [dom0, sockets('self', `${BULKY}|${TWO_DOMAINS}`)], { platform: 'pvh-dom0' }),
   ];
@@ -89,6 +89,7 @@ function full(inputs) {
   const own = [...MEMORY, ...xen('records', 'pages', 'releases')];
   const life = [
     inDom0('names', xen('names')),
+    inDom0('incarnations', xen('incarnations')),
     inDom0('guests come and go', xen('guests'), { set: { GUESTS: 20 } }),
     inDom0('a hostile guest', xen('hostile')),
     inDom0('the examples', xen('examples', 'register')),
@@ -96,6 +97,26 @@ function full(inputs) {
   ];
   return [
     boot('Default options', life, { options: 'argo=1' }),
+    boot('oxenstored', [inDom0('names', xen('names'), { set: { XENSTORE: 'ocaml' } })]),
+    boot(
+      'Debug Xen',
+      [
+        inDom0('first programs', xen('debug-xen', 'examples')),
+        withPeer('pv', 'restores', xen('restore'), { set: { RESTORES: 3 } }),
+      ],
+      { platform: 'debug' },
+    ),
+    boot(
+      'Upheaval',
+      ['pv', 'pvh'].map((type) => withPeer(type, 'two CPUs', xen('cpus', 'upheaval'))),
+      { cpus: 3 },
+    ),
+    boot('One CPU', [
+      withPeer('pv', 'sockets and a restore', [...SOCKETS, ...xen('restore')], {
+        set: { VCPUS: 1 },
+        omit: BULKY,
+      }),
+    ]),
     driverBoot(inputs),
     boot('Sockets', [
       withPeer('pv', 'sockets', ['test/pair', ...xen('tools')]),
@@ -104,7 +125,6 @@ function full(inputs) {
       withPeer('pv', 'a PVH guest dies', pair('death'), { set: { DOOMED: 'pvh' } }),
     ]),
     boot('Restores', [
-      withPeer('pv', 'two CPUs', xen('cpus')),
       ['pv', 'pvh'].map(restores),
       withPeer('pvh', 'a migration', xen('restore'), { set: { MIGRATE: 1 }, omit: 'saves and' }),
     ]),
@@ -125,15 +145,21 @@ function long({ systemd }) {
   const crashes = inBoth('crash cycles', xen('crash'), { set: { CYCLES: 200 } });
   return [
     boot('Crashes', [crashes], { minutes: 120 }),
+    boot(
+      'Endurance',
+      [['pv', 'pvh'].map((type) => withPeer(type, 'the examples', xen('endurance')))],
+      { cpus: 3, minutes: 60 },
+    ),
     boot('Controls', [
       inBoth('protection off', xen('unprotected')),
-      inDom0('the last release', xen('released-harms'), { missing: systemd.missing }),
+      inDom0('the first release', xen('released-harms'), { missing: systemd.missing }),
     ]),
   ];
 }
 
 /** What --files asks for. */
-function chosen({ files: list, in: places = 'dom0', peer, env, platform, 'xen-options': options }) {
+function chosen({ files: list, in: places = 'dom0', peer, env, platform, cpus, ...more }) {
+  const options = more['xen-options'];
   const files = list.split(',');
   const absent = files.find((file) => !fs.existsSync(file));
   if (absent) throw new Error(`--files: there is no ${absent}.`);
@@ -145,7 +171,7 @@ function chosen({ files: list, in: places = 'dom0', peer, env, platform, 'xen-op
     env: { ...env, ...(peer && { XEN_ARGO_TEST_PEER: peer }) },
   }));
   const hvm = `${places} ${peer}`.includes('hvm');
-  return boot('Chosen files', [steps], { platform, options, minutes: 60, hvm });
+  return boot('Chosen files', [steps], { platform, options, minutes: 60, hvm, cpus });
 }
 
 function plan(options) {

@@ -28,14 +28,14 @@ function accelerator({ arch }) {
   return arch === 'x64' && kvmIsUsable() ? 'KVM' : 'TCG';
 }
 
-function x86(inputs, { kernel, initramfs, options }) {
+function x86(inputs, { kernel, initramfs, options, cpus }) {
   const { pvhDom0 } = inputs;
   const tcg = ['-accel', 'tcg', '-cpu', pvhDom0 ? TCG_CPU : `${TCG_CPU},-smap,-smep`];
   const dom0 = pvhDom0 ? 'dom0=pvh' : '';
   return [
     'qemu-system-x86_64',
     ...(accelerator(inputs) === 'KVM' ? ['-accel', 'kvm', '-cpu', 'host'] : tcg),
-    ...(pvhDom0 ? ['-smp', '1', '-device', 'intel-iommu'] : ['-smp', '2']),
+    ...(pvhDom0 ? ['-smp', '1', '-device', 'intel-iommu'] : ['-smp', `${cpus}`]),
     ...['-M', 'q35', '-serial', 'chardev:console', '-serial', 'chardev:results'],
     ...['-initrd', `${kernel} ${LINUX} results=/dev/ttyS1,${initramfs}`],
     ...['-append', `console=com1 dom0_mem=2G,max:2G bootscrub=0 ${FPU} ${dom0} ${options}`],

@@ -33,9 +33,12 @@ function withPeer(type, title, files, { set, ...more } = {}) {
   return inDom0(full, files, { set: { PEER: type, ...set }, ...more });
 }
 
-/** A group of one may be given as its step. `image` is 'argoXen' or 'debianXen'. */
+/**
+ * A group of one may be given as its step. `image` is 'argoXen' or 'debianXen'.
+ * A PVH guest has two CPUs only if `cpus`, the machine's, is 3.
+ */
 function boot(title, groups, settings = {}) {
-  const { platform, image = 'argoXen', options = PERMISSIVE, minutes = 30, hvm } = settings;
+  const { platform, image = 'argoXen', options = PERMISSIVE, minutes = 30, hvm, cpus } = settings;
   const inputs = findInputs(platform);
   const missing = inputs.missing ?? inputs[image].missing ?? (hvm ? inputs.hvm.missing : undefined);
   return {
@@ -43,7 +46,7 @@ function boot(title, groups, settings = {}) {
     groups: groups.filter(Boolean).map((group) => [group].flat()),
     xen: inputs[image]?.file,
     limitMs: minutes * MINUTE,
-    ...{ inputs, missing, options, hvm },
+    ...{ inputs, missing, options, hvm, cpus },
   };
 }
 

@@ -46,7 +46,7 @@ describe('a guest with two CPUs', () => {
       addon().Privcmd = class extends addon().Privcmd {
         call(op, ...args) {
           const result = super.call(op, ...args);
-          const isLie = op === hypercalls.HYPERVISOR_vcpu_op && ++readings % 50 === 0;
+          const isLie = op === hypercalls.HYPERVISOR_vcpu_op && ++readings % 10 === 0;
           if (isLie && context.kept.lies++ >= 0) args[2].fill(0);
           return result;
         }

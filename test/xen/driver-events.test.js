@@ -134,6 +134,21 @@ describe('on the driver backend', () => {
     );
   });
 
+  it('root sees no restore in a snapshot, and sees one that keeps the id', async () => {
+    const [dom0, root] = [await world.here(), await guest.actor()];
+    await root.run(serve, port, 0);
+    const stream = (await echoing()).on('error', () => {});
+    await dom0.sh(`xl save -c ${guest.id} /dev/shm/snapshot; rm /dev/shm/snapshot`);
+    await guest.sh('sleep 3');
+    stream.write('again');
+    assert.equal(String((await once(stream, 'data'))[0]), 'again');
+    assert.deepEqual(await eventsOf(root, 0), []);
+
+    await guest.saveAndRestore({ keepId: true });
+    assert.deepEqual(await eventsOf(root, 2), ['ECONNRESET', 'restore']);
+    (await echoing()).destroy();
+  });
+
   it('with the module gone too, the error has both remedies', async () => {
     await guest.sh('rmmod xen_argo');
     const { reason, remedy } = JSON.parse((await cli(guest, 'doctor --json')).stdout);

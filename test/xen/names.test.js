@@ -2,7 +2,7 @@
 const assert = require('node:assert/strict');
 
 const { listRings } = require('../..');
-const { listening, until } = require('../support/helpers');
+const { listening, once, outcome, sleep, until } = require('../support/helpers');
 const { world } = require('../support/world');
 
 describe('domains on Xen', () => {
@@ -33,6 +33,60 @@ describe('domains on Xen', () => {
     assert.deepEqual(each.partners, before);
     assert.equal(listRings().length, before.length);
     await assert.rejects(argo.lookup('web'), { code: 'ENOTFOUND' });
+  });
+
+  it('admit nobody by a name that the guest can write, until that is mended as the error says', async () => {
+    const [argo, here] = [await world.open(), await world.here()];
+    const { id } = await world.newDomain({ paused: true });
+    const node = `/local/domain/${id}/name`;
+    await here.sh(`xenstore-chmod ${node} n${id} r0; xenstore-write ${node} admin`);
+    const server = argo.createServer().listen({ port: world.port(), partner: { name: 'admin' } });
+    const [{ message }] = await once(server, 'partnerError');
+    await assert.rejects(argo.lookup('admin'), { code: 'ENOTFOUND', message });
+    assert.deepEqual(server.partners, []);
+
+    const commands = [...message.matchAll(/"(xenstore-.*?)"/g)].map(([, line]) => line);
+    await here.sh(commands.join(';').replace('NAME', 'admin'));
+    await until(() => String(server.partners) === String(id));
+  });
+
+  it('go by a name with spaces or a UUID, and keep a name that a second takes too', async () => {
+    const [argo, here] = [await world.open(), await world.here()];
+    const uuid = '0b7d5f3e-1c2a-4e8b-9f60-5a4d3c2b1a0f';
+    const first = await world.newDomain({ paused: true, config: { uuid } });
+    const second = await world.newDomain({ paused: true });
+    const call = ({ id }) => here.sh(`xenstore-write /local/domain/${id}/name 'Windows 10'`);
+    await call(first);
+    assert.deepEqual(
+      [await argo.lookup(uuid), await argo.lookup('windows 10')],
+      [first.id, first.id],
+    );
+    const partner = { name: 'Windows 10' };
+    const server = await listening(argo.createServer(), { port: world.port(), partner });
+    const [[error]] = await Promise.all([once(server, 'partnerError'), call(second)]);
+    assert.deepEqual([error.code, server.partners], ['ENOTUNIQ', [first.id]]);
+  });
+
+  it("keep their streams under 'each' when their vm node is rewritten", async () => {
+    const [argo, here, peer] = [await world.open(), await world.here(), await world.peer()];
+    const port = world.port();
+    const server = await listening(argo.createServer(), { port, partner: 'each' });
+    const echo = ({ argo }, port) => {
+      const stream = argo.connect({ domain: 0, port });
+      stream.on('error', () => {}).pipe(stream);
+    };
+    const [[stream]] = await Promise.all([once(server, 'connection'), peer.run(echo, port)]);
+    const ended = outcome(stream.resume());
+    const node = `/local/domain/${peer.domain}/vm`;
+    const former = await here.sh(`xenstore-read ${node}; xenstore-write ${node} /vm/another`);
+    world.after(() => here.sh(`xenstore-write ${node} ${former}`));
+    const other = await world.newDomain({ paused: true });
+    await until(() => server.partners.includes(other.id));
+    await other.destroy();
+    await until(() => !server.partners.includes(other.id));
+    await sleep(1000);
+    stream.end('still here');
+    assert.equal(await ended, 'clean');
   });
 
   it('have names that a guest may not read, and is told so', async () => {
