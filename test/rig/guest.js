@@ -2,7 +2,6 @@
 const { execFile, execSync } = require('node:child_process');
 const { once } = require('node:events');
 const fs = require('node:fs');
-const os = require('node:os');
 const { setTimeout: sleep } = require('node:timers/promises');
 const { promisify } = require('node:util');
 
@@ -56,13 +55,16 @@ function ramdisk({ tiny, paused, systemd }) {
   return joined;
 }
 
+let cpuCount;
+const machineCpus = () => (cpuCount ??= Number(execSync('xl info nr_cpus')));
+
 /**
  * Two CPUs, wherever the emulator allows. Under TCG, an FPU restore on any CPU can undo CPU 0's entry
  * to or exit from an x86 PVH or HVM guest, and two such CPUs that share one corrupt each other.
  */
 function placement(type, { vcpus = Number(process.env.XEN_ARGO_TEST_VCPUS ?? 2), cpus }) {
   if (type === 'pv' || process.arch !== 'x64') return { vcpus, cpus };
-  const own = ['1', '2'].slice(0, Math.min(vcpus, os.cpus().length - 1));
+  const own = ['1', '2'].slice(0, Math.min(vcpus, machineCpus() - 1));
   return { vcpus: own.length, cpus: own };
 }
 

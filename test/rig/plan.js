@@ -17,6 +17,17 @@ const TWO_DOMAINS = "the client's ring|only its partners|none of its rings";
 
 const inBoth = (...args) => ['pv', 'pvh'].map((type) => inGuest(type, ...args));
 
+/** Emulated, a two-CPU PVH guest crashes in its kernel unless it has two of the machine's CPUs to itself. */
+function withTwoCpus(title, files) {
+  const own = { cpus: 3, options: 'argo=1 dom0_max_vcpus=1 dom0_vcpus_pin' };
+  return Object.entries({ pv: {}, pvh: own }).map(([type, settings]) =>
+    boot(`${title}, ${type.toUpperCase()}`, [withPeer(type, 'two CPUs', files)], {
+      minutes: 60,
+      ...settings,
+    }),
+  );
+}
+
 /** Each way for Argo to be unavailable. */
 function states({ driver }) {
   const own = (STATE) => inDom0(STATE, xen('state'), { set: { STATE } });
@@ -106,11 +117,7 @@ function full(inputs) {
       ],
       { platform: 'debug' },
     ),
-    boot(
-      'Upheaval',
-      ['pv', 'pvh'].map((type) => withPeer(type, 'two CPUs', xen('cpus', 'upheaval'))),
-      { cpus: 3 },
-    ),
+    ...withTwoCpus('Upheaval', xen('cpus', 'upheaval')),
     boot('One CPU', [
       withPeer('pv', 'sockets and a restore', [...SOCKETS, ...xen('restore')], {
         set: { VCPUS: 1 },
@@ -145,11 +152,7 @@ function long({ systemd }) {
   const crashes = inBoth('crash cycles', xen('crash'), { set: { CYCLES: 200 } });
   return [
     boot('Crashes', [crashes], { minutes: 120 }),
-    boot(
-      'Endurance',
-      [['pv', 'pvh'].map((type) => withPeer(type, 'the examples', xen('endurance')))],
-      { cpus: 3, minutes: 60 },
-    ),
+    ...withTwoCpus('Endurance', xen('endurance')),
     boot('Controls', [
       inBoth('protection off', xen('unprotected')),
       inDom0('the first release', xen('released-harms'), { missing: systemd.missing }),

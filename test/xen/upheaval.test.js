@@ -55,7 +55,11 @@ function upheavals(dom0, guest) {
     compaction: () => Promise.all([dom0.sh(COMPACT), guest.sh(COMPACT)]),
     swap: () => guest.sh(SWAP),
     async 'a busy neighbour'() {
-      const neighbour = await world.newDomain({ type: 'pv', tiny: true });
+      const neighbour = await world.newDomain({
+        type: 'pv',
+        tiny: true,
+        cpus: isPv ? undefined : '0',
+      });
       await neighbour.sh('for i in 1 2; do timeout 8 sh -c "while :; do :; done" & done; wait');
       await neighbour.destroy();
     },
