@@ -170,17 +170,21 @@ describe('against the argo-linux driver', () => {
   });
 
   // Last, and its process outlives it: closing would take the interrupt from the driver.
-  it('a driver that is loaded after us leaves us polling, not deaf', async () => {
-    await sh('rmmod xen_argo');
-    const actor = await guest.actor({ env: WANTS_INTERRUPT, lasting: true });
-    await actor.run(({ argo, kept, once }, port) => {
-      kept.heard = once(argo.createSocket({ port, partner: 0 }), 'message');
-    }, to.port);
-    const wakeUps = ({ argo }) => argo.state.backend.signal.kind;
-    assert.equal(await actor.run(wakeUps), 'interrupt');
-    await sh('insmod /modules/xen-argo.ko');
-    await argo.createSocket({ partner: guest.id }).send('hello', to);
-    assert.equal(await actor.run(async ({ kept }) => String((await kept.heard)[0])), 'hello');
-    assert.equal(await actor.run(wakeUps), 'polling');
+  describe('when the driver is loaded after us', () => {
+    it('we still hear, by polling if it has taken the interrupt', async () => {
+      await sh('rmmod xen_argo');
+      const actor = await guest.actor({ env: WANTS_INTERRUPT, lasting: true });
+      await actor.run(({ argo, kept, once }, port) => {
+        kept.heard = once(argo.createSocket({ port, partner: 0 }), 'message');
+      }, to.port);
+      const wakeUps = ({ argo }) => argo.state.backend.signal.kind;
+      assert.equal(await actor.run(wakeUps), 'interrupt');
+      await sh('insmod /modules/xen-argo.ko');
+      await argo.createSocket({ partner: guest.id }).send('hello', to);
+      assert.equal(await actor.run(async ({ kept }) => String((await kept.heard)[0])), 'hello');
+      // It fails to start if Linux has moved our interrupt off the first CPU.
+      const hasStarted = (await sh('ls /dev')).includes('argo_dgram');
+      assert.equal(await actor.run(wakeUps), hasStarted ? 'polling' : 'interrupt');
+    });
   });
 });
