@@ -170,5 +170,6 @@ async function startUp() {
 
 module.exports = {
   address,
+  connectBoth,
   costs: { timers, memory, idleStreams, startUp, firstMessage, idle },
 };

@@ -1,14 +1,19 @@
 const os = require('node:os');
 const { parseArgs } = require('node:util');
 
+/** A second of the counted clock is a thousand million instructions. */
+const COUNTED = { guests: 'pv', rounds: 3, seconds: 0.2, 'warm-up': 1.4 };
+
 /** See docs/performance.md. `usual` and `short` are the defaults without and with --short. */
 function readOptions(usual, short) {
   const [text, flag] = [{ type: 'string' }, { type: 'boolean' }];
   const numbers = { rounds: text, seconds: text, 'warm-up': text };
+  const flags = { short: flag, all: flag, released: flag, counted: flag };
   const { values } = parseArgs({
-    options: { ...numbers, only: text, guests: text, short: flag, all: flag, released: flag },
+    options: { ...numbers, ...flags, only: text, guests: text, contenders: text },
   });
-  const options = { only: '', guests: 'pv,pvh', ...(values.short ? short : usual), ...values };
+  const defaults = values.counted ? COUNTED : values.short ? short : usual;
+  const options = { only: '', guests: 'pv,pvh', ...defaults, ...values };
   for (const name of Object.keys(numbers)) {
     options[name] = Number(options[name]);
     if (!(options[name] >= 0)) throw new Error(`--${name} must be a number.`);

@@ -1,5 +1,5 @@
 // npm run bench. docs/performance.md has the flags.
-const { released } = require('../test/support/released');
+const { released, RELEASES } = require('../test/support/released');
 const { world } = require('../test/support/world');
 const { costs } = require('./costs');
 const { chosen, describeMachine, readOptions } = require('./options');
@@ -54,7 +54,7 @@ async function main() {
     ['Node', 'node'],
   ];
   if (options.released) {
-    const { folder, missing } = released();
+    const { folder, missing } = released(RELEASES.at(-1));
     if (missing) throw new Error(`--released: ${missing}.`);
     contenders.push(['last release', 'argo', folder]);
   }

@@ -18,14 +18,16 @@ const WORKS = {
   httpConnects: { title: 'HTTP requests, a connection each', shape: 'http', ...RATE },
 };
 
-/** Gives both sides `kept.bench`. */
-function equip({ kept, once, require }, seconds, lapSeconds) {
+/** Gives both sides `kept.bench`. The work ends after so many seconds, or so many turns of its loop. */
+function equip({ kept, once, require }, seconds, lapSeconds, turns) {
   const psk = Buffer.alloc(16, 7);
   const marks = [];
   const mark = () => marks.push({ count: bench.count, ms: performance.now() });
   let finish, laps;
+  let turnsLeft = turns ?? 2 ** 30;
+  let timer;
   const bench = (kept.bench = {
-    running: true,
+    goesOn: () => turnsLeft-- > 0,
     count: 0,
     // A pre-shared key needs no certificate.
     tls: { ciphers: 'PSK+AESGCM', maxVersion: 'TLSv1.2', checkServerIdentity() {} },
@@ -33,12 +35,12 @@ function equip({ kept, once, require }, seconds, lapSeconds) {
     result: new Promise((resolve) => (finish = resolve)),
     net: (kind, argo) => (kind === 'argo' ? argo : require('node:net')),
     start: () => (mark(), (laps = lapSeconds && setInterval(mark, lapSeconds * 1000))),
-    stopLater: () => setTimeout(() => (bench.running = false), seconds * 1000),
+    stopLater: () => (timer = setTimeout(() => (turnsLeft = 0), seconds * 1000)),
     startTimer: () => (bench.stopLater(), bench.start()),
-    finish: () => (mark(), clearInterval(laps), finish(marks)),
+    finish: () => (mark(), clearInterval(laps), clearTimeout(timer), finish(marks)),
     async pour(stream, size) {
       const chunk = Buffer.alloc(size, 1);
-      for (bench.stopLater(); bench.running;) {
+      for (bench.stopLater(); bench.goesOn();) {
         if (!stream.write(chunk)) await new Promise((resolve) => stream.once('drain', resolve));
       }
       // The last byte stops the clock, since on the driver an end is put off.
@@ -97,7 +99,7 @@ async function drive({ argo, kept, once, require, sleep }, kind, work, at) {
 
   if (work.shape === 'datagrams' && kind === 'argo') {
     const socket = argo.createSocket({ partner: at.domain });
-    for (bench.stopLater(); bench.running;) {
+    for (bench.stopLater(); bench.goesOn();) {
       for (let i = 1; i < 1024; i++) socket.send(small, at);
       await socket.send(small, at);
     }
@@ -106,14 +108,14 @@ async function drive({ argo, kept, once, require, sleep }, kind, work, at) {
   } else if (work.shape === 'datagrams') {
     const socket = require('node:dgram').createSocket('udp4');
     await once((socket.on('error', () => {}).connect(at.port, '127.0.0.1'), socket), 'connect');
-    for (bench.stopLater(); bench.running; await new Promise(setImmediate)) {
+    for (bench.stopLater(); bench.goesOn(); await new Promise(setImmediate)) {
       for (let i = 0; i < 1024; i++) socket.send(small);
     }
     // UDP drops what does not fit.
     for (let i = 0; i < 5; i++) await sleep(10, socket.send('.'));
     socket.close();
   } else if (work.shape === 'connects') {
-    for (bench.startTimer(); bench.running; bench.count++) {
+    for (bench.startTimer(); bench.goesOn(); bench.count++) {
       const stream = connect().on('data', () => stream.end());
       stream.write(small);
       await once(stream, 'close');
@@ -125,7 +127,7 @@ async function drive({ argo, kept, once, require, sleep }, kind, work, at) {
     const agent = kind === 'argo' ? argo.createAgent({ keepAlive }) : new http.Agent({ keepAlive });
     const request = { agent, host: `1.0.0.${at.domain}`, port: at.port, socketPath: at.path };
     if (kind !== 'argo') request.host = 'localhost';
-    for (bench.startTimer(); bench.running; bench.count++) {
+    for (bench.startTimer(); bench.goesOn(); bench.count++) {
       const [response] = await once(http.get(request), 'response');
       await once(response.resume(), 'end');
     }
@@ -143,7 +145,7 @@ async function drive({ argo, kept, once, require, sleep }, kind, work, at) {
     bench.startTimer();
     stream.on(
       'data',
-      () => (bench.count++, bench.running ? stream.write(small) : bench.finish(stream.end())),
+      () => (bench.count++, bench.goesOn() ? stream.write(small) : bench.finish(stream.end())),
     );
     stream.write(small);
     await once(stream, 'close');
@@ -156,8 +158,8 @@ const rateBetween = (from, to) => ((to.count - from.count) * 1000) / (to.ms - fr
  * One measurement between two actors. Resolves to the rate, that of each whole lap, and the number
  * of operations.
  */
-async function measure([client, server], kind, work, seconds, lapSeconds = 0) {
-  await Promise.all([client, server].map((actor) => actor.run(equip, seconds, lapSeconds)));
+async function measure([client, server], kind, work, seconds, lapSeconds = 0, turns) {
+  await Promise.all([client, server].map((actor) => actor.run(equip, seconds, lapSeconds, turns)));
   const where =
     kind === 'argo'
       ? { domain: server.domain, partner: client.domain, port: world.port() }

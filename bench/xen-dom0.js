@@ -1,10 +1,8 @@
 // Runs in dom0, which is the server. A guest is the client, on xen-argo and on the driver in turn.
-const fs = require('node:fs');
-
-const { follow } = require('../test/support/cli');
-const { released } = require('../test/support/released');
+const { released, RELEASES } = require('../test/support/released');
 const { world } = require('../test/support/world');
 const { startCounting, stopCounting } = require('./call-counter');
+const { hasDriver, inBoth, inC, newActors, withDriver, withHandles } = require('./contenders');
 const { costs } = require('./costs');
 const { chosen } = require('./options');
 const { figure, inTurn, printComparison } = require('./report');
@@ -21,54 +19,16 @@ const TARGETS = {
   datagrams: { pv: 15, pvh: 4 },
 };
 const COLD = { ...WORKS.upload, title: 'the first 3 s of a stream, in new processes' };
-const DRIVER = '/modules/xen-argo.ko';
 
 const options = JSON.parse(atob(process.argv[2]));
 const { rounds, seconds } = options;
-const hasDriver = fs.existsSync(DRIVER);
 /** The guest and dom0. */
 let places;
-
-const inBoth = (actors, ...call) => Promise.all(actors.map((actor) => actor.run(...call)));
-
-/** Their handles are closed, since only one of us and the driver can have the interrupt. */
-async function newActors(library) {
-  const actors = await Promise.all(places.map((place) => place.actor({ library })));
-  await inBoth(actors, ({ argo }) => argo.close());
-  return actors;
-}
-
-/** `settings` are the client's and the server's options for open(). */
-async function withHandles(actors, action, settings = [{}, {}]) {
-  const open = async (context, given) => void (context.argo = await context.library.open(given));
-  await Promise.all(actors.map((actor, i) => actor.run(open, settings[i])));
-  const result = await action();
-  await inBoth(actors, ({ argo }) => argo.close());
-  return result;
-}
-
-async function withDriver(action) {
-  await Promise.all(places.map((place) => place.sh(`insmod ${DRIVER}`)));
-  const result = await action();
-  await Promise.all(places.map((place) => place.sh('rmmod xen_argo')));
-  return result;
-}
-
-async function inC({ shape, size = 64 }) {
-  const [guest, dom0] = places;
-  const rest = [world.port(), seconds, size];
-  const server = follow(
-    dom0.spawn('driver-bench', [shape, 'serve', guest.id, ...rest].map(String)),
-  );
-  await server.ready(/ready/);
-  const output = await guest.sh(`driver-bench ${shape} drive 0 ${rest.join(' ')}`);
-  return { rate: Number(/rate ([\d.]+)/.exec(output + (await server.done).stdout)[1]) };
-}
 
 const inNode = (actors, work, settings) =>
   withHandles(actors, () => measureWarm(actors, 'argo', work, options), settings);
 
-const roundsInC = async (work) => (await inTurn(rounds, () => inC(work)))[0];
+const roundsInC = async (work) => (await inTurn(rounds, () => inC(places, work, seconds)))[0];
 
 async function printCalls(actors, work) {
   const [{ operations }, counts] = await withHandles(actors, async () => {
@@ -83,12 +43,12 @@ async function printCalls(actors, work) {
 
 /** The driver's rounds come straight after ours, since the machine's speed drifts. */
 async function defaults(type, actors, names) {
-  const former = options.released && (await newActors(released().folder));
+  const former = options.released && (await newActors(places, released(RELEASES.at(-1)).folder));
   for (const name of names) {
     const work = WORKS[name];
     const target = hasDriver && TARGETS[name]?.[type];
     const results = { 'xen-argo': await inNode(actors, work) };
-    if (target) results.C = await withDriver(() => roundsInC(work));
+    if (target) results.C = await withDriver(places, () => roundsInC(work));
     if (former) results['last release'] = await inNode(former, work);
     printComparison(work, results, target);
     await printCalls(actors, work);
@@ -111,7 +71,7 @@ async function cold() {
   };
   // The second shows how much of the cost is V8's optimising compiler.
   const [ours, unoptimised] = await inTurn(rounds, using(), using('--no-opt'));
-  const C = hasDriver && (await withDriver(() => roundsInC(COLD)));
+  const C = hasDriver && (await withDriver(places, () => roundsInC(COLD)));
   printComparison(COLD, { 'xen-argo': ours, ...(C && { C }) }, 0.5);
   printComparison({ ...COLD, title: 'the same with --no-opt' }, { 'xen-argo': unoptimised });
 }
@@ -138,7 +98,7 @@ async function onDriver(actors) {
   if (!hasDriver) return;
   const settings = [{ backend: 'driver' }, { backend: 'driver' }];
   console.log("With backend: 'driver' at both ends");
-  await withDriver(async () => {
+  await withDriver(places, async () => {
     for (const work of [WORKS.upload, WORKS.download, WORKS.roundTrips]) {
       const ours = await inNode(actors, work, settings);
       printComparison(work, { 'xen-argo': ours, C: await roundsInC(work) }, 0.7);
@@ -164,7 +124,7 @@ async function benchmark(type) {
   console.log(`\n${type.toUpperCase()} domU as the client of dom0`);
   const guest = await world.newDomain({ type: type === 'arm' ? 'pvh' : type, cpus: '1' });
   places = [guest, await world.here()];
-  const actors = await newActors();
+  const actors = await newActors(places);
   if (chosen(options, names).length > 0) await defaults(type, actors, chosen(options, names));
   for (const name of chosen(options, Object.keys(extras))) await extras[name](actors);
   await world.cleanUp();

@@ -4,6 +4,10 @@ const { Machine } = require('../test/rig/machine');
 const { describeMachine, readOptions } = require('./options');
 
 const PLATFORMS = { pv: 'x86', pvh: 'x86', arm: 'arm64' };
+/** One CPU for dom0 and one for the guest, so that neither contender waits for Xen's scheduler. */
+const TIMED = { options: 'argo=1 dom0_max_vcpus=1 dom0_vcpus_pin' };
+/** They share one CPU, and a domain that is woken runs at once. */
+const COUNTED = { counted: true, cpus: 1, options: 'argo=1 sched_ratelimit_us=0' };
 
 async function boot(platform, options) {
   const inputs = findInputs(platform);
@@ -11,14 +15,14 @@ async function boot(platform, options) {
     inputs.missing ?? inputs.argoXen.missing ?? (platform === 'x86' && inputs.driver.missing);
   if (missing) throw new Error(`This needs a Xen with Argo and the argo-linux driver: ${missing}.`);
   const machine = new Machine(inputs);
-  console.log(
-    `Xen under QEMU with ${machine.accelerator}, Linux ${inputs.release}, ${describeMachine()}`,
-  );
+  const { counted } = options;
+  if (counted && platform !== 'x86') throw new Error('--counted is for x86 guests.');
+  const how = counted ? 'counted instructions' : machine.accelerator;
+  console.log(`Xen under QEMU with ${how}, Linux ${inputs.release}, ${describeMachine()}`);
   await machine.run({
     xen: inputs.argoXen.file,
-    // One CPU for dom0 and one for the guest, so that neither contender waits for Xen's scheduler.
-    options: 'argo=1 dom0_max_vcpus=1 dom0_vcpus_pin',
-    command: `node bench/xen-dom0.js ${btoa(JSON.stringify(options))} 2>&1`,
+    ...(counted ? COUNTED : TIMED),
+    command: `node bench/xen-${counted ? 'counted' : 'dom0'}.js ${btoa(JSON.stringify(options))} 2>&1`,
     limitMs: 3_600_000,
     onEvent: () => {},
     onText: console.log,

@@ -31,7 +31,7 @@ class Machine {
    * Rejects unless the command exits with 0 in time. Either way `onConsole` gets what Xen, dom0 and
    * the guests have printed.
    */
-  async run({ xen, options, cpus = 2, onConsole, ...boot }) {
+  async run({ xen, options, cpus = 2, counted, onConsole, ...boot }) {
     const folder = fs.mkdtempSync(path.join(this.#folder, 'boot-'));
     const files = {
       xen: path.join(folder, 'xen'),
@@ -44,7 +44,7 @@ class Machine {
     fs.writeFileSync(files.consoleFile, '');
     this.#image.writeInitramfs(files.initramfs, boot);
     try {
-      await this.#watch(qemuCommand(this.#inputs, { ...files, options, cpus }), boot);
+      await this.#watch(qemuCommand(this.#inputs, { ...files, options, cpus, counted }), boot);
     } finally {
       onConsole?.(fs.readFileSync(files.consoleFile, 'utf8'));
       fs.rmSync(folder, { recursive: true });

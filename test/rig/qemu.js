@@ -28,13 +28,15 @@ function accelerator({ arch }) {
   return arch === 'x64' && kvmIsUsable() ? 'KVM' : 'TCG';
 }
 
-function x86(inputs, { kernel, initramfs, options, cpus }) {
+function x86(inputs, { kernel, initramfs, options, cpus, counted }) {
   const { pvhDom0 } = inputs;
   const tcg = ['-accel', 'tcg', '-cpu', pvhDom0 ? TCG_CPU : `${TCG_CPU},-smap,-smep`];
   const dom0 = pvhDom0 ? 'dom0=pvh' : '';
   return [
     'qemu-system-x86_64',
-    ...(accelerator(inputs) === 'KVM' ? ['-accel', 'kvm', '-cpu', 'host'] : tcg),
+    ...(accelerator(inputs) === 'KVM' && !counted ? ['-accel', 'kvm', '-cpu', 'host'] : tcg),
+    // The machine's clock then moves a nanosecond for each instruction, and jumps over idle time.
+    ...(counted ? ['-icount', 'shift=0,sleep=off'] : []),
     ...(pvhDom0 ? ['-smp', '1', '-device', 'intel-iommu'] : ['-smp', `${cpus}`]),
     ...['-M', 'q35', '-serial', 'chardev:console', '-serial', 'chardev:results'],
     ...['-initrd', `${kernel} ${LINUX} results=/dev/ttyS1,${initramfs}`],
