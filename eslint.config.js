@@ -4,20 +4,29 @@ const typescript = require('typescript-eslint');
 
 const imports = require('./scripts/lint-imports');
 
-const BASE = ['abi', 'support'];
-const ABOVE_BACKENDS = [...BASE, 'host', 'backends/contract'];
+const BASE = ['abi', 'support', 'tuning'];
+/** Whatever waits needs these, so they lie below the rest of lib/domain. */
+const SCHEDULING = ['domain/scheduler', 'domain/lifetime'];
+const ABOVE_BACKENDS = [...BASE, ...SCHEDULING, 'host', 'backends/contract'];
 const A_BACKEND = [...ABOVE_BACKENDS, 'native', 'backends/shared', 'backends/spinner'];
-const A_TRANSPORT = [...ABOVE_BACKENDS, 'transports/contract', 'domain'];
+const A_TRANSPORT = [...ABOVE_BACKENDS, 'transports/contract', 'domain', 'protocol'];
+const A_SOCKET = [...ABOVE_BACKENDS, 'transports/contract', 'partners'];
 /** What opening a handle takes. */
-const CHOOSING = ['backends/options', 'backends/select', 'transports/choice', 'transports/select'];
-const EVERYTHING = [...A_BACKEND, 'backends', 'domain', 'transports', 'diagnosis', 'sockets'];
+const CHOOSING = ['backends/options', 'backends/select', 'transports/open'];
+const EVERYTHING = [
+  ...[...A_BACKEND, 'backends', 'domain', 'transports', 'diagnosis'],
+  ...['partners', 'stream', 'datagram', 'api'],
+];
 
 /** Each layer of lib/, and what it may import. See docs/architecture.md. */
 const LAYERS = {
   abi: [],
+  tuning: [],
   support: ['abi'],
   native: BASE,
-  host: [...BASE, 'native'],
+  'domain/scheduler': [...BASE, 'native', 'domain/deadlines'],
+  'domain/lifetime': [...BASE, 'domain/scheduler'],
+  host: [...BASE, ...SCHEDULING, 'native'],
   backends: A_BACKEND,
   'backends/shared': A_BACKEND,
   'backends/software': A_BACKEND,
@@ -25,17 +34,26 @@ const LAYERS = {
   domain: [...ABOVE_BACKENDS, 'backends/spinner', 'native/receive-buffer'],
   protocol: ['abi'],
   transports: [...A_TRANSPORT, ...CHOOSING],
-  'transports/ring': [...A_TRANSPORT, 'protocol', 'native/receive-buffer'],
+  'transports/ring': [...A_TRANSPORT, 'native/receive-buffer'],
   'transports/device': [...A_TRANSPORT, ...A_BACKEND, 'backends/xen'],
   diagnosis: [...A_BACKEND, 'backends', 'transports'],
-  sockets: [...A_TRANSPORT, ...CHOOSING],
-  'sockets/stream': [...BASE, 'host', 'transports/contract', 'sockets'],
+  partners: A_SOCKET,
+  stream: A_SOCKET,
+  'api/receiver': [...BASE, 'domain'],
+  datagram: [...A_SOCKET, 'api/receiver'],
+  api: [...A_SOCKET, ...CHOOSING, 'domain', 'stream', 'datagram'],
   index: EVERYTHING,
   testing: EVERYTHING,
-  bundle: [...EVERYTHING, 'index', 'testing'],
+  bundle: [...EVERYTHING, 'index', 'testing', 'register/preload'],
   cli: ['index', 'bundle', 'support/settings'],
   register: ['bundle', 'abi/address'],
+  // These two are part of the library, which the rest of the preload loads on first use.
+  'register/preload': [...A_SOCKET, ...CHOOSING, 'stream', 'register/handles', 'register/cluster'],
+  'register/handles': [...BASE, 'stream'],
 };
+
+const TIMERS = ['setImmediate', 'setTimeout', 'setInterval'];
+const ONE_SCHEDULER = 'Only lib/domain/scheduler.ts decides when anything runs.';
 
 module.exports = typescript.config(
   { ignores: ['dist', 'build', 'build-cmake', 'prebuilds'] },
@@ -68,6 +86,29 @@ module.exports = typescript.config(
       // It is how an EventEmitter's events get their types.
       '@typescript-eslint/no-unsafe-declaration-merging': 'off',
       '@typescript-eslint/restrict-template-expressions': ['error', { allowNumber: true }],
+    },
+  },
+  {
+    files: ['lib/**/*.ts'],
+    ignores: ['lib/cli/**', 'lib/native/event-source.ts'],
+    rules: {
+      // Fake timers replace each of these.
+      'no-restricted-globals': [
+        'error',
+        ...[...TIMERS, 'queueMicrotask', 'performance'].map((name) => ({
+          name,
+          message: ONE_SCHEDULER,
+        })),
+      ],
+      'no-restricted-properties': [
+        'error',
+        ...TIMERS.map((property) => ({ object: 'globalThis', property, message: ONE_SCHEDULER })),
+        { object: 'process', property: 'nextTick', message: ONE_SCHEDULER },
+      ],
+      'no-restricted-imports': [
+        'error',
+        { patterns: [{ regex: '^(node:)?timers', message: ONE_SCHEDULER }] },
+      ],
     },
   },
   {

@@ -2,7 +2,7 @@ const os = require('node:os');
 const { parseArgs } = require('node:util');
 
 /** A second of the counted clock is a thousand million instructions. */
-const COUNTED = { guests: 'pv', rounds: 3, seconds: 0.2, 'warm-up': 1.4 };
+const COUNTED = { guests: 'pv', rounds: 3, seconds: 0.2, 'warm-up': 2 };
 
 /** See docs/performance.md. `usual` and `short` are the defaults without and with --short. */
 function readOptions(usual, short) {

@@ -8,14 +8,10 @@ const { figure, median } = require('./report');
 const { measure, measureWarm, WORKS } = require('./works');
 
 const options = JSON.parse(atob(process.argv[2]));
-/** For each work, how many turns of its loop count as cold. A turn sends 1,024 datagrams. */
-const COLD_TURNS = {
-  upload: 1000,
-  smallWrites: 1000,
-  datagrams: 1,
-  roundTrips: 1000,
-  connects: 100,
-};
+/** How many turns of each work's loop count as cold. A turn sends 1,024 datagrams. */
+const COLD_TURNS = { upload: 1000, smallWrites: 1000, datagrams: 1, roundTrips: 1000, connects: 100 };
+/** How many times --warm-up V8 needs to finish with each, where that is more than once. */
+const WARM_UPS = { upload: 2, roundTrips: 3, connects: 5 };
 const LONGEST_COLD_SECONDS = 60;
 const COLUMN = 14;
 
@@ -68,7 +64,8 @@ const UNIX = {
 async function coldAndWarm(actors, kind, name) {
   const work = WORKS[name];
   const cold = await measure(actors, kind, work, LONGEST_COLD_SECONDS, 0, COLD_TURNS[name]);
-  const warm = await measureWarm(actors, kind, work, options);
+  const warmUp = options['warm-up'] * (WARM_UPS[name] ?? 1);
+  const warm = await measureWarm(actors, kind, work, { ...options, 'warm-up': warmUp });
   return [thousands(work, cold), median(warm.map((round) => thousands(work, round)))];
 }
 

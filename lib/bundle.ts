@@ -2,5 +2,6 @@
 export * as abi from './abi';
 export * as index from './index';
 export * as testing from './testing';
+export { scheduler } from './domain/scheduler';
 export * as unixSocket from './native/unix-socket';
-export * as preload from './sockets/preload';
+export * as preload from './register/preload';

@@ -11,19 +11,14 @@ export {
   type RingInfo,
 } from './diagnosis/inspect';
 export type { OpenOptions } from './backends/options';
-export type { Message, Receiver } from './domain/receiver';
-export type { Ring } from './domain/ring';
+export type { Message, Receiver } from './api/receiver';
+export type { Ring } from './api/ring';
 export type { DomainInfo } from './host/contract';
-export type { ArgoAgentOptions } from './sockets/agent';
-export { type Argo, open } from './sockets/argo';
-export type { ArgoCore, NotifyEntry, RingOptions, RingStatus, SendvOptions } from './sockets/core';
-export type { PartnerSpec } from './sockets/partner-spec';
-export type {
-  DatagramSocket,
-  Payload,
-  SendOptions,
-  SocketOptions,
-} from './sockets/datagram/socket';
+export type { ArgoAgentOptions } from './api/agent';
+export { type Argo, open } from './api/argo';
+export type { ArgoCore, NotifyEntry, RingOptions, RingStatus, SendvOptions } from './api/core';
+export type { PartnerSpec } from './partners/spec';
+export type { DatagramSocket, Payload, SendOptions, SocketOptions } from './datagram/socket';
 export type {
   ClientOptions,
   ConnectOptions,
@@ -31,7 +26,7 @@ export type {
   ListenOptions,
   ServerOptions,
   StreamOptions,
-} from './sockets/stream/options';
-export type { ArgoServer, DroppedPeer, ServerEvents } from './sockets/stream/server';
-export type { ArgoStream } from './sockets/stream/stream';
+} from './stream/options';
+export type { ArgoServer, DroppedPeer, ServerEvents } from './stream/server';
+export type { ArgoStream } from './stream/socket';
 export type { Capabilities, TransportName } from './transports/contract';

@@ -2,12 +2,12 @@
 import { promises as fs } from 'node:fs';
 import { join } from 'node:path';
 
-import { Bus, busParent, LENIENT, NO_DOMAIN } from './backends/software/bus';
-import { removeMemoryFolder } from './backends/software/memory-storage';
-import * as toolstack from './backends/software/toolstack';
+import { type Argo, open } from './api/argo';
+import { software } from './backends/select';
+import type { Bus } from './backends/software/bus';
+import { scheduler } from './domain/scheduler';
 import { explainingNodeRefusal } from './support/failures';
 import * as validate from './support/validate';
-import { type Argo, open } from './sockets/argo';
 
 export interface BusOptions {
   /** Whether a ring may have `'any'` as its partner, as with `mac-permissive=1`. Default true. */
@@ -58,10 +58,11 @@ function labelIn(options: DomainOptions, label: keyof DomainOptions): string | u
 
 /** Lets the handles of this thread act on a change before the test goes on. */
 async function letHandlesHear(anyWoken: boolean): Promise<void> {
-  for (let turn = 0; anyWoken && turn < TURNS_TO_HEAR; turn++) await new Promise(setImmediate);
+  for (let turn = 0; anyWoken && turn < TURNS_TO_HEAR; turn++) await scheduler.nextTurn();
 }
 
 function startBus(options: BusOptions): TestBus {
+  const { Bus, busParent, LENIENT, NO_DOMAIN, removeMemoryFolder, toolstack } = software();
   const rule = (name: keyof BusOptions): boolean =>
     validate.flag(name, validate.object('options', options)[name] ?? LENIENT[name]);
   const rules = { wildcard: rule('wildcard'), guestNames: rule('guestNames'), silo: rule('silo') };

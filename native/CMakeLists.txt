@@ -2,7 +2,7 @@
 cmake_minimum_required(VERSION 3.15)
 project(xen_argo CXX)
 
-option(XEN_ARGO_SANITIZE "Build with AddressSanitizer and UndefinedBehaviorSanitizer" OFF)
+set(XEN_ARGO_SANITIZE "" CACHE STRING "What to give -fsanitize, such as address,undefined")
 
 file(GLOB sources CONFIGURE_DEPENDS "*.cc")
 add_library(xen_argo MODULE ${sources})
@@ -19,7 +19,7 @@ execute_process(
 target_include_directories(xen_argo SYSTEM PRIVATE ${CMAKE_JS_INC} ${addon_api})
 
 if(XEN_ARGO_SANITIZE)
-  set(sanitizers -O1 -fsanitize=address,undefined -fno-sanitize-recover=all -fno-omit-frame-pointer)
+  set(sanitizers -O1 -fsanitize=${XEN_ARGO_SANITIZE} -fno-sanitize-recover=all -fno-omit-frame-pointer)
   target_compile_options(xen_argo PRIVATE ${sanitizers})
   target_link_options(xen_argo PRIVATE ${sanitizers})
 endif()

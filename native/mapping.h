@@ -3,7 +3,12 @@
 
 #include <napi.h>
 
+#include "word_list.h"
+
 namespace argo {
+
+// Puts one word of a buffer from map() on the list, until it is unmapped. Returns 0 or -errno.
+long WatchWord(const Napi::Value& buffer, uint64_t index, WordList* list);
 
 void ExportMapping(Napi::Env env, Napi::Object exports);
 

@@ -15,7 +15,10 @@ function importsIn(name, text) {
   return [...text.matchAll(RELATIVE)].map(({ 1: source, index }) => {
     const target = path.posix.join(path.posix.dirname(name), source);
     const isFile = fs.existsSync(fileOf(target));
-    return { index, target: isFile ? target : path.posix.join(target, 'index') };
+    // Objects of one folder may know each other by type, which spares an interface for each pair.
+    const statement = text.slice(text.lastIndexOf('import ', index), index);
+    const isSiblingType = /^\.\/[^/]+$/.test(source) && /^import type [^;]*$/.test(statement);
+    return { index, isSiblingType, target: isFile ? target : path.posix.join(target, 'index') };
   });
 }
 
@@ -26,7 +29,8 @@ function targetsOf(name) {
   if (!stamp) return [];
   if (graph.get(name)?.stamp !== stamp) {
     const imports = importsIn(name, fs.readFileSync(fileOf(name), 'utf8'));
-    graph.set(name, { stamp, targets: imports.map(({ target }) => target) });
+    const targets = imports.filter((each) => !each.isSiblingType).map(({ target }) => target);
+    graph.set(name, { stamp, targets });
   }
   return graph.get(name).targets;
 }
@@ -59,7 +63,7 @@ const ruleOf = (complain) => ({
 module.exports = {
   rules: {
     'no-cycle': ruleOf((name, target) => {
-      const cycle = route(target, name);
+      const cycle = targetsOf(name).includes(target) && route(target, name);
       return cycle && `These import each other: ${[name, ...cycle].join(' > ')}`;
     }),
 

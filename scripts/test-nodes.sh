@@ -11,7 +11,8 @@ for version; do
   node=$folder/node_modules/node-linux-$arch/bin/node
   "$node" --version
   "$node" node_modules/mocha/bin/mocha.js --no-config -r test/support/hooks.js -t 30000 -R dot \
-    test/software/net-*.test.js test/software/stream*.test.js test/software/register.test.js \
-    test/software/cli-input.test.js test/software/cli-stdio.test.js \
+    test/streams/net-*.test.js test/streams/streams.test.js test/streams/bounds.test.js \
+    test/streams/process-events.test.js test/differential/*.test.js test/preload \
+    test/command/input.test.js test/command/stdio.test.js \
     --invert --grep 'on TCP|unchanged at both ends|real Redis|loses them'
 done

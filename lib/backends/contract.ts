@@ -1,11 +1,11 @@
-// What a backend must do. test/domain/conformance.test.js holds both backends to it.
+// What a backend must do. test/rings/conformance.test.js holds both backends to it.
 //
 // Arguments have been checked for type and range. A backend still answers every other mistake as
 // Xen does. Nothing here blocks, except for a bounded wait on another process's lock. Where a
 // number is returned, a negative one is -errno.
 import type { Address } from '../abi/address';
-import type { NotifyList } from '../abi/notify-list';
 import type { ArgoError } from '../abi/errors';
+import type { NotifyList } from '../abi/notify-list';
 import type { Directory } from '../host/contract';
 
 export type BackendName = 'xen' | 'software';
@@ -101,7 +101,7 @@ export interface Backend {
   readonly pageLimit?: number | undefined;
 
   /**
-   * Calls back, in a tick of its own, within a second of a restore or migration of this domain, and
+   * Calls back, as a task of the scheduler's, within a second of a restore or migration of this domain, and
    * soon after vouchFor() or registerRing() has noticed one. Every ring from before it is lost.
    */
   listenForRestore(onRestore: () => void): void;

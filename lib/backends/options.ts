@@ -1,7 +1,7 @@
-import type { BackendName, WakeUpChoice } from './contract';
-import type { BackendChoice } from './select';
 import * as settings from '../support/settings';
 import * as validate from '../support/validate';
+import type { BackendName, WakeUpChoice } from './contract';
+import type { BackendChoice } from './select';
 
 export interface OpenOptions {
   /**

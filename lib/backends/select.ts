@@ -1,10 +1,13 @@
 import { explainingNodeRefusal } from '../support/failures';
 import type { Backend, BackendName, Progress, WakeUpChoice } from './contract';
-import { SoftwareBackend } from './software/backend';
-import { defaultBusPath } from './software/bus';
-import { privcmdReady } from './xen/availability';
-import { XenBackend } from './xen/backend';
+import type * as softwarePart from './software';
+import type * as xenPart from './xen';
 import { isXenGuest } from './xen/detect';
+
+/* eslint-disable @typescript-eslint/no-require-imports -- a process parses only what it uses */
+const xen = (): typeof xenPart => require('./xen') as typeof xenPart;
+export const software = (): typeof softwarePart => require('./software') as typeof softwarePart;
+/* eslint-enable */
 
 export interface BackendChoice {
   backend: BackendName | 'driver' | 'auto';
@@ -24,15 +27,15 @@ export function chosenBackend({ backend }: BackendChoice): BackendName {
 
 /** Await this first, and openBackend() will not block. */
 export async function backendReady(choice: BackendChoice): Promise<void> {
-  if (chosenBackend(choice) === 'xen') await privcmdReady();
+  if (chosenBackend(choice) === 'xen') await xen().privcmdReady();
 }
 
 export function openBackend(choice: BackendChoice, progress: Progress = () => undefined): Backend {
   return explainingNodeRefusal(() =>
     chosenBackend(choice) === 'xen'
-      ? new XenBackend(choice.wakeUps, progress)
-      : new SoftwareBackend(
-          choice.bus ?? defaultBusPath(),
+      ? new (xen().XenBackend)(choice.wakeUps, progress)
+      : new (software().SoftwareBackend)(
+          choice.bus ?? software().defaultBusPath(),
           choice.domain,
           choice.isInherited,
           progress,

@@ -16,12 +16,16 @@ export class Spinner {
 
   constructor(private readonly limit: { readonly spinMs: number }) {}
 
+  /** Whether the next spin is left out. Asking uses up one such skip. */
+  skipsTurn(): boolean {
+    if (this.skips === 0) return false;
+    this.skips--;
+    return true;
+  }
+
   /** `cheap` is asked all the time and `dear` now and then. True once either says yes. */
   until(cheap: (() => boolean) | undefined, dear?: () => boolean): boolean {
-    if (this.skips > 0) {
-      this.skips--;
-      return false;
-    }
+    if (this.skipsTurn()) return false;
     for (let start = 0, last = 0; last - start <= this.limit.spinMs;) {
       for (let round = 0; round < this.roundsPerReading; round++) {
         let found = false;

@@ -6,13 +6,12 @@ import { XEN_ARGO_DOMID_ANY } from '../abi/constants';
 import { ArgoError, ArgoUnavailableError, hasCode, type UnavailableReason } from '../abi/errors';
 import { MIN_RING_SIZE } from '../abi/limits';
 import type { Backend, HeldRing, Progress, WakeUps } from '../backends/contract';
-import { chosenBackend } from '../backends/select';
 import { type OpenOptions, resolveOptions } from '../backends/options';
-import { SLOWEST_POLL_MS } from '../backends/xen/poller';
+import { chosenBackend } from '../backends/select';
 import { ephemeralPort } from '../support/ports';
-import { choose } from '../transports/choice';
 import type { TransportName } from '../transports/contract';
-import { cannotListRings, examineDriver } from './driver';
+import { choose, driver } from '../transports/open';
+import { SLOWEST_POLL_MS } from '../tuning';
 
 export interface Check {
   name: string;
@@ -123,7 +122,7 @@ export function diagnose(options: OpenOptions = {}): Diagnosis {
     const chosen = choose(choice, { progress });
     if (chosen === 'driver') {
       found.backend = chosen;
-      Object.assign(found, examineDriver(progress), { ok: true });
+      Object.assign(found, driver().examineDriver(progress), { ok: true });
     } else {
       using(chosen, (backend) => {
         examine(backend, found, progress);
@@ -158,7 +157,12 @@ function ringsFrom(
 export function listRings(options: OpenOptions = {}): RingInfo[] {
   const rings = ringsFrom(options, (backend) => backend.heldRings());
   if (rings) return rings;
-  throw cannotListRings();
+  throw new ArgoError(
+    'ENOTSUP',
+    'listRings',
+    undefined,
+    'the argo-linux driver does not list its rings',
+  );
 }
 
 /** Releases the rings of dead owners, as open() also does, and returns them. The driver leaves none. */

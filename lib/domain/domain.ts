@@ -3,12 +3,13 @@ import { MAX_RINGS_PER_DOMAIN } from '../abi/limits';
 import { ringPages } from '../abi/ring-math';
 import type { Backend, RingSpec } from '../backends/contract';
 import type { Directory } from '../host/contract';
-import { Lifetime } from '../support/lifetime';
 import { trace } from '../support/trace';
-import { Budget } from './budget';
-import { Dispatcher } from './dispatcher';
 import { type Consumer, Inbox } from './inbox';
+import { Lifetime } from './lifetime';
+import { ReadyRings } from './ready-rings';
+import { scheduler, type Timer } from './scheduler';
 import { type RingReport, Survey } from './survey';
+import { TimeSlice } from './time-slice';
 import { type Waiter, Waiters } from './waiters';
 
 /** How often each ring is asked whether its partner lives. */
@@ -18,24 +19,24 @@ const REVIEW_MS = 1000;
 export class Domain extends Lifetime {
   id: number;
   readonly waiters: Waiters;
-  readonly sendBudget: Budget;
-  readonly dispatcher: Dispatcher;
+  readonly sendSlice: TimeSlice;
+  readonly readyRings: ReadyRings;
 
   private readonly survey: Survey;
-  private readonly inboxes = new Set<Inbox>();
+  readonly inboxes = new Set<Inbox>();
   private readonly restoreListeners: ((formerId: number) => void)[] = [];
   private readonly restoredListeners = new Set<() => void>();
   private readonly releaseListeners: (() => void)[] = [];
-  private readonly reviews: NodeJS.Timeout;
+  private readonly reviews: Timer;
 
   constructor(readonly backend: Backend) {
     super();
     this.id = backend.domain;
-    this.sendBudget = new Budget(backend.signal.wakeUpMs);
+    this.sendSlice = new TimeSlice(backend.signal.wakeUpMs);
     this.survey = new Survey(backend);
-    this.waiters = new Waiters(this.survey);
-    this.dispatcher = new Dispatcher(backend, this.waiters);
-    this.reviews = setInterval(this.review, REVIEW_MS).unref();
+    this.waiters = new Waiters(this.survey, backend.signal);
+    this.readyRings = new ReadyRings(backend, this.waiters);
+    this.reviews = scheduler.onSlowClock(REVIEW_MS, this.review);
     backend.listenForRestore(this.recover);
   }
 
@@ -45,20 +46,19 @@ export class Domain extends Lifetime {
 
   openInbox(spec: RingSpec, replace: boolean, consumer: Consumer): Inbox {
     this.assertOpen('register_ring');
-    const { backend, dispatcher, inboxes } = this;
-    return new Inbox({ backend, dispatcher, inboxes }, spec, replace, consumer);
+    return new Inbox(this, spec, replace, consumer);
   }
 
   /** Sockets report the data that they have sent. */
   countSent(messages: number, bytes: number): void {
-    this.sendBudget.spend(messages, bytes);
-    this.dispatcher.hasSent = true;
+    this.sendSlice.spend(messages, bytes);
+    this.readyRings.hasSent = true;
   }
 
   waitForRoom(waiter: Waiter, length: number): void {
     if (this.closed) return;
     this.waiters.add(waiter, length);
-    this.dispatcher.poke();
+    this.readyRings.lookSoon();
   }
 
   /** What notify says of each ring. Disturbs no waiting sender. */
@@ -100,15 +100,15 @@ export class Domain extends Lifetime {
   }
 
   protected setReferenced(on: boolean): void {
-    this.dispatcher.setReferenced(on);
+    this.readyRings.referenced = on;
   }
 
   protected release(): void {
-    clearInterval(this.reviews);
+    this.reviews.cancel();
     try {
       for (const listener of this.releaseListeners) listener();
     } finally {
-      this.dispatcher.close();
+      this.readyRings.close();
       this.waiters.close();
       this.backend.close();
     }
@@ -118,25 +118,15 @@ export class Domain extends Lifetime {
     for (const inbox of this.inboxes) inbox.review();
   };
 
-  /** Listeners run the user's code, so each gets a tick of its own: one that throws stops no other. */
   private readonly recover = (): void => {
     const formerId = this.id;
     this.id = this.backend.domain;
     trace('domain %d has been restored as domain %d', formerId, this.id);
-    const steps = [
-      ...this.restoreListeners.map((listener) => listener.bind(undefined, formerId)),
-      () => {
-        // All go before any comes back: the new id may be the partner of another.
-        for (const inbox of this.inboxes) inbox.releaseIfLost();
-        for (const inbox of this.inboxes) inbox.renew();
-      },
-      // The oldest is the handle's, and its users should find the sockets ready.
-      ...[...this.restoredListeners].reverse(),
-    ];
-    for (const step of steps) {
-      process.nextTick(() => {
-        if (!this.closed) step();
-      });
-    }
+    for (const listener of this.restoreListeners) listener(formerId);
+    // All go before any comes back: the new id may be the partner of another.
+    for (const inbox of this.inboxes) inbox.releaseIfLost();
+    for (const inbox of this.inboxes) inbox.renew();
+    // The oldest is the handle's, and its users should find the sockets ready.
+    for (const listener of [...this.restoredListeners].reverse()) if (!this.closed) listener();
   };
 }

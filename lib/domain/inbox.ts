@@ -1,15 +1,19 @@
 import { toPartner } from '../abi/address';
 import { ArgoError, hasCode } from '../abi/errors';
-import type { Backend, RegisteredRing, RingSpec } from '../backends/contract';
-import { LARGE_ZERO } from '../support/totals';
+import type { RegisteredRing, RingSpec } from '../backends/contract';
+import { ZERO_AS_DOUBLE } from '../support/totals';
 import { trace } from '../support/trace';
-import type { Dispatcher, Source } from './dispatcher';
+import type { Domain } from './domain';
+import type { ReadyRings } from './ready-rings';
 import { RingReader } from './ring-reader';
+import { scheduler } from './scheduler';
 
 /** Whoever reads an inbox. */
 export interface Consumer {
-  /** The inbox is listening and has news. */
-  onReady(inbox: Inbox): void;
+  /** The inbox is listening and has news. Without this, the inbox drains itself. */
+  onReady?(): void;
+  /** For drain(). It must advance the reader before it runs any code of the user's. */
+  onMessage?(reader: RingReader): void;
   /**
    * Nothing more will arrive: the ring is corrupt (EBADMSG), its partner has died (ESRCH), or it could
    * not be registered again after a restore. The inbox still has to be closed.
@@ -17,26 +21,18 @@ export interface Consumer {
   onFailure(error: ArgoError): void;
 }
 
-/** What an inbox needs of its domain. */
-export interface InboxHome {
-  readonly backend: Backend;
-  readonly dispatcher: Dispatcher;
-  /** The open ones. */
-  readonly inboxes: Set<Inbox>;
-}
-
 /** After a restore, so many tries, a second apart, to get over a shortage or a busy lock. */
 const RENEWALS = 5;
 const PASSING = ['EAGAIN', 'EBUSY', 'ENOSPC', 'ENOMEM', 'EMFILE', 'ENFILE', 'EFAULT'];
 
 /** A registered ring on the event loop. It outlives a restore, which its memory does not. */
-export class Inbox implements Source {
+export class Inbox {
   readonly reader: RingReader;
   closed = false;
-  /** Up to this fill no usual message finds the ring full, so notify can wait for the next review. */
-  easyFill = 0;
+  /** While the ring is no fuller than this, any usual message fits. So notify can wait for a review. */
+  fillThatBlocksNobody = 0;
   private owesNotify = false;
-  private readonly dispatcher: Dispatcher;
+  private readonly readyRings: ReadyRings;
   /** Undefined from a restore until it has been registered again. */
   private ring: RegisteredRing | undefined;
   /** This domain's id when the ring was registered. */
@@ -47,20 +43,21 @@ export class Inbox implements Source {
   private listening = false;
   /** There is news when tx_ptr differs from this. */
   private quietAt = 0;
-  private published = LARGE_ZERO;
+  private drainsUntil = ZERO_AS_DOUBLE;
+  private published = ZERO_AS_DOUBLE;
 
   constructor(
-    private readonly home: InboxHome,
+    private readonly home: Domain,
     public spec: RingSpec,
     replace: boolean,
     private readonly consumer: Consumer,
   ) {
-    this.dispatcher = home.dispatcher;
+    this.readyRings = home.readyRings;
     const ring = (this.ring = home.backend.registerRing(spec, replace));
     this.ownId = home.backend.domain;
     this.reader = new RingReader(ring.memory, { domain: this.ownId, port: spec.port }, ring);
     home.inboxes.add(this);
-    this.dispatcher.add(this);
+    this.readyRings.add(this);
     trace(
       'ring %d registered: partner %s, %d bytes',
       spec.port,
@@ -83,7 +80,8 @@ export class Inbox implements Source {
   }
 
   serve(): void {
-    this.consumer.onReady(this);
+    if (this.consumer.onReady) this.consumer.onReady();
+    else this.drain();
   }
 
   /** While this is off, messages wait in the ring and senders feel it. */
@@ -91,9 +89,10 @@ export class Inbox implements Source {
     if (this.closed) return;
     const starting = on && !this.listening;
     this.listening = on;
+    if (!on) this.drainsUntil = 0;
     if (!starting) return;
     this.quietAt = this.reader.rx;
-    if (this.isReady()) this.dispatcher.poke(this);
+    if (this.isReady()) this.readyRings.lookSoon(this);
   }
 
   /** No more news until another message arrives or one is read. */
@@ -101,22 +100,19 @@ export class Inbox implements Source {
     this.quietAt = this.reader.tx;
   }
 
-  /**
-   * Calls `handle` for each message, with the reader at it, until the ring is empty, listening
-   * stops or the time slice is used up. `handle` must advance the reader before it runs any
-   * callback of the user's.
-   */
-  drain(handle: (reader: RingReader) => void): void {
+  /** Hands over the messages that are there now, until listening stops or the time slice is used up. */
+  drain(): void {
     const { reader } = this;
-    const { budget } = this.dispatcher;
+    const { slice } = this.readyRings;
     const quarter = reader.size >> 2;
+    this.drainsUntil = reader.consumed + reader.used;
     try {
       while (this.listening && this.peek()) {
-        budget.spend(1, reader.length);
-        handle(reader);
+        slice.spend(1, reader.length);
+        this.consumer.onMessage!(reader);
         // Let senders refill the ring while we work on the rest.
         if (reader.consumed - this.published >= quarter) this.passed();
-        if (budget.exhausted) break;
+        if (slice.exhausted || reader.consumed >= this.drainsUntil) break;
       }
     } finally {
       this.passed();
@@ -131,14 +127,14 @@ export class Inbox implements Source {
     const freed = (reader.consumed - this.published) | 0;
     // Read after publishing, this is at least the most that a sender can have found in the ring.
     const { used, size } = reader;
-    const hadRoom = this.easyFill > 0 && freed + used <= this.easyFill;
+    const hadRoom = this.fillThatBlocksNobody > 0 && freed + used <= this.fillThatBlocksNobody;
     const share = hadRoom ? 0 : freed / size;
     this.owesNotify = hadRoom;
     this.published = reader.consumed;
     this.quietAt = reader.rx;
-    this.dispatcher.madeRoom(this, wakeNow ? 1 : share, freed);
+    this.readyRings.madeRoom(this, wakeNow ? 1 : share);
     // While the ring stays half full, its senders are finding the room by themselves.
-    if (wakeNow || 2 * used < size) this.dispatcher.notifyIfOverdue();
+    if (wakeNow || 2 * used < size) this.readyRings.notifyIfOverdue();
   }
 
   reregister(): void {
@@ -152,7 +148,7 @@ export class Inbox implements Source {
 
   /** Call it now and then. */
   review(): void {
-    if (this.owesNotify) this.dispatcher.madeRoom(this, Number.EPSILON, 0);
+    if (this.owesNotify) this.readyRings.madeRoom(this, Number.EPSILON);
     this.owesNotify = false;
     if (this.ring) this.lookForFault();
     else this.renew();
@@ -191,7 +187,7 @@ export class Inbox implements Source {
     } catch (error) {
       if (this.renewalsLeft > 0 && hasCode(error, ...PASSING)) return;
       this.renewalsLeft = 0;
-      process.nextTick(() => {
+      scheduler.soon(() => {
         this.fail(error as ArgoError);
       });
     }
@@ -202,7 +198,7 @@ export class Inbox implements Source {
     this.listening = false;
     this.closed = true;
     this.home.inboxes.delete(this);
-    this.dispatcher.remove(this);
+    this.readyRings.remove(this);
     trace('ring %d released: partner %s', this.spec.port, toPartner(this.spec.partner));
     this.ring?.release();
   }

@@ -11,7 +11,7 @@ import {
 } from '../abi/ring-math';
 import type { RegisteredRing } from '../backends/contract';
 import { receiveBuffer } from '../native/receive-buffer';
-import { LARGE_ZERO } from '../support/totals';
+import { ZERO_AS_DOUBLE } from '../support/totals';
 import { MAX_SLICE, Slab } from './slab';
 
 const FIRST_WORD = RING_HEADER_SIZE / 4;
@@ -36,7 +36,7 @@ export class RingReader {
   fromPort = 0;
   type = 0;
   /** Bytes of ring passed since it was registered. */
-  consumed = LARGE_ZERO;
+  consumed = ZERO_AS_DOUBLE;
   rx = 0;
 
   private words: Int32Array;

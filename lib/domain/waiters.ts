@@ -1,9 +1,10 @@
 import type { Address } from '../abi/address';
 import { XEN_ARGO_RING_EMSGSIZE, XEN_ARGO_RING_SUFFICIENT } from '../abi/constants';
 import { ERRNO } from '../abi/errno';
+import type { Signal } from '../backends/contract';
+import { ROOM_LOOK_MS } from '../tuning';
+import { scheduler, type Timer } from './scheduler';
 import type { Survey } from './survey';
-
-const [FIRST_LOOK_MS, SLOWEST_LOOK_MS] = [4, 128];
 
 export interface Waiter {
   readonly route: Address;
@@ -25,10 +26,13 @@ export function isFull(result: number): boolean {
 export class Waiters {
   /** The payload size that each waits for. */
   private readonly waiting = new Map<Waiter, number>();
-  private timer: NodeJS.Timeout | undefined;
-  private delay = FIRST_LOOK_MS;
+  private timer: Timer | undefined;
+  private delay = 0;
 
-  constructor(private readonly survey: Survey) {}
+  constructor(
+    private readonly survey: Survey,
+    private readonly signal: Signal,
+  ) {}
 
   get size(): number {
     return this.waiting.size;
@@ -37,8 +41,10 @@ export class Waiters {
   add(waiter: Waiter, length: number): void {
     // To notify, 0 bytes always fit, even where an empty message does not.
     this.waiting.set(waiter, Math.max(length, 1));
-    this.delay = FIRST_LOOK_MS;
-    this.timer ??= setTimeout(this.look, this.delay).unref();
+    // A timer that is running may be a slow one.
+    if (this.delay > this.pace.first) this.stop();
+    this.delay = this.pace.first;
+    this.timer ??= scheduler.after(this.delay, this.look);
   }
 
   /** False if it was not waiting. */
@@ -46,8 +52,10 @@ export class Waiters {
     return this.waiting.delete(waiter);
   }
 
-  check(): void {
-    if (this.waiting.size === 0) return;
+  /** Returns whether it has resumed any. */
+  check(): boolean {
+    if (this.waiting.size === 0) return false;
+    let hasResumed = false;
     // Smallest first, since an entry that fits cancels the wake-up that a larger one needs.
     const all = [...this.waiting].sort((a, b) => a[1] - b[1]);
     const reports = this.survey.ask(
@@ -57,20 +65,32 @@ export class Waiters {
     reports.forEach(({ exists, flags }, i) => {
       const [waiter] = all[i]!;
       const settled = !exists || flags & (XEN_ARGO_RING_SUFFICIENT | XEN_ARGO_RING_EMSGSIZE);
-      if (settled && this.waiting.delete(waiter)) waiter.resume();
+      if (!settled || !this.waiting.delete(waiter)) return;
+      hasResumed = true;
+      waiter.resume();
     });
+    return hasResumed;
   }
 
   close(): void {
-    clearTimeout(this.timer);
+    this.stop();
     this.waiting.clear();
+  }
+
+  private get pace(): { first: number; slowest: number } {
+    return this.signal.kind === 'polling' ? ROOM_LOOK_MS.polling : ROOM_LOOK_MS.signalled;
+  }
+
+  private stop(): void {
+    this.timer?.cancel();
+    this.timer = undefined;
   }
 
   private readonly look = (): void => {
     this.timer = undefined;
     if (this.waiting.size === 0) return;
-    this.delay = Math.min(this.delay * 2, SLOWEST_LOOK_MS);
-    this.timer = setTimeout(this.look, this.delay).unref();
+    this.delay = Math.min(this.delay * 2, this.pace.slowest);
+    this.timer = scheduler.after(this.delay, this.look);
     this.check();
   };
 }

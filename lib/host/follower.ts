@@ -1,3 +1,4 @@
+import { nextTick, scheduler, type Timer } from '../domain/scheduler';
 import type { Directory, DomainEntry } from './contract';
 
 const RETRY_MS = 1000;
@@ -6,7 +7,7 @@ const RETRY_MS = 1000;
 export class DirectoryFollower {
   private stopWatching: (() => void) | undefined;
   private reading: 'no' | 'yes' | 'again' = 'no';
-  private retry: NodeJS.Timeout | undefined;
+  private retry: Timer | undefined;
 
   /** @param onReading - Never called inside a promise, so what it throws is an uncaught exception. */
   constructor(
@@ -20,21 +21,23 @@ export class DirectoryFollower {
     const wasReading = this.reading !== 'no';
     this.reading = wasReading ? 'again' : 'yes';
     if (wasReading) return;
-    const deliver = (result: unknown): void => {
-      process.nextTick(this.deliver, result);
+    const deliver = async (result: unknown): Promise<void> => {
+      // The rings are read first, so that a domain's last words come before the news of its death.
+      await scheduler.nextTurn();
+      nextTick(this.deliver, result);
     };
-    this.directory.list().then(deliver, deliver);
+    void this.directory.list().then(deliver, deliver);
   };
 
   /** Reads again in a second, even if nothing changes. */
   readLater(): void {
-    clearTimeout(this.retry);
-    if (this.stopWatching) this.retry = setTimeout(this.read, RETRY_MS).unref();
+    this.retry?.cancel();
+    if (this.stopWatching) this.retry = scheduler.after(RETRY_MS, this.read);
   }
 
   /** A reading that is under way is still delivered. */
   stop(): void {
-    clearTimeout(this.retry);
+    this.retry?.cancel();
     this.stopWatching?.();
     this.stopWatching = undefined;
   }

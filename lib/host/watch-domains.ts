@@ -1,4 +1,4 @@
-import type { Lifetime } from '../support/lifetime';
+import type { Lifetime } from '../domain/lifetime';
 import type { Directory, DomainInfo } from './contract';
 import { listDomains } from './names';
 

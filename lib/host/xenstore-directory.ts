@@ -1,4 +1,5 @@
 import { ArgoError, hasCode } from '../abi/errors';
+import { nextTick, scheduler, type Timer } from '../domain/scheduler';
 import type { Directory, DomainEntry } from './contract';
 import { openXenbus, Xenstore, type XenstoreFile } from './xenstore';
 import { EntryReader, listIds, nodeOf } from './xenstore-entries';
@@ -27,7 +28,7 @@ export class XenstoreDirectory implements Directory {
   private listings = 0;
   private newest: Promise<unknown> = Promise.resolve();
   private next: Promise<DomainEntry[]> | undefined;
-  private retry: NodeJS.Timeout | undefined;
+  private retry: Timer | undefined;
   private closed = false;
 
   constructor(private readonly open: () => XenstoreFile = openXenbus) {}
@@ -105,12 +106,12 @@ export class XenstoreDirectory implements Directory {
   };
 
   private later(action: () => void): void {
-    clearTimeout(this.retry);
-    if (this.watchers.size > 0) this.retry = setTimeout(action, RETRY_MS).unref();
+    this.retry?.cancel();
+    if (this.watchers.size > 0) this.retry = scheduler.after(RETRY_MS, action);
   }
 
   private readonly tell = (): void => {
-    for (const watcher of this.watchers) process.nextTick(watcher);
+    for (const watcher of this.watchers) nextTick(watcher);
     // A new domain's name needs a watch, whether or not a watcher lists.
     if (this.watchers.size > 0) this.setWatches();
   };
@@ -125,7 +126,7 @@ export class XenstoreDirectory implements Directory {
   }
 
   private disconnect(): void {
-    clearTimeout(this.retry);
+    this.retry?.cancel();
     this.store?.close();
     this.store = undefined;
     this.watched.clear();

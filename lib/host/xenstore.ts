@@ -4,6 +4,7 @@ import { constants } from 'node:fs';
 import { DOMID_FIRST_RESERVED } from '../abi/constants';
 import { ERRNO } from '../abi/errno';
 import { ArgoError } from '../abi/errors';
+import { scheduler, type Timer } from '../domain/scheduler';
 import type { File } from '../native/addon';
 import { addon } from '../native/load';
 import { adopt, check, closing } from '../native/system';
@@ -90,7 +91,7 @@ export class Xenstore {
   private readonly reader: ReplyReader;
   private lastId = 0;
   private silences = 0;
-  private timer: NodeJS.Timeout | undefined;
+  private timer: Timer | undefined;
   private failure: Error | undefined;
 
   /**
@@ -121,7 +122,7 @@ export class Xenstore {
     this.failure = error;
     this.file.close();
     for (const request of this.requests.splice(0)) request.reject(error);
-    clearInterval(this.timer);
+    this.stopWaiting();
   }
 
   private sendNext(): void {
@@ -131,14 +132,21 @@ export class Xenstore {
       this.lastId = (this.lastId % 0x7fffffff) + 1;
       try {
         check(this.file.write(encodeRequest(type, this.lastId, words)), 'xenstore', words[0]);
-        this.timer ??= setInterval(this.noteSilence, SILENCE_MS);
+        if (!this.timer) scheduler.hold(1);
+        this.timer ??= scheduler.every(SILENCE_MS, this.noteSilence);
         return;
       } catch (error) {
         request.reject(error as Error);
       }
     }
-    clearInterval(this.timer);
+    this.stopWaiting();
+  }
+
+  private stopWaiting(): void {
+    if (!this.timer) return;
+    this.timer.cancel();
     this.timer = undefined;
+    scheduler.hold(-1);
   }
 
   private readonly receive = (status: number): void => {

@@ -1,4 +1,5 @@
 // What native/ exports. A negative number is always -errno.
+import type { EventSourceClass } from './event-source';
 
 /** A descriptor. It is closed by close(), by garbage collection or with its thread. */
 export interface File {
@@ -53,9 +54,24 @@ export interface Journal {
   settle(): number;
 }
 
+/** A thread that naps, and compares words of mapped memory. It never keeps the process alive. */
+export interface RingWatcher {
+  /** Watches one 32-bit word of a buffer from map(). unmap() takes it off the list first. */
+  add(mapping: ArrayBufferLike, index: number): number;
+  /** Asks for one callback, when a word differs from what it is now. The first call starts the thread. */
+  arm(): number;
+  /** Starts the naps again from the shortest. */
+  hurry(): void;
+  /** The thread has ended when this returns. */
+  close(): void;
+}
+
 export interface Addon {
   readonly interfaceVersion: number;
   readonly pageSize: number;
+  EventSource: EventSourceClass;
+  /** `naps` has pairs of 32-bit words: microseconds, and how many naps are that long. */
+  RingWatcher: new (naps: Uint8Array, onChange: () => void) => RingWatcher;
   File: new (fd: number) => File;
   Privcmd: new (fd: number) => Privcmd;
   Journal: new () => Journal;

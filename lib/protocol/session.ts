@@ -30,8 +30,8 @@ const TRANSITIONS: Record<State, Partial<Record<Step, State>>> = {
   closed: {},
 };
 
-/** A Buffer is data. The last event is `closed` or an Error. */
-export type SessionEvent = 'open' | 'written' | 'shutdown' | 'end' | 'closed' | Buffer | Error;
+/** The last event is `closed` or an Error. Data and the end of a write are results of calls. */
+export type SessionEvent = 'open' | 'shutdown' | 'end' | 'closed' | Error;
 
 /** What the carrier of a session can take. */
 export interface Limits {
@@ -53,6 +53,8 @@ export class Session {
   dialect: Dialect = DRIVER;
   /** Once closed: what the peer has still to be sent. */
   lastSignals = SILENCE;
+  /** The amount of a CREDIT among those. */
+  lastCredit = 0;
   /** How many pings the peer has yet to answer. */
   unanswered = 0;
   /** Whether an RST has come in answer to one. */
@@ -164,11 +166,17 @@ export class Session {
     this.events.length = 0;
     if (this.state === 'closed') return;
     const { dialect, hasSentData } = this;
-    // A write that was cut short must not look whole, and a peer must not wait for credit for ever.
-    const isClean = how === 'end' && !this.outgoing && !this.inbound.isHalfUsed;
+    // A write that was cut short must not look whole.
     if (how === 'abort' || !this.peerKnowsUs) this.finish(ABORT);
-    else if (!isClean) this.finish(dialect.reset(hasSentData));
-    else this.finish(this.canSend() ? dialect.end(hasSentData) : SILENCE);
+    else if (how === 'reset' || this.outgoing) this.finish(dialect.reset(hasSentData));
+    else {
+      // A peer that has more to send must not wait for credit for ever. Its data then earns an RST.
+      const owesCredit =
+        dialect.extended && this.inbound.isHalfUsed && TRANSITIONS[this.state].data;
+      const end = this.canSend() ? dialect.end(hasSentData) : SILENCE;
+      this.lastCredit = this.inbound.used;
+      this.finish(owesCredit ? [CREDIT, ...end] : end);
+    }
   }
 
   /** Ends the connection with an error, and by default with an RST. */
@@ -197,25 +205,26 @@ export class Session {
     }
   }
 
-  /** `data` is what follows the header. */
-  receive(flags: number, data: Buffer): void {
-    if (this.state === 'closed') return;
+  /** `data` is what follows the header. True if that is for the reader, ahead of any event. */
+  receive(flags: number, data: Buffer): boolean {
+    if (this.state === 'closed') return false;
     this.quietMs = -1;
     this.pingedAtMs = Infinity;
     this.hasHeard = true;
     if (flags & RST) this.onReset();
-    else if (flags & SYN) return;
+    else if (flags & SYN) return false;
     else if (flags & ACK) this.onAck(flags, data);
     else if (this.state === 'connecting') this.violation('it sent data before its ACK');
     else {
       const meaning = this.dialect.meaning(flags, data.length);
-      if (meaning === 'data') this.onData(data);
-      else if (meaning === 'credit') this.onCredit(data.readUInt32LE());
+      if (meaning === 'data') return this.onData(data.length);
+      if (meaning === 'credit') this.onCredit(data.readUInt32LE());
       else if (meaning === 'end') this.onEnd();
       else if (meaning === 'pong') this.onPong();
       else if (meaning === 'ping') this.signal(PONG);
       else this.violation(`flags 0x${(flags >>> 0).toString(16)} with ${data.length} bytes`);
     }
+    return false;
   }
 
   /** RST is a driver's only way to close, so from one it counts as a clean end. */
@@ -235,11 +244,10 @@ export class Session {
     return this.events.shift();
   }
 
-  /** Takes an event out of turn. False if it has not happened. */
-  takeEvent(event: 'written' | 'shutdown'): boolean {
-    const { events } = this;
-    if (events[events.length - 1] === event) return events.pop() === event;
-    return events.includes(event) && events.splice(events.indexOf(event), 1).length > 0;
+  /** Takes `shutdown` out of turn. False if it has not happened. */
+  takeShutdown(): boolean {
+    const index = this.events.indexOf('shutdown');
+    return index >= 0 && this.events.splice(index, 1).length > 0;
   }
 
   /** What should be sent now. Until sent() is told of it, nothing has changed. */
@@ -259,8 +267,8 @@ export class Session {
     return undefined;
   }
 
-  /** The frame that nextFrame() has just given is in the peer's ring. */
-  sent({ flags, length }: Frame): void {
+  /** The frame that nextFrame() has just given is in the peer's ring. True if it ends a write. */
+  sent({ flags, length }: Frame): boolean {
     const { outgoing } = this;
     if (this.signals.length > 0) {
       if (this.signals.shift() === PING) this.unanswered++;
@@ -271,13 +279,13 @@ export class Session {
       this.hasSentData = true;
       this.outbound.take(length - HEADER_SIZE);
       outgoing.advance(length - HEADER_SIZE);
-      if (outgoing.unsent > 0) return;
-      this.outgoing = undefined;
-      this.events.push('written');
+      if (outgoing.unsent === 0) this.outgoing = undefined;
+      return outgoing.unsent === 0;
     } else {
       this.ending = this.ending.slice(1);
       if (this.ending.length === 0) this.step('ourEnd', 'shutdown');
     }
+    return false;
   }
 
   private canSend(): boolean {
@@ -338,12 +346,13 @@ export class Session {
     else this.agree(flags);
   }
 
-  private onData(data: Buffer): void {
+  private onData(size: number): boolean {
     const { extended } = this.dialect;
-    if (extended || !this.reading) this.inbound.take(data.length);
-    if (this.inbound.used <= this.inbound.size) this.step('data', data.length ? data : undefined);
-    else if (extended) this.violation('it ignored the window');
+    if (extended || !this.reading) this.inbound.take(size);
+    if (this.inbound.used <= this.inbound.size) return this.step('data', undefined) && size > 0;
+    if (extended) this.violation('it ignored the window');
     else this.fail(this.error('ENOBUFS', 'too much unread data from a peer without flow control'));
+    return false;
   }
 
   private onCredit(credit: number): void {

@@ -50,10 +50,10 @@ function withCallback(method: string, original: Method): Method {
     // Out of the promise, so that what the callback throws is an uncaught exception.
     answer(method, host, option).then(
       ([promised, passed = [promised]]) => {
-        process.nextTick(callback, null, ...passed);
+        library().nextTick(callback, null, ...passed);
       },
       (error: unknown) => {
-        process.nextTick(callback, error);
+        library().nextTick(callback, error);
       },
     );
     return {};

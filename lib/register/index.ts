@@ -3,7 +3,9 @@ import { syncBuiltinESMExports } from 'node:module';
 
 import { divertDns } from './dns';
 import { divertNet } from './net';
+import { divertTls } from './tls';
 
 divertNet();
+divertTls();
 divertDns();
 syncBuiltinESMExports();

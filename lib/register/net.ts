@@ -13,10 +13,11 @@ interface Options {
   path?: unknown;
   lookup?: unknown;
   signal?: AbortSignal;
+  exclusive?: boolean;
 }
 
 /** The arguments of connect() or listen(), in any of their forms, as options and perhaps a callback. */
-function normalize(given: unknown[]): [Options, ...unknown[]] {
+export function normalize(given: unknown[]): [Options, ...unknown[]] {
   const args = Array.isArray(given[0]) ? (given[0] as unknown[]) : given;
   const [first, second] = args;
   const callback = args.slice(-1).filter((last) => typeof last === 'function');
@@ -28,10 +29,10 @@ function normalize(given: unknown[]): [Options, ...unknown[]] {
 const lookUpOurs: LookupFunction = (host, _, callback) => {
   addressOf(host).then(
     (address) => {
-      process.nextTick(callback, null, address, 4);
+      library().nextTick(callback, null, address, 4);
     },
     (error: unknown) => {
-      process.nextTick(callback, error);
+      library().nextTick(callback, error);
     },
   );
 };
@@ -72,7 +73,7 @@ export function divertNet(): void {
           const watching = watchingAnswers(this, (lookup ?? dns.lookup) as LookupFunction);
           return connect.call(this, { ...options, lookup: watching }, ...callback);
         }
-        if (!library().prepareToConnect(this)) return this;
+        if (!library().prepareToConnect(this, options.signal)) return this;
         const ours = {
           host: argoAddress(host) ?? host,
           lookup: lookUpOurs,
@@ -87,11 +88,11 @@ export function divertNet(): void {
     'listen',
     (listen) =>
       function (...args) {
-        const [{ port, signal }, callback] = normalize(args);
+        const [{ port, signal, exclusive }, callback] = normalize(args);
         const mayBeOurs = process.env.XEN_ARGO_LISTEN && !this.listening && Number(port) > 0;
         if (!mayBeOurs || !library().listensOnArgo(Number(port))) return listen.apply(this, args);
         if (callback) this.once('listening', callback as () => void);
-        library().listen(this, Number(port), signal);
+        library().listen(this, Number(port), { signal, exclusive });
         return this;
       },
   );

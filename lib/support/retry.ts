@@ -1,3 +1,5 @@
+import { now } from './clock';
+
 const napCell = new Int32Array(new SharedArrayBuffer(4));
 
 /** How long registering may wait for another process that is stopped while it holds a lock. */
@@ -6,8 +8,8 @@ export const LOCK_TIMEOUT_MS = 2000;
 /** Blocks the thread until `attempt` succeeds or the time is up. Only for locks held briefly. */
 export function retryFor(milliseconds: number, attempt: () => boolean): boolean {
   if (attempt()) return true;
-  const deadline = performance.now() + milliseconds;
-  for (let nap = 0.02; performance.now() < deadline; nap = Math.min(nap * 2, 2)) {
+  const deadline = now() + milliseconds;
+  for (let nap = 0.02; now() < deadline; nap = Math.min(nap * 2, 2)) {
     Atomics.wait(napCell, 0, 0, nap);
     if (attempt()) return true;
   }

@@ -2,13 +2,13 @@
 // every transport to it.
 //
 // Arguments have been checked for type and range. Nothing here blocks, and no method but drain()
-// calls back before it returns. A callback may call any method, and may throw, since it runs the
-// user's code. The sockets above do the rest: connect timeouts and retries, picking free ports,
+// calls back before it returns. Each callback comes from one of the scheduler's tasks or timers. It
+// may call any method, since it runs the user's code, and it does not throw. The sockets above do the rest: connect timeouts and retries, picking free ports,
 // lists of partners, limits on connections and send queues, and holding data for a slow reader.
 import type { Address } from '../abi/address';
 import type { BackendName, RingSpec, Route } from '../backends/contract';
+import type { Lifetime } from '../domain/lifetime';
 import type { Directory } from '../host/contract';
-import type { Lifetime } from '../support/lifetime';
 
 export type { Route };
 
@@ -81,6 +81,8 @@ export interface Channel {
   readonly remote: Address;
   /** It may change until the channel is open. */
   readonly localPort: number;
+  /** Tells it from the others between the same two ports, alike at both ends. */
+  readonly serial: number;
   /** Whether both ends have half-close, flow control and keep-alive. Known once open. */
   readonly extended: boolean;
   /** How many bytes of the current write are not in the peer's ring yet. */
@@ -161,7 +163,7 @@ export interface DatagramPort {
   setReading(on: boolean): void;
   /** The next message, or null. It works with reading off too. */
   read(): Datagram | null;
-  /** Hands over messages until there are none, reading is off, or the event loop needs a turn. */
+  /** Hands over messages until there are none, reading is turned off, or the event loop needs a turn. */
   drain(deliver: (data: Buffer, from: Address) => void): void;
   close(): void;
 }

@@ -1,9 +1,8 @@
 // A xenstore whose replies are damaged on their way. A listing must settle, with sound entries or a
 // clear error, and the next one, undamaged, must be right.
 const assert = require('node:assert/strict');
-const { mock } = require('node:test');
 
-const { XenstoreDirectory } = require('../../build/internals');
+const { scheduler, XenstoreDirectory } = require('../../build/internals');
 const { clearCode, mangle, oddWord, pick, randomBytes } = require('./damage');
 
 const [DIRECTORY, READ, GET_PERMS, WATCH_EVENT, ERROR, IS_INTRODUCED] = [1, 2, 3, 15, 16, 17];
@@ -62,7 +61,21 @@ function fakeDevice(random, isDamaged) {
   };
 }
 
-mock.timers.enable({ apis: ['setInterval', 'setTimeout'] });
+/** The scheduler's timers. None is longer than a second, and time passes only in passSecond(). */
+const timers = new Set();
+for (const name of ['after', 'every']) {
+  scheduler[name] = (_, action) => {
+    const timer = { action, repeats: name === 'every', cancel: () => timers.delete(timer) };
+    timers.add(timer);
+    return timer;
+  };
+}
+
+function passSecond() {
+  for (const timer of [...timers]) {
+    if (timer.repeats ? timers.has(timer) : timers.delete(timer)) timer.action();
+  }
+}
 
 module.exports = async (random) => {
   const devices = [];
@@ -81,7 +94,7 @@ module.exports = async (random) => {
       await new Promise(setImmediate);
       if (result || devices.some((device) => device.deliver())) continue;
       assert.ok(++seconds < 60, 'the listing never settles');
-      mock.timers.tick(1000);
+      passSecond();
     }
     return result;
   };

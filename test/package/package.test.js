@@ -5,6 +5,9 @@ const fs = require('node:fs');
 const os = require('node:os');
 const path = require('node:path');
 
+const { ISOLATED, isolating } = require('../support/isolation');
+const { portable } = require('../support/portable');
+
 const ROOT = path.join(__dirname, '..', '..');
 const NEWEST_LTS = 26;
 
@@ -117,6 +120,36 @@ describe('the package', () => {
     assert.equal(sh(installed, `${ROOT}/node_modules/.bin/tsc ${options} use.mts use.cts`), '');
   });
 
+  isolating(it)(
+    'works with fake timers and the preload in each of two files of jest and of vitest',
+    () => {
+      const folder = install('runners', `${tarball} jest vitest@3`);
+      fs.copyFileSync(
+        path.join(__dirname, 'runners', 'exchanges.cjs'),
+        path.join(folder, 'exchanges.cjs'),
+      );
+      const forJest = `jest.useFakeTimers(); require('xen-argo/register');
+      require('./exchanges.cjs')({ test, expect, timers: jest, xenArgo: require('xen-argo/testing') });
+      beforeAll(() => jest.resetModules());`;
+      const forVitest = `import { expect, test, vi } from 'vitest'; import 'xen-argo/register';
+      import * as xenArgo from 'xen-argo/testing'; import define from './exchanges.cjs';
+      define({ test, expect, timers: vi, xenArgo });`;
+      for (const name of ['one', 'two']) {
+        fs.writeFileSync(path.join(folder, `${name}.jest.test.js`), forJest);
+        fs.writeFileSync(path.join(folder, `${name}.vi.test.mjs`), forVitest);
+      }
+      // vitest looks up `localhost`, which needs the loopback.
+      const run = (line) =>
+        sh(folder, `unshare ${ISOLATED} sh -c 'ip link set lo up && npx --offline ${line} 2>&1'`, {
+          XEN_ARGO_LISTEN: '80',
+          XEN_ARGO_PARTNER: '0',
+          NO_COLOR: '1',
+        });
+      assert.match(run('jest --runInBand jest.test'), /Tests: +8 passed, 8 total/);
+      assert.match(run('vitest run --no-file-parallelism vi.test'), /Tests +8 passed \(8\)/);
+    },
+  );
+
   it('satisfies publint and arethetypeswrong', () => {
     assert.match(sh(ROOT, `npx publint --strict ${tarball}`), /All good/);
     assert.match(sh(ROOT, `npx attw ${tarball}`), /No problems found/);
@@ -130,7 +163,7 @@ describe('the package', () => {
     const variables = { XEN_ARGO_ADDON, PATH: `${path.dirname(node)}:${process.env.PATH}` };
     const output = sh(
       copy,
-      'node --version && node node_modules/mocha/bin/mocha.js --no-config -r test/support/hooks.js -t 30000 -R dot test/domain test/pair',
+      `node --version && node node_modules/mocha/bin/mocha.js --no-config -r test/support/hooks.js -t 30000 -R dot ${[...portable('one domain'), ...portable('two domains')].join(' ')}`,
       variables,
     );
     assert.match(output, new RegExp(`^v${NEWEST_LTS}\\.[^]* passing`));

@@ -1,14 +1,15 @@
 // What the rig runs.
 const fs = require('node:fs');
 
+const { portable } = require('../support/portable');
 const { findInputs } = require('./inputs');
-const { boot, domain, inDom0, inGuest, pair, withPeer, xen } = require('./steps');
+const { boot, inDom0, inGuest, tests, withPeer, xen } = require('./steps');
 
 const MEMORY = xen('crash', 'memory');
-const CONFORMANCE = domain('conformance');
+const CONFORMANCE = tests('rings/conformance');
 /** The last two use up their domain's rings, so nothing may follow them. */
 const LAST = xen('batch', 'faults', 'differential');
-const SOCKETS = pair('datagram', 'stream');
+const SOCKETS = tests('datagrams/pair', 'streams/pair');
 /** These move megabytes, which is slow under emulation. Once is enough. */
 const BULKY =
   'competing senders|in mixed sizes|pile up|gathered writes|while a flood|stalled reader';
@@ -113,7 +114,7 @@ function full(inputs) {
       'Debug Xen',
       [
         inDom0('first programs', xen('debug-xen', 'examples')),
-        withPeer('pv', 'restores', xen('restore'), { set: { RESTORES: 3 } }),
+        withPeer('pv', 'restores', xen('restore'), { set: { RESTORES: 3, DEBUG_XEN: 1 } }),
       ],
       { platform: 'debug' },
     ),
@@ -126,10 +127,15 @@ function full(inputs) {
     ]),
     driverBoot(inputs),
     boot('Sockets', [
-      withPeer('pv', 'sockets', ['test/pair', ...xen('tools')]),
+      withPeer('pv', 'sockets', [...portable('two domains'), ...xen('tools')]),
       // Under TCG, two PVH guests on one CPU corrupt each other's processes, also without Argo.
-      withPeer('pvh', 'sockets', pair('files', 'death'), { omit: 'destroyed in mid' }),
-      withPeer('pv', 'a PVH guest dies', pair('death'), { set: { DOOMED: 'pvh' } }),
+      withPeer('pvh', 'sockets', tests('streams/files', 'streams/death'), {
+        omit: 'destroyed in mid',
+      }),
+      inGuest('pv', 'events', tests('streams/net-events', 'streams/net-wrapped'), {
+        omit: 'on TCP',
+      }),
+      withPeer('pv', 'a PVH guest dies', tests('streams/death'), { set: { DOOMED: 'pvh' } }),
     ]),
     boot('Restores', [
       ['pv', 'pvh'].map(restores),
@@ -137,8 +143,13 @@ function full(inputs) {
     ]),
     boot('One domain', [
       [
-        inGuest('pv', 'one domain', [...own, 'test/domain', ...LAST]),
-        inGuest('pvh', 'one domain', [...own, ...CONFORMANCE, ...domain('processes'), ...LAST]),
+        inGuest('pv', 'one domain', [...own, ...portable('one domain'), ...LAST]),
+        inGuest('pvh', 'one domain', [
+          ...own,
+          ...CONFORMANCE,
+          ...tests('rings/processes'),
+          ...LAST,
+        ]),
       ],
     ]),
     ...platforms(),

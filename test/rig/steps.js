@@ -5,11 +5,9 @@ const { findInputs } = require('./inputs');
 const MINUTE = 60_000;
 const PERMISSIVE = 'argo=1,mac-permissive=1';
 
-const filesIn =
-  (folder) =>
-  (...names) =>
-    names.map((name) => `test/${folder}/${name}.test.js`);
-const [domain, pair, xen] = ['domain', 'pair', 'xen'].map(filesIn);
+/** Each is a name in test/, without `.test.js`. */
+const tests = (...names) => names.map((name) => `test/${name}.test.js`);
+const xen = (...names) => tests(...names.map((name) => `xen/${name}`));
 
 /** `{ STATE: 1 }` becomes XEN_ARGO_TEST_STATE=1. */
 function variables(settings) {
@@ -50,4 +48,4 @@ function boot(title, groups, settings = {}) {
   };
 }
 
-module.exports = { boot, domain, inDom0, inGuest, pair, withPeer, xen };
+module.exports = { boot, inDom0, inGuest, tests, withPeer, xen };

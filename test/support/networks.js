@@ -3,6 +3,7 @@
 const http = require('node:http');
 const net = require('node:net');
 
+const { scheduler } = require('../../dist/bundle');
 const { listening } = require('./helpers');
 const { world } = require('./world');
 
@@ -104,10 +105,9 @@ function story(socket, ...more) {
 
 /** For this test, multiplies the library's waits of a second or more. */
 function scaleLongWaits(factor) {
-  const real = setTimeout;
-  globalThis.setTimeout = (action, ms, ...args) =>
-    real(action, ms >= 1000 ? ms * factor : ms, ...args);
-  world.after(() => (globalThis.setTimeout = real));
+  const after = scheduler.after.bind(scheduler);
+  scheduler.after = (ms, action) => after(ms >= 1000 ? ms * factor : ms, action);
+  world.after(() => delete scheduler.after);
 }
 
 module.exports = { argoNetwork, onEachNetwork, scaleLongWaits, story, withTools };

@@ -1,4 +1,4 @@
-// A handle here and a process in another domain, for the tests in test/pair.
+// A handle here and a process in another domain, for the tests that need two domains.
 const { listening, once } = require('./helpers');
 const { world } = require('./world');
 

@@ -10,7 +10,11 @@ const RESTORES = Number(process.env.XEN_ARGO_TEST_RESTORES ?? 1);
 const [STREAMS, DATAGRAMS, UNREAD, OWN] = [1, 2, 3, 4];
 
 /** Runs in the guest. Datagrams carry the number of restores before they were sent, and a count. */
-async function serve({ argo, kept, listening, outcome }, [streams, datagrams, unread, own]) {
+async function serve(
+  { argo, kept, listening, outcome },
+  [streams, datagrams, unread, own],
+  isDebugXen,
+) {
   Object.assign(kept, { restores: [], outcomes: [], stale: 0, last: -1 });
   argo.on('restore', () => kept.restores.push(argo.domain));
   const server = argo.createServer((stream) => {
@@ -26,7 +30,8 @@ async function serve({ argo, kept, listening, outcome }, [streams, datagrams, un
     socket.send(data, from).catch(() => {});
   });
   kept.unread = argo.registerRing({ port: unread, partner: 0 });
-  kept.own = argo.registerRing({ port: own, partner: argo.domain });
+  // A debug Xen stops the host when a domain dies with a ring that is partnered with itself.
+  kept.own = argo.registerRing({ port: own, partner: isDebugXen ? 'any' : argo.domain });
 }
 
 /** Runs in the guest. */
@@ -75,7 +80,7 @@ async function holdsThrough(guest, moves) {
   const newWarnings = await watchKernelLogOf(guest);
   const empty = await holdings(guest);
   const [server, bystander] = await Promise.all([guest.actor(), guest.actor()]);
-  await server.run(serve, [STREAMS, DATAGRAMS, UNREAD, OWN]);
+  await server.run(serve, [STREAMS, DATAGRAMS, UNREAD, OWN], !!process.env.XEN_ARGO_TEST_DEBUG_XEN);
   await bystander.run(({ argo }) => void argo.createSocket({ partner: 0 }));
   const serving = await holdings(guest);
 

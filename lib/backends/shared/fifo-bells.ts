@@ -2,6 +2,7 @@ import { constants, fstatSync } from 'node:fs';
 
 import { ERRNO } from '../../abi/errno';
 import { hasCode } from '../../abi/errors';
+import { scheduler, type Timer } from '../../domain/scheduler';
 import type { File } from '../../native/addon';
 import { addon } from '../../native/load';
 import { adopt, check, openFile } from '../../native/system';
@@ -24,8 +25,8 @@ export class FifoBells {
   private own: File | undefined;
   /** The bells that could not be woken yet. */
   private readonly owed = new Set<number>();
-  private wakeTimer: NodeJS.Timeout | undefined;
-  private listenTimer: NodeJS.Timeout | undefined;
+  private wakeTimer: Timer | undefined;
+  private listenTimer: Timer | undefined;
 
   constructor(
     private readonly folder: string,
@@ -62,8 +63,8 @@ export class FifoBells {
   close(): void {
     this.own?.close();
     this.settle();
-    clearTimeout(this.wakeTimer);
-    clearTimeout(this.listenTimer);
+    this.wakeTimer?.cancel();
+    this.listenTimer?.cancel();
     this.forget(() => false);
   }
 
@@ -96,14 +97,14 @@ export class FifoBells {
 
   /** After poll has failed, which ends a watch. Until there is a new one, the timer does the waking. */
   private watchAgain(bell: number, onWake: () => void): void {
-    this.listenTimer = setTimeout(() => {
+    this.listenTimer = scheduler.after(RETRY_MS, () => {
       try {
         this.watch(bell, onWake);
       } catch {
         this.watchAgain(bell, onWake);
       }
       onWake();
-    }, RETRY_MS).unref();
+    });
   }
 
   private open(bell: number, keep: boolean): boolean {
@@ -127,10 +128,10 @@ export class FifoBells {
 
   private owe(bell: number): void {
     this.owed.add(bell);
-    this.wakeTimer ??= setTimeout(() => {
+    this.wakeTimer ??= scheduler.after(RETRY_MS, () => {
       this.wakeTimer = undefined;
       this.settle();
-    }, RETRY_MS).unref();
+    });
   }
 
   private settle(): void {

@@ -14,6 +14,7 @@ import { hasCode } from '../../abi/errors';
 import { MAX_MESSAGE_SIZE, MAX_NOTIFY_ENTRIES } from '../../abi/limits';
 import type { NotifyList } from '../../abi/notify-list';
 import { maxPayload } from '../../abi/ring-math';
+import { scheduler, type Timer } from '../../domain/scheduler';
 import type { Backend, HeldRing, Progress, RegisteredRing, RingSpec, Route } from '../contract';
 import { HOUSEKEEPING_MS } from '../shared/roster';
 import { Spinner } from '../spinner';
@@ -44,7 +45,7 @@ export class SoftwareBackend implements Backend {
   private readonly bus: Bus;
   private readonly residence: Residence;
   private readonly spinner: Spinner;
-  private readonly housekeeping: NodeJS.Timeout;
+  private readonly housekeeping: Timer;
 
   /** @param isInherited - Whether `domain` is from the environment, which a restore may have outdated. */
   constructor(path: string, domain: number, isInherited: boolean, progress?: Progress) {
@@ -64,7 +65,7 @@ export class SoftwareBackend implements Backend {
     };
     progress?.('addon', bus.storage.shared ? 'loaded' : 'none, so the bus is inside this thread');
     progress?.('bus', `${bus.storage.path}, as domain ${this.domain}`);
-    this.housekeeping = setInterval(this.keepHouse, HOUSEKEEPING_MS).unref();
+    this.housekeeping = scheduler.onSlowClock(HOUSEKEEPING_MS, this.keepHouse);
   }
 
   get domain(): number {
@@ -175,7 +176,7 @@ export class SoftwareBackend implements Backend {
   }
 
   close(): void {
-    clearInterval(this.housekeeping);
+    this.housekeeping.cancel();
     this.residence.onRestore = undefined;
     this.host.close();
     this.bus.close();

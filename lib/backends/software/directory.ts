@@ -1,4 +1,5 @@
 import { ArgoError } from '../../abi/errors';
+import { scheduler, type Timer } from '../../domain/scheduler';
 import type { Directory, DomainEntry } from '../../host/contract';
 import { wordOf } from '../shared/roster';
 import type { Bus } from './bus';
@@ -7,7 +8,7 @@ import type { Residence } from './residence';
 import { WATCHING } from './slot-words';
 
 /** The first release opens and destroys domains without a word, so a watcher also looks this often. */
-const LOOK_MS = 400;
+const LOOK_MS = 500;
 
 /** What a domain goes by. Each is a file. */
 export const LABELS = ['name', 'uuid'] as const;
@@ -22,7 +23,7 @@ export class BusDirectory implements Directory {
   private readonly watchers = new Set<{ onChange: () => void }>();
   private readonly labels = new WeakMap<DomainTable, Labels & { renames: number }>();
   private readonly word: number;
-  private timer: NodeJS.Timeout | undefined;
+  private timer: Timer | undefined;
   private lastSeen: string | undefined;
 
   constructor(
@@ -55,7 +56,7 @@ export class BusDirectory implements Directory {
     if (this.watchers.size === 0) {
       Atomics.store(this.bus.roster.words, this.word, 1);
       this.lastSeen = this.summary();
-      this.timer = setInterval(this.look, LOOK_MS).unref();
+      this.timer = scheduler.onSlowClock(LOOK_MS, this.look);
     }
     this.watchers.add(watcher);
     return () => {
@@ -71,7 +72,7 @@ export class BusDirectory implements Directory {
 
   close(): void {
     this.watchers.clear();
-    clearInterval(this.timer);
+    this.timer?.cancel();
     Atomics.store(this.bus.roster.words, this.word, 0);
   }
 

@@ -1,3 +1,4 @@
+import { scheduler } from '../../domain/scheduler';
 import type { Storage } from '../shared/storage';
 
 class Folder {
@@ -89,7 +90,7 @@ export class MemoryStorage implements Storage {
   }
 
   wake(bell: number): boolean {
-    setImmediate(() => this.folder.bells.get(bell)?.());
+    scheduler.soon(() => this.folder.bells.get(bell)?.());
     return this.folder.bells.has(bell);
   }
 

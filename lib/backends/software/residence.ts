@@ -1,5 +1,6 @@
 import { DOMID_FIRST_RESERVED } from '../../abi/constants';
 import { ArgoError } from '../../abi/errors';
+import { scheduler } from '../../domain/scheduler';
 import { wordOf } from '../shared/roster';
 import { damaged } from '../shared/state-errors';
 import type { Bus } from './bus';
@@ -44,12 +45,12 @@ export class Residence {
     return this.current.destroyed || this.words[this.homeWord]! < 0;
   }
 
-  /** How many restores there have been. A new one is reported, in a tick of its own. */
+  /** How many restores there have been. A new one is reported, in the next turn. */
   countRestores(): number {
     const count = Atomics.load(this.words, this.restoresWord);
     if (count !== this.reported) {
       this.reported = count;
-      setImmediate(this.report);
+      scheduler.soon(this.report);
     }
     return count;
   }

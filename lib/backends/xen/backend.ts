@@ -2,6 +2,7 @@ import { HYPERVISOR_argo_op, XEN_ARGO_OP_notify } from '../../abi/constants';
 import { ERRNO } from '../../abi/errno';
 import { ArgoUnavailableError } from '../../abi/errors';
 import type { NotifyList } from '../../abi/notify-list';
+import { scheduler, type Timer } from '../../domain/scheduler';
 import { XenstoreDirectory } from '../../host/xenstore-directory';
 import type { Privcmd } from '../../native/addon';
 import { now } from '../../support/clock';
@@ -26,10 +27,10 @@ import type { Identity } from './identity';
 import { Interrupt } from './interrupt';
 import { Ledger } from './ledger';
 import { Peers } from './peers';
+import { RamfsMount } from './ramfs-mount';
 import { RamfsPages } from './ramfs-pages';
 import { XenRing } from './registration';
 import { Sender } from './sender';
-import { RamfsMount } from './ramfs-mount';
 
 const STATE_FOLDER = '/run/xen-argo';
 const MAX_SPIN_MS = 1;
@@ -60,7 +61,7 @@ export class XenBackend implements Backend {
   private readonly ramfs: RamfsMount;
   private readonly sender: Sender;
   private readonly spinner: Spinner;
-  private readonly housekeeping: NodeJS.Timeout;
+  private readonly housekeeping: Timer;
   private sweepsDue = 0;
   private ringsAreSafe = false;
 
@@ -86,13 +87,13 @@ export class XenBackend implements Backend {
     this.peers = new Peers(this.privcmd, this.identity, this.host);
     this.sender = new Sender(this.privcmd, this.signal.roster);
     this.spinner = new Spinner(this.signal);
-    this.housekeeping = setInterval(() => {
+    this.housekeeping = scheduler.onSlowClock(HOUSEKEEPING_MS, () => {
       try {
         this.tidy();
       } catch {
         // Nothing is lost: it is tried again, and registering reports what stands in its way.
       }
-    }, HOUSEKEEPING_MS).unref();
+    });
   }
 
   get domain(): number {
@@ -119,7 +120,9 @@ export class XenBackend implements Backend {
     if (!this.ringsAreSafe) assertRingsAreSafe(this.privcmd);
     this.ringsAreSafe = true;
     const { ledger, identity, peers } = this;
-    return XenRing.register({ ledger, identity, peers }, spec, replace);
+    const ring = XenRing.register({ ledger, identity, peers }, spec, replace);
+    this.signal.poller.watch(ring.memory.buffer);
+    return ring;
   }
 
   sendv(route: Route, parts: readonly Uint8Array[], maySpin = false): number {
@@ -170,7 +173,7 @@ export class XenBackend implements Backend {
   }
 
   close(): void {
-    clearInterval(this.housekeeping);
+    this.housekeeping.cancel();
     this.identity.onRestore = undefined;
     this.peers.close();
     this.host.close();

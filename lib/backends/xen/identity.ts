@@ -2,6 +2,7 @@ import { DOMID_FIRST_RESERVED, DOMID_SELF } from '../../abi/constants';
 import { ERRNO } from '../../abi/errno';
 import { ArgoError } from '../../abi/errors';
 import { xen_argo_send_addr } from '../../abi/structs';
+import { scheduler } from '../../domain/scheduler';
 import { readOwnId } from '../../host/xenstore';
 import type { Privcmd } from '../../native/addon';
 import { addon } from '../../native/load';
@@ -161,8 +162,7 @@ export class Identity {
     this.id = findOwnId(this.privcmd, this.id);
     this.witnesses.clear();
     this.epoch++;
-    // Not an immediate: unreferenced, that would not wake the event loop.
-    setTimeout(() => this.onRestore?.(), 0).unref();
+    scheduler.soon(() => this.onRestore?.());
   }
 
   private readAge(): Age | undefined {

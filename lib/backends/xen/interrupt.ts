@@ -2,6 +2,7 @@ import { constants } from 'node:fs';
 
 import { ERRNO, errorCode } from '../../abi/errno';
 import { ArgoUnavailableError } from '../../abi/errors';
+import { scheduler, type Timer } from '../../domain/scheduler';
 import type { File } from '../../native/addon';
 import { addon } from '../../native/load';
 import { adopt } from '../../native/system';
@@ -14,11 +15,13 @@ import type { Storage } from '../shared/storage';
 import { isDriverLoaded } from './detect';
 import { word } from './hypercalls';
 import type { Identity } from './identity';
-import { Poller, POLLING_SPIN_MS } from './poller';
+import { Poller } from './poller';
 import { OWES_UNMASK } from './slot-words';
 import { obtainVirq } from './virq';
 
 const COVER_MS = 20;
+/** A polled wake-up takes a nap and two threads, so a longer spin is worth it. */
+const POLLING_SPINS = 2;
 /** While spinning, how often to ask Xen for room: a masked interrupt is rarely the only sign of it. */
 const ROOM_HINT_MS = { interrupt: 2, polling: 0.25 };
 
@@ -54,12 +57,12 @@ export class Interrupt implements Signal {
   private readonly whyWanted: string;
   private readonly debt: number;
   private readonly ports = new Uint8Array(new ArrayBuffer(256));
-  private readonly poller = new Poller(() => this.onSignal?.());
+  readonly poller: Poller;
   private file: File | undefined;
   private port = word(0);
   private onSignal: (() => void) | undefined;
-  private timer: NodeJS.Timeout | undefined;
-  private unmaskRetry: NodeJS.Timeout | undefined;
+  private timer: Timer | undefined;
+  private unmaskRetry: Timer | undefined;
   private isWatched = false;
   private masked = false;
   /** One of the driver's devices, which keeps it from being unloaded. */
@@ -80,6 +83,7 @@ export class Interrupt implements Signal {
       this.onSignal?.();
     });
     this.debt = wordOf(this.roster.slot, OWES_UNMASK);
+    this.poller = new Poller(() => this.onSignal?.());
   }
 
   get kind(): Exclude<WakeUps, 'doorbell'> {
@@ -87,7 +91,7 @@ export class Interrupt implements Signal {
   }
 
   get spinMs(): number {
-    return this.poller.isRunning ? POLLING_SPIN_MS : this.wakeUpMs;
+    return this.poller.isRunning ? POLLING_SPINS * this.wakeUpMs : this.wakeUpMs;
   }
 
   listen(onSignal: () => void): void {
@@ -188,10 +192,10 @@ export class Interrupt implements Signal {
   }
 
   close(): void {
+    this.poller.close();
     this.arm();
-    clearTimeout(this.timer);
-    clearTimeout(this.unmaskRetry);
-    this.poller.stop();
+    this.timer?.cancel();
+    this.unmaskRetry?.cancel();
     this.file?.close();
     this.driverPin?.close();
     this.roster.leave();
@@ -200,11 +204,11 @@ export class Interrupt implements Signal {
   /** Linux needs a page for this, and a port that stayed masked would leave the whole domain deaf. */
   private unmask(): void {
     if (this.file?.write(this.port) !== -ERRNO.ENOMEM) return;
-    this.unmaskRetry ??= setTimeout(() => {
+    this.unmaskRetry ??= scheduler.after(COVER_MS, () => {
       this.unmaskRetry = undefined;
       this.unmask();
       this.onSignal?.();
-    }, COVER_MS).unref();
+    });
   }
 
   private take(file: File): void {
@@ -235,12 +239,12 @@ export class Interrupt implements Signal {
 
   private coverDebts(): void {
     if (this.timer || !this.file || !this.othersOwe()) return;
-    this.timer = setTimeout(() => {
+    this.timer = scheduler.after(COVER_MS, () => {
       this.timer = undefined;
       if (!this.othersOwe()) return;
       this.unmask();
       this.coverDebts();
       this.onSignal?.();
-    }, COVER_MS).unref();
+    });
   }
 }

@@ -1,60 +1,71 @@
-/** The longest that a message can wait after a silence. Each look costs a turn of the event loop. */
-export const SLOWEST_POLL_MS = 16;
-/** No timer is shorter than a millisecond, so an answer that may come within about that is spun for. */
-export const POLLING_SPIN_MS = 2;
-/** A look comes after this share of the silence so far, which is then all that it adds to the wait. */
-const SHARE_OF_SILENCE = 1 / 8;
+import { TX_WORD } from '../../abi/ring-math';
+import { scheduler, type Timer } from '../../domain/scheduler';
+import type { RingWatcher } from '../../native/addon';
+import { addon } from '../../native/load';
+import { NAPS, SLOWEST_POLL_MS } from '../../tuning';
 
-/** Stands in for the interrupt: it calls back often while there is traffic, and ever less often after. */
+/** Stands in for the interrupt. While the listener sleeps, a native thread watches each tx_ptr. */
 export class Poller {
-  private timer: NodeJS.Timeout | undefined;
-  private delay = 0;
-  /** Since the last traffic, by the sum of the delays, which spares reading the clock. */
-  private silence = 0;
-  /** `busy` once the listener has stayed awake from one look to the next, and so needs none. */
-  private listener: 'asleep' | 'woken' | 'busy' = 'asleep';
+  isRunning = false;
+  private readonly watcher: RingWatcher;
+  /** Whether there has been traffic that the thread has yet to hear of. */
+  private isHurried = false;
+  private hurriedIn = 0;
+  private isArmed = false;
+  private retry: Timer | undefined;
 
-  constructor(private readonly look: () => void) {}
+  constructor(private readonly onChange: () => void) {
+    const naps = new Uint8Array(Uint32Array.from(NAPS).buffer);
+    this.watcher = new (addon().RingWatcher)(naps, this.signal);
+  }
 
-  get isRunning(): boolean {
-    return this.timer !== undefined;
+  /** It is watched until it is unmapped. */
+  watch(ring: ArrayBufferLike): void {
+    this.watcher.add(ring, TX_WORD);
   }
 
   start(): void {
-    if (!this.timer) this.setDelay(1);
+    if (this.isRunning) return;
+    this.isRunning = true;
+    // The listener arms it, and then looks at what has come meanwhile.
+    this.onChange();
   }
 
-  /** There has been traffic. */
+  stop(): void {
+    this.isRunning = false;
+  }
+
+  /** There has been traffic, so more is likely. */
   hurry(): void {
-    this.silence = 0;
-    if (this.timer && this.delay > 1 && this.listener !== 'busy') this.setDelay(1);
+    if (!this.isArmed) {
+      this.isHurried = true;
+    } else if (this.hurriedIn !== scheduler.turn) {
+      // Once in a turn. While a flood keeps the loop busy, short naps would only take its CPU.
+      this.hurriedIn = scheduler.turn;
+      this.watcher.hurry();
+    }
   }
 
   /** The listener is about to sleep. */
   arm(): void {
-    const wasBusy = this.listener === 'busy';
-    this.listener = 'asleep';
-    if (wasBusy) this.hurry();
+    if (!this.isRunning) return;
+    if (this.isHurried) this.watcher.hurry();
+    this.isHurried = false;
+    this.isArmed = this.watcher.arm() === 0;
+    // A limit on threads, or a shortage of memory, must not leave us deaf.
+    if (!this.isArmed) this.retry ??= scheduler.after(SLOWEST_POLL_MS, this.signal);
   }
 
-  stop(): void {
-    clearInterval(this.timer);
-    this.timer = undefined;
-  }
-
-  private setDelay(delay: number): void {
+  close(): void {
     this.stop();
-    this.delay = delay;
-    this.timer = setInterval(this.tick, delay).unref();
+    this.retry?.cancel();
+    this.watcher.close();
   }
 
-  private readonly tick = (): void => {
-    this.listener = this.listener === 'asleep' ? 'woken' : 'busy';
-    if (this.delay < SLOWEST_POLL_MS) {
-      this.silence += this.delay;
-      if (this.listener === 'busy') this.setDelay(SLOWEST_POLL_MS);
-      else if (this.silence * SHARE_OF_SILENCE >= 2 * this.delay) this.setDelay(2 * this.delay);
-    }
-    this.look();
+  private readonly signal = (): void => {
+    this.isArmed = false;
+    this.retry?.cancel();
+    this.retry = undefined;
+    this.onChange();
   };
 }

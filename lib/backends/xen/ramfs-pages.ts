@@ -5,8 +5,8 @@ import { PAGE_SIZE } from '../../abi/ring-math';
 import { addon } from '../../native/load';
 import { adopt, check, closing, mapFile } from '../../native/system';
 import type { Allocation, GuardedRing, Pages } from './pages';
-import { BODY, type RingRecord } from './record';
 import type { RamfsMount } from './ramfs-mount';
+import { BODY, type RingRecord } from './record';
 
 const PRESENT = 1n << 63n;
 const FRAME_MASK = (1n << 55n) - 1n;

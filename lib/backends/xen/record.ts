@@ -9,8 +9,8 @@ import { xen_argo_unregister_ring } from '../../abi/structs';
 import type { File, Journal, Privcmd } from '../../native/addon';
 import { addon } from '../../native/load';
 import { check, openFile, tryLock } from '../../native/system';
-import type { RingSpec } from '../contract';
 import { readSetting, removeFile, unlessMissing } from '../../support/files';
+import type { RingSpec } from '../contract';
 
 const MAGIC = 0x67725841;
 const VERSION = 1;

@@ -1,6 +1,4 @@
 // Whether the driver can be used, and what it can find out without sending anything.
-import { existsSync } from 'node:fs';
-
 import { ERRNO } from '../../abi/errno';
 import { ArgoUnavailableError } from '../../abi/errors';
 import type { Progress } from '../../backends/contract';
@@ -9,21 +7,8 @@ import { guestType, isXenGuest } from '../../backends/xen/detect';
 import { adoptDevice, openDevice } from '../../native/device';
 import { addon } from '../../native/load';
 import { check } from '../../native/system';
-import { DATAGRAM_DEVICE, Descriptor, STREAM_DEVICE } from './descriptor';
-
-export function hasDevices(): boolean {
-  return existsSync(STREAM_DEVICE);
-}
-
-export function missingDevice(path = STREAM_DEVICE, errno = -ERRNO.ENOENT): ArgoUnavailableError {
-  return new ArgoUnavailableError(
-    'module-missing',
-    errno,
-    `There is no ${path}.`,
-    `Load OpenXT's argo-linux driver ("modprobe xen-argo"), and let this user open ` +
-      `${STREAM_DEVICE} and ${DATAGRAM_DEVICE}.`,
-  );
-}
+import { Descriptor } from './descriptor';
+import { DATAGRAM_DEVICE, hasDevices, missingDevice, STREAM_DEVICE } from './paths';
 
 function requireDevice(path: string): void {
   const fd = openDevice(path);

@@ -1,21 +1,23 @@
+import { scheduler, type Timer } from '../../domain/scheduler';
+
 const [FIRST_MS, LAST_MS] = [1, 64];
 
 /** A timer for what the driver does not signal. It waits a quarter of the time waited so far. */
 export class Backoff {
   private waitedMs = 0;
-  private timer: NodeJS.Timeout | undefined;
+  private timer: Timer | undefined;
 
   schedule(retry: () => void): void {
     const delay = Math.min(Math.max(this.waitedMs >> 2, FIRST_MS), LAST_MS);
     this.waitedMs += delay;
-    clearTimeout(this.timer);
-    this.timer = setTimeout(retry, delay).unref();
+    this.timer?.cancel();
+    this.timer = scheduler.after(delay, retry);
   }
 
   /** Cancels the retry. Returns how long the timers since the last reset add up to. */
   reset(): number {
     const { waitedMs } = this;
-    if (waitedMs > 0) clearTimeout(this.timer);
+    if (waitedMs > 0) this.timer?.cancel();
     this.waitedMs = 0;
     return waitedMs;
   }

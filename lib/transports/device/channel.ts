@@ -1,13 +1,14 @@
 import type { Address } from '../../abi/address';
 import { ERRNO } from '../../abi/errno';
 import { ArgoError } from '../../abi/errors';
-import type { Budget } from '../../domain/budget';
+import type { Lease, Lifetime } from '../../domain/lifetime';
+import { scheduler, type Timer } from '../../domain/scheduler';
 import { NOTHING, READABLE, WRITABLE } from '../../native/device';
-import type { Lease, Lifetime } from '../../support/lifetime';
+import { now } from '../../support/clock';
 import type { Channel, Closing, Sink } from '../contract';
 import { Backoff } from './backoff';
+import { CloseDelay } from './close-delay';
 import type { Descriptor } from './descriptor';
-import { Linger } from './linger';
 import { readStream } from './reader';
 import { Writer, type WriterEvents } from './writer';
 
@@ -21,9 +22,8 @@ const HELD = 3 * 32_748;
 const LATE_RST_MS = 500;
 
 /** What the channels of a transport share. */
-export interface Surroundings {
+export interface ChannelContext {
   readonly lifetime: Lifetime;
-  readonly budget: Budget;
   /** All that hold a descriptor. */
   readonly channels: Set<DeviceChannel>;
 }
@@ -40,6 +40,7 @@ export interface SharedRing {
 /** One connection of the driver. */
 export class DeviceChannel implements Channel, WriterEvents {
   readonly extended = false;
+  readonly serial = 0;
   readonly localPort: number;
 
   /** `ending` follows shutdown() and `parting` close(): both wait for the peer to read. */
@@ -49,25 +50,25 @@ export class DeviceChannel implements Channel, WriterEvents {
   private readAhead = 0;
   private stalled = false;
   private mayHaveMissedReset = false;
-  private timer: NodeJS.Timeout | undefined;
+  private timer: Timer | undefined;
   private lease: Lease | undefined;
-  private readonly linger = new Linger();
+  private readonly closeDelay = new CloseDelay();
   private readonly connectCheck = new Backoff();
   private readonly writer: Writer;
 
   constructor(
-    private readonly around: Surroundings,
+    private readonly context: ChannelContext,
     private readonly descriptor: Descriptor,
     readonly remote: Address,
     private readonly ring?: SharedRing,
   ) {
     this.localPort = descriptor.port;
-    this.writer = new Writer(descriptor, around.budget, this.linger, this);
+    this.writer = new Writer(descriptor, this.closeDelay, this);
     descriptor.onReady(() => {
       if (this.state === 'connecting') this.onAnswer();
       else this.read();
     });
-    around.channels.add(this);
+    context.channels.add(this);
   }
 
   get unsent(): number {
@@ -105,7 +106,7 @@ export class DeviceChannel implements Channel, WriterEvents {
   shutdown(): boolean {
     if (this.state !== 'open') return false;
     this.state = 'ending';
-    this.after(this.linger.remainingMs(performance.now()), () => {
+    this.after(this.closeDelay.remainingMs(now()), () => {
       if (this.drain()) this.onPeerEnd();
     });
     return false;
@@ -115,8 +116,8 @@ export class DeviceChannel implements Channel, WriterEvents {
     this.sink = undefined;
     if (this.state === 'closed' || this.state === 'parting') return;
     this.writer.stop();
-    const { lifetime } = this.around;
-    const ms = how === 'abort' || lifetime.closed ? 0 : this.linger.remainingMs(performance.now());
+    const { lifetime } = this.context;
+    const ms = how === 'abort' || lifetime.closed ? 0 : this.closeDelay.remainingMs(now());
     if (ms === 0) {
       this.release();
       return;
@@ -185,7 +186,7 @@ export class DeviceChannel implements Channel, WriterEvents {
     this.sink = undefined;
     this.writer.stop();
     this.connectCheck.reset();
-    clearTimeout(this.timer);
+    this.timer?.cancel();
     // Closing does not restart a ring that has stalled on this descriptor, and reading does.
     let midFlow = false;
     if (this.ring && !peerHasEnded) {
@@ -193,7 +194,7 @@ export class DeviceChannel implements Channel, WriterEvents {
         if (typeof (data = readStream(this.descriptor)) === 'string') break;
     }
     this.descriptor.close();
-    this.around.channels.delete(this);
+    this.context.channels.delete(this);
     this.ring?.leave(this, midFlow);
     this.lease?.end();
     return sink;
@@ -209,8 +210,8 @@ export class DeviceChannel implements Channel, WriterEvents {
   }
 
   private after(ms: number, action: () => void): void {
-    clearTimeout(this.timer);
-    this.timer = setTimeout(action, ms).unref();
+    this.timer?.cancel();
+    this.timer = scheduler.after(ms, action);
   }
 
   private onAnswer(): void {
@@ -255,7 +256,7 @@ export class DeviceChannel implements Channel, WriterEvents {
     const data = readStream(this.descriptor);
     if (data === 'end') this.onPeerEnd(true);
     if (typeof data === 'string') return 0;
-    this.linger.noteAnswer();
+    this.closeDelay.noteAnswer();
     if (!this.reading && (this.readAhead += data.length + PIECE_COST) >= READ_AHEAD) this.stall();
     this.sink?.onData(data);
     return data.length;
@@ -275,26 +276,10 @@ export class DeviceChannel implements Channel, WriterEvents {
     if (!sink) return;
     // A close() from one of these callbacks still silences the rest.
     this.sink = sink;
-    inTurn(
-      () => {
-        if (bothEnded) sink.onShutdown();
-      },
-      () => this.sink?.onEnd(),
-      () => {
-        const last = this.sink;
-        this.sink = undefined;
-        last?.onClose(bothEnded ? undefined : new ArgoError('EPIPE', 'write', this.remote));
-      },
-    );
-  }
-}
-
-/** Runs each, even if one before it throws. */
-function inTurn(first?: () => void, ...rest: (() => void)[]): void {
-  if (!first) return;
-  try {
-    first();
-  } finally {
-    inTurn(...rest);
+    if (bothEnded) sink.onShutdown();
+    (this.sink as Sink | undefined)?.onEnd();
+    const last = this.sink as Sink | undefined;
+    this.sink = undefined;
+    last?.onClose(bothEnded ? undefined : new ArgoError('EPIPE', 'write', this.remote));
   }
 }

@@ -1,7 +1,7 @@
 import { type Address, addressKey } from '../../abi/address';
 import { ERRNO } from '../../abi/errno';
 import type { ArgoError } from '../../abi/errors';
-import type { Budget } from '../../domain/budget';
+import type { TimeSlice } from '../../domain/time-slice';
 import { NOTHING, READABLE } from '../../native/device';
 import type {
   Binding,
@@ -13,7 +13,8 @@ import type {
   Route,
 } from '../contract';
 import { Backoff } from './backoff';
-import { DATAGRAM_DEVICE, decodeAddress, Descriptor, encodeAddress } from './descriptor';
+import { decodeAddress, Descriptor, encodeAddress } from './descriptor';
+import { DATAGRAM_DEVICE } from './paths';
 
 const address = Buffer.alloc(8);
 
@@ -26,10 +27,10 @@ export class Datagrams implements DatagramSender {
   /** As large as any ring, since the driver silently cuts a datagram that does not fit. */
   private scratch = Buffer.alloc(0);
 
-  constructor(readonly budget: Budget) {}
+  constructor(readonly slice: TimeSlice) {}
 
   get shouldYield(): boolean {
-    return this.budget.exhausted;
+    return this.slice.exhausted;
   }
 
   get all(): DevicePort[] {
@@ -114,14 +115,15 @@ export class Datagrams implements DatagramSender {
       results[count++] = result;
       if (result < 0) break;
       this.resumed = undefined;
-      this.budget.spend(1, result);
-    } while (count < most && !this.budget.exhausted);
+      this.slice.spend(1, result);
+    } while (count < most && !this.slice.exhausted);
     return count;
   }
 }
 
 export class DevicePort implements DatagramPort {
   private reading = false;
+  private isDraining = false;
   private closed = false;
   private failed = false;
 
@@ -144,6 +146,7 @@ export class DevicePort implements DatagramPort {
   setReading(on: boolean): void {
     if (this.closed || on === this.reading) return;
     this.reading = on;
+    this.isDraining = false;
     this.descriptor.watchFor(on ? READABLE : NOTHING);
   }
 
@@ -152,11 +155,12 @@ export class DevicePort implements DatagramPort {
   }
 
   drain(deliver: (data: Buffer, from: Address) => void): void {
-    const { budget } = this.owner;
-    for (let message; this.reading && (message = this.read());) {
-      budget.spend(1, message.data.length);
+    const { slice } = this.owner;
+    this.isDraining = this.reading;
+    for (let message; this.isDraining && (message = this.read());) {
+      slice.spend(1, message.data.length);
       deliver(message.data, message.from);
-      if (budget.exhausted) return;
+      if (slice.exhausted) return;
     }
   }
 

@@ -6,11 +6,11 @@ import { MAX_RING_SIZE, MIN_RING_SIZE } from '../../abi/limits';
 import { PAGE_SIZE, ringPages } from '../../abi/ring-math';
 import { struct, u16, u32 } from '../../abi/struct';
 import { xen_argo_addr } from '../../abi/structs';
+import { scheduler } from '../../domain/scheduler';
 import { adoptDevice, type DeviceFile, NOTHING, openDevice } from '../../native/device';
 import { check } from '../../native/system';
 import type { Binding } from '../contract';
 
-export const [STREAM_DEVICE, DATAGRAM_DEVICE] = ['/dev/argo_stream', '/dev/argo_dgram'];
 /** The only message type that the datagram device sends or takes. */
 export const DATAGRAM_TYPE = 0x6447724d;
 
@@ -51,6 +51,8 @@ export function driverRingSize(wanted: number): number {
 
 /** One socket of the driver. It is always bound, since reading an unbound one oopses the kernel. */
 export class Descriptor {
+  private events = NOTHING;
+
   private constructor(
     private readonly file: DeviceFile,
     readonly port: number,
@@ -125,7 +127,12 @@ export class Descriptor {
 
   /** Names the callback, which is not called before watchFor(). If it throws, it has closed. */
   onReady(callback: () => void): void {
-    const result = this.file.watch(callback);
+    // Poll says so again in each turn of the event loop, until the callback has done its work.
+    const result = this.file.watch(() => {
+      scheduler.soon(() => {
+        if (this.events !== NOTHING) callback();
+      });
+    });
     if (result < 0) this.close();
     check(result, 'epoll_ctl', `cannot watch port ${this.port}`);
     this.watchFor(NOTHING);
@@ -133,11 +140,12 @@ export class Descriptor {
 
   /** The driver picks the queues that wake us by its state now, so call it again in a new state. */
   watchFor(events: number): void {
-    this.file.watchFor(events);
+    this.file.watchFor((this.events = events));
   }
 
   /** On a connection, this sends RST. */
   close(): void {
+    this.events = NOTHING;
     this.file.close();
   }
 }

@@ -2,7 +2,8 @@ import { XEN_ARGO_DOMID_ANY } from '../../abi/constants';
 import { ERRNO } from '../../abi/errno';
 import { readOwnId } from '../../host/xenstore';
 import { readSetting } from '../../support/files';
-import { DATAGRAM_DEVICE, Descriptor, encodeAddress } from './descriptor';
+import { Descriptor, encodeAddress } from './descriptor';
+import { DATAGRAM_DEVICE } from './paths';
 
 const XENFEAT_dom0 = 11;
 

@@ -1,11 +1,12 @@
 import { XEN_ARGO_DOMID_ANY } from '../../abi/constants';
 import { ERRNO } from '../../abi/errno';
 import { ArgoError } from '../../abi/errors';
+import { scheduler, type Timer } from '../../domain/scheduler';
 import { READABLE } from '../../native/device';
 import type { Acceptor, Binding, Listener } from '../contract';
-import { DeviceChannel, type SharedRing, type Surroundings } from './channel';
+import { DeviceChannel, type SharedRing, type ChannelContext } from './channel';
 import type { Descriptor } from './descriptor';
-import type { Restarter } from './restarter';
+import type { RingUnblocker } from './ring-unblocker';
 
 /** The driver holds this many SYNs, and stalls the ring on the next. */
 const BACKLOG = 3;
@@ -23,13 +24,13 @@ export class ListeningPort implements SharedRing {
   private accepted = 0;
   private closed = false;
   private readonly channels = new Set<DeviceChannel>();
-  private readonly stalls = new Map<DeviceChannel, NodeJS.Timeout | undefined>();
+  private readonly stalls = new Map<DeviceChannel, Timer | undefined>();
 
   constructor(
-    private readonly around: Surroundings,
+    private readonly context: ChannelContext,
     private descriptor: Descriptor,
     public binding: Binding,
-    private readonly restarter: Restarter,
+    private readonly unblocker: RingUnblocker,
     private readonly onClosed: () => void,
   ) {
     this.start();
@@ -71,14 +72,14 @@ export class ListeningPort implements SharedRing {
   }
 
   setStalled(channel: DeviceChannel, stalled: boolean): void {
-    clearInterval(this.stalls.get(channel));
+    this.stalls.get(channel)?.cancel();
     this.stalls.delete(channel);
     if (!stalled) return;
     const judge = (): void => {
       this.judge(channel);
     };
     const limited = this.stallTimeout !== Infinity;
-    this.stalls.set(channel, limited ? setInterval(judge, this.stallTimeout).unref() : undefined);
+    this.stalls.set(channel, limited ? scheduler.every(this.stallTimeout, judge) : undefined);
   }
 
   leave(channel: DeviceChannel, midFlow: boolean): void {
@@ -119,7 +120,7 @@ export class ListeningPort implements SharedRing {
       return true;
     }
 
-    const channel = new DeviceChannel(this.around, result.descriptor, result.remote, this);
+    const channel = new DeviceChannel(this.context, result.descriptor, result.remote, this);
     this.channels.add(channel);
     if (wasFull) this.restart();
     let sink;
@@ -133,7 +134,7 @@ export class ListeningPort implements SharedRing {
   }
 
   private restart(): void {
-    this.restarter.restart([...this.channels].slice(-BACKLOG).map(({ remote }) => remote));
+    this.unblocker.restart([...this.channels].slice(-BACKLOG).map(({ remote }) => remote));
   }
 
   /** The driver does not show whose messages wait in the ring, so any neighbour counts. */

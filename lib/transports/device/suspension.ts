@@ -1,13 +1,15 @@
 import { uptime } from 'node:os';
 
+import { now } from '../../support/clock';
+
 /** What /proc/uptime is rounded down to. */
 const RESOLUTION_MS = 10;
 
 /** Bounds on a value that grows only while Linux is suspended: boot time less monotonic time. */
 function timeAsleep(): { least: number; most: number } {
-  const before = performance.now();
+  const before = now();
   const up = uptime() * 1000;
-  return { least: up - performance.now(), most: up + RESOLUTION_MS - before };
+  return { least: up - now(), most: up + RESOLUTION_MS - before };
 }
 
 /** Notices that this domain was suspended, as for a save or a migration. It needs no privilege. */

@@ -2,12 +2,13 @@ import { XEN_ARGO_DOMID_ANY } from '../../abi/constants';
 import { ERRNO } from '../../abi/errno';
 import { ArgoError } from '../../abi/errors';
 import { registerError } from '../../backends/shared/register-error';
-import { Budget } from '../../domain/budget';
+import { Lifetime } from '../../domain/lifetime';
+import { scheduler, type Timer } from '../../domain/scheduler';
+import { TimeSlice } from '../../domain/time-slice';
 import { Incarnations } from '../../host/incarnations';
 import { XenstoreDirectory } from '../../host/xenstore-directory';
 import { addon } from '../../native/load';
 import { isShortage } from '../../support/failures';
-import { Lifetime } from '../../support/lifetime';
 import { trace } from '../../support/trace';
 import { DEFAULT_RING_SIZE } from '../../support/validate';
 import type {
@@ -23,34 +24,22 @@ import type {
   Transport,
 } from '../contract';
 import { isGone } from './availability';
-import { DeviceChannel, type Surroundings } from './channel';
+import { DeviceChannel, type ChannelContext } from './channel';
 import { Datagrams, type DevicePort } from './datagrams';
-import { DATAGRAM_DEVICE, DATAGRAM_TYPE, Descriptor, STREAM_DEVICE } from './descriptor';
+import { DATAGRAM_TYPE, Descriptor } from './descriptor';
 import { learnOwnId, UNKNOWN_ID } from './identity';
 import { ListeningPort } from './listener';
+import { DATAGRAM_DEVICE, STREAM_DEVICE } from './paths';
 import { ReconnectionWatch } from './reconnection';
-import { Restarter } from './restarter';
+import { RingUnblocker } from './ring-unblocker';
 import { SuspensionWatch } from './suspension';
 
 /** The driver tells of no dead domain and no restore, so we look this often. */
 const REVIEW_MS = 1000;
 const LOOKS_FOR_ID = 5;
 
-/** Runs each, even if one throws. The user's error then comes in a tick of its own. */
-function forEach<T>(items: Iterable<T>, action: (item: T) => void): void {
-  for (const item of [...items]) {
-    try {
-      action(item);
-    } catch (error) {
-      process.nextTick(() => {
-        throw error;
-      });
-    }
-  }
-}
-
 /** Sockets on the argo-linux driver's devices. See docs/backends.md. */
-export class DeviceTransport extends Lifetime implements Transport, Surroundings {
+export class DeviceTransport extends Lifetime implements Transport, ChannelContext {
   readonly name = 'driver';
   domain = learnOwnId();
   readonly crossProcess = true;
@@ -62,27 +51,26 @@ export class DeviceTransport extends Lifetime implements Transport, Surroundings
   });
   readonly lifetime: Lifetime = this;
   readonly host = new XenstoreDirectory();
-  readonly budget = new Budget();
-  readonly datagrams = new Datagrams(this.budget);
+  readonly datagrams = new Datagrams(new TimeSlice());
   readonly channels = new Set<DeviceChannel>();
 
   private readonly listeners = new Set<ListeningPort>();
   private readonly restoreListeners = new Set<() => void>();
-  private readonly restarter = new Restarter(this);
+  private readonly unblocker = new RingUnblocker(this);
   private readonly suspension = new SuspensionWatch();
   /** dom0 is never saved, and a user who cannot learn the id cannot watch either. */
   private readonly reconnection = [0, UNKNOWN_ID].includes(this.domain)
     ? undefined
     : new ReconnectionWatch();
   private readonly incarnations = new Incarnations((domain) => !isGone(domain), REVIEW_MS);
-  private readonly reviews = setInterval(() => {
+  private readonly reviews: Timer = scheduler.onSlowClock(REVIEW_MS, () => {
     try {
       this.review();
     } catch (error) {
       // The next review may have a descriptor to spare.
       if (!isShortage(error)) throw error;
     }
-  }, REVIEW_MS).unref();
+  });
   /** How many more reviews may try to learn the id, after a sign of a restore. */
   private looksLeft = 0;
 
@@ -118,7 +106,7 @@ export class DeviceTransport extends Lifetime implements Transport, Surroundings
       if (same && !port.isListening) return port.serve(acceptor);
     }
     const descriptor = this.mustBind(STREAM_DEVICE, binding);
-    const port = new ListeningPort(this, descriptor, binding, this.restarter, () => {
+    const port = new ListeningPort(this, descriptor, binding, this.unblocker, () => {
       this.listeners.delete(port);
     });
     this.listeners.add(port);
@@ -147,11 +135,11 @@ export class DeviceTransport extends Lifetime implements Transport, Surroundings
   }
 
   protected release(): void {
-    clearInterval(this.reviews);
+    this.reviews.cancel();
     for (const channel of this.channels) channel.release();
     for (const listener of this.listeners) listener.close();
     this.datagrams.close();
-    this.restarter.close();
+    this.unblocker.close();
     this.reconnection?.close();
     this.host.close();
   }
@@ -189,9 +177,9 @@ export class DeviceTransport extends Lifetime implements Transport, Surroundings
     const wasSuspended = this.suspension.happened();
     if (reconnection?.works ? reconnection.happened() : wasSuspended) this.looksLeft = LOOKS_FOR_ID;
     if (this.looksLeft > 0) this.lookForRestore();
-    forEach(this.channels, (channel) => {
+    for (const channel of [...this.channels]) {
       channel.review();
-    });
+    }
     this.noticeDeaths();
   }
 
@@ -213,12 +201,12 @@ export class DeviceTransport extends Lifetime implements Transport, Surroundings
       if (domain === 0 || domain === this.domain || domain === XEN_ARGO_DOMID_ANY) continue;
       if (this.closed || this.incarnations.look(domain, addon().coarseTime()) !== 0) continue;
       trace('domain %d is gone', domain);
-      forEach(this.channels, (channel) => {
+      for (const channel of [...this.channels]) {
         if (channel.remote.domain === domain) channel.cutOff("the peer's domain is gone");
-      });
-      forEach(ports, (port) => {
+      }
+      for (const port of ports) {
         if (port.binding.partner === domain) port.fail(this.bindError(-ERRNO.ESRCH, port.binding));
-      });
+      }
     }
   }
 
@@ -228,21 +216,21 @@ export class DeviceTransport extends Lifetime implements Transport, Surroundings
     this.domain = id;
     trace('this domain was restored');
     const ports = former === UNKNOWN_ID || former === id ? [] : this.ports;
-    forEach(this.channels, (channel) => {
+    for (const channel of [...this.channels]) {
       channel.cutOff('this domain was restored or migrated');
-    });
-    forEach(ports, (port) => {
-      if (port.binding.partner !== former || !this.ports.includes(port)) return;
+    }
+    for (const port of ports) {
+      if (port.binding.partner !== former || !this.ports.includes(port)) continue;
       const binding = { ...port.binding, partner: id };
       const device = port instanceof ListeningPort ? STREAM_DEVICE : DATAGRAM_DEVICE;
       // Not knowing the new id must not open the port to every domain.
       const result = id === UNKNOWN_ID ? -ERRNO.ESRCH : this.tryBind(device, binding);
       if (typeof result === 'number') port.fail(this.bindError(result, port.binding));
       else port.move(result, binding);
-    });
+    }
     this.noticeDeaths();
-    forEach(this.restoreListeners, (listener) => {
+    for (const listener of [...this.restoreListeners]) {
       listener();
-    });
+    }
   }
 }

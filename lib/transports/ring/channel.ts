@@ -4,44 +4,27 @@ import { ERRNO } from '../../abi/errno';
 import { ArgoError } from '../../abi/errors';
 import type { Domain } from '../../domain/domain';
 import type { RingReader } from '../../domain/ring-reader';
+import { scheduler, type Timer } from '../../domain/scheduler';
 import { SILENCE } from '../../protocol/dialects';
 import { DATA, type Frame, HEADER_SIZE } from '../../protocol/frames';
 import { type Limits, Session } from '../../protocol/session';
+import { FULL_READ, MOST_FRAMES_PER_READ } from '../../tuning';
 import type { Acceptor, Channel, Closing, Sink } from '../contract';
 import { ChunkPool, MIN_POOLED } from './chunk-pool';
 import { join, recycle } from './joiner';
 import type { Link } from './link';
+import type { StreamRing } from './stream-ring';
 
-/** After a write of so many bytes or chunks, the next waits a tick, so that more pile up behind it. */
-const [BULK_BYTES, BULK_CHUNKS] = [256 << 10, 16];
 /** After our RST, how long a driver's last data is waited for, and how often we look. */
-const [LINGER_MS, LINGER_STEP_MS] = [1000, 10];
+const [RESET_WAIT_MS, RESET_STEP_MS] = [1000, 10];
 /** A driver frees its ring even while its RST still waits for room in ours. */
 const LATE_RST_MS = 500;
 
 const GONE = [-ERRNO.ECONNREFUSED, -ERRNO.ESRCH, -ERRNO.ENODEV];
 const NOTHING = Buffer.alloc(0);
 
-/** The ring on which a channel receives. */
-export interface Carrier {
-  /** Calls back once every message that is in the ring now has been handled. */
-  afterDrain(then: () => void): void;
-  /** The channel's `unread` may have changed. */
-  reviewUnread(channel: RingChannel): void;
-  /** Hands the channel the credit at the front of the ring, which spares it a turn of the loop. */
-  takeCredit(channel: RingChannel): void;
-  /** Has the channel ticked until it needs no more. */
-  startTicks(channel: RingChannel): void;
-  remove(channel: RingChannel, link: Link<RingChannel>): void;
-}
-
-function deliverLater(channel: RingChannel): void {
-  channel.deliver();
-}
-
-function resume(channel: RingChannel): void {
-  channel.resume();
-}
+/** Where small frames are put together. */
+let gathered: Buffer | undefined;
 
 /** Joins a session to its ring, its link, the clock and its sink. */
 export class RingChannel implements Channel {
@@ -50,13 +33,15 @@ export class RingChannel implements Channel {
   /** Called once, when a connect has been answered or given up. */
   onAnswered: (() => void) | undefined;
 
-  private carrier: Carrier | undefined;
-  private link: Link<RingChannel> | undefined;
+  private ring: StreamRing | undefined;
+  private link: Link | undefined;
   private pool: ChunkPool | undefined;
-  private timer: NodeJS.Timeout | undefined;
-  private mode: 'sending' | 'yielded' | 'lost' = 'sending';
+  private timer: Timer | undefined;
+  /** The peer's ring has gone, so nothing more is sent. */
+  private isLost = false;
   private isDialling: boolean;
-  private wasBulk = false;
+  /** A write has ended, and the sink has not heard. */
+  private isWritten = false;
   private deliveryIsDue = false;
 
   constructor(
@@ -73,12 +58,16 @@ export class RingChannel implements Channel {
     return this.session.dialect.extended;
   }
 
+  get serial(): number {
+    return this.session.id;
+  }
+
   get unsent(): number {
     return this.session.unsent;
   }
 
-  attach(carrier: Carrier, link: Link<RingChannel>): void {
-    this.carrier = carrier;
+  attach(ring: StreamRing, link: Link): void {
+    this.ring = ring;
     this.link = link;
     this.localPort = link.route.fromPort;
     link.channels.set(this.session.id, this);
@@ -90,36 +79,31 @@ export class RingChannel implements Channel {
       this.sink = acceptor.accept(this);
     } finally {
       if (!this.sink) this.session.close('abort');
-      this.flush();
-      this.deliverNow();
+      this.deliver();
     }
   }
 
   write(chunks: readonly Uint8Array[], size: number): boolean {
-    const isBulk = chunks.length >= (size >= BULK_BYTES ? 2 : BULK_CHUNKS);
-    if (this.wasBulk && !isBulk && this.mode === 'sending') {
-      this.mode = 'yielded';
-      process.nextTick(resume, this);
-    }
-    this.wasBulk = isBulk;
     const joined = join(chunks, size);
     this.session.write(joined ? [joined] : chunks, size);
-    const isDone = this.complete('written');
+    this.flush();
+    const isDone = this.isWritten;
+    this.isWritten = false;
+    this.settle();
     if (joined && isDone) recycle(joined);
     return isDone;
   }
 
   shutdown(): boolean {
     this.session.end();
-    return this.complete('shutdown');
+    this.flush();
+    const isDone = this.session.takeShutdown();
+    this.settle();
+    return isDone;
   }
 
   close(how: Closing): void {
-    // What waits only for the next tick or turn still goes.
-    if (this.mode === 'yielded' && how !== 'abort') {
-      this.mode = 'sending';
-      this.flush();
-    }
+    this.sink = undefined;
     this.session.close(how);
     this.settle();
   }
@@ -131,32 +115,32 @@ export class RingChannel implements Channel {
 
   setKeepAlive(delayMs: number, timeoutMs: number): void {
     this.session.setKeepAlive(delayMs, timeoutMs);
-    if (this.session.needsTicks) this.carrier?.startTicks(this);
+    if (this.session.needsTicks) this.ring?.startTicks(this);
   }
 
   receive(reader: RingReader): void {
-    this.take(reader);
-    this.deliverNow();
+    let data = this.take(reader);
+    if (data) {
+      if (data.length < FULL_READ / 2 && this.ring!.isNextFor(this, DATA))
+        data = this.gather(data, reader);
+      if (this.isWritten) this.reportWritten();
+      this.sink?.onData(data);
+    }
+    this.deliver();
   }
 
-  /** Gives the session the frame that the reader is at, and passes it. */
-  take(reader: RingReader): void {
+  /** Gives the session the frame that the reader is at, and passes it. Returns any data for the sink. */
+  take(reader: RingReader, into?: Buffer): Buffer | undefined {
     const flags = reader.word(0);
     const size = reader.length - HEADER_SIZE;
-    const data = size > 0 ? reader.copyTo(this.allocate(size), HEADER_SIZE) : NOTHING;
+    const data = size > 0 ? reader.copyTo(into ?? this.allocate(size), HEADER_SIZE) : NOTHING;
     reader.advance();
-    this.session.receive(flags, data);
+    return this.session.receive(flags, data) ? data : undefined;
   }
 
   pump(): void {
     this.flush();
     this.settle();
-  }
-
-  /** Goes on after it has yielded. */
-  resume(): void {
-    if (this.mode === 'yielded') this.mode = 'sending';
-    this.pump();
   }
 
   /** Returns whether it needs another. */
@@ -175,58 +159,68 @@ export class RingChannel implements Channel {
 
   /** The peer's domain is gone, and all that it sent has been read. */
   cutOff(): void {
-    this.mode = 'lost';
+    this.isLost = true;
     this.session.peerGone();
     this.settle();
   }
 
   /** The peer's ring is gone. What it sent before comes first, and may include a proper close. */
   lose(mayStillSend = true): void {
-    if (mayStillSend && (this.mode === 'lost' || this.timer)) return;
-    this.mode = 'lost';
+    if (mayStillSend && (this.isLost || this.timer)) return;
+    this.isLost = true;
     const conclude = this.cutOff.bind(this);
-    this.carrier?.afterDrain(() => {
+    this.ring?.afterDrain(() => {
       if (!mayStillSend || this.extended || this.session.state !== 'open') conclude();
-      else this.after(LATE_RST_MS, () => this.carrier?.afterDrain(conclude));
+      else this.after(LATE_RST_MS, () => this.ring?.afterDrain(conclude));
     });
   }
 
-  deliver(): void {
-    const { session, sink } = this;
-    this.deliveryIsDue = false;
-    try {
-      for (let event; sink && (event = session.nextEvent());) {
-        if (typeof event !== 'string') {
-          if (Buffer.isBuffer(event)) sink.onData(event);
-          else sink.onClose(event);
-        } else if (event === 'written') sink.onWritten();
-        else if (event === 'open') sink.onOpen();
-        else if (event === 'end') sink.onEnd();
-        else if (event === 'shutdown') sink.onShutdown();
-        else sink.onClose(undefined);
-      }
-    } finally {
-      // Only now, since the sink may have turned reading off, and credit depends on that.
-      this.pump();
+  /** Adds the data that lies behind this in the ring, as one read of a socket would have it all. */
+  private gather(first: Buffer, reader: RingReader): Buffer {
+    const all = (gathered ??= Buffer.allocUnsafeSlow(FULL_READ));
+    const limit = Math.min(FULL_READ, reader.size);
+    let size = first.copy(all);
+    let frames = 1;
+    do {
+      const end = size + reader.length - HEADER_SIZE;
+      if (end > limit || !this.take(reader, all.subarray(size, end))) break;
+      size = end;
+    } while (++frames < MOST_FRAMES_PER_READ && this.ring!.isNextFor(this, DATA));
+    this.domain.readyRings.slice.spend(frames - 1, size - first.length);
+    if (size === first.length) return first;
+    const data = this.allocate(size);
+    data.set(all.subarray(0, size));
+    return data;
+  }
+
+  /** Sends what is due, and tells the sink all that has happened. */
+  private deliver(): void {
+    const { session } = this;
+    this.flush();
+    // A sink that hears of the close finds the port free.
+    this.review();
+    if (this.isWritten) this.reportWritten();
+    for (let event; this.sink && (event = session.nextEvent());) {
+      if (event === 'open') this.sink.onOpen();
+      else if (event === 'end') this.sink.onEnd();
+      else if (event === 'shutdown') this.sink.onShutdown();
+      else this.sink.onClose(event === 'closed' ? undefined : event);
     }
   }
 
-  private deliverNow(): void {
-    // A sink that hears of the close finds the port free.
-    if (this.session.state === 'closed' || this.isDialling) this.review();
-    this.deliver();
+  private static deliverLater(channel: RingChannel): void {
+    channel.deliveryIsDue = false;
+    channel.deliver();
   }
 
-  private complete(event: 'written' | 'shutdown'): boolean {
-    this.flush();
-    const isDone = this.session.takeEvent(event);
-    this.settle();
-    return isDone;
+  private reportWritten(): void {
+    this.isWritten = false;
+    this.sink?.onWritten();
   }
 
   private flush(): void {
     const { session, link, domain } = this;
-    while (link && this.mode === 'sending' && session.mayHaveFrame) {
+    while (link && !this.isLost && session.mayHaveFrame) {
       const frame = session.nextFrame() ?? this.nextFrameWithCredit();
       if (!frame) return;
       let result;
@@ -240,21 +234,19 @@ export class RingChannel implements Channel {
         if (result !== -ERRNO.EAGAIN) this.onRefused(result);
         return;
       }
-      session.sent(frame);
+      if (session.sent(frame)) this.isWritten = true;
       domain.countSent(1, frame.length);
-      if (frame.flags === DATA && domain.sendBudget.exhausted) this.giveWay();
     }
   }
 
+  /**
+   * Taking credit from the front of the ring spares a turn of the loop. Once the time slice is used
+   * up it waits there, so a flood gives way to timers just as it would for a slower reader.
+   */
   private nextFrameWithCredit(): Frame | undefined {
-    if (this.session.unsent === 0) return undefined;
-    this.carrier?.takeCredit(this);
+    if (this.session.unsent === 0 || this.domain.sendSlice.exhausted) return undefined;
+    this.ring?.takeCredit(this);
     return this.session.nextFrame();
-  }
-
-  private giveWay(): void {
-    this.mode = 'yielded';
-    this.domain.dispatcher.giveWay(resume.bind(undefined, this));
   }
 
   private onRefused(errno: number): void {
@@ -266,58 +258,58 @@ export class RingChannel implements Channel {
     }
   }
 
-  /** Does what the session's state calls for, and has its events delivered in a later tick. */
+  /** Does what the session's state calls for, and has the sink told in the next turn. */
   private settle(): void {
-    const { session } = this;
-    if (session.state !== 'open' || this.isDialling || !session.dialect.extended) this.review();
-    if (!session.hasEvents || this.deliveryIsDue) return;
+    this.review();
+    if (this.deliveryIsDue || !this.sink || !(this.isWritten || this.session.hasEvents)) return;
     this.deliveryIsDue = true;
-    process.nextTick(deliverLater, this);
+    // eslint-disable-next-line @typescript-eslint/unbound-method -- it is static
+    scheduler.soon(RingChannel.deliverLater, this);
   }
 
   private review(): void {
-    const { session, carrier, link } = this;
+    const { session, ring, link } = this;
     const { state } = session;
     if (this.isDialling && state !== 'connecting') {
       this.isDialling = false;
       if (link && state === 'open') link.extended = this.extended;
-      if (session.needsTicks) carrier?.startTicks(this);
+      if (session.needsTicks) ring?.startTicks(this);
       this.onAnswered?.();
       this.onAnswered = undefined;
     }
-    if (!carrier || !link) return;
+    if (!ring || !link) return;
     if (state === 'closed') {
-      clearTimeout(this.timer);
-      this.carrier = this.link = this.pool = undefined;
-      if (this.mode === 'lost') session.lastSignals = SILENCE;
-      carrier.remove(this, link);
+      this.timer?.cancel();
+      this.ring = this.link = this.pool = undefined;
+      if (this.isLost) session.lastSignals = SILENCE;
+      ring.remove(this, link);
     } else if (!this.extended) {
-      carrier.reviewUnread(this);
-      if (state === 'readOnly' && !this.timer) this.linger(LINGER_MS);
+      ring.reviewUnread(this);
+      if (state === 'readOnly' && !this.timer) this.awaitResetTaken(RESET_WAIT_MS);
     }
   }
 
   /** Goes on receiving until the driver has taken our RST. */
-  private linger(leftMs: number): void {
-    const ring = this.domain.probe(this.remote);
-    const isTaken = !ring.exists || (ring.flags & XEN_ARGO_RING_EMPTY) !== 0 || leftMs <= 0;
+  private awaitResetTaken(leftMs: number): void {
+    const report = this.domain.probe(this.remote);
+    const isTaken = !report.exists || (report.flags & XEN_ARGO_RING_EMPTY) !== 0 || leftMs <= 0;
     const conclude = (): void => {
       this.session.peerReset();
       this.settle();
     };
-    this.after(isTaken ? 0 : LINGER_STEP_MS, () => {
-      if (isTaken) this.carrier?.afterDrain(conclude);
-      else this.linger(leftMs - LINGER_STEP_MS);
+    this.after(isTaken ? 0 : RESET_STEP_MS, () => {
+      if (isTaken) this.ring?.afterDrain(conclude);
+      else this.awaitResetTaken(leftMs - RESET_STEP_MS);
     });
   }
 
   private after(delayMs: number, action: () => void): void {
-    this.timer = setTimeout(action, delayMs).unref();
+    this.timer = scheduler.after(delayMs, action);
   }
 
   private allocate(size: number): Buffer {
     if (size < MIN_POOLED) return Buffer.allocUnsafeSlow(size);
-    if (!this.pool) this.carrier?.startTicks(this);
+    if (!this.pool) this.ring?.startTicks(this);
     return (this.pool ??= new ChunkPool()).take(size);
   }
 }

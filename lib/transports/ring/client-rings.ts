@@ -3,6 +3,7 @@ import { ArgoError, hasCode } from '../../abi/errors';
 import { MIN_RING_SIZE } from '../../abi/limits';
 import { ringPages } from '../../abi/ring-math';
 import type { Domain } from '../../domain/domain';
+import { now } from '../../support/clock';
 import { ephemeralPort } from '../../support/ports';
 import { DEFAULT_RING_SIZE } from '../../support/validate';
 import type { Dial } from '../contract';
@@ -56,11 +57,10 @@ export class ClientRings {
 
     const [leastUsed] = usable.sort((a, b) => a.channelCount - b.channelCount);
     if (!leastUsed) return this.open(dial, SHARED_RING_SIZE);
-    if (usable.length >= MAX_RINGS_PER_DOMAIN || performance.now() < this.shortUntil)
-      return leastUsed;
+    if (usable.length >= MAX_RINGS_PER_DOMAIN || now() < this.shortUntil) return leastUsed;
     const spare = this.domain.spare();
     if (exceeds(spare, PLENTY)) return this.open(dial, DEFAULT_RING_SIZE, spare);
-    this.shortUntil = performance.now() + RECOUNT_MS;
+    this.shortUntil = now() + RECOUNT_MS;
     return leastUsed;
   }
 

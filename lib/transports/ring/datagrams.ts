@@ -50,7 +50,7 @@ export class RingPort implements DatagramPort, Consumer {
 
   drain(deliver: (data: Buffer, from: Address) => void): void {
     this.deliver = deliver;
-    this.inbox.drain(this.handle);
+    this.inbox.drain();
   }
 
   close(): void {
@@ -65,10 +65,10 @@ export class RingPort implements DatagramPort, Consumer {
     this.sink.onFailure(error);
   }
 
-  private readonly handle = (reader: RingReader): void => {
+  onMessage(reader: RingReader): void {
     const data = this.take(reader);
     if (data) this.deliver!(data, { domain: reader.fromDomain, port: reader.fromPort });
-  };
+  }
 
   private take(reader: RingReader): Buffer | undefined {
     const data = reader.type === this.type ? reader.copyPooled() : undefined;
@@ -81,7 +81,7 @@ export class RingSender implements DatagramSender {
   constructor(private readonly domain: Domain) {}
 
   get shouldYield(): boolean {
-    return this.domain.sendBudget.exhausted;
+    return this.domain.sendSlice.exhausted;
   }
 
   trySend(route: Route, messages: readonly Uint8Array[], results: Int32Array): number {

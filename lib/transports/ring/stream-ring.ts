@@ -6,7 +6,7 @@ import { footprint, MESSAGE_HEADER_SIZE } from '../../abi/ring-math';
 import type { Domain } from '../../domain/domain';
 import type { Consumer, Inbox } from '../../domain/inbox';
 import type { RingReader } from '../../domain/ring-reader';
-import { ABORT, type Signals } from '../../protocol/dialects';
+import { ABORT } from '../../protocol/dialects';
 import {
   CREDIT,
   DRIVER_SEGMENT,
@@ -18,10 +18,10 @@ import {
 } from '../../protocol/frames';
 import type { Limits } from '../../protocol/session';
 import type { Acceptor, Binding } from '../contract';
-import { Backlog, type Stray } from './backlog';
-import { type Carrier, RingChannel } from './channel';
-import { Link, type LinkOwner } from './link';
-import { type GuardedRing, StallGuard } from './stall-guard';
+import { RingChannel } from './channel';
+import { Link, type LastFrames } from './link';
+import { StallGuard } from './stall-guard';
+import { StrayQueue, type Stray } from './strays';
 
 /** Larger segments save nothing more, and make the first byte wait. */
 const MAX_SEGMENT = 512 << 10;
@@ -34,8 +34,6 @@ const [SHARED_STALL_LIMIT, SHARED_STALL_MS] = [4 << 20, 250];
 
 const SHORTAGES: number[] = [ERRNO.ENOMEM, ERRNO.EMFILE, ERRNO.ENFILE, ERRNO.ENOSPC];
 
-export type StreamLink = Link<RingChannel>;
-
 /** How much a peer may send ahead of our reader: two rings' worth, from 512 KiB to 16 MiB. */
 function windowFor(ringSize: number): number {
   return 2 ** Math.min(Math.max(Math.ceil(Math.log2(ringSize)) + 1, 19), 24);
@@ -46,8 +44,8 @@ function isFrame({ type, length }: RingReader): boolean {
 }
 
 /** A ring that carries streams, for a listener or for clients. It hands each frame to its channel. */
-export class StreamRing implements Consumer, Carrier, GuardedRing, LinkOwner<RingChannel> {
-  readonly links = new Map<number, StreamLink>();
+export class StreamRing implements Consumer {
+  readonly links = new Map<number, Link>();
   channelCount = 0;
   /** For how many ticks it has had no channel. */
   idleTicks = 0;
@@ -56,7 +54,7 @@ export class StreamRing implements Consumer, Carrier, GuardedRing, LinkOwner<Rin
 
   private readonly inbox: Inbox;
   private readonly window: number;
-  private readonly backlog: Backlog;
+  private readonly strays: StrayQueue;
   private readonly stalls = new StallGuard(this);
   private readonly ticking = new Set<RingChannel>();
   private readonly closingByDomain = new Map<number, number>();
@@ -72,12 +70,12 @@ export class StreamRing implements Consumer, Carrier, GuardedRing, LinkOwner<Rin
     private readonly onUse: (ring: StreamRing) => void,
   ) {
     this.window = windowFor(binding.size);
-    this.backlog = new Backlog(domain.dispatcher, this.answer);
+    this.strays = new StrayQueue(this.answer);
     if (role === 'shared') this.stalls.timeoutMs = SHARED_STALL_MS;
     this.inbox = domain.openInbox(binding, false, this);
     // No peer sends more than half the ring at once, or else one of the driver's segments.
     const largest = Math.max(binding.size / 2, footprint(HEADER_SIZE + DRIVER_SEGMENT));
-    this.inbox.easyFill = binding.size - largest - MESSAGE_HEADER_SIZE;
+    this.inbox.fillThatBlocksNobody = binding.size - largest - MESSAGE_HEADER_SIZE;
     this.inbox.listen(true);
   }
 
@@ -116,7 +114,7 @@ export class StreamRing implements Consumer, Carrier, GuardedRing, LinkOwner<Rin
   forget(): void {
     this.marks = [];
     this.readUntil = 0;
-    this.backlog.clear();
+    this.strays.clear();
     const detail = 'this domain was restored or migrated';
     for (const channel of this.channels()) {
       channel.fail(new ArgoError('ECONNRESET', 'read', channel.remote, detail), true);
@@ -124,7 +122,7 @@ export class StreamRing implements Consumer, Carrier, GuardedRing, LinkOwner<Rin
   }
 
   close(): void {
-    this.backlog.clear();
+    this.strays.clear();
     this.inbox.close();
   }
 
@@ -143,6 +141,7 @@ export class StreamRing implements Consumer, Carrier, GuardedRing, LinkOwner<Rin
     }
   }
 
+  /** Calls back once every message that is in the ring now has been handled. */
   afterDrain(then: () => void): void {
     if (this.inbox.closed) return;
     const { consumed, used } = this.inbox.reader;
@@ -154,14 +153,16 @@ export class StreamRing implements Consumer, Carrier, GuardedRing, LinkOwner<Rin
     this.updateListening();
   }
 
+  /** Whether the next message is such a frame for this channel, and may be read out of turn. */
+  isNextFor(channel: RingChannel, flags: number): boolean {
+    const { reader, isListening } = this.inbox;
+    if (this.marks.length > 0 || !isListening || !reader.peekQuietly()) return false;
+    return this.addressee(reader) === channel && reader.word(0) === flags;
+  }
+
   takeCredit(channel: RingChannel): void {
-    const { inbox } = this;
-    const { reader } = inbox;
-    while (this.marks.length === 0 && inbox.isListening && reader.peekQuietly()) {
-      if (this.addressee(reader) !== channel || reader.word(0) !== CREDIT) break;
-      channel.take(reader);
-    }
-    inbox.passed();
+    while (this.isNextFor(channel, CREDIT)) channel.take(this.inbox.reader);
+    this.inbox.passed();
   }
 
   startTicks(channel: RingChannel): void {
@@ -173,17 +174,18 @@ export class StreamRing implements Consumer, Carrier, GuardedRing, LinkOwner<Rin
     if (this.stalls.set(channel, isStalled)) this.updateListening();
   }
 
-  remove(channel: RingChannel, link: StreamLink): void {
-    const { id, lastSignals } = channel.session;
+  remove(channel: RingChannel, link: Link): void {
+    const { id, lastSignals: signals, lastCredit: credit } = channel.session;
     link.remove(id, channel);
     link.isSuspect ||= channel.session.wasForgotten;
-    this.sendLast(link, id, lastSignals);
+    this.sendLast(link, id, { signals, credit });
     this.ticking.delete(channel);
     if (this.stalls.set(channel, false)) this.updateListening();
     if (--this.channelCount === 0) this.onUse(this);
   }
 
-  countClosing(link: StreamLink, change: number): void {
+  /** The number of a link's closed connections that have frames to send has changed. */
+  countClosing(link: Link, change: number): void {
     const { domain, port } = link.route;
     const count = (this.closingByDomain.get(domain) ?? 0) + change;
     if (count > 0) this.closingByDomain.set(domain, count);
@@ -193,6 +195,7 @@ export class StreamRing implements Consumer, Carrier, GuardedRing, LinkOwner<Rin
     if (isUnused && this.links.get(key) === link) this.links.delete(key);
   }
 
+  /** Whether anything waits behind the channel's data, from another stream or another domain. */
   holdsUp({ remote, session }: RingChannel, whom: 'stream' | 'domain'): boolean {
     const { reader } = this.inbox;
     // Where there is no room even for a SYN, nobody can show that he is waiting.
@@ -205,6 +208,7 @@ export class StreamRing implements Consumer, Carrier, GuardedRing, LinkOwner<Rin
     );
   }
 
+  /** Makes some room, so that a sender who finds none can show itself. */
   readAhead({ session }: RingChannel): void {
     const { consumed, used, size } = this.inbox.reader;
     const allowed = this.stallLimit(true) + (size * RINGS_BEYOND_STALL) / 2;
@@ -213,31 +217,24 @@ export class StreamRing implements Consumer, Carrier, GuardedRing, LinkOwner<Rin
     this.updateListening();
   }
 
-  onReady(): void {
-    this.inbox.drain(this.handle);
+  onMessage(reader: RingReader): void {
+    const channel = this.addressee(reader);
+    if (channel) channel.receive(reader);
+    else this.passStray(reader);
+    const { marks } = this;
+    while (marks.length > 0 && marks[0]!.consumed <= reader.consumed) marks.shift()!.then();
+    if (this.stalls.any) this.updateListening();
   }
 
   onFailure(error: ArgoError): void {
     this.hasFailed = true;
-    this.backlog.clear();
+    this.strays.clear();
     for (const channel of this.channels()) {
       if (error.code === 'ESRCH') channel.lose(false);
       else channel.fail(error);
     }
     this.acceptor?.onFailure(error);
   }
-
-  private readonly handle = (reader: RingReader): void => {
-    try {
-      const channel = this.addressee(reader);
-      if (channel) channel.receive(reader);
-      else this.passStray(reader);
-    } finally {
-      const { marks } = this;
-      while (marks.length > 0 && marks[0]!.consumed <= reader.consumed) marks.shift()!.then();
-      if (this.stalls.any) this.updateListening();
-    }
-  };
 
   private addressee(reader: RingReader): RingChannel | undefined {
     const link = isFrame(reader) && this.links.get(addressKey(reader.fromDomain, reader.fromPort));
@@ -252,8 +249,8 @@ export class StreamRing implements Consumer, Carrier, GuardedRing, LinkOwner<Rin
     const id = reader.word(1);
     reader.advance();
     if (!isFrame(reader)) return;
-    if (flags & RST) this.backlog.withdraw(domain, port, id);
-    else if (needsAnswer(flags, length)) this.backlog.add({ domain, port, id, flags });
+    if (flags & RST) this.strays.withdraw(domain, port, id);
+    else if (needsAnswer(flags, length)) this.strays.add({ domain, port, id, flags });
   }
 
   private readonly answer = ({ domain, port, id, flags }: Stray): boolean => {
@@ -267,7 +264,7 @@ export class StreamRing implements Consumer, Carrier, GuardedRing, LinkOwner<Rin
 
     const link = this.linkTo(remote);
     if (!(flags & SYN) || !this.acceptor) {
-      this.sendLast(link, id, ABORT);
+      this.sendLast(link, id, { signals: ABORT, credit: 0 });
       return true;
     }
     // A client that binds its old port again has a ring there, so nothing else would show that its
@@ -283,13 +280,13 @@ export class StreamRing implements Consumer, Carrier, GuardedRing, LinkOwner<Rin
     return true;
   };
 
-  private add(channel: RingChannel, link: StreamLink): void {
+  private add(channel: RingChannel, link: Link): void {
     channel.attach(this, link);
     this.idleTicks = 0;
     if (this.channelCount++ === 0) this.onUse(this);
   }
 
-  private linkTo({ domain, port }: Address): StreamLink {
+  private linkTo({ domain, port }: Address): Link {
     const key = addressKey(domain, port);
     const known = this.links.get(key);
     if (known && !known.isOutlived) return known;
@@ -301,9 +298,9 @@ export class StreamRing implements Consumer, Carrier, GuardedRing, LinkOwner<Rin
     return link;
   }
 
-  private sendLast(link: StreamLink, id: number, signals: Signals): void {
+  private sendLast(link: Link, id: number, last: LastFrames): void {
     const waiting = this.closingByDomain.get(link.route.domain) ?? 0;
-    if (waiting < MAX_CLOSING) link.sendLast(id, signals);
+    if (waiting < MAX_CLOSING) link.sendLast(id, last);
     this.countClosing(link, 0);
   }
 

@@ -2,14 +2,16 @@ import { XEN_ARGO_RING_EMPTY } from '../../abi/constants';
 import { ERRNO } from '../../abi/errno';
 import { ArgoError } from '../../abi/errors';
 import type { Domain } from '../../domain/domain';
+import { scheduler, type Timer } from '../../domain/scheduler';
 import type { Binding } from '../contract';
-import { type StreamLink, StreamRing } from './stream-ring';
+import type { Link } from './link';
+import { StreamRing } from './stream-ring';
 
 const TICK_MS = 500;
 /** Xen tells nobody when a ring or a domain goes, so a quiet link asks once a second. */
 const TICKS_PER_PROBE = 2;
 /** A ring costs tens of connects to make, so one that has just been used waits for the next. */
-const LINGER_TICKS = 2;
+const IDLE_TICKS_KEPT = 2;
 /** A server that has left so many unanswered is stopped or dead, and more would only fill its ring. */
 const MOST_UNANSWERED = 32;
 
@@ -19,7 +21,7 @@ const MOST_UNANSWERED = 32;
  */
 export class StreamRings {
   readonly all = new Set<StreamRing>();
-  private timer: NodeJS.Timeout | undefined;
+  private timer: Timer | undefined;
 
   constructor(private readonly domain: Domain) {}
 
@@ -36,7 +38,7 @@ export class StreamRings {
 
   /** Closes a ring that nothing needs, unless it is worth keeping for a while. */
   readonly review = (ring: StreamRing): void => {
-    if (ring.channelCount > 0) this.timer ??= setInterval(this.tick, TICK_MS).unref();
+    if (ring.channelCount > 0) this.timer ??= scheduler.onSlowClock(TICK_MS, this.tick);
     else if (!ring.acceptor && (ring.role !== 'shared' || ring.hasFailed)) this.close(ring);
   };
 
@@ -49,7 +51,7 @@ export class StreamRings {
   }
 
   closeAll(): void {
-    clearInterval(this.timer);
+    this.timer?.cancel();
     for (const ring of this.all) {
       for (const channel of ring.channels()) channel.close('reset');
       this.close(ring);
@@ -57,7 +59,7 @@ export class StreamRings {
   }
 
   private readonly tick = (): void => {
-    const quiet: StreamLink[] = [];
+    const quiet: Link[] = [];
     let isNeeded = false;
     for (const ring of this.all) {
       if (ring.channelCount === 0 && ring.role !== 'shared') continue;
@@ -69,10 +71,10 @@ export class StreamRings {
       }
     }
     if (!isNeeded) {
-      clearInterval(this.timer);
+      this.timer?.cancel();
       this.timer = undefined;
     }
-    this.closeIdle(LINGER_TICKS - 1);
+    this.closeIdle(IDLE_TICKS_KEPT - 1);
     if (quiet.length > 0) this.probe(quiet);
   };
 
@@ -80,7 +82,7 @@ export class StreamRings {
    * A new server's ring looks just like its predecessor's, so a client that waits in silence asks. If
    * the server knows the oldest connection, it knows them all.
    */
-  private challenge(link: StreamLink): void {
+  private challenge(link: Link): void {
     const asksAll = link.isSuspect;
     link.isSuspect = false;
     for (const channel of link.channels.values()) {
@@ -95,11 +97,11 @@ export class StreamRings {
     }
   }
 
-  private isEmpty({ route }: StreamLink): boolean {
+  private isEmpty({ route }: Link): boolean {
     return (this.domain.probe(route).flags & XEN_ARGO_RING_EMPTY) !== 0;
   }
 
-  private probe(quiet: StreamLink[]): void {
+  private probe(quiet: Link[]): void {
     const reports = this.domain.probeAll(quiet.map((link) => link.route));
     for (const [i, link] of quiet.entries()) {
       const { exists, error } = reports[i]!;

@@ -17,7 +17,7 @@ import type {
 } from '../contract';
 import { ClientRings } from './client-rings';
 import { RingPort, RingSender } from './datagrams';
-import { Dialer } from './dialer';
+import { HandshakePacer } from './handshakes';
 import { StreamRings } from './stream-rings';
 
 const CAPABILITIES: Capabilities = Object.freeze({
@@ -34,24 +34,27 @@ export class RingTransport implements Transport {
   readonly capabilities = CAPABILITIES;
   readonly datagrams: DatagramSender;
   private readonly rings: StreamRings;
-  private readonly dialer: Dialer;
+  private readonly handshakes: HandshakePacer;
 
   constructor(readonly lifetime: Domain) {
     this.name = lifetime.backend.name;
     this.crossProcess = lifetime.backend.crossProcess;
     this.datagrams = new RingSender(lifetime);
     const rings = (this.rings = new StreamRings(lifetime));
-    const dialer = (this.dialer = new Dialer(lifetime, new ClientRings(lifetime, rings)));
+    const handshakes = (this.handshakes = new HandshakePacer(
+      lifetime,
+      new ClientRings(lifetime, rings),
+    ));
     lifetime.onRestore(() => {
       for (const ring of rings.all) ring.forget();
       const detail = 'this domain was restored or migrated';
-      for (const channel of dialer.waiting()) {
+      for (const channel of handshakes.waiting()) {
         channel.fail(new ArgoError('ECONNRESET', 'connect', channel.remote, detail));
       }
       rings.closeIdle();
     });
     lifetime.onRelease(() => {
-      for (const channel of dialer.waiting()) channel.close('abort');
+      for (const channel of handshakes.waiting()) channel.close('abort');
       rings.closeAll();
     });
   }
@@ -69,7 +72,7 @@ export class RingTransport implements Transport {
   }
 
   connect(dial: Dial, sink: Sink): Channel {
-    return this.dialer.connect(dial, sink);
+    return this.handshakes.connect(dial, sink);
   }
 
   listen(binding: Binding, acceptor: Acceptor): Listener {

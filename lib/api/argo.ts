@@ -1,0 +1,108 @@
+import type { Agent } from 'node:http';
+
+import { type OpenOptions, resolveOptions } from '../backends/options';
+import { DatagramSocket, type SocketOptions } from '../datagram/socket';
+import type { DomainInfo } from '../host/contract';
+import { domainName, listDomains, lookup } from '../host/names';
+import { watchDomains } from '../host/watch-domains';
+import { Handle } from '../stream/handle';
+import {
+  type ConnectOptions,
+  dialPlan,
+  type HostConnectOptions,
+  type ServerOptions,
+  streamSettings,
+} from '../stream/options';
+import { ArgoServer } from '../stream/server';
+import { ArgoStream } from '../stream/socket';
+import { UnreadBudget } from '../stream/unread-budget';
+import * as validate from '../support/validate';
+import { openTransport } from '../transports/open';
+import { type ArgoAgentOptions, createAgent } from './agent';
+import { ArgoCore } from './core';
+
+/** This domain's Argo: the four operations, and sockets on top of them. */
+export class Argo extends ArgoCore {
+  // A handle that is garbage collected closes when idle, so what may yet listen or connect holds it.
+  private readonly streams = {
+    transport: this.transport,
+    budget: new UnreadBudget(),
+    handle: this,
+  };
+
+  /**
+   * How many bytes from one domain may lie unread in this handle's streams. Beyond that, those of its
+   * streams that have gone unread for longest fail with `ENOBUFS`. Default 64 MiB.
+   */
+  get maxUnreadPerDomain(): number {
+    return this.streams.budget.limit;
+  }
+
+  set maxUnreadPerDomain(bytes: number) {
+    this.streams.budget.limit =
+      bytes === Infinity
+        ? bytes
+        : validate.integer('maxUnreadPerDomain', bytes, 1, Number.MAX_SAFE_INTEGER);
+  }
+
+  /** The live domains of this host, in order of id. */
+  async domains(): Promise<DomainInfo[]> {
+    this.transport.lifetime.assertOpen('lookup');
+    return listDomains(this.transport.host);
+  }
+
+  /** What domains() gives, now and after each change, until the loop is left or the handle closes. */
+  watchDomains(): AsyncGenerator<DomainInfo[], void> {
+    return watchDomains(this.transport.host, this.transport.lifetime);
+  }
+
+  /** The id that this name, in any letter case, has now. Rejects with `ENOTFOUND` if it has none. */
+  async lookup(name: string): Promise<number> {
+    domainName('name', name);
+    this.transport.lifetime.assertOpen('lookup');
+    return lookup(this.transport.host, name);
+  }
+
+  /** The socket is bound when this returns. */
+  createSocket(options: SocketOptions): DatagramSocket {
+    return new DatagramSocket(this.transport, options);
+  }
+
+  createServer(onConnection?: (stream: ArgoStream) => void): ArgoServer;
+  createServer(options: ServerOptions, onConnection?: (stream: ArgoStream) => void): ArgoServer;
+  createServer(
+    first: ServerOptions | ((stream: ArgoStream) => void) = {},
+    second?: (stream: ArgoStream) => void,
+  ): ArgoServer {
+    const [options, listener] = typeof first === 'function' ? [{}, first] : [first, second];
+    const server = new ArgoServer(this.streams, options);
+    return listener ? server.on('connection', validate.callback('onConnection', listener)) : server;
+  }
+
+  /** A wrong argument or a closed handle throws. Any other failure is an `error` event. */
+  connect(options: ConnectOptions | HostConnectOptions, onConnect?: () => void): ArgoStream {
+    const settings = streamSettings(options);
+    const plan = dialPlan(options);
+    const signal = validate.abortSignal('signal', options.signal);
+    const timeout = validate.milliseconds('timeout', options.timeout ?? 0);
+    validate.callback('onConnect', onConnect);
+    this.transport.lifetime.assertOpen('connect');
+
+    const stream = new ArgoStream(this.streams, new Handle(settings), options);
+    if (timeout) stream.setTimeout(timeout);
+    if (onConnect) stream.once('connect', onConnect);
+    stream.dial(plan, signal);
+    return stream;
+  }
+
+  /** An `http.Agent` for the hosts `NAME.argo`, `N.argo` and `1.0.0.N`. */
+  createAgent(options: ArgoAgentOptions = {}): Agent {
+    return createAgent((to) => this.connect(to), validate.object('options', options));
+  }
+}
+
+/** Opens Argo for this domain, and reclaims the rings of processes that have died in it. */
+export async function open(options: OpenOptions = {}): Promise<Argo> {
+  const { transport, domain } = await openTransport(resolveOptions(options));
+  return new Argo(transport, domain);
+}

@@ -1,0 +1,191 @@
+import { AsyncResource } from 'node:async_hooks';
+import { EventEmitter } from 'node:events';
+
+import type { Address, Partner } from '../abi/address';
+import {
+  XEN_ARGO_MAXIOV,
+  XEN_ARGO_RING_EBUSY,
+  XEN_ARGO_RING_EMPTY,
+  XEN_ARGO_RING_EMSGSIZE,
+  XEN_ARGO_RING_EXISTS,
+  XEN_ARGO_RING_SHARED,
+  XEN_ARGO_RING_SUFFICIENT,
+} from '../abi/constants';
+import { ArgoError } from '../abi/errors';
+import { MAX_NOTIFY_ENTRIES } from '../abi/limits';
+import { NotifyList } from '../abi/notify-list';
+import type { Domain } from '../domain/domain';
+import type { Lifetime } from '../domain/lifetime';
+import { scheduler } from '../domain/scheduler';
+import * as validate from '../support/validate';
+import type { Capabilities, Transport, TransportName } from '../transports/contract';
+import { Ring } from './ring';
+
+export interface RingOptions {
+  port: number;
+  partner: Partner;
+  /** A multiple of 16, from 48 to 16 MiB − 64. Default 130,992. */
+  size?: number | undefined;
+  /** Take the place of a ring of the same size with this port and partner. Default false. */
+  replace?: boolean | undefined;
+}
+
+export interface SendvOptions {
+  to: Address;
+  /** Default 0. */
+  fromPort?: number | undefined;
+  /** Default 0. */
+  type?: number | undefined;
+  /** Up to 8 buffers, which arrive as one message. */
+  data: ArrayBufferView | readonly ArrayBufferView[];
+}
+
+export interface NotifyEntry extends Address {
+  /** The payload size to ask about. If it does not fit yet, Xen will wake this domain when it does. */
+  spaceRequired?: number | undefined;
+}
+
+export interface RingStatus {
+  exists: boolean;
+  /** It takes messages from any domain. */
+  shared: boolean;
+  empty: boolean;
+  /** `spaceRequired` bytes would fit now. */
+  sufficient: boolean;
+  /** `spaceRequired` bytes will never fit. */
+  tooLarge: boolean;
+  /** Too many domains are waiting on it for this one to be woken. */
+  busy: boolean;
+  maxMessageSize: number;
+}
+
+function toStatus(list: NotifyList, index: number): RingStatus {
+  const has = (flag: number): boolean => (list.flags(index) & flag) !== 0;
+  return {
+    exists: has(XEN_ARGO_RING_EXISTS),
+    shared: has(XEN_ARGO_RING_SHARED),
+    empty: has(XEN_ARGO_RING_EMPTY),
+    sufficient: has(XEN_ARGO_RING_SUFFICIENT),
+    tooLarge: has(XEN_ARGO_RING_EMSGSIZE),
+    busy: has(XEN_ARGO_RING_EBUSY),
+    maxMessageSize: list.maxMessageSize(index),
+  };
+}
+
+function toParts(data: unknown): Uint8Array[] {
+  if (!Array.isArray(data)) return [validate.bytes('data', data)];
+  if (data.length > XEN_ARGO_MAXIOV) {
+    throw validate.rangeError('data.length', `at most ${XEN_ARGO_MAXIOV}`, data.length);
+  }
+  return Array.from(data, (part, i) => validate.bytes(`data[${i}]`, part));
+}
+
+const unreachable = new FinalizationRegistry<Lifetime>((lifetime) => {
+  lifetime.closeWhenIdle();
+});
+
+/** The transport keeps the handle from being collected only once someone listens to it. */
+function followRestores(handle: ArgoCore, transport: Transport): void {
+  const weak = new WeakRef(handle);
+  let pinned: ArgoCore | undefined;
+  (handle as EventEmitter).once('newListener', () => (pinned = weak.deref()));
+  const scope = new AsyncResource('ARGOHANDLE');
+  transport.onRestored(() => {
+    scheduler.enter(scope, () => pinned?.emit('restore'));
+  });
+}
+
+/** Argo's four operations. All are synchronous, and none waits for a peer. */
+export class ArgoCore extends EventEmitter<{
+  /** This domain was restored or migrated. Its rings are back, and `domain` may be new. */
+  restore: [];
+}> {
+  readonly backend: TransportName;
+  /** This domain's id, which a restore can change. */
+  declare readonly domain: number;
+  /** False on a software bus without the native addon, which reaches only this thread. */
+  readonly crossProcess: boolean;
+  readonly capabilities: Capabilities;
+  /** @internal */
+  protected readonly transport: Transport;
+  /** What the four operations work on. The driver has none. */
+  private readonly state: Domain | undefined;
+
+  /** @internal */
+  constructor(transport: Transport, state?: Domain) {
+    super();
+    this.backend = transport.name;
+    Object.defineProperty(this, 'domain', { enumerable: true, get: () => this.transport.domain });
+    this.crossProcess = transport.crossProcess;
+    this.capabilities = transport.capabilities;
+    this.transport = transport;
+    this.state = state;
+    unreachable.register(this, transport.lifetime);
+    followRestores(this, transport);
+  }
+
+  get closed(): boolean {
+    return this.transport.lifetime.closed;
+  }
+
+  registerRing(options: RingOptions): Ring {
+    const { port, partner, size, replace } = validate.object('options', options);
+    const spec = {
+      port: validate.uint32('port', port),
+      partner: validate.partnerId('partner', partner),
+      size: validate.ringSize('size', size),
+    };
+    const replacing = validate.flag('replace', replace);
+    return new Ring(this.requireDomain('register_ring'), spec, replacing);
+  }
+
+  /** Returns the number of bytes sent. Throws `EAGAIN` if the ring is full. */
+  sendv(options: SendvOptions): number {
+    const { to, fromPort = 0, type = 0, data } = validate.object('options', options);
+    const { domain, port } = validate.address('to', to);
+    const route = {
+      domain,
+      port,
+      fromPort: validate.uint32('fromPort', fromPort),
+      type: validate.uint32('type', type),
+    };
+    const parts = toParts(data);
+    const result = this.requireDomain('sendv').backend.sendv(route, parts);
+    if (result < 0) throw new ArgoError(result, 'sendv', route);
+    return result;
+  }
+
+  /** Wakes the senders that now have room in this domain's rings, and asks about other rings. */
+  notify(entries: readonly NotifyEntry[] = []): RingStatus[] {
+    const given: unknown = entries;
+    if (!Array.isArray(given)) throw validate.typeError('entries', 'an array', given);
+    const list = new NotifyList(entries.length);
+    for (let i = 0; i < list.capacity; i++) {
+      const { domain, port } = validate.address(`entries[${i}]`, entries[i]!);
+      const { spaceRequired = 0 } = entries[i]!;
+      list.add(domain, port, validate.uint32(`entries[${i}].spaceRequired`, spaceRequired));
+    }
+    const result = this.requireDomain('notify').backend.notify(list.length > 0 ? list : undefined);
+    if (result >= 0) return Array.from({ length: list.length }, (_, i) => toStatus(list, i));
+    const tooMany = list.length > MAX_NOTIFY_ENTRIES;
+    const detail = tooMany ? `one call takes at most ${MAX_NOTIFY_ENTRIES} entries` : undefined;
+    throw new ArgoError(result, 'notify', undefined, detail);
+  }
+
+  /** Closes every ring, socket, server and stream of this handle. */
+  close(): Promise<void> {
+    return new Promise((resolve) => {
+      this.transport.lifetime.close();
+      // After their `close` events.
+      scheduler.atClose(resolve, undefined);
+    });
+  }
+
+  /** @internal */
+  private requireDomain(syscall: string): Domain {
+    this.transport.lifetime.assertOpen(syscall);
+    if (this.state) return this.state;
+    const detail = `the backend '${this.backend}' has only sockets, and no raw operations`;
+    throw new ArgoError('ENOTSUP', syscall, undefined, detail);
+  }
+}

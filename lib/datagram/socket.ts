@@ -1,0 +1,289 @@
+import type { Address, Partner } from '../abi/address';
+import { ArgoError } from '../abi/errors';
+import { type Message, Receiver } from '../api/receiver';
+import { nextTick, scheduler } from '../domain/scheduler';
+import { Partners } from '../partners/partners';
+import { type PartnerSpec, wantedPartner, wantedPartners } from '../partners/spec';
+import { abortError } from '../support/abort';
+import * as validate from '../support/validate';
+import type { Binding, DatagramPort, Transport } from '../transports/contract';
+import { Intake } from './intake';
+import { SendQueue } from './send-queue';
+
+/** The message type of argo-linux's datagrams. */
+export const DATAGRAM_TYPE = 0x6447724d;
+
+const DEFAULT_QUEUE_LIMIT = 16 << 20;
+/** How many messages are handed over at a time while the partners take turns. */
+const MESSAGES_IN_TURN = 64;
+/** How many messages from barred domains one read drops, or a flood of them would never let go. */
+const MOST_DROPPED = 1024;
+
+export interface SocketOptions {
+  /** Default, and for 0: a free one. */
+  port?: number | undefined;
+  /** Who may send to this socket. Each domain takes a ring of its own, unless this is `'any'`. */
+  partner: PartnerSpec | readonly PartnerSpec[];
+  ringSize?: number | undefined;
+  /** The message type to send and accept. Others are dropped. Default: argo-linux's. */
+  type?: number | undefined;
+  /** Bytes that may wait for one destination, with 64 more for each message. Default 16 MiB. */
+  sendQueueLimit?: number | undefined;
+}
+
+export interface SendOptions {
+  /** Withdraws the message if it is still waiting for room. */
+  signal?: AbortSignal | undefined;
+}
+
+export type Payload = string | ArrayBufferView | readonly (string | ArrayBufferView)[];
+
+function toBytes(data: unknown, name = 'data'): Uint8Array {
+  if (typeof data === 'string') return Buffer.from(data);
+  if (!Array.isArray(data)) return validate.bytes(name, data);
+  return Buffer.concat(Array.from(data, (part, i) => toBytes(part, `${name}[${i}]`)));
+}
+
+export interface DatagramSocket {
+  on(event: 'message', listener: (data: Buffer, from: Address) => void): this;
+  on(event: 'error', listener: (error: Error) => void): this;
+  on(event: 'partnerAdded' | 'partnerGone', listener: (domain: Partner) => void): this;
+  on(event: 'partnerError', listener: (error: Error, domain: Partner | undefined) => void): this;
+  on(event: string | symbol, listener: Parameters<Receiver['on']>[1]): this;
+}
+
+/**
+ * Reliable, ordered datagrams. Emits `listening`, `message`, `partnerAdded`, `partnerGone`,
+ * `partnerError`, `error` and `close`. Messages stay in the ring while nothing listens or the socket
+ * is paused.
+ */
+export class DatagramSocket extends Receiver {
+  readonly port: number;
+  private readonly intake = new Intake();
+  private readonly members: Partners<{ close(): void }>;
+  private readonly queue: SendQueue;
+  private readonly type: number;
+  private paused = false;
+  private isReleased = false;
+  /** While false, what is unread in a port that closes is dropped. */
+  private keepsUnread = true;
+  /** Reading was stopped in the middle of one partner's messages, so it must not go on with those. */
+  private wasInterrupted = false;
+
+  /** @internal */
+  constructor(
+    private readonly transport: Transport,
+    options: SocketOptions,
+  ) {
+    super('message');
+    const {
+      port = 0,
+      partner,
+      ringSize,
+      type,
+      sendQueueLimit,
+    } = validate.object('options', options);
+    const plan = {
+      port: validate.uint32('port', port),
+      wanted: wantedPartners('partner', partner),
+      ringSize: ringSize === undefined ? undefined : validate.ringSize('ringSize', ringSize),
+      soleRingSize: validate.DEFAULT_RING_SIZE,
+    };
+    const limit = validate.integer(
+      'sendQueueLimit',
+      sendQueueLimit ?? DEFAULT_QUEUE_LIMIT,
+      0,
+      2 ** 40,
+    );
+    this.type = validate.uint32('type', type ?? DATAGRAM_TYPE);
+    transport.lifetime.assertOpen('bind');
+    if (this.type !== DATAGRAM_TYPE && !transport.capabilities.messageTypes) {
+      const detail = `the ${transport.name} backend carries datagrams of the default type only`;
+      throw new ArgoError('ENOTSUP', 'bind', undefined, detail);
+    }
+
+    this.members = new Partners(transport, plan, {
+      events: this,
+      open: (binding, fail) => this.bind(binding, fail),
+      onReady: () => {
+        if (this.queue.isHeld) this.queue.release();
+        this.emit('listening');
+      },
+      onNarrowed: () => {
+        this.refresh();
+      },
+      onFailure: (error) => {
+        this.shutDown(error);
+      },
+    });
+    this.port = this.members.port;
+    this.queue = new SendQueue(transport, this.port, this.type, limit);
+    // An answer must find its ring, and these have none until the domains have been listed.
+    this.queue.isHeld = plan.wanted.some((wanted) => typeof wanted !== 'number');
+    this.lease = transport.lifetime.lease((exiting) => {
+      if (exiting) this.release();
+      else this.shutDown();
+    });
+  }
+
+  address(): Address {
+    return { domain: this.transport.domain, port: this.port };
+  }
+
+  /** The domains that can send to this socket now. */
+  get partners(): Partner[] {
+    return this.members.list;
+  }
+
+  /** `partnerAdded` follows for each domain that this lets in, or `partnerError`. */
+  addPartner(partner: PartnerSpec): this {
+    const wanted = wantedPartner('partner', partner);
+    if (this.isReleased) throw new ArgoError('EBADF', 'addPartner', this.address());
+    this.members.add(wanted);
+    return this;
+  }
+
+  /** It can send no more when this returns, and what it has sent and nobody has read is dropped. */
+  removePartner(partner: PartnerSpec): this {
+    const wanted = wantedPartner('partner', partner);
+    if (this.isReleased) return this;
+    this.keepsUnread = false;
+    try {
+      this.members.remove(wanted);
+    } finally {
+      this.keepsUnread = true;
+    }
+    return this;
+  }
+
+  /**
+   * Resolves once the message is in the peer's ring, and waits for room if need be. Leave the buffer
+   * alone until then. Rejects with `ENOBUFS` if too much is waiting already.
+   */
+  send(data: Payload, to: Address, options?: SendOptions): Promise<void> {
+    try {
+      const bytes = toBytes(data);
+      const domain = validate.domainId('to.domain', validate.object('to', to).domain);
+      const port = validate.uint32('to.port', to.port);
+      const signal = options && validate.abortSignal('signal', options.signal);
+      if (signal?.aborted) throw abortError(signal);
+      if (this.isReleased || this.transport.lifetime.closed) {
+        throw new ArgoError('EBADF', 'send', to);
+      }
+      return this.queue.send(bytes, domain, port, signal);
+    } catch (error) {
+      return Promise.reject(error as Error);
+    }
+  }
+
+  /** Payload bytes that wait to be sent. */
+  getSendQueueSize(): number {
+    return this.queue.load.bytes;
+  }
+
+  getSendQueueCount(): number {
+    return this.queue.load.count;
+  }
+
+  /** Stops receiving. The ring fills, and senders wait. */
+  pause(): this {
+    this.paused = true;
+    this.refresh();
+    return this;
+  }
+
+  resume(): this {
+    this.paused = false;
+    this.refresh();
+    return this;
+  }
+
+  /** Sends what fits at once, and rejects the other waiting sends with `ECANCELED`. */
+  close(): Promise<void> {
+    return new Promise((resolve) => {
+      this.shutDown();
+      nextTick(resolve);
+    });
+  }
+
+  /** @internal */
+  protected pull(): Message | null {
+    for (let left = this.paused || this.isReleased ? 0 : MOST_DROPPED; left > 0; left--) {
+      const message = this.intake.read();
+      if (!message) break;
+      const { data, from } = message;
+      if (!this.members.bars(from.domain)) return { data, from, type: this.type };
+    }
+    return null;
+  }
+
+  /** @internal */
+  protected demand(wanted: boolean): void {
+    const wasReading = this.intake.isReading;
+    this.intake.setReading(wanted && !this.paused && !this.isReleased);
+    this.wasInterrupted ||= wasReading && !this.intake.isReading;
+    // No port will call for these.
+    if (this.intake.isReading && this.intake.hasLeftovers) scheduler.soon(this.serveLeftovers);
+  }
+
+  private bind(binding: Binding, fail: (error: Error) => void): { close(): void } {
+    const sink = { onReadable: this.serve, onFailure: fail };
+    const inlet = { port: this.transport.bind(binding, this.type, sink), fail };
+    this.intake.add(inlet, binding.partner);
+    return {
+      close: () => {
+        this.intake.remove(inlet, this.keepsUnread);
+      },
+    };
+  }
+
+  private readonly serve = (port?: DatagramPort): void => {
+    this.wakeIterators();
+    if (this.listenerCount('message') === 0) return;
+    const { intake } = this;
+    const takesTurns = !port || (this.wasInterrupted && intake.size > 1);
+    this.wasInterrupted = false;
+    if (!takesTurns) {
+      port.drain(this.deliver);
+    } else {
+      for (let left = MESSAGES_IN_TURN, message; left > 0 && intake.isReading; left--) {
+        if (!(message = intake.read())) break;
+        this.deliver(message.data, message.from);
+      }
+    }
+  };
+
+  private readonly serveLeftovers = (): void => {
+    if (!this.intake.isReading || !this.intake.hasLeftovers) return;
+    this.serve();
+    this.refresh();
+  };
+
+  private readonly announce = (data: Buffer, from: Address): boolean =>
+    this.emit('message', data, from);
+
+  private readonly deliver = (data: Buffer, from: Address): void => {
+    if (!this.members.bars(from.domain))
+      scheduler.enter(this.scope, this.announce, this, data, from);
+  };
+
+  private shutDown(failure?: Error): void {
+    if (this.isClosed) return;
+    this.finish(failure);
+    try {
+      this.release();
+    } finally {
+      this.queue.cancelAll();
+    }
+  }
+
+  private release(): void {
+    if (this.isReleased) return;
+    this.isReleased = true;
+    this.keepsUnread = false;
+    this.intake.setReading(false);
+    this.queue.finish();
+    this.lease?.end();
+    this.members.close();
+  }
+}

@@ -1,0 +1,191 @@
+import { XEN_ARGO_DOMID_ANY as ANY } from '../abi/constants';
+import type { DomainEntry } from '../host/contract';
+import { allNamed, ambiguity, fitsPattern, nameKey, untrustedName } from '../host/names';
+import type { Wanted } from './spec';
+
+/** What libxl adds to a guest's name while it migrates. */
+const IN_TRANSIT = /--(incoming|migratedaway)$/;
+
+export interface Resolution {
+  /** Who should have a ring, with what the directory says of each. */
+  readonly partners: Map<number, DomainEntry | undefined>;
+  /** Why a name admits nobody, or fewer than it might. */
+  readonly problems: Map<string, Error>;
+}
+
+/** One call of add() or remove() that still matters. */
+interface Rule {
+  readonly wanted: Wanted;
+  readonly allows: boolean;
+  /** For an id that is kept out: which domain had it, as the transport counts them. */
+  readonly incarnation?: number;
+  /** The domain that a name admits, or that an id keeps out, once the directory has shown it. */
+  entry?: DomainEntry | undefined;
+}
+
+function keyOf(wanted: Wanted): number | string {
+  if (typeof wanted !== 'object') return wanted;
+  return 'name' in wanted ? `=${nameKey(wanted.name)}` : `~${nameKey(wanted.pattern)}`;
+}
+
+const isId = (wanted: Wanted): wanted is number => typeof wanted === 'number' && wanted !== ANY;
+
+function fits(wanted: Extract<Wanted, object>, name: string | null | undefined): boolean {
+  if (!name) return false;
+  return 'name' in wanted
+    ? nameKey(name) === nameKey(wanted.name)
+    : fitsPattern(nameKey(name), nameKey(wanted.pattern));
+}
+
+function isSameDomain(a: DomainEntry | undefined, b: DomainEntry | undefined): boolean {
+  return !!a && a.domain === b?.domain && a.incarnation === b.incarnation;
+}
+
+/** Admitting takes the toolstack's word. Keeping out takes anything that the domain goes by. */
+function covers(rule: Rule, domain: number, entry: DomainEntry | undefined): boolean {
+  const { wanted } = rule;
+  if (typeof wanted === 'number') return wanted === domain;
+  if (wanted === 'each' || !entry) return entry !== undefined;
+  if (rule.allows)
+    return 'name' in wanted ? isSameDomain(rule.entry, entry) : fits(wanted, entry.name);
+  const name = entry.name ?? entry.claimedName;
+  const aliases = [name, name?.replace(IN_TRANSIT, ''), 'name' in wanted ? entry.uuid : undefined];
+  return aliases.some((alias) => fits(wanted, alias));
+}
+
+/** Who may use a port. Of the calls to add() and remove() that concern a domain, the last decides. */
+export class GuestList {
+  /** Oldest first. */
+  private readonly rules = new Map<number | string, Rule>();
+  /** As of the last reading of the directory. */
+  private live = new Map<number, DomainEntry>();
+
+  constructor(private readonly incarnationOf: (domain: number) => number) {}
+
+  /** Whether it can stand for any number of rings. */
+  get isOpenEnded(): boolean {
+    return this.some(
+      ({ wanted, allows }) =>
+        allows && (wanted === 'each' || (typeof wanted === 'object' && 'pattern' in wanted)),
+    );
+  }
+
+  get needsDirectory(): boolean {
+    return this.some(({ wanted }) => typeof wanted !== 'number');
+  }
+
+  add(wanted: Wanted): void {
+    const former = this.rules.get(keyOf(wanted));
+    this.append({ wanted, allows: true, entry: former?.allows ? former.entry : undefined });
+  }
+
+  /** Removing `'each'` or `'any'` keeps nobody out who was also added in another way. */
+  remove(wanted: Wanted): void {
+    this.rules.delete(keyOf(wanted));
+    if (typeof wanted === 'object') this.append({ wanted, allows: false });
+    else if (isId(wanted) && this.some((rule) => rule.allows && !isId(rule.wanted))) {
+      this.append({ wanted, allows: false, incarnation: this.incarnationOf(wanted) });
+    }
+    this.prune(false);
+  }
+
+  hasId(partner: number): boolean {
+    return this.rules.get(partner)?.allows === true;
+  }
+
+  /** An id is that one domain, so it is forgotten when the domain dies. */
+  forgetId(partner: number): boolean {
+    return this.hasId(partner) && this.rules.delete(partner);
+  }
+
+  /** For when the names cannot be read at all. */
+  forgetRemovedNames(): void {
+    for (const [key, { wanted, allows }] of this.rules) {
+      if (!allows && typeof wanted === 'object') this.rules.delete(key);
+    }
+  }
+
+  /** Whether the ring for `'any'` must turn this domain away. In doubt about its name, it must. */
+  bars(domain: number): boolean {
+    const entry = this.live.get(domain);
+    let isBarred = false;
+    for (const rule of this.rules.values()) {
+      const isInDoubt = !rule.allows && typeof rule.wanted === 'object' && !entry;
+      if (rule.wanted === ANY) isBarred = false;
+      else if (isInDoubt) isBarred = true;
+      else if (covers(rule, domain, entry) && !this.hasLapsed(rule)) isBarred = !rule.allows;
+    }
+    return isBarred;
+  }
+
+  /** @param reading - A new reading of the directory, if there is one. */
+  resolve(reading?: readonly DomainEntry[]): Resolution {
+    if (reading) this.live = new Map(reading.map((entry) => [entry.domain, entry]));
+    const problems = new Map<string, Error>();
+    for (const [key, rule] of this.rules) {
+      const { wanted } = rule;
+      if (typeof wanted === 'object') this.reviewName(rule, wanted, problems);
+      else if (this.hasLapsed(rule)) this.rules.delete(key);
+      else if (reading && isId(wanted) && !rule.allows) rule.entry ??= this.live.get(wanted);
+    }
+
+    const newestFirst = [...this.rules.values()].reverse();
+    const ids = [...this.rules.keys()].filter((key) => typeof key === 'number');
+    const partners = new Map<number, DomainEntry | undefined>();
+    for (const domain of new Set([...ids, ...this.live.keys()])) {
+      const entry = this.live.get(domain);
+      const decides = newestFirst.find((rule) => covers(rule, domain, entry));
+      if (decides?.allows) partners.set(domain, entry);
+      else this.forgetId(domain);
+    }
+    this.prune(reading !== undefined);
+    if (!this.needsDirectory) this.live.clear();
+    return { partners, problems };
+  }
+
+  /** The domain that has a name keeps it when a second comes. Of two that come together, neither gets it. */
+  private reviewName(
+    rule: Rule,
+    wanted: Extract<Wanted, object>,
+    problems: Map<string, Error>,
+  ): void {
+    const all = [...this.live.values()];
+    for (const entry of all) {
+      if (fits(wanted, entry.claimedName)) problems.set(`@${entry.domain}`, untrustedName(entry));
+    }
+    if (!rule.allows || !('name' in wanted)) return;
+    const found = allNamed(all, wanted.name);
+    if (found.length > 1) problems.set(`=${wanted.name}`, ambiguity(wanted.name, found));
+    rule.entry = found.find((entry) => found.length === 1 || isSameDomain(entry, rule.entry));
+  }
+
+  /** Whether an id that is kept out has passed to another domain. A guest does not get back in by a kexec. */
+  private hasLapsed({ wanted, incarnation, entry: then }: Rule): boolean {
+    if (incarnation === undefined) return false;
+    const now = this.live.get(wanted as number);
+    if (then?.uuid && (now?.uuid ?? then.uuid) === then.uuid) return false;
+    const isAnother = !!then && !!now && !isSameDomain(then, now);
+    return isAnother || incarnation === 0 || incarnation !== this.incarnationOf(wanted as number);
+  }
+
+  private append(rule: Rule): void {
+    const key = keyOf(rule.wanted);
+    this.rules.delete(key);
+    this.rules.set(key, rule);
+  }
+
+  /** Drops the removals that have nothing before them to overrule. */
+  private prune(idsAreSettled: boolean): void {
+    let [hasIds, hasOthers] = [false, false];
+    for (const [key, { wanted, allows }] of this.rules) {
+      const mayNameAnId = hasIds && !idsAreSettled && typeof wanted === 'object';
+      if (allows && isId(wanted)) hasIds = true;
+      else if (allows) hasOthers = true;
+      else if (!hasOthers && !mayNameAnId) this.rules.delete(key);
+    }
+  }
+
+  private some(test: (rule: Rule) => boolean): boolean {
+    return [...this.rules.values()].some(test);
+  }
+}

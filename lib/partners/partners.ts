@@ -1,0 +1,368 @@
+import { AsyncResource } from 'node:async_hooks';
+import type { EventEmitter } from 'node:events';
+
+import { type Partner, toPartner } from '../abi/address';
+import { XEN_ARGO_DOMID_ANY } from '../abi/constants';
+import { ArgoError, hasCode } from '../abi/errors';
+import { nextTick, scheduler } from '../domain/scheduler';
+import type { DomainEntry } from '../host/contract';
+import { DirectoryFollower } from '../host/follower';
+import { now } from '../support/clock';
+import { ephemeralPort } from '../support/ports';
+import { trace } from '../support/trace';
+import { DEFAULT_RING_SIZE } from '../support/validate';
+import type { Binding, Transport } from '../transports/contract';
+import { GuestList, type Resolution } from './guest-list';
+import type { Wanted } from './spec';
+
+/** 12 pages. A PV domain has 1,024 by default: enough for 64 guests, with a quarter to spare. */
+const COMPACT_RING_SIZE = 49_088;
+/** So many rings of the default size take all of those pages. */
+const MOST_LISTED_AT_FULL_SIZE = 32;
+const MOST_ADDED_AT_FULL_SIZE = 4;
+const PORT_ATTEMPTS = 8;
+/** Xen takes seconds to free a large guest's memory. */
+const DYING_MS = 10_000;
+/** Stands for the directory among the troubles, where a name or an id stands for that partner. */
+const DIRECTORY = '';
+
+export interface PartnerPlan {
+  /** For 0: a free one. */
+  readonly port: number;
+  readonly wanted: readonly Wanted[];
+  /** The user's, if they gave one. */
+  readonly ringSize: number | undefined;
+  /** The default where the plan has one partner. */
+  readonly soleRingSize: number;
+}
+
+/** The server or socket that a set of partners belongs to. No callback comes during a call to the set. */
+export interface PartnerOwner<T> {
+  /** Gets `partnerAdded`, `partnerGone` and `partnerError`. */
+  readonly events: Pick<EventEmitter, 'emit' | 'listenerCount'>;
+  /** Listens or binds, or throws. The transport's onFailure() for it must go to `fail`. */
+  open(binding: Binding, fail: (error: Error) => void): T;
+  /** The partners that exist now are open. It comes once, before any of those events. */
+  onReady(): void;
+  /**
+   * Some domain may have died or lost access, and what was opened for it is closed: end the streams
+   * of those that admits() refuses. Unlike the others, this comes during remove().
+   */
+  onNarrowed(dropped?: number): void;
+  /** The whole set has failed, and is closed. */
+  onFailure(error: Error): void;
+}
+
+interface Member<T> {
+  partner: number;
+  readonly bound: T;
+  /** What the directory said of it, if that is being read. */
+  entry: DomainEntry | undefined;
+}
+
+/** One port, with a ring for each partner, while partners come and go. */
+export class Partners<T extends { close(): void }> {
+  port: number;
+  private readonly scope = new AsyncResource('ARGOPARTNERS');
+  private readonly members = new Map<number, Member<T>>();
+  private readonly guests = new GuestList((domain) => this.transport.incarnationOf(domain));
+  private readonly follower: DirectoryFollower;
+  /** What has been reported, and is being tried again in silence. */
+  private troubles = new Set<number | string>();
+  private readonly refusedSince = new Map<number, number>();
+  private ownId: number;
+  private state: 'starting' | 'open' | 'closed' = 'starting';
+  private readonly news: (() => void)[] = [];
+  private readonly stopFollowing: () => void;
+
+  /** Throws, having kept nothing, if the port is taken or none of the plan's ids can be opened. */
+  constructor(
+    private readonly transport: Transport,
+    private readonly plan: PartnerPlan,
+    private readonly owner: PartnerOwner<T>,
+  ) {
+    this.ownId = transport.domain;
+    this.follower = new DirectoryFollower(transport.host, this.reconcile);
+    for (const wanted of plan.wanted) this.guests.add(wanted);
+    const ids = plan.wanted.filter((wanted) => typeof wanted === 'number');
+    for (let attempt = 1; ; attempt++) {
+      this.port = plan.port || ephemeralPort();
+      try {
+        this.giveUp(this.openFirst(ids, !this.guests.needsDirectory));
+        break;
+      } catch (error) {
+        if (plan.port || attempt === PORT_ATTEMPTS || !hasCode(error, 'EADDRINUSE')) throw error;
+      }
+    }
+    this.stopFollowing = transport.onRestored(this.followRestore);
+    if (this.guests.needsDirectory) this.follower.read();
+    else nextTick(this.becomeReady);
+  }
+
+  /** Who has a ring now. */
+  get list(): Partner[] {
+    return [...this.members.keys()].sort((a, b) => a - b).map(toPartner);
+  }
+
+  /** Whether a domain has a ring of its own, or may use the one for `'any'`. */
+  admits(domain: number): boolean {
+    const { members } = this;
+    return members.has(domain) || (members.has(XEN_ARGO_DOMID_ANY) && !this.guests.bars(domain));
+  }
+
+  /** Whether a domain was removed although it can reach the ring for `'any'`. */
+  bars(domain: number): boolean {
+    return this.members.has(XEN_ARGO_DOMID_ANY) && !this.admits(domain);
+  }
+
+  /** An id is open when this returns, or `partnerError` follows. */
+  add(wanted: Wanted): void {
+    this.guests.add(wanted);
+    if (typeof wanted !== 'number') this.readDirectory();
+    else if (!this.members.has(wanted)) this.giveUp(this.openAll([wanted]));
+  }
+
+  /**
+   * The domains concerned have lost access when this returns. Only if no names have been read yet, one
+   * that is removed by name loses it once they have.
+   */
+  remove(wanted: Wanted): void {
+    this.guests.remove(wanted);
+    this.dropUnwanted(this.guests.resolve().partners);
+    if (!this.guests.needsDirectory) this.follower.stop();
+    else if (wanted !== 'each') this.readDirectory();
+  }
+
+  /** Closes what was opened for each partner. The owner hears nothing more. */
+  close(): void {
+    if (this.state === 'closed') return;
+    this.state = 'closed';
+    this.follower.stop();
+    this.stopFollowing();
+    this.closeMembers();
+  }
+
+  private get ringSize(): number {
+    const { ringSize, soleRingSize, wanted } = this.plan;
+    if (ringSize !== undefined) return ringSize;
+    if (this.guests.isOpenEnded || wanted.length > MOST_LISTED_AT_FULL_SIZE)
+      return COMPACT_RING_SIZE;
+    if (wanted.length === 1 && this.members.size === 0) return soleRingSize;
+    const room = Math.max(wanted.length, MOST_ADDED_AT_FULL_SIZE);
+    return this.members.size < room ? DEFAULT_RING_SIZE : COMPACT_RING_SIZE;
+  }
+
+  /** Returns the errors of those that did not open. */
+  private openAll(partners: readonly number[]): Map<number, Error> {
+    const failures = new Map<number, Error>();
+    for (const partner of partners) {
+      try {
+        if (this.state !== 'closed') this.open(partner);
+      } catch (error) {
+        failures.set(partner, error as Error);
+      }
+    }
+    return failures;
+  }
+
+  /** As openAll(), but a port that is taken fails them all. So does any error if `oneIsNeeded` and none opens. */
+  private openFirst(partners: readonly number[], oneIsNeeded: boolean): Map<number, Error> {
+    const failures = this.openAll(partners);
+    const errors = [...failures.values()];
+    const taken = errors.find((error) => hasCode(error, 'EADDRINUSE'));
+    const fatal = taken ?? (oneIsNeeded && this.members.size === 0 ? errors[0] : undefined);
+    if (!fatal) return failures;
+    this.closeMembers();
+    this.news.length = 0;
+    throw fatal;
+  }
+
+  private giveUp(failures: Map<number, Error>): void {
+    for (const [partner, error] of failures) {
+      this.guests.forgetId(partner);
+      this.report(error, partner);
+    }
+  }
+
+  private open(partner: number): void {
+    const { port } = this;
+    let bound;
+    try {
+      bound = this.owner.open({ port, partner, size: this.ringSize }, (error) => {
+        this.lose(member, error);
+      });
+    } catch (error) {
+      if (!hasCode(error, 'EEXIST')) throw error;
+      throw new ArgoError('EADDRINUSE', 'bind', { domain: this.transport.domain, port });
+    }
+    const member: Member<T> = { partner, bound, entry: undefined };
+    this.members.set(partner, member);
+    this.tell('partnerAdded', partner);
+  }
+
+  private drop(member: Member<T>): void {
+    const { partner, bound } = member;
+    this.members.delete(partner);
+    this.tell('partnerGone', partner);
+    try {
+      bound.close();
+    } catch (error) {
+      this.report(error as Error, partner);
+    }
+    this.owner.onNarrowed(partner);
+  }
+
+  /** The transport has lost this member's ring. */
+  private lose(member: Member<T>, error: Error): void {
+    if (this.members.get(member.partner) !== member) return;
+    const hasDied = hasCode(error, 'ESRCH');
+    if (!hasDied && this.members.size === 1 && !this.guests.needsDirectory) {
+      this.fail(error);
+      return;
+    }
+    this.guests.forgetId(member.partner);
+    if (!hasDied) this.report(error, member.partner);
+    this.drop(member);
+    if (this.state !== 'closed' && this.guests.needsDirectory) this.follower.read();
+  }
+
+  private fail(error: Error): void {
+    this.close();
+    scheduler.enter(this.scope, () => {
+      this.owner.onFailure(error);
+    });
+  }
+
+  private closeMembers(): void {
+    const members = [...this.members.values()];
+    this.members.clear();
+    const errors = [];
+    for (const { bound } of members) {
+      try {
+        bound.close();
+      } catch (error) {
+        errors.push(error);
+      }
+    }
+    if (errors.length > 0) throw errors[0];
+  }
+
+  /** If that fails, the caller is told so even if an earlier one was. */
+  private readDirectory(): void {
+    this.troubles.delete(DIRECTORY);
+    this.follower.read();
+  }
+
+  private dropUnwanted(wanted: Resolution['partners']): void {
+    for (const member of [...this.members.values()]) {
+      const { partner, entry: then } = member;
+      const now = wanted.get(partner);
+      let isAnother = !!then && !!now && then.incarnation !== now.incarnation;
+      // For an id, the transport tells a guest's kexec from its death.
+      if (this.guests.hasId(partner) && then?.uuid && then.uuid === now?.uuid) isAnother = false;
+      if (isAnother) this.guests.forgetId(partner);
+      const isWanted = wanted.has(partner) && !isAnother;
+      if (!isWanted && this.members.get(partner) === member) this.drop(member);
+    }
+    if (this.members.has(XEN_ARGO_DOMID_ANY)) this.owner.onNarrowed();
+  }
+
+  private readonly reconcile = (reading: DomainEntry[] | Error): void => {
+    if (this.state === 'closed') return;
+    const known = this.troubles;
+    this.troubles = new Set();
+    const note = (subject: number | string, error: Error): void => {
+      this.troubles.add(subject);
+      if (!known.has(subject))
+        this.report(error, typeof subject === 'number' ? subject : undefined);
+    };
+    try {
+      if (!Array.isArray(reading)) throw reading;
+      this.admit(reading, note);
+    } catch (error) {
+      if (this.state === 'starting') this.fail(error as Error);
+      else note(DIRECTORY, error as Error);
+      if (hasCode(error, 'EACCES', 'EPERM')) this.guests.forgetRemovedNames();
+    }
+    if (!this.guests.needsDirectory) this.follower.stop();
+    else if (this.troubles.size > 0) this.follower.readLater();
+    this.becomeReady();
+  };
+
+  private admit(
+    reading: readonly DomainEntry[],
+    note: (subject: number | string, error: Error) => void,
+  ): void {
+    const { partners: before, problems } = this.guests.resolve(reading);
+    for (const [subject, error] of problems) note(subject, error);
+    this.dropUnwanted(before);
+    // Again, since an id whose domain has been replaced is no longer wanted for its own sake.
+    const { partners } = this.guests.resolve();
+    const missing = [...partners.keys()].filter((partner) => !this.members.has(partner));
+    const failures =
+      this.state === 'starting' ? this.openFirst(missing, true) : this.openAll(missing);
+    for (const [partner, error] of failures) {
+      if (this.mayBeDying(partner, error)) this.troubles.add(`dying ${partner}`);
+      else note(partner, error);
+    }
+    for (const partner of this.refusedSince.keys()) {
+      if (!failures.has(partner)) this.refusedSince.delete(partner);
+    }
+    for (const member of this.members.values()) {
+      member.entry = partners.get(member.partner) ?? member.entry;
+    }
+  }
+
+  /** A dying domain can still be listed. It loses its Argo first, as if a policy had given it none. */
+  private mayBeDying(partner: number, error: Error): boolean {
+    if (!hasCode(error, 'ECONNREFUSED')) return hasCode(error, 'ESRCH');
+    const since = this.refusedSince.get(partner) ?? now();
+    this.refusedSince.set(partner, since);
+    return now() - since < DYING_MS;
+  }
+
+  /** The transport has moved the ring that was partnered with this domain to its new id. */
+  private readonly followRestore = (): void => {
+    const [former, now] = [this.ownId, this.transport.domain];
+    this.ownId = now;
+    const member = this.members.get(former);
+    if (member && former !== now && !this.members.has(now)) {
+      this.members.delete(former);
+      this.members.set(now, Object.assign(member, { partner: now, entry: undefined }));
+      if (this.guests.forgetId(former)) this.guests.add(now);
+      this.tell('partnerGone', former);
+      this.tell('partnerAdded', now);
+    }
+    if (this.guests.needsDirectory) this.follower.read();
+  };
+
+  private readonly becomeReady = (): void => {
+    if (this.state !== 'starting') return;
+    this.state = 'open';
+    for (const event of this.news.splice(0)) this.scope.runInAsyncScope(nextTick, undefined, event);
+    this.owner.onReady();
+  };
+
+  private later(action: () => void): void {
+    const event = (): void => {
+      if (this.state === 'open') action();
+    };
+    if (this.state === 'starting') this.news.push(event);
+    else this.scope.runInAsyncScope(nextTick, undefined, event);
+  }
+
+  private tell(event: 'partnerAdded' | 'partnerGone', partner: number): void {
+    trace('port %d: %s %s', this.port, event, toPartner(partner));
+    this.later(() => this.owner.events.emit(event, toPartner(partner)));
+  }
+
+  /** Never as `error`, which would end a process that is serving everyone else. */
+  private report(error: Error, partner: number | undefined): void {
+    const who = partner === undefined ? undefined : toPartner(partner);
+    this.later(() => {
+      const { events } = this.owner;
+      if (events.listenerCount('partnerError') > 0) events.emit('partnerError', error, who);
+      else process.emitWarning(`A partner of port ${this.port} is not served: ${error.message}`);
+    });
+  }
+}

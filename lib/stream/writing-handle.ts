@@ -1,0 +1,152 @@
+import { ArgoError } from '../abi/errors';
+import { scheduler } from '../domain/scheduler';
+import type { Channel } from '../transports/contract';
+import { LibuvHandle, type Report } from './libuv-handle';
+
+/** About what a kernel takes from a socket whose peer has gone. */
+const LARGEST_FORGIVEN = 32768;
+
+/** Whoever waits for a connection to open. */
+export interface Opener {
+  onOpen(): void;
+  onFailure?(error: Error): void;
+  cancel?(): void;
+}
+
+/** The half of a Handle that writes: one write at a time, and then the shutdown. */
+export abstract class WritingHandle extends LibuvHandle {
+  /** Why the connection went down. The socket may not have heard yet. */
+  failure: Error | undefined;
+  /** What was unsent when the idle timer last looked, and how many writes wait behind this one. */
+  lastUnsent = 0;
+  queued = 0;
+
+  protected opener: Opener | undefined;
+  protected channel: Channel | undefined;
+  protected peerEnd: 'no' | 'arrived' | 'delivered' = 'no';
+  /** The scheduler's turn at the last write. */
+  protected writeTurn = 0;
+  protected writeSize = 0;
+  private writesSinceEnd = 0;
+  /** A write of TLS's that came before the connection. */
+  protected earlyWrite: readonly Uint8Array[] | undefined;
+  protected afterWrite: Report | undefined;
+  protected afterShutdown: Report | undefined;
+  protected wantsShutdown = false;
+  /** For requests that were done at once. */
+  protected dueWrite: Report | undefined;
+  protected dueShutdown: Report | undefined;
+
+  get isWriting(): boolean {
+    return this.afterWrite !== undefined;
+  }
+
+  /** How much of the current write has yet to go. */
+  get writeQueueSize(): number {
+    return this.afterWrite ? (this.channel?.unsent ?? this.writeSize) : 0;
+  }
+
+  write(chunks: readonly Uint8Array[]): boolean | Error {
+    let size = 0;
+    for (const chunk of chunks) {
+      size += chunk.length;
+      if (chunk.length > 0 || !isDetached(chunk)) continue;
+      this.reset(new ArgoError('EFAULT', 'write', this.remote, 'a buffer has been detached'));
+      size++;
+    }
+    this.totalWritten += this.writeSize = size;
+    this.writeTurn = scheduler.turn;
+    if (size > 0 && this.peerEnd !== 'no') this.writesSinceEnd++;
+    if (size > 0 && this.opener) this.earlyWrite = chunks;
+    if (size === 0 || (!this.opener && this.channel?.write(chunks, size))) return true;
+    // On `net`, a write to a connection that is down ends at once, one way or the other.
+    if (this.closed || !this.failure || !this.settings.asNet) return false;
+    return (
+      (this.peerEnd !== 'no' && this.wouldTcpTakeWrite) || this.asReported(this.failure, 'write')
+    );
+  }
+
+  awaitWrite(isDone: boolean, report: Report): void {
+    if (isDone || this.closed) {
+      this.reportSoon();
+      this.dueWrite = isDone ? report : report.bind(undefined, this.failure);
+      return;
+    }
+    this.afterWrite = report;
+    this.review();
+  }
+
+  /** Completes the write that is under way, and then a shutdown behind it. */
+  onWritten(error?: Error): void {
+    const { afterWrite, wantsShutdown } = this;
+    this.afterWrite = undefined;
+    this.wantsShutdown = false;
+    this.updateRef();
+    const isShutDown = wantsShutdown && (this.channel?.shutdown() ?? true);
+    afterWrite?.(error);
+    if (isShutDown) this.onShutdown();
+  }
+
+  onShutdown(): void {
+    const { afterShutdown } = this;
+    this.afterShutdown = undefined;
+    this.updateRef();
+    afterShutdown?.();
+  }
+
+  abstract reset(error: Error): void;
+  protected abstract review(): void;
+  protected abstract updateRef(): void;
+
+  protected end(report: Report): void {
+    this.wantsShutdown = this.isWriting;
+    if (!this.wantsShutdown && (this.opener || (this.channel?.shutdown() ?? true))) {
+      this.reportSoon();
+      this.dueShutdown = report;
+    } else {
+      this.afterShutdown = report;
+      this.updateRef();
+    }
+  }
+
+  protected get wouldTcpTakeWrite(): boolean {
+    // TLS writes tickets and alerts of its own, which must not fail for a peer that closed well.
+    const most = this.settings.asNet ? 1 : this.isWrapped ? 4 : -1;
+    return this.writeSize <= LARGEST_FORGIVEN && this.writesSinceEnd <= most;
+  }
+
+  protected asReported(error: Error, syscall: 'read' | 'write'): Error {
+    return this.settings.asNet?.(error, syscall, this.peerEnd !== 'no') ?? error;
+  }
+
+  /** TLS on `net` hears of each write that follows from the last, before any tick runs. */
+  protected report(): void {
+    const reportWrites = (): void => {
+      for (let report; (report = this.dueWrite);) {
+        this.dueWrite = undefined;
+        report();
+      }
+    };
+    if (this.dueWrite) scheduler.enter(this.scope, reportWrites);
+    this.reportShutdown();
+  }
+
+  protected reportShutdown(): void {
+    const { dueShutdown } = this;
+    this.dueShutdown = undefined;
+    dueShutdown?.();
+  }
+
+  private reportSoon(): void {
+    scheduler.atEndOfTurn(this.report.bind(this), undefined);
+  }
+}
+
+function isDetached({ buffer }: Uint8Array): boolean {
+  try {
+    new Uint8Array(buffer, 0, 0);
+    return false;
+  } catch {
+    return true;
+  }
+}

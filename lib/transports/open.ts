@@ -1,0 +1,141 @@
+// Which way this process reaches Argo: a backend of our own, or the argo-linux driver.
+import { ArgoUnavailableError, hasCode, type UnavailableReason } from '../abi/errors';
+import { MIN_RING_SIZE } from '../abi/limits';
+import type { Backend, Progress } from '../backends/contract';
+import { type BackendChoice, backendReady, chosenBackend, openBackend } from '../backends/select';
+import { Domain } from '../domain/domain';
+import { ephemeralPort } from '../support/ports';
+import { trace } from '../support/trace';
+import type { Transport } from './contract';
+import type * as driverPart from './device';
+import { hasDevices, missingDevice } from './device/paths';
+import { RingTransport } from './ring/transport';
+
+// eslint-disable-next-line @typescript-eslint/no-require-imports -- a process parses only what it uses
+export const driver = (): typeof driverPart => require('./device') as typeof driverPart;
+
+/** What stands in the driver's way just as much. */
+const COMMON_OBSTACLES: UnavailableReason[] = [
+  'not-built-in',
+  'not-enabled',
+  'not-set-up',
+  'addon-missing',
+];
+
+export interface ChoiceOptions {
+  /** Hears of the checks that the chosen way has passed, or privcmd's if there is none. */
+  progress?: Progress;
+  /** False to be content with a privcmd backend that opens. */
+  needsRings?: boolean;
+}
+
+/** Holds back what is reported until it is known to matter. */
+function recording(): { progress: Progress; replay: (to?: Progress) => void } {
+  const lines: Parameters<Progress>[] = [];
+  return {
+    progress: (...line) => lines.push(line),
+    replay(to) {
+      for (const line of lines) to?.(...line);
+    },
+  };
+}
+
+function attempt<T>(action: () => T): { value: T } | { error: Error } {
+  try {
+    return { value: action() };
+  } catch (error) {
+    return { error: error as Error };
+  }
+}
+
+/** Why no ring can be registered, if so. Its partner is dom0, which a policy is least likely to deny. */
+function ringObstacle(backend: Backend): Error | undefined {
+  const result = attempt(() => {
+    backend.reclaim();
+    backend
+      .registerRing({ port: ephemeralPort(), partner: 0, size: MIN_RING_SIZE }, false)
+      .release();
+  });
+  // Some hosts have no dom0, or one without Argo.
+  if ('value' in result || hasCode(result.error, 'ESRCH', 'ECONNREFUSED')) return undefined;
+  return result.error;
+}
+
+function withBothRemedies(privcmd: Error, device: Error): Error {
+  if (!(privcmd instanceof ArgoUnavailableError && device instanceof ArgoUnavailableError))
+    return privcmd;
+  if (COMMON_OBSTACLES.includes(privcmd.reason)) return privcmd;
+  if (COMMON_OBSTACLES.includes(device.reason)) return device;
+  const remedy = `${privcmd.remedy} Or use the driver backend. ${device.problem} ${device.remedy}`;
+  return new ArgoUnavailableError(privcmd.reason, privcmd.errno, privcmd.problem, remedy);
+}
+
+/** For `'auto'` in a Xen guest that has the driver's devices. */
+function chooseBesideDriver(
+  choice: BackendChoice,
+  { progress, needsRings = true }: ChoiceOptions,
+): Backend | 'driver' {
+  const [privcmdChecks, driverChecks] = [recording(), recording()];
+  const opened = attempt(() => openBackend(choice, privcmdChecks.progress));
+  const backend = 'value' in opened ? opened.value : undefined;
+  const obstacle = 'error' in opened ? opened.error : needsRings && ringObstacle(opened.value);
+  const reached = obstacle ? attempt(() => driver().reachDriver(driverChecks.progress)) : undefined;
+
+  // A backend that has opened can still send, so it gives way only to a driver that has rings.
+  // Nor does a policy that denies Argo as a whole give the driver any.
+  const needsProof =
+    backend !== undefined ||
+    (obstacle instanceof ArgoUnavailableError && obstacle.reason === 'policy-denied');
+  if (obstacle && reached && 'value' in reached && (!needsProof || reached.value === 0)) {
+    backend?.close();
+    const why = obstacle instanceof ArgoUnavailableError ? obstacle.problem : obstacle.message;
+    trace('taking the driver: %s', why);
+    driverChecks.replay(progress);
+    progress?.('privcmd', `not used: ${why}`);
+    return 'driver';
+  }
+  privcmdChecks.replay(progress);
+  if ('value' in opened) return opened.value;
+  throw reached && 'error' in reached
+    ? withBothRemedies(opened.error, reached.error)
+    : opened.error;
+}
+
+/** An open backend, or `'driver'` if its devices are to be used, and have been found to work. */
+export function choose(choice: BackendChoice, options: ChoiceOptions = {}): Backend | 'driver' {
+  if (choice.backend === 'driver') {
+    driver().reachDriver(options.progress ?? (() => undefined));
+    return 'driver';
+  }
+  if (choice.backend !== 'auto' || chosenBackend(choice) !== 'xen')
+    return openBackend(choice, options.progress);
+  if (hasDevices()) return chooseBesideDriver(choice, options);
+  try {
+    return openBackend(choice, options.progress);
+  } catch (error) {
+    throw withBothRemedies(error as Error, missingDevice());
+  }
+}
+
+export interface OpenTransport {
+  /** Closing its lifetime closes everything. */
+  readonly transport: Transport;
+  /** For the raw operations. Undefined on the driver, which has none. */
+  readonly domain: Domain | undefined;
+}
+
+/** Opens Argo for this domain, and reclaims the rings of processes that have died in it. */
+export async function openTransport(choice: BackendChoice): Promise<OpenTransport> {
+  if (choice.backend !== 'driver') await backendReady(choice);
+  const backend = choose(choice);
+  if (backend === 'driver')
+    return { transport: new (driver().DeviceTransport)(), domain: undefined };
+  try {
+    backend.reclaim();
+    const domain = new Domain(backend);
+    return { transport: new RingTransport(domain), domain };
+  } catch (error) {
+    backend.close();
+    throw error;
+  }
+}

@@ -1,0 +1,120 @@
+// What the transport on the argo-linux driver decides for itself. test/xen has the real driver.
+const assert = require('node:assert/strict');
+
+const { CloseDelay, DeviceChannel, driverRingSize, isXenGuest } = require('../../build/internals');
+const { diagnose, open } = require('../..');
+const { ERRNO, MAX_RING_SIZE, ringPages } = require('../../dist/abi');
+const { hash, pattern, range, seeded, until } = require('../support/helpers');
+
+/** An open channel on a descriptor that sends as `send(length)` says, and receives `incoming`. */
+function fakeChannel(send = (length) => length) {
+  const fake = { sent: [], incoming: [], events: [], received: 0 };
+  const descriptor = {
+    port: 1,
+    ringSize: 131_008,
+    send(from, offset, length) {
+      const result = send(length);
+      if (result > 0) fake.sent.push(Buffer.from(from.subarray(offset, offset + result)));
+      return result;
+    },
+    receive: () => fake.incoming.shift() ?? -ERRNO.EAGAIN,
+    onReady: (callback) => (fake.wake = callback),
+    watchFor: (events) => (fake.watching = events !== 0),
+    close: () => fake.events.push('descriptor closed'),
+  };
+  const context = { lifetime: {}, channels: new Set() };
+  fake.channel = new DeviceChannel(context, descriptor, { domain: 1, port: 2 });
+  fake.sink = {
+    onOpen() {},
+    onData: (data) => (fake.received += data.length),
+    onEnd: () => fake.events.push('end'),
+    onWritten: () => fake.events.push('written'),
+    onClose: (error) => fake.events.push(error.code),
+  };
+  fake.channel.open(fake.sink);
+  return fake;
+}
+
+describe('the transport on the driver, without one', () => {
+  it('asks for a ring size that the driver can count, and never the one given', () => {
+    for (const wanted of [
+      ...range(600).map((i) => 48 + 16 * i),
+      MAX_RING_SIZE - 16,
+      MAX_RING_SIZE,
+    ]) {
+      const size = driverRingSize(wanted);
+      assert.equal(Math.ceil(size / 4096), ringPages(size));
+      assert.ok(size !== wanted && Math.abs(size - wanted) <= 80 && size <= MAX_RING_SIZE);
+    }
+  });
+
+  it('sends any chunks whole, through a full ring of a size it is not told', async () => {
+    for (const seed of range(20)) {
+      const random = seeded(seed);
+      const largest = [8, 1000, 32_748][seed % 3];
+      let refusals = 3;
+      const fake = fakeChannel((length) => {
+        if (length > largest) return -ERRNO.EMSGSIZE;
+        return random(3) === 0 && refusals-- > 0 ? -ERRNO.EAGAIN : length;
+      });
+      const chunks = range(1 + random(9)).map((i) =>
+        pattern(random([2, 300, 9 * largest][random(3)]), i),
+      );
+      chunks.push(Buffer.of(1));
+      const whole = Buffer.concat(chunks);
+      if (!fake.channel.write(chunks, whole.length))
+        await until(() => fake.events.includes('written'));
+      assert.equal(hash(Buffer.concat(fake.sent)), hash(whole), `seed ${seed}`);
+    }
+  });
+
+  it('fails a write whose buffer is detached while it waits', async () => {
+    let isFull = true;
+    const fake = fakeChannel((length) => (isFull ? -ERRNO.EAGAIN : length));
+    const data = new Uint8Array(100_000);
+    fake.channel.write([data], data.length);
+    structuredClone(data.buffer, { transfer: [data.buffer] });
+    isFull = false;
+    await until(() => fake.events.length);
+    assert.deepEqual([fake.events, fake.sent], [['descriptor closed', 'EFAULT'], []]);
+  });
+
+  it('reads ahead of a paused reader only so far, even in single bytes', () => {
+    for (const [size, most] of [
+      [1, 5000],
+      [30_000, 1_100_000],
+    ]) {
+      const fake = fakeChannel();
+      fake.channel.setReading(false);
+      for (let i = 0; fake.watching && i < 10_000; i++) fake.wake(fake.incoming.push(size));
+      assert.ok(fake.received > most / 2 && fake.received < most, String(fake.received));
+      fake.channel.setReading(true);
+      assert.equal(fake.watching, true);
+    }
+  });
+
+  it('waits to close for as long as the peer may need to read', () => {
+    const delay = new CloseDelay();
+    assert.equal(delay.remainingMs(0), 0);
+    delay.noteSent(100);
+    delay.noteWritten(0);
+    assert.deepEqual([delay.remainingMs(400), delay.remainingMs(1001)], [600, 0]);
+    delay.noteAnswer();
+    assert.equal(delay.remainingMs(0), 100);
+    delay.noteWait(500);
+    assert.equal(delay.remainingMs(0), 1100);
+    delay.noteWait(60_000);
+    assert.equal(delay.remainingMs(0), 10_000);
+    delay.noteSent(4 << 20);
+    assert.equal(delay.remainingMs(0), 1000);
+  });
+
+  (isXenGuest() ? it.skip : it)(
+    'says "not Xen" (skipped in a Xen guest, which is one)',
+    async () => {
+      await assert.rejects(open({ backend: 'driver' }), { reason: 'not-xen' });
+      const { ok, backend, reason } = diagnose({ backend: 'driver' });
+      assert.deepEqual([ok, backend, reason], [false, 'driver', 'not-xen']);
+    },
+  );
+});

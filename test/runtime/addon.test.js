@@ -1,0 +1,106 @@
+const assert = require('node:assert/strict');
+const fs = require('node:fs');
+
+const { addon, isXenGuest, receiveBuffer } = require('../../build/internals');
+const { world } = require('../support/world');
+
+describe('the addon', () => {
+  const run = async (env, ...args) => (await world.here()).run('node', args, { env });
+
+  it('is loaded on first use, not on import', async () => {
+    const script = `
+      process.dlopen = () => { throw new Error('loading now'); };
+      const { open } = require('.');
+      console.log('imported');
+      open().catch((error) => console.log(error.reason, error.message));`;
+    const { stdout } = await run({}, '-e', script);
+    assert.match(
+      stdout,
+      /^imported\naddon-missing .*loading now.*npm rebuild xen-argo.*XEN_ARGO_ADDON/,
+    );
+  });
+
+  it('can be taken from another path', async () => {
+    const copy = world.file('bundled.node');
+    const env = { XEN_ARGO_ADDON: copy };
+    assert.match((await run(env, 'examples/exchange.js')).stderr, /addon did not load/);
+    fs.copyFileSync(process.env.XEN_ARGO_ADDON ?? require('node-gyp-build').path('.'), copy);
+    assert.match((await run(env, 'examples/exchange.js')).stdout, /"pong" back/);
+  });
+
+  it('is not needed inside one process', async () => {
+    const env = { XEN_ARGO_ADDON: 'none' };
+    const suite = [
+      '-r',
+      'test/support/hooks.js',
+      'test/rings/conformance.test.js',
+      'examples/service.test.js',
+    ];
+    const { code, stdout } = await run(
+      env,
+      require.resolve('mocha/bin/mocha'),
+      '--no-config',
+      ...suite,
+    );
+    assert.equal(code, 0, stdout);
+    assert.match((await run(env, 'examples/exchange.js')).stdout, /"pong" back/);
+  });
+
+  it('checks bounds itself, and survives use after close', () => {
+    const { File, Privcmd, map, open, unmap } = addon();
+    const privcmd = new Privcmd(open('/dev/null', 0));
+    const claimsTwoEntries = Uint8Array.of(2, ...Array(27).fill(0));
+    assert.throws(() => privcmd.call(39, 4, claimsTwoEntries), /too small/);
+    assert.throws(() => privcmd.call(39, 1, 0x1000, 0x2000, 1), /too small/);
+    assert.throws(() => privcmd.call(29, 2), /unknown hypercall/);
+    assert.throws(() => privcmd.sendv(new Uint8Array(15), 0), /short address/);
+    assert.throws(() => privcmd.sendv(new Uint8Array(16), 0, 0x1000), TypeError);
+    assert.throws(() => unmap(new ArrayBuffer(8)), TypeError);
+    privcmd.close();
+    privcmd.close();
+    assert.equal(privcmd.sendv(new Uint8Array(16), 0, Buffer.of(1)), -9);
+
+    const file = new File(open('/dev/zero', fs.constants.O_RDWR));
+    const memory = map(file.fd, 0, 4096, false);
+    const view = new Uint8Array(memory);
+    unmap(memory);
+    unmap(memory);
+    file.close();
+    assert.deepEqual(
+      [view[0], file.read(new Uint8Array(1)), file.watch(() => {})],
+      [undefined, -9, -9],
+    );
+  });
+
+  it('populates memory without changing it, at any alignment', () => {
+    const memory = Buffer.alloc(5 * 4096, 'argo');
+    const before = Buffer.from(memory);
+    const results = [0, 1, 4095, 4097, 5 * 4096].map((from) =>
+      addon().populate(memory.subarray(from)),
+    );
+    assert.deepEqual(memory, before);
+    // An old Linux refuses it.
+    assert.ok(results.every((result) => result === 0 || result === -22));
+    assert.throws(() => addon().populate(0x1000), TypeError);
+  });
+
+  it('gives receivers pages that do not fault (skipped before Linux 5.14)', function () {
+    if (addon().populate(Buffer.alloc(1 << 20)) < 0) this.skip();
+    // So large that glibc takes it straight from Linux.
+    const size = 64 << 20;
+    const before = process.memoryUsage.rss();
+    const buffer = receiveBuffer(size);
+    assert.ok(process.memoryUsage.rss() - before > size / 2);
+    assert.equal(buffer.length, size);
+  });
+
+  (isXenGuest() ? it.skip : it)(
+    'says "not Xen" (skipped in a Xen guest, which is one)',
+    async () => {
+      await assert.rejects(require('../..').open({ backend: 'xen' }), {
+        reason: 'not-xen',
+        message: /software/,
+      });
+    },
+  );
+});

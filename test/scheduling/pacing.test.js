@@ -1,0 +1,60 @@
+// When to spin, read the clock and give way. Time is a number here.
+const assert = require('node:assert/strict');
+
+const { Spinner, TimeSlice } = require('../../build/internals');
+
+describe('pacing', () => {
+  const { uptime } = process;
+  let time, readings;
+
+  beforeEach(() => {
+    [time, readings] = [1000, 0];
+    process.uptime = () => (readings++, time / 1000);
+  });
+  afterEach(() => (process.uptime = uptime));
+
+  describe('a spin', () => {
+    /** Each look takes a thousandth of the limit. */
+    const waitFor = (spinner, ms) => {
+      const due = time + ms;
+      return spinner.until(undefined, () => (time += 0.001) >= due);
+    };
+
+    it('reads the clock a few times only, and still ends near its limit', () => {
+      const spinner = new Spinner({ spinMs: 1 });
+      waitFor(spinner, 0.9);
+      readings = 0;
+      const start = time;
+      assert.equal(waitFor(spinner, Infinity), false);
+      assert.ok(time - start >= 1 && time - start < 1.3, `it took ${time - start} ms`);
+      assert.ok(readings < 20, `${readings} readings`);
+    });
+
+    it('is mostly skipped while it fails, but not for a failure in every two', () => {
+      const spinner = new Spinner({ spinMs: 1 });
+      for (let i = 0; i < 1000; i++) waitFor(spinner, Infinity);
+      assert.ok(time < 1020, `${time - 1000} ms were spun`);
+
+      while (!waitFor(spinner, 0.1));
+      for (let i = 0; i < 20; i++) {
+        waitFor(spinner, Infinity);
+        while (!waitFor(spinner, 0.1));
+      }
+      waitFor(spinner, Infinity);
+      assert.equal(waitFor(spinner, 0.1), true);
+    });
+  });
+
+  describe('a time slice', () => {
+    function lengthOf(slice) {
+      const start = time;
+      for (; !slice.exhausted; time += 0.001) slice.spend(1, 64);
+      return time - start;
+    }
+
+    it('is short where a turn of the loop is cheap, and longer where it is not', () => {
+      assert.ok(lengthOf(new TimeSlice(0.01)) < 2);
+      assert.ok(lengthOf(new TimeSlice(1)) >= 6);
+    });
+  });
+});
