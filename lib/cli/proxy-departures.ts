@@ -10,7 +10,7 @@ const LOOK_EVERY_MS = 250;
 /** Clients that end together share one reading of the kernel's table. */
 const GATHER_MS = 5;
 /** For how long what a client sent before it left can still reach the target. */
-const LINGER_MS = 5000;
+const GRACE_MS = 5000;
 const NOTHING = Buffer.alloc(0);
 
 /** Each waiting client, and when it was found to have left. */
@@ -55,7 +55,7 @@ function look(clients: Iterable<Socket>): void {
     watched.set(client, leftAt ?? now);
     if (client.readableEnded) {
       client.destroy();
-    } else if (now - (leftAt ?? now) >= LINGER_MS) {
+    } else if (now - (leftAt ?? now) >= GRACE_MS) {
       complainSparingly('a client left before its target was up, and what it sent is dropped');
       client.destroy();
     }

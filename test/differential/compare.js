@@ -1,5 +1,5 @@
 // Runs the same programs on TCP and on Argo, and compares what they saw.
-//   node test/differential/compare.js [--seconds N] [--seed FIRST] [--count N]
+//   npm run differential -- [--seconds N] [--seed FIRST] [--count N]
 const assert = require('node:assert/strict');
 const path = require('node:path');
 const { parseArgs } = require('node:util');
