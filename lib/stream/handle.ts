@@ -161,6 +161,8 @@ export class Handle extends WritingHandle implements Sink {
   onEnd(): void {
     this.trace('ended by the peer');
     this.peerEnd = 'arrived';
+    // A write in this turn or the last has crossed the end on its way. Turns count in twos.
+    if (this.writeSize > 0 && (scheduler.turn - this.writeTurn) >>> 0 <= 2) this.writesSinceEnd++;
     if (this.mayReadNow()) this.deliverEnd();
     else this.readSoon();
   }

@@ -27,7 +27,7 @@ export abstract class WritingHandle extends LibuvHandle {
   /** The scheduler's turn at the last write. */
   protected writeTurn = 0;
   protected writeSize = 0;
-  private writesSinceEnd = 0;
+  protected writesSinceEnd = 0;
   /** A write of TLS's that came before the connection. */
   protected earlyWrite: readonly Uint8Array[] | undefined;
   protected afterWrite: Report | undefined;

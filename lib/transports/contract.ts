@@ -110,7 +110,8 @@ export interface Channel {
 }
 
 /**
- * - `end`: the peer sees a clean end, where it can tell one from a reset. With bytes unsent, a reset.
+ * - `end`: the peer sees a clean end, where it can tell one from a reset. With bytes unsent, or
+ *   known to be unread, a reset.
  * - `reset`: the peer sees a reset, after all that was written.
  * - `abort`: the same, with no care for data that the peer has yet to read.
  */

@@ -178,6 +178,13 @@ onEachNetwork('events', (on) => {
       assert.equal((await text(accepted)).length, 1000);
     });
 
+    it('but a destroy() with data still unread is a reset', async () => {
+      const [client, accepted] = await connectedPair();
+      accepted.resume().write('unread');
+      client.destroy();
+      assert.equal(await outcome(accepted), 'ECONNRESET');
+    });
+
     for (const size of [200 << 10, 256 << 10, 512 << 10]) {
       it(`reading all of ${size} bytes and destroy() is a clean end`, async () => {
         const [client, accepted] = await connectedPair();

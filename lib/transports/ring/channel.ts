@@ -104,7 +104,8 @@ export class RingChannel implements Channel {
 
   close(how: Closing): void {
     this.sink = undefined;
-    this.session.close(how);
+    // As on TCP, a peer must not take it for granted that all of its data was read.
+    this.session.close(how === 'end' && this.ring?.hasDataFor(this) ? 'reset' : how);
     this.settle();
   }
 

@@ -9,6 +9,7 @@ import type { RingReader } from '../../domain/ring-reader';
 import { ABORT } from '../../protocol/dialects';
 import {
   CREDIT,
+  DATA,
   DRIVER_SEGMENT,
   HEADER_SIZE,
   needsAnswer,
@@ -158,6 +159,13 @@ export class StreamRing implements Consumer {
     const { reader, isListening } = this.inbox;
     if (this.marks.length > 0 || !isListening || !reader.peekQuietly()) return false;
     return this.addressee(reader) === channel && reader.word(0) === flags;
+  }
+
+  hasDataFor(channel: RingChannel): boolean {
+    const { reader, closed } = this.inbox;
+    const isItsData = (): boolean =>
+      this.addressee(reader) === channel && reader.word(0) === DATA && reader.length > HEADER_SIZE;
+    return !closed && reader.some(isItsData);
   }
 
   takeCredit(channel: RingChannel): void {
