@@ -3,6 +3,8 @@
 #include <algorithm>
 #include <utility>
 
+#include "mapping.h"
+
 namespace argo {
 namespace {
 
@@ -115,7 +117,7 @@ long Journal::Finish() {
   prelude_.reset();
   sealed_ = false;
   map_.Reset();
-  if (!failed) failed = OrErrno(ftruncate(file_.Get(), 0));
+  if (!failed) failed = EmptyFile(file_.Get());
   file_.Reset();
   privcmd_.Reset();
   return failed;

@@ -1,6 +1,10 @@
 #include "mapping.h"
 
+#include <sys/stat.h>
+#include <sys/syscall.h>
+
 #include <memory>
+#include <utility>
 
 #include "owned.h"
 
@@ -11,15 +15,31 @@ namespace {
 constexpr int kPopulateWrite = 23;
 constexpr napi_type_tag kMappingTag = {0x78656e2d6172676f, 0x6d617070696e6731};
 
+// fstat() itself is a symbol that glibc 2.28 lacks.
+long Describe(int fd, struct stat* file) { return syscall(SYS_fstat, fd, file); }
+
+struct Mapping;
+// This thread's mappings that are watched, or were.
+thread_local Mapping* first_watched = nullptr;
+
 // A mapping that JavaScript holds. A thread that watches it has let go before it is unmapped.
 struct Mapping {
   OwnedMap map;
+  struct stat file {};
   WordList* watched_by = nullptr;
+  Mapping* next_watched = nullptr;
 
   ~Mapping() { Reset(); }
 
-  void Reset() {
+  void StopWatching() {
     if (watched_by) watched_by->Remove(&watched_by);
+    Mapping** link = &first_watched;
+    while (*link != nullptr && *link != this) link = &(*link)->next_watched;
+    if (*link == this) *link = next_watched;
+  }
+
+  void Reset() {
+    StopWatching();
     map.Reset();
   }
 };
@@ -36,6 +56,7 @@ Mapping* ToMapping(const Napi::Value& value) {
 
 Napi::Value Map(const Napi::CallbackInfo& info) {
   auto owned = std::make_unique<Mapping>();
+  if (Describe(ToInt(info[0]), &owned->file) < 0) return Result(info, -errno);
   const long failed = owned->map.Map(ToInt(info[0]), ToUnsigned(info[1]), ToUnsigned(info[2]),
                                      info[3].ToBoolean() ? MAP_POPULATE : 0);
   if (failed) return Result(info, failed);
@@ -91,8 +112,21 @@ long WatchWord(const Napi::Value& buffer, uint64_t index, WordList* list) {
   const Bytes bytes = mapping->map.Get();
   if (index >= bytes.size / sizeof(uint32_t)) return -EINVAL;
   if (mapping->watched_by) return -EBUSY;
+  mapping->StopWatching();
+  mapping->next_watched = std::exchange(first_watched, mapping);
   list->Add(reinterpret_cast<const uint32_t*>(bytes.data) + index, &mapping->watched_by);
   return 0;
+}
+
+long EmptyFile(int fd) {
+  struct stat file {};
+  if (Describe(fd, &file) < 0) return -errno;
+  for (Mapping* mapping = first_watched; mapping != nullptr; mapping = mapping->next_watched) {
+    if (mapping->file.st_dev == file.st_dev && mapping->file.st_ino == file.st_ino) {
+      mapping->StopWatching();
+    }
+  }
+  return OrErrno(ftruncate(fd, 0));
 }
 
 void ExportMapping(Napi::Env env, Napi::Object exports) {

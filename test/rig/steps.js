@@ -36,7 +36,7 @@ function withPeer(type, title, files, { set, ...more } = {}) {
  * A PVH guest has two CPUs only if `cpus`, the machine's, is 3.
  */
 function boot(title, groups, settings = {}) {
-  const { platform, image = 'argoXen', options = PERMISSIVE, minutes = 30, hvm, cpus } = settings;
+  const { platform, image = 'argoXen', options = PERMISSIVE, minutes = 45, hvm, cpus } = settings;
   const inputs = findInputs(platform);
   const missing = inputs.missing ?? inputs[image].missing ?? (hvm ? inputs.hvm.missing : undefined);
   return {

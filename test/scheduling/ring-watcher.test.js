@@ -72,6 +72,23 @@ describe('the ring watcher', () => {
     unmap(last.buffer);
   });
 
+  it('has let go of a ring before its journal empties the file beneath it', async () => {
+    const { watcher } = start([1, 0]);
+    const { File, Journal, map, open } = require(INTERNALS).addon();
+    const path = world.file('record');
+    fs.writeFileSync(path, Buffer.alloc(8192));
+    const [file, journal] = [new File(open(path, fs.constants.O_RDWR)), new Journal()];
+    world.after(() => file.close());
+    const memory = map(file.fd, 4096, 4096, false);
+    assert.deepEqual([watcher.add(memory, 1), journal.open(file.fd, file.fd, 4096)], [0, 0]);
+    watcher.arm();
+    journal.seal();
+    assert.equal(journal.settle(), 0);
+    // A look at that page would now be a SIGBUS.
+    await sleep(30);
+    assert.deepEqual([fs.statSync(path).size, calls], [0, 0]);
+  });
+
   it('takes only a word inside memory that the addon has mapped', () => {
     const { watcher, addRing, unmap } = start();
     const { buffer } = addRing();
