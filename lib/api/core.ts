@@ -150,7 +150,9 @@ export class ArgoCore extends EventEmitter<{
       type: validate.uint32('type', type),
     };
     const parts = toParts(data);
-    const result = this.requireDomain('sendv').backend.sendv(route, parts);
+    const { backend } = this.requireDomain('sendv');
+    const result = backend.sendv(route, parts);
+    backend.signal.expectTraffic?.();
     if (result < 0) throw new ArgoError(result, 'sendv', route);
     return result;
   }

@@ -85,7 +85,7 @@ export interface Signal {
   arm(): void;
   /** For use instead of sleeping: whether room may have been freed since the last call. */
   takeRoomHint(): boolean;
-  /** For a signal that polls: a message has come, so more are likely. */
+  /** For a signal that polls: a message has come or gone, so more are likely. */
   expectTraffic?(): void;
 }
 

@@ -53,6 +53,7 @@ export class Domain extends Lifetime {
   countSent(messages: number, bytes: number): void {
     this.sendSlice.spend(messages, bytes);
     this.readyRings.hasSent = true;
+    this.backend.signal.expectTraffic?.();
   }
 
   waitForRoom(waiter: Waiter, length: number): void {

@@ -31,6 +31,8 @@ export class Inbox {
   closed = false;
   /** While the ring is no fuller than this, any usual message fits. So notify can wait for a review. */
   fillThatBlocksNobody = 0;
+  /** Whether more is likely to follow what was read last, so that polling should speed up. */
+  expectsMore = true;
   private owesNotify = false;
   private readonly readyRings: ReadyRings;
   /** Undefined from a restore until it has been registered again. */
@@ -132,6 +134,7 @@ export class Inbox {
     this.owesNotify = hadRoom;
     this.published = reader.consumed;
     this.quietAt = reader.rx;
+    if (this.expectsMore) this.home.backend.signal.expectTraffic?.();
     this.readyRings.madeRoom(this, wakeNow ? 1 : share);
     // While the ring stays half full, its senders are finding the room by themselves.
     if (wakeNow || 2 * used < size) this.readyRings.notifyIfOverdue();

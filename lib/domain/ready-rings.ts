@@ -63,7 +63,6 @@ export class ReadyRings {
   /** Senders learn of room only when we call notify. A small `share` of a ring can wait for that. */
   madeRoom(inbox: Inbox, share: number): void {
     this.unannouncedRoom += share;
-    this.backend.signal.expectTraffic?.();
     this.lookSoon(inbox);
   }
 

@@ -55,6 +55,9 @@ export function offeredWindow(flags: number): number {
   return version >= VERSION && log >= MIN_WINDOW_LOG && log <= MAX_WINDOW_LOG ? 2 ** log : 0;
 }
 
+/** Such frames pass between idle peers, and are no sign of traffic to come. */
+export const isHeartbeat = (flags: number): boolean => flags === PING || flags === PONG;
+
 /** Whether a frame that belongs to no connection is answered: a SYN perhaps by ACK, others by RST. */
 export function needsAnswer(flags: number, length: number): boolean {
   // CREDIT and PONG answer what we sent before a clean close, which an RST would spoil.

@@ -126,7 +126,6 @@ export class XenBackend implements Backend {
   }
 
   sendv(route: Route, parts: readonly Uint8Array[], maySpin = false): number {
-    this.signal.expectTraffic();
     let result = this.sender.sendv(route, parts);
     if (maySpin && result === -ERRNO.EAGAIN) {
       this.spinner.until(
@@ -138,7 +137,6 @@ export class XenBackend implements Backend {
   }
 
   sendEach(route: Route, messages: readonly Uint8Array[], results: Int32Array): number {
-    this.signal.expectTraffic();
     // The driver is a sender that our roster does not show.
     const count = !this.signal.isDriverLoaded && this.sender.sendBatch(route, messages, results);
     if (count) return count;
@@ -152,7 +150,6 @@ export class XenBackend implements Backend {
         this.privcmd.call(HYPERVISOR_argo_op, XEN_ARGO_OP_notify, list.bytes),
       );
     }
-    this.signal.expectTraffic();
     return this.privcmd.call(HYPERVISOR_argo_op, XEN_ARGO_OP_notify);
   }
 

@@ -6,7 +6,7 @@ import type { Domain } from '../../domain/domain';
 import type { RingReader } from '../../domain/ring-reader';
 import { scheduler, type Timer } from '../../domain/scheduler';
 import { SILENCE } from '../../protocol/dialects';
-import { DATA, type Frame, HEADER_SIZE } from '../../protocol/frames';
+import { DATA, type Frame, HEADER_SIZE, isHeartbeat } from '../../protocol/frames';
 import { type Limits, Session } from '../../protocol/session';
 import { FULL_READ, MOST_FRAMES_PER_READ } from '../../tuning';
 import type { Acceptor, Channel, Closing, Sink } from '../contract';
@@ -236,7 +236,7 @@ export class RingChannel implements Channel {
         return;
       }
       if (session.sent(frame)) this.isWritten = true;
-      domain.countSent(1, frame.length);
+      if (!isHeartbeat(frame.flags)) domain.countSent(1, frame.length);
     }
   }
 

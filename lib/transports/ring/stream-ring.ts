@@ -12,6 +12,7 @@ import {
   DATA,
   DRIVER_SEGMENT,
   HEADER_SIZE,
+  isHeartbeat,
   needsAnswer,
   RST,
   STREAM_TYPE,
@@ -227,6 +228,7 @@ export class StreamRing implements Consumer {
 
   onMessage(reader: RingReader): void {
     const channel = this.addressee(reader);
+    this.inbox.expectsMore = !isHeartbeat(reader.word(0));
     if (channel) channel.receive(reader);
     else this.passStray(reader);
     const { marks } = this;
