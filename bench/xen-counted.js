@@ -9,7 +9,13 @@ const { measure, measureWarm, WORKS } = require('./works');
 
 const options = JSON.parse(atob(process.argv[2]));
 /** How many turns of each work's loop count as cold. A turn sends 1,024 datagrams. */
-const COLD_TURNS = { upload: 1000, smallWrites: 1000, datagrams: 1, roundTrips: 1000, connects: 100 };
+const COLD_TURNS = {
+  upload: 1000,
+  smallWrites: 1000,
+  datagrams: 1,
+  roundTrips: 1000,
+  connects: 100,
+};
 /** How many times --warm-up V8 needs to finish with each, where that is more than once. */
 const WARM_UPS = { upload: 2, roundTrips: 3, connects: 5 };
 const LONGEST_COLD_SECONDS = 60;
