@@ -12,7 +12,9 @@ describe('xen-argo under systemd', () => {
   beforeEach(async () => {
     bus = await world.bus();
     guest = world.softwarePlace(bus, 1);
-    const server = (await bus.open(0)).createServer((stream) => stream.end('from dom0'));
+    // A proxy that is stopped resets the streams whose end it has yet to pass on.
+    const answer = (stream) => stream.on('error', () => {}).end('from dom0');
+    const server = (await bus.open(0)).createServer(answer);
     await listening(server, { port: 80, partner: 1 });
   });
 
