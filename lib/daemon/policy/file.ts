@@ -1,0 +1,106 @@
+import { closeSync, constants, fstatSync, lstatSync, openSync, readFileSync } from 'node:fs';
+import { readlinkSync, type Stats } from 'node:fs';
+import { dirname, isAbsolute, join } from 'node:path';
+import { getSystemErrorMap } from 'node:util';
+
+import { decode } from './parse';
+import { Policy, PolicyError } from './policy';
+
+const MOST_BYTES = 1 << 20;
+const MOST_LINKS = 40;
+const [OTHERS_WRITE, STICKY] = [0o022, 0o1000];
+
+/** Why someone other than root and ourselves could change this file, folder or link, if so. */
+function exposure(path: string, status: Stats): string | undefined {
+  if (status.uid !== 0 && status.uid !== process.geteuid?.()) {
+    return `${path} belongs to user ${status.uid}, who could change the policy. Run "chown -h root ${path}"`;
+  }
+  // In a sticky folder, such as /tmp, others can replace only what is theirs.
+  const isGuarded = status.isSymbolicLink() || (status.isDirectory() && (status.mode & STICKY) > 0);
+  if (isGuarded || (status.mode & OTHERS_WRITE) === 0) return undefined;
+  return `others can write ${path}, and so could change the policy. Run "chmod go-w ${path}"`;
+}
+
+/** Walks the path as Linux does, since whoever can replace any step of it chooses the file. */
+function exposureAlong(path: string): string | undefined {
+  const steps = (isAbsolute(path) ? path : `${process.cwd()}/${path}`).split('/');
+  for (let [at, links] = ['/', 0]; steps.length > 0 && links <= MOST_LINKS;) {
+    at = join(at, steps.shift()!);
+    const status = lstatSync(at);
+    const found = exposure(at, status);
+    if (found) return found;
+    if (!status.isSymbolicLink()) continue;
+    const target = readlinkSync(at);
+    steps.unshift(...target.split('/'));
+    at = isAbsolute(target) ? '/' : dirname(at);
+    links++;
+  }
+  return undefined;
+}
+
+function readBytes(path: string, mustBeSafe: boolean): Buffer {
+  // Opening a FIFO would otherwise wait for a writer.
+  const fd = openSync(path, constants.O_RDONLY | constants.O_NONBLOCK);
+  try {
+    const status = fstatSync(fd);
+    if (!status.isFile()) throw new Error('it is not a file');
+    if (status.size > MOST_BYTES) throw new Error('a policy can have at most 1 MiB');
+    const unsafe = mustBeSafe && (exposure(path, status) ?? exposureAlong(path));
+    if (unsafe) throw new Error(unsafe);
+    return readFileSync(fd);
+  } finally {
+    closeSync(fd);
+  }
+}
+
+/** Throws a PolicyError. */
+export function readPolicy(path: string, { mustBeSafe = true } = {}): Policy {
+  let bytes: Buffer;
+  try {
+    bytes = readBytes(path, mustBeSafe);
+  } catch (error) {
+    const { errno = 0, message } = error as NodeJS.ErrnoException;
+    const meaning = getSystemErrorMap().get(errno)?.[1];
+    throw new PolicyError(path, [
+      { line: 0, message: meaning ? `cannot read it: ${meaning}` : message },
+    ]);
+  }
+  return Policy.parse(decode(bytes), path);
+}
+
+/** The policy that is in force. */
+export class PolicyFile {
+  private readonly listeners = new Set<() => void>();
+
+  private constructor(
+    readonly path: string,
+    private policy: Policy,
+  ) {}
+
+  /** Throws a PolicyError if the file is wrong or unreadable, or others can write it. */
+  static load(path: string): PolicyFile {
+    return new PolicyFile(path, readPolicy(path));
+  }
+
+  get current(): Policy {
+    return this.policy;
+  }
+
+  /** Reads the file again. If that fails, it returns why, and the last good policy stays. */
+  reload(): PolicyError | undefined {
+    try {
+      this.policy = readPolicy(this.path);
+    } catch (error) {
+      if (error instanceof PolicyError) return error;
+      throw error;
+    }
+    for (const listener of this.listeners) listener();
+    return undefined;
+  }
+
+  /** Calls back during each reload() that succeeds. Returns what stops the calls. */
+  onReloaded(listener: () => void): () => void {
+    this.listeners.add(listener);
+    return () => this.listeners.delete(listener);
+  }
+}

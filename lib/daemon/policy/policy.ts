@@ -1,0 +1,169 @@
+// What a policy decides. It does no I/O.
+import { XEN_ARGO_DOMID_ANY } from '../../abi/constants';
+import type { DomainEntry } from '../../host/contract';
+import { fitsPattern } from '../../host/names';
+import type { AccountName } from './accounts';
+import type { Caller } from './caller';
+import { type Action, type DomainItem, EVERY, keyOf, parse } from './parse';
+import type { Problem, Rule, Showing, Who } from './parse';
+
+/** The domain at the other end. */
+export interface Subject {
+  /** XEN_ARGO_DOMID_ANY asks about a ring for `'any'`, whose peers must each be asked about too. */
+  readonly domain: number;
+  /** Null if it has none, and undefined if that cannot be known. */
+  readonly name?: string | null | undefined;
+  readonly uuid?: string | undefined;
+}
+
+export interface Decision {
+  readonly allowed: boolean;
+  /** Of the rule that decided. Null if none matched. */
+  readonly line: number | null;
+  /** One line for the caller, which says what was decided and why. It names no domain. */
+  readonly why: string;
+}
+
+/** What libxl adds to a guest's name while it migrates. */
+const IN_TRANSIT = /--(incoming|migratedaway)$/;
+const MOST_PROBLEMS_TOLD = 20;
+
+/** A policy cannot be used. The message has a line for each mistake. */
+export class PolicyError extends Error {
+  override readonly name = 'PolicyError';
+
+  /** @param problems - One about the whole file has line 0. */
+  constructor(
+    file: string,
+    readonly problems: readonly Problem[],
+  ) {
+    const lines = problems
+      .slice(0, MOST_PROBLEMS_TOLD)
+      .map(({ line, message }) => `${file}${line > 0 ? `:${line}` : ''}: ${message}`);
+    const more = problems.length - lines.length;
+    super(
+      [...lines, ...(more > 0 ? [`${file}: and ${more} more lines with errors`] : [])].join('\n'),
+    );
+  }
+}
+
+/** @param all - A reading of the directory, or undefined if it cannot be read. */
+export function subjectOf(domain: number, all: readonly DomainEntry[] | undefined): Subject {
+  const entry = all?.find((each) => each.domain === domain);
+  // A guest that can write its own name could otherwise rename itself out of a `deny`.
+  const isKnown = entry !== undefined && entry.claimedName === undefined;
+  return { domain, name: isKnown ? entry.name : undefined, uuid: entry?.uuid };
+}
+
+/** Undefined where it hangs on a name that cannot be known. */
+type Match = boolean | undefined;
+
+function anyOf<T>(items: readonly T[], test: (item: T) => Match): Match {
+  let result: Match = false;
+  for (const item of items) {
+    const match = test(item);
+    if (match) return true;
+    if (match === undefined) result = undefined;
+  }
+  return result;
+}
+
+function isAccount(wanted: number | string, id: number, name: AccountName): Match {
+  if (typeof wanted === 'number') return wanted === id;
+  return name === undefined ? undefined : name !== null && keyOf(name) === wanted;
+}
+
+function isCaller(who: Who, caller: Caller): Match {
+  if (who === EVERY) return true;
+  if (who.kind === 'user') return isAccount(who.is, caller.uid, caller.user);
+  return anyOf(caller.groups, ({ id, name }) => isAccount(who.is, id, name));
+}
+
+/** @param isDenial - A denial also covers a guest under the name that it has while it migrates. */
+function isDomain(items: readonly DomainItem[], subject: Subject, isDenial = false): Match {
+  const { domain, name, uuid } = subject;
+  const key = name && keyOf(name);
+  return anyOf(items, (item) => {
+    if (typeof item === 'number') return item === domain;
+    if (item === EVERY || item === uuid?.toLowerCase()) return true;
+    if (domain === XEN_ARGO_DOMID_ANY || key === null) return false;
+    if (key === undefined) return undefined;
+    return fitsPattern(key, item) || (isDenial && fitsPattern(key.replace(IN_TRANSIT, ''), item));
+  });
+}
+
+function describe({ user, uid }: Caller, action: Action, port: number, domain: number): string[] {
+  const who = user && /^[\w.@$-]{1,64}$/.test(user) ? `user ${user}` : `user ${uid}`;
+  const where = domain === XEN_ARGO_DOMID_ANY ? 'any domain' : `domain ${domain}`;
+  const isListen = action === 'listen';
+  return [
+    who,
+    isListen ? `listen on port ${port} for ${where}` : `connect to port ${port} of ${where}`,
+  ];
+}
+
+export class Policy {
+  private constructor(
+    readonly rules: readonly Rule[],
+    readonly showings: readonly Showing[],
+  ) {}
+
+  /** Throws a PolicyError with every line that is wrong. */
+  static parse(text: string, file = 'policy'): Policy {
+    const { rules, showings, problems } = parse(text);
+    if (problems.length > 0) throw new PolicyError(file, problems);
+    return new Policy(rules, showings);
+  }
+
+  /**
+   * The first rule that matches decides. Where a name cannot be known, a `deny` that needs it denies,
+   * and an `allow` that needs it allows nothing.
+   */
+  decide(caller: Caller, action: Action, port: number, subject: Subject): Decision {
+    const verdict = (allowed: boolean, line: number | null, reason: string): Decision => {
+      const words = describe(caller, action, port, subject.domain);
+      return { allowed, line, why: `${words.join(allowed ? ' may ' : ' may not ')}: ${reason}` };
+    };
+    let doubt = '';
+    for (const rule of this.rules) {
+      const { line, allows } = rule;
+      if (!rule.actions.includes(action)) continue;
+      if (!rule.ports.some(([first, last]) => port >= first && port <= last)) continue;
+      const who = anyOf(rule.who, (each) => isCaller(each, caller));
+      const where = who === false ? false : isDomain(rule.domains, subject, !allows);
+      if (where === false) continue;
+      if (who && where) {
+        return verdict(
+          allows,
+          line,
+          `line ${line} of the policy ${allows ? 'allows' : 'denies'} it`,
+        );
+      }
+      const whose = where ? "the name of the caller's user or group" : "that domain's name";
+      const need = `line ${line} of the policy needs ${whose}, which cannot be known`;
+      if (!allows) return verdict(false, line, need);
+      doubt ||= need;
+    }
+    return verdict(false, null, doubt || 'no line of the policy allows it');
+  }
+
+  /** Whether some `allow` is about this caller, action and port, for whichever domain. */
+  mentions(caller: Caller, action: Action, port: number): boolean {
+    return this.rules.some(
+      ({ allows, actions, ports, who }) =>
+        allows &&
+        actions.includes(action) &&
+        ports.some(([first, last]) => port >= first && port <= last) &&
+        who.some((each) => isCaller(each, caller)),
+    );
+  }
+
+  /** The domains that a guest may look up, or undefined if no `show` line is for it. */
+  shownTo(guest: DomainEntry, all: readonly DomainEntry[]): DomainEntry[] | undefined {
+    const lines = this.showings.filter(({ to }) => isDomain(to, guest));
+    if (lines.length === 0) return undefined;
+    const isShown = (entry: DomainEntry): boolean =>
+      entry.claimedName === undefined && lines.some(({ shown }) => isDomain(shown, entry));
+    return all.filter(isShown);
+  }
+}
