@@ -37,6 +37,7 @@ export const uint32 = integer(0, 0xffffffff);
 export const anySize = size(0, 0xffffffff);
 export const domain = parser(settings.domainOrName);
 export const partner = parser(settings.partner);
+export const socketPath = parser(settings.socketPath);
 export const host = parser(settings.host);
 /** Returns milliseconds. */
 export const duration = parser(settings.duration);
@@ -68,16 +69,18 @@ export function ringSizeOption(): Option {
 export function addBackendOptions(command: Command): void {
   const addChoice = (flags: string, variable: string, words: string[]): unknown =>
     command.option(flags, `as ${variable}: ${words.join(', ')}`, choice(words));
-  addChoice('--backend <name>', 'XEN_ARGO_BACKEND', ['auto', 'xen', 'driver', 'software']);
+  const backends = ['auto', 'xen', 'driver', 'daemon', 'software'];
+  addChoice('--backend <name>', 'XEN_ARGO_BACKEND', backends);
   addChoice('--wake-ups <how>', 'XEN_ARGO_WAKE_UPS', ['auto', 'interrupt', 'polling']);
   command
+    .option('--daemon <path>', "the daemon's socket: as XEN_ARGO_DAEMON", socketPath)
     .option('--bus <folder>', 'software only: as XEN_ARGO_BUS', parser(settings.path))
     .option('--as-domain <domain>', 'software only: as XEN_ARGO_DOMAIN', parser(settings.domain));
 }
 
 export function backendOptions(command: Command): OpenOptions {
-  const { backend, wakeUps, bus, asDomain } = command.optsWithGlobals<
-    OpenOptions & { asDomain?: number }
+  const { backend, wakeUps, bus, daemon, asDomain } = command.optsWithGlobals<
+    OpenOptions & { asDomain?: number; daemon?: string }
   >();
-  return { backend, wakeUps, bus, domain: asDomain };
+  return { backend, wakeUps, bus, domain: asDomain, ...(daemon && { daemon }) };
 }
