@@ -15,7 +15,22 @@ export interface DomainEntry extends DomainInfo {
   readonly claimedName?: string | undefined;
 }
 
+/** Where dom0 leaves the names that a guest may look up. */
+export interface Noticeboard {
+  /**
+   * Replaces all that the guest is shown, in one step. For undefined, a guest that has a list gets an
+   * empty one, and any other gets none.
+   */
+  post(guest: DomainEntry, shown: readonly DomainEntry[] | undefined): Promise<void>;
+  /** Leaves the guest as if dom0 had never posted. */
+  withdraw(guest: DomainEntry): Promise<void>;
+}
+
 export interface Directory {
+  /** Whether the last list had only the domains that dom0 shows to this guest. */
+  readonly isPartial?: boolean;
+  /** A bus has its own. On Xen, the daemon writes to xenstore. */
+  readonly noticeboard?: Noticeboard;
   /**
    * The live domains, in order of id. Rejects with an ArgoError that says why they cannot be read.
    * While it is pending, it keeps the process alive.

@@ -83,5 +83,7 @@ export async function lookup(directory: Directory, name: string): Promise<number
   if (found.length > 1) throw ambiguity(name, found);
   const claimant = all.find(({ claimedName = '' }) => nameKey(claimedName) === nameKey(name));
   if (claimant) throw untrustedName(claimant);
-  throw new ArgoError('ENOTFOUND', 'lookup', undefined, `no domain is named ${quoteName(name)}`);
+  const among = directory.isPartial ? ` among those that dom0's policy shows to this guest` : '';
+  const detail = `no domain is named ${quoteName(name)}${among}`;
+  throw new ArgoError('ENOTFOUND', 'lookup', undefined, detail);
 }

@@ -3,6 +3,7 @@ import { nextTick, scheduler, type Timer } from '../domain/scheduler';
 import type { Directory, DomainEntry } from './contract';
 import { openXenbus, Xenstore, type XenstoreFile } from './xenstore';
 import { EntryReader, listIds, nodeOf } from './xenstore-entries';
+import { readShown, SHOWN } from './xenstore-shown';
 import { XS_UNWATCH, XS_WATCH } from './xenstore-wire';
 
 const COMINGS_AND_GOINGS = ['@introduceDomain', '@releaseDomain'];
@@ -15,12 +16,27 @@ function explained(error: unknown): unknown {
   const { code, message } = error as ArgoError;
   const detail =
     `this domain may not read the names of others: ${message.replace(/^[^:]*: /, '')}. ` +
-    'Only root in dom0, or in another privileged domain, may. Ids work without names';
+    'Only root in dom0, or in another privileged domain, may. Ids work without names, and ' +
+    `"xen-argo daemon" in dom0 can show names to a guest`;
   return new ArgoError(code === 'EPERM' ? 'EPERM' : 'EACCES', 'xenstore', undefined, detail);
 }
 
-/** The domains of a Xen host. It has a connection only while someone lists or watches. */
+/**
+ * The domains of a Xen host, or in a guest those that dom0 shows to it. It has a connection only while
+ * someone lists or watches.
+ */
 export class XenstoreDirectory implements Directory {
+  isPartial = false;
+  /** For following other domains' lives, which takes the whole list. It never asks what dom0 shows. */
+  readonly whole: Directory = {
+    list: async () => {
+      const all = await this.share();
+      if (this.isPartial) throw new ArgoError('EACCES', 'xenstore');
+      return all;
+    },
+    watch: (onChange) => this.addWatcher(onChange),
+  };
+  private wantsNames = false;
   private store: Xenstore | undefined;
   private readonly entries = new EntryReader();
   private readonly watchers = new Set<() => void>();
@@ -33,8 +49,24 @@ export class XenstoreDirectory implements Directory {
 
   constructor(private readonly open: () => XenstoreFile = openXenbus) {}
 
-  /** All who ask during one reading share the next, so many connects cost little, and none is told old news. */
   list(): Promise<DomainEntry[]> {
+    this.wantsNames = true;
+    return this.share();
+  }
+
+  watch(onChange: () => void): () => void {
+    this.wantsNames = true;
+    return this.addWatcher(onChange);
+  }
+
+  close(): void {
+    this.closed = true;
+    this.watchers.clear();
+    this.disconnect();
+  }
+
+  /** All who ask during one reading share the next, so many connects cost little, and none is told old news. */
+  private share(): Promise<DomainEntry[]> {
     if (this.next) return this.next;
     this.listings++;
     const reading = this.newest
@@ -53,7 +85,7 @@ export class XenstoreDirectory implements Directory {
     return (this.next = reading);
   }
 
-  watch(onChange: () => void): () => void {
+  private addWatcher(onChange: () => void): () => void {
     const watcher = (): void => {
       if (this.watchers.has(watcher)) onChange();
     };
@@ -65,28 +97,36 @@ export class XenstoreDirectory implements Directory {
     };
   }
 
-  close(): void {
-    this.closed = true;
-    this.watchers.clear();
-    this.disconnect();
-  }
-
   private async read(): Promise<DomainEntry[]> {
     if (this.closed) throw new ArgoError('EBADF', 'xenstore');
     const store = (this.store ??= new Xenstore(this.open(), this.tell, this.recover));
-    const domains = await listIds(store);
+    let domains: number[];
+    try {
+      domains = await listIds(store);
+    } catch (error) {
+      if (!this.wantsNames || !hasCode(error, 'EACCES')) throw error;
+      if (this.watchers.size > 0) await this.watchOnly(store, new Set([SHOWN]));
+      const shown = await readShown(store);
+      if (!shown) throw error;
+      this.isPartial = true;
+      return shown;
+    }
     // A watch fires once when it is set, so nothing between the listing and this is missed.
     if (this.watchers.size > 0) await this.follow(store, domains);
     const entries = await this.entries.read(store, domains);
     if (this.entries.forgeable.size > 0) this.later(this.tell);
+    this.isPartial = false;
     return entries;
   }
 
   /** Watches nothing that a guest can write, since it could keep the watch firing. */
-  private async follow(store: Xenstore, domains: number[]): Promise<void> {
+  private follow(store: Xenstore, domains: number[]): Promise<void> {
     const nodes = domains.flatMap((domain) => [nodeOf(domain, 'name'), nodeOf(domain, 'vm')]);
     const safe = nodes.filter((path) => !this.entries.forgeable.has(path));
-    const paths = new Set([...COMINGS_AND_GOINGS, ...safe]);
+    return this.watchOnly(store, new Set([...COMINGS_AND_GOINGS, ...safe]));
+  }
+
+  private async watchOnly(store: Xenstore, paths: Set<string>): Promise<void> {
     for (const path of this.watched) {
       if (paths.has(path)) continue;
       await store.request(XS_UNWATCH, path, TOKEN);
@@ -100,7 +140,7 @@ export class XenstoreDirectory implements Directory {
   }
 
   private readonly setWatches = (): void => {
-    this.list().catch((error: unknown) => {
+    this.share().catch((error: unknown) => {
       if (!hasCode(error, 'EACCES', 'EPERM')) this.later(this.setWatches);
     });
   };

@@ -19,7 +19,10 @@ const MOST_PARTS = 500;
 export const nodeOf = (domain: number, node: string): string => `${DOMAINS}/${domain}/${node}`;
 
 /** Undefined if xenstore refuses with one of these errors. */
-async function unless(codes: string[], answer: Promise<Buffer>): Promise<Buffer | undefined> {
+export async function unless(
+  codes: string[],
+  answer: Promise<Buffer>,
+): Promise<Buffer | undefined> {
   try {
     return await answer;
   } catch (error) {

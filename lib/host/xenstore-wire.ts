@@ -8,6 +8,12 @@ export const XS_READ = 2;
 export const XS_GET_PERMS = 3;
 export const XS_WATCH = 4;
 export const XS_UNWATCH = 5;
+export const XS_TRANSACTION_START = 6;
+export const XS_TRANSACTION_END = 7;
+export const XS_WRITE = 11;
+export const XS_MKDIR = 12;
+export const XS_RM = 13;
+export const XS_SET_PERMS = 14;
 export const XS_WATCH_EVENT = 15;
 export const XS_ERROR = 16;
 export const XS_IS_DOMAIN_INTRODUCED = 17;
@@ -22,9 +28,16 @@ export interface Reply {
   readonly payload: Buffer;
 }
 
-export function encodeRequest(type: number, id: number, words: readonly string[]): Buffer {
-  const payload = Buffer.from(words.map((word) => `${word}\0`).join(''));
-  return Buffer.concat([xsd_sockmsg.encode({ type, req_id: id, len: payload.length }), payload]);
+export function encodeRequest(
+  type: number,
+  id: number,
+  words: readonly string[],
+  transaction = 0,
+): Buffer {
+  // Each word ends in a NUL, except for a value that is written.
+  const payload = Buffer.from(words.join('\0') + (type === XS_WRITE ? '' : '\0'));
+  const header = xsd_sockmsg.encode({ type, req_id: id, tx_id: transaction, len: payload.length });
+  return Buffer.concat([header, payload]);
 }
 
 /** The NUL-terminated strings of a payload. */

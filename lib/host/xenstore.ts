@@ -86,6 +86,8 @@ interface Request {
  * of two at once the first would be answered for the second's path.
  */
 export class Xenstore {
+  /** The transaction that requests belong to, or 0. Change it only while none is waiting. */
+  transaction = 0;
   /** The first has been written, with `lastId`. */
   private readonly requests: Request[] = [];
   private readonly reader: ReplyReader;
@@ -131,7 +133,11 @@ export class Xenstore {
       const { type, words } = request;
       this.lastId = (this.lastId % 0x7fffffff) + 1;
       try {
-        check(this.file.write(encodeRequest(type, this.lastId, words)), 'xenstore', words[0]);
+        check(
+          this.file.write(encodeRequest(type, this.lastId, words, this.transaction)),
+          'xenstore',
+          words[0],
+        );
         if (!this.timer) scheduler.hold(1);
         this.timer ??= scheduler.every(SILENCE_MS, this.noteSilence);
         return;

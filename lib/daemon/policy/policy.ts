@@ -9,7 +9,7 @@ import type { Problem, Rule, Showing, Who } from './parse';
 
 /** The domain at the other end. */
 export interface Subject {
-  /** XEN_ARGO_DOMID_ANY asks about a ring for `'any'`, whose peers must each be asked about too. */
+  /** XEN_ARGO_DOMID_ANY asks whether some domain could be allowed. Each peer still needs a decision. */
   readonly domain: number;
   /** Null if it has none, and undefined if that cannot be known. */
   readonly name?: string | null | undefined;
@@ -22,6 +22,8 @@ export interface Decision {
   readonly line: number | null;
   /** One line for the caller, which says what was decided and why. It names no domain. */
   readonly why: string;
+  /** The part of `why` that gives the reason. */
+  readonly reason: string;
 }
 
 /** What libxl adds to a guest's name while it migrates. */
@@ -82,11 +84,12 @@ function isCaller(who: Who, caller: Caller): Match {
 /** @param isDenial - A denial also covers a guest under the name that it has while it migrates. */
 function isDomain(items: readonly DomainItem[], subject: Subject, isDenial = false): Match {
   const { domain, name, uuid } = subject;
+  if (domain === XEN_ARGO_DOMID_ANY) return !isDenial || items.includes(EVERY);
   const key = name && keyOf(name);
   return anyOf(items, (item) => {
     if (typeof item === 'number') return item === domain;
     if (item === EVERY || item === uuid?.toLowerCase()) return true;
-    if (domain === XEN_ARGO_DOMID_ANY || key === null) return false;
+    if (key === null) return false;
     if (key === undefined) return undefined;
     return fitsPattern(key, item) || (isDenial && fitsPattern(key.replace(IN_TRANSIT, ''), item));
   });
@@ -122,7 +125,12 @@ export class Policy {
   decide(caller: Caller, action: Action, port: number, subject: Subject): Decision {
     const verdict = (allowed: boolean, line: number | null, reason: string): Decision => {
       const words = describe(caller, action, port, subject.domain);
-      return { allowed, line, why: `${words.join(allowed ? ' may ' : ' may not ')}: ${reason}` };
+      return {
+        allowed,
+        line,
+        reason,
+        why: `${words.join(allowed ? ' may ' : ' may not ')}: ${reason}`,
+      };
     };
     let doubt = '';
     for (const rule of this.rules) {
@@ -156,6 +164,11 @@ export class Policy {
         ports.some(([first, last]) => port >= first && port <= last) &&
         who.some((each) => isCaller(each, caller)),
     );
+  }
+
+  /** Whether some `allow` is about this caller. */
+  allowsAnything(caller: Caller): boolean {
+    return this.rules.some(({ allows, who }) => allows && who.some((one) => isCaller(one, caller)));
   }
 
   /** The domains that a guest may look up, or undefined if no `show` line is for it. */
