@@ -46,6 +46,9 @@ const LAYERS = {
   testing: EVERYTHING,
   bundle: [...EVERYTHING, 'index', 'testing', 'register/preload'],
   cli: ['index', 'bundle', 'support/settings'],
+  'daemon/policy': [...BASE, ...SCHEDULING, 'host'],
+  'daemon/names': [...BASE, 'host', 'daemon/policy'],
+  'cli/policy': ['cli', 'index', 'support/settings', 'daemon/policy'],
   register: ['bundle', 'abi/address'],
   // These two are part of the library, which the rest of the preload loads on first use.
   'register/preload': [...A_SOCKET, ...CHOOSING, 'stream', 'register/handles', 'register/cluster'],

@@ -17,6 +17,7 @@ const COMMANDS: Record<string, () => Promise<{ define: (command: Command) => voi
   ttcp: () => import('./ttcp.js'),
   probe: () => import('./probe.js'),
   domains: () => import('./domains.js'),
+  policy: () => import('./policy.js'),
   rings: () => import('./rings.js'),
 };
 

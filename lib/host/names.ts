@@ -25,6 +25,8 @@ export function domainName(argument: string, value: unknown): string {
 export function parseHost(host: string): number | { name: string } {
   const label = host.replace(SUFFIX, '');
   if (label === host || /^\d+$/.test(label)) return parseDomain(label);
+  // A guest may read no names, but knows this one.
+  if (/^dom(ain-)?0$/i.test(label)) return 0;
   return { name: domainName('host', label) };
 }
 

@@ -9,6 +9,7 @@ const PLAN = {
   'xenstore-replies': [100, 'listed', 'EPROTO', 'ETIMEDOUT'],
   'bus-files': [50, 'worked', 'EBADMSG', 'ESTALE'],
   'crash-records': [100, 'released', 'left alone'],
+  'policy-file': [500, 'read', 'refused'],
 };
 
 describe('the fuzzer finds no hang, signal or unclear error in', () => {

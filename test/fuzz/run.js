@@ -11,7 +11,14 @@ const { parseArgs } = require('node:util');
 const { seeded } = require('../support/helpers');
 
 /** Each has a module that runs one case, and resolves to words for what came of it. */
-const TARGETS = ['ring-bytes', 'stream-frames', 'xenstore-replies', 'bus-files', 'crash-records'];
+const TARGETS = [
+  'ring-bytes',
+  'stream-frames',
+  'xenstore-replies',
+  'bus-files',
+  'crash-records',
+  'policy-file',
+];
 const HANG_MS = 60_000;
 const PROGRESS_FD = 3;
 

@@ -30,3 +30,8 @@ export { TimeSlice } from '../../lib/domain/time-slice';
 export { Deadlines } from '../../lib/domain/deadlines';
 export { scheduler } from '../../lib/domain/scheduler';
 export { verdictFor } from '../../lib/stream/error-policy';
+export * as policy from '../../lib/daemon/policy';
+export { Accounts } from '../../lib/daemon/policy/accounts';
+export { decode as decodePolicy } from '../../lib/daemon/policy/parse';
+export { showNames } from '../../lib/daemon/names';
+export { XenstoreNoticeboard } from '../../lib/daemon/names/xenstore-noticeboard';
