@@ -1,10 +1,10 @@
-import { ArgoError } from '../../abi/errors';
 import { scheduler, type Timer } from '../../domain/scheduler';
 import type { Directory, DomainEntry } from '../../host/contract';
 import { wordOf } from '../shared/roster';
 import type { Bus } from './bus';
 import type { DomainTable } from './domain-table';
 import type { Residence } from './residence';
+import { BusNoticeboard } from './noticeboard';
 import { WATCHING } from './slot-words';
 
 /** The first release opens and destroys domains without a word, so a watcher also looks this often. */
@@ -20,6 +20,7 @@ export function readLabels({ storage }: Bus, domain: number): Labels {
 
 /** The bus's stand-in for xenstore. A domain is listed from when it has a table until it is destroyed. */
 export class BusDirectory implements Directory {
+  readonly noticeboard: BusNoticeboard;
   private readonly watchers = new Set<{ onChange: () => void }>();
   private readonly labels = new WeakMap<DomainTable, Labels & { renames: number }>();
   private readonly word: number;
@@ -31,16 +32,19 @@ export class BusDirectory implements Directory {
     private readonly residence: Residence,
   ) {
     this.word = wordOf(bus.roster.slot, WATCHING);
+    this.noticeboard = new BusNoticeboard(bus);
+  }
+
+  get isPartial(): boolean {
+    return !this.bus.rules.guestNames && this.residence.domain !== 0;
   }
 
   list(): Promise<DomainEntry[]> {
     return new Promise((resolve) => {
       this.bus.assertUsable('domains');
-      if (!this.bus.rules.guestNames && this.residence.domain !== 0) {
-        const detail =
-          'this domain may not read the names of others: as on Xen, this bus lets only domain 0. ' +
-          'Ids work without names';
-        throw new ArgoError('EACCES', 'xenstore', undefined, detail);
+      if (this.isPartial) {
+        resolve(this.noticeboard.read(this.residence.domain));
+        return;
       }
       const entries = this.bus.liveTables().map((table) => {
         const { name = null, uuid } = this.labelsOf(table);
@@ -89,7 +93,11 @@ export class BusDirectory implements Directory {
   private summary(): string | undefined {
     try {
       const tables = this.bus.liveTables();
-      return tables.map((table) => `${table.domain}.${table.incarnation}.${table.renames}`).join();
+      const shown = this.isPartial ? this.noticeboard.textOf(this.residence.domain) : '';
+      return [
+        shown,
+        ...tables.map((table) => `${table.domain}.${table.incarnation}.${table.renames}`),
+      ].join();
     } catch {
       return undefined;
     }

@@ -84,7 +84,7 @@ export class XenBackend implements Backend {
       ? new GrantPages(this.privcmd, this.identity, storage.path)
       : new RamfsPages(this.ramfs);
     this.ledger = new Ledger(this.privcmd, pages, storage);
-    this.peers = new Peers(this.privcmd, this.identity, this.host);
+    this.peers = new Peers(this.privcmd, this.identity, this.host.whole);
     this.sender = new Sender(this.privcmd, this.signal.roster);
     this.spinner = new Spinner(this.signal);
     this.housekeeping = scheduler.onSlowClock(HOUSEKEEPING_MS, () => {
