@@ -3,5 +3,6 @@ export * as abi from './abi';
 export * as index from './index';
 export * as testing from './testing';
 export { scheduler } from './domain/scheduler';
+export { tools as inspectionTools } from './inspect/activity';
 export * as unixSocket from './native/unix-socket';
 export * as preload from './register/preload';

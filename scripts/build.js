@@ -10,7 +10,12 @@ const root = path.join(__dirname, '..');
 const dist = (name) => path.join(root, 'dist', name);
 const source = (name) => path.join(root, 'lib', `${name}.ts`);
 
-const PARTS = { xen: 'backends/xen', software: 'backends/software', driver: 'transports/device' };
+const PARTS = {
+  xen: 'backends/xen',
+  software: 'backends/software',
+  driver: 'transports/device',
+  inspect: 'inspect/tools',
+};
 const COMMON = { bundle: true, platform: 'node', target: 'node20.19', packages: 'external' };
 // Node's globals are getters, which V8 calls at each use even in optimised code.
 const GLOBALS = { js: '"use strict";\nconst { Buffer, process } = globalThis;' };

@@ -5,6 +5,9 @@ import { DatagramSocket, type SocketOptions } from '../datagram/socket';
 import type { DomainInfo } from '../host/contract';
 import { domainName, listDomains, lookup } from '../host/names';
 import { watchDomains } from '../host/watch-domains';
+import { activityOf, tools } from '../inspect/activity';
+import type { Stats } from '../inspect/stats';
+import { peerNamesOf } from '../partners/peer-names';
 import { Handle } from '../stream/handle';
 import {
   type ConnectOptions,
@@ -27,6 +30,7 @@ export class Argo extends ArgoCore {
   private readonly streams = {
     transport: this.transport,
     budget: new UnreadBudget(),
+    names: peerNamesOf(this.transport),
     handle: this,
   };
 
@@ -93,6 +97,11 @@ export class Argo extends ArgoCore {
     if (onConnect) stream.once('connect', onConnect);
     stream.dial(plan, signal);
     return stream;
+  }
+
+  /** Counters since this handle was opened, and a row for each of its streams, servers and sockets. */
+  stats(): Stats {
+    return tools().statsOf(activityOf(this.transport));
   }
 
   /** An `http.Agent` for the hosts `NAME.argo`, `N.argo` and `1.0.0.N`. */

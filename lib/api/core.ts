@@ -15,8 +15,8 @@ import { ArgoError } from '../abi/errors';
 import { MAX_NOTIFY_ENTRIES } from '../abi/limits';
 import { NotifyList } from '../abi/notify-list';
 import type { Domain } from '../domain/domain';
-import type { Lifetime } from '../domain/lifetime';
 import { scheduler } from '../domain/scheduler';
+import { type Activity, activityOf } from '../inspect/activity';
 import * as validate from '../support/validate';
 import type { Capabilities, Transport, TransportName } from '../transports/contract';
 import { Ring } from './ring';
@@ -80,8 +80,9 @@ function toParts(data: unknown): Uint8Array[] {
   return Array.from(data, (part, i) => validate.bytes(`data[${i}]`, part));
 }
 
-const unreachable = new FinalizationRegistry<Lifetime>((lifetime) => {
-  lifetime.closeWhenIdle();
+const unreachable = new FinalizationRegistry<Activity>((activity) => {
+  activity.abandon();
+  activity.transport.lifetime.closeWhenIdle();
 });
 
 /** The transport keeps the handle from being collected only once someone listens to it. */
@@ -120,8 +121,8 @@ export class ArgoCore extends EventEmitter<{
     this.capabilities = transport.capabilities;
     this.transport = transport;
     this.state = state;
-    unreachable.register(this, transport.lifetime);
     followRestores(this, transport);
+    unreachable.register(this, activityOf(transport));
   }
 
   get closed(): boolean {

@@ -6,10 +6,19 @@ import type { Lease } from '../domain/lifetime';
 import { nextTick, scheduler } from '../domain/scheduler';
 import { TimeSlice } from '../domain/time-slice';
 
+/** Where a message came from. Xen vouches for the domain. */
+export interface Sender extends Address {
+  /**
+   * On a datagram socket: the domain's name when the message arrived, if it has one that this domain
+   * may read. It is not enumerable.
+   */
+  readonly name?: string;
+}
+
 export interface Message {
   /** A copy, which stays valid. */
   data: Buffer;
-  from: Address;
+  from: Sender;
   type: number;
 }
 

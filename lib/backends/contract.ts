@@ -65,6 +65,12 @@ export interface Route extends Address {
   readonly type: number;
 }
 
+/** How often Argo's two frequent operations have been called. A batch of messages counts once. */
+export interface Hypercalls {
+  sendv: number;
+  notify: number;
+}
+
 /** The most messages that one sendEach handles. */
 export const MAX_BATCH = 256;
 
@@ -99,6 +105,9 @@ export interface Backend {
   readonly crossProcess: boolean;
   /** How many pages all the rings of this domain may have, where there is a limit. */
   readonly pageLimit?: number | undefined;
+  /** As Transport.place. */
+  readonly place?: string;
+  readonly hypercalls: Hypercalls;
 
   /**
    * Calls back, as a task of the scheduler's, within a second of a restore or migration of this domain, and

@@ -1,4 +1,5 @@
 import type { Address } from '../abi/address';
+import { XEN_ARGO_DOMID_ANY } from '../abi/constants';
 import type { Datagram, DatagramPort } from '../transports/contract';
 import { compact, expand, type Kept } from './compact';
 
@@ -9,12 +10,21 @@ const COUNTED = 64;
 /** One partner's port. */
 export interface Inlet {
   readonly port: DatagramPort;
+  readonly partner: number;
   /** For an error in reading it. */
   readonly fail: (error: Error) => void;
 }
 
 interface Leftover extends Address {
   readonly data: Kept;
+  /** What its sender was called when it was put aside. */
+  readonly name: string | undefined;
+  readonly source: DatagramPort;
+}
+
+export interface Arrival extends Datagram {
+  /** Set for a message that was put aside. */
+  readonly kept?: Leftover;
 }
 
 /** All that a socket can read: a port for each partner, and what partners that have gone had sent. */
@@ -30,6 +40,8 @@ export class Intake {
   private leftovers: Leftover[] = [];
   private leftoverSize = 0;
 
+  constructor(private readonly nameOf: (domain: number) => string | undefined) {}
+
   get size(): number {
     return this.inlets.size;
   }
@@ -43,18 +55,24 @@ export class Intake {
   }
 
   /** What an earlier domain with this id has left is dropped, since it would pass for the new one's. */
-  add(inlet: Inlet, partner: number): void {
+  add(inlet: Inlet): void {
     this.inlets.add(inlet);
     inlet.port.setReading(this.reading);
-    if (!this.hasLeftovers) return;
-    this.leftovers = this.leftovers.filter(({ domain }) => domain !== partner);
-    this.leftoverSize = this.leftovers.reduce((sum, { data }) => sum + data.length + COUNTED, 0);
+    this.dropLeftovers(({ domain }) => domain === inlet.partner);
+  }
+
+  /** Puts aside what a domain has sent and nobody is reading, so that it keeps the name that it has now. */
+  keepNameOf(domain: number): void {
+    for (const { port, partner } of this.reading ? [] : this.inlets) {
+      if (partner === domain || partner === XEN_ARGO_DOMID_ANY) this.salvage(port);
+    }
   }
 
   /** Closes its port. */
   remove(inlet: Inlet, keepUnread: boolean): void {
     this.inlets.delete(inlet);
     if (keepUnread) this.salvage(inlet.port);
+    else this.dropLeftovers(({ source }) => source === inlet.port);
     inlet.port.close();
   }
 
@@ -65,12 +83,12 @@ export class Intake {
   }
 
   /** One message, from each partner in turn. */
-  read(): Datagram | null {
+  read(): Arrival | null {
     const leftover = this.leftovers.pop();
     if (leftover) {
       const { data, domain, port } = leftover;
       this.leftoverSize -= data.length + COUNTED;
-      return { data: expand(data), from: { domain, port } };
+      return { data: expand(data), from: { domain, port }, kept: leftover };
     }
     for (let hasReviewed = false; ;) {
       if (this.turn >= this.rota.length) {
@@ -107,12 +125,18 @@ export class Intake {
     }
   }
 
+  private dropLeftovers(test: (leftover: Leftover) => boolean): void {
+    if (!this.hasLeftovers) return;
+    this.leftovers = this.leftovers.filter((leftover) => !test(leftover));
+    this.leftoverSize = this.leftovers.reduce((sum, { data }) => sum + data.length + COUNTED, 0);
+  }
+
   private salvage(port: DatagramPort): void {
     const found: Leftover[] = [];
     try {
       for (let message; this.leftoverSize < LEFTOVER_LIMIT && (message = port.read());) {
         const { data, from } = message;
-        found.push({ data: compact(data), domain: from.domain, port: from.port });
+        found.push({ ...from, data: compact(data), name: this.nameOf(from.domain), source: port });
         this.leftoverSize += data.length + COUNTED;
       }
     } catch {

@@ -22,6 +22,8 @@ export interface LaneOwner {
   /** While true, nothing is sent but by sendWhatFits(). */
   readonly isHeld: boolean;
   incarnationOf(domain: number): number;
+  /** A message is in the peer's ring. onSettled() follows. */
+  onSent(route: Route, data: Uint8Array): void;
   /** A message has left its lane, sent or not. */
   onSettled(lane: Lane, message: Outgoing): void;
   /** The lane cannot send all that it has just now. */
@@ -182,6 +184,7 @@ export class Lane implements RoomWaiter {
     this.lastSent = count;
     for (let i = 0; i < count; i++) {
       const result = results[i]!;
+      if (result >= 0) this.owner.onSent(route, batch[i]!);
       this.settle(this.oldest!, result < 0 ? new ArgoError(result, 'send', route) : undefined);
     }
     if (full) {

@@ -1,7 +1,8 @@
 import { ArgoError } from '../abi/errors';
 import { scheduler, type Timer } from '../domain/scheduler';
+import { type Activity, activityOf, newTally } from '../inspect/activity';
 import { abortError, onAbort } from '../support/abort';
-import type { Transport } from '../transports/contract';
+import type { Route, Transport } from '../transports/contract';
 import { Lane, type LaneOwner, type Outgoing } from './lane';
 import { Load } from './load';
 
@@ -38,7 +39,9 @@ function largest<T extends { load: Load }>(items: Iterable<T>): T {
  */
 export class SendQueue implements LaneOwner {
   readonly load = new Load();
+  readonly sent = newTally();
   isHeld = false;
+  private readonly activity: Activity;
   private readonly shares = new Map<number, Share>();
   /** Kept even when it is empty: most sockets send to one place again and again. */
   private last: Lane | undefined;
@@ -53,7 +56,9 @@ export class SendQueue implements LaneOwner {
     private readonly fromPort: number,
     private readonly type: number,
     private readonly limit: number,
-  ) {}
+  ) {
+    this.activity = activityOf(transport);
+  }
 
   send(data: Uint8Array, domain: number, port: number, signal?: AbortSignal): Promise<void> {
     const lane = this.laneFor(domain, port);
@@ -93,6 +98,16 @@ export class SendQueue implements LaneOwner {
 
   incarnationOf(domain: number): number {
     return this.transport.incarnationOf(domain);
+  }
+
+  blockedRoutes(): Route[] {
+    return this.lanes().flatMap((lane) => (lane.isBlocked ? [lane.route] : []));
+  }
+
+  onSent(route: Route, data: Uint8Array): void {
+    this.sent.messages++;
+    this.sent.bytes += data.length;
+    this.activity.tap?.onDatagram(this.fromPort, route, true, data);
   }
 
   onSettled(lane: Lane, message: Outgoing): void {

@@ -1,13 +1,18 @@
 import type { Address, Partner } from '../abi/address';
 import { ArgoError } from '../abi/errors';
-import { type Message, Receiver } from '../api/receiver';
+import { type Message, Receiver, type Sender } from '../api/receiver';
 import { nextTick, scheduler } from '../domain/scheduler';
+import { destination } from '../partners/destination';
+import { type Activity, activityOf, newTally } from '../inspect/activity';
+import type { Tally } from '../inspect/contract';
 import { Partners } from '../partners/partners';
+import { type PeerNames, peerNamesOf } from '../partners/peer-names';
 import { type PartnerSpec, wantedPartner, wantedPartners } from '../partners/spec';
 import { abortError } from '../support/abort';
 import * as validate from '../support/validate';
 import type { Binding, DatagramPort, Transport } from '../transports/contract';
-import { Intake } from './intake';
+import { NamedSends } from './by-name';
+import { type Arrival, Intake } from './intake';
 import { SendQueue } from './send-queue';
 
 /** The message type of argo-linux's datagrams. */
@@ -36,6 +41,13 @@ export interface SendOptions {
   signal?: AbortSignal | undefined;
 }
 
+/** A destination by host name, as `connect()` takes it. */
+export interface HostAddress {
+  /** `NAME.argo`, `N.argo` or `1.0.0.N`. */
+  host: string;
+  port: number;
+}
+
 export type Payload = string | ArrayBufferView | readonly (string | ArrayBufferView)[];
 
 function toBytes(data: unknown, name = 'data'): Uint8Array {
@@ -45,7 +57,7 @@ function toBytes(data: unknown, name = 'data'): Uint8Array {
 }
 
 export interface DatagramSocket {
-  on(event: 'message', listener: (data: Buffer, from: Address) => void): this;
+  on(event: 'message', listener: (data: Buffer, from: Sender) => void): this;
   on(event: 'error', listener: (error: Error) => void): this;
   on(event: 'partnerAdded' | 'partnerGone', listener: (domain: Partner) => void): this;
   on(event: 'partnerError', listener: (error: Error, domain: Partner | undefined) => void): this;
@@ -59,11 +71,18 @@ export interface DatagramSocket {
  */
 export class DatagramSocket extends Receiver {
   readonly port: number;
-  private readonly intake = new Intake();
+  /** @internal */
+  readonly received = newTally();
+  private readonly activity: Activity;
+  private readonly names: PeerNames;
+  private readonly intake = new Intake((domain) => this.names.of(domain));
+  private readonly byName: NamedSends;
   private readonly members: Partners<{ close(): void }>;
   private readonly queue: SendQueue;
   private readonly type: number;
   private paused = false;
+  /** No message is delivered before the names have been read once. */
+  private awaitsNames = true;
   private isReleased = false;
   /** While false, what is unread in a port that closes is dropped. */
   private keepsUnread = true;
@@ -102,6 +121,9 @@ export class DatagramSocket extends Receiver {
       throw new ArgoError('ENOTSUP', 'bind', undefined, detail);
     }
 
+    this.activity = activityOf(transport);
+    this.names = peerNamesOf(transport);
+    this.byName = new NamedSends(transport.host, this.names, limit);
     this.members = new Partners(transport, plan, {
       events: this,
       open: (binding, fail) => this.bind(binding, fail),
@@ -124,6 +146,33 @@ export class DatagramSocket extends Receiver {
       if (exiting) this.release();
       else this.shutDown();
     });
+    this.activity.socketOpened(this);
+    this.names.beforeChange.add(this.keepName);
+    this.names.follow();
+    this.names.whenKnown(undefined, () => {
+      this.awaitsNames = false;
+      this.refresh();
+    });
+  }
+
+  /** @internal */
+  get sent(): Tally {
+    return this.queue.sent;
+  }
+
+  /** @internal */
+  get isReading(): boolean {
+    return this.intake.isReading;
+  }
+
+  /** @internal */
+  get isPaused(): boolean {
+    return this.paused;
+  }
+
+  /** @internal */
+  blockedRoutes(): Address[] {
+    return this.queue.blockedRoutes();
   }
 
   address(): Address {
@@ -160,17 +209,19 @@ export class DatagramSocket extends Receiver {
    * Resolves once the message is in the peer's ring, and waits for room if need be. Leave the buffer
    * alone until then. Rejects with `ENOBUFS` if too much is waiting already.
    */
-  send(data: Payload, to: Address, options?: SendOptions): Promise<void> {
+  send(data: Payload, to: Address | HostAddress, options?: SendOptions): Promise<void> {
     try {
       const bytes = toBytes(data);
-      const domain = validate.domainId('to.domain', validate.object('to', to).domain);
+      const host = destination(validate.object('to', to), 'to.domain', 'to.host');
       const port = validate.uint32('to.port', to.port);
       const signal = options && validate.abortSignal('signal', options.signal);
       if (signal?.aborted) throw abortError(signal);
       if (this.isReleased || this.transport.lifetime.closed) {
-        throw new ArgoError('EBADF', 'send', to);
+        const at = typeof host === 'number' ? { domain: host, port } : undefined;
+        throw new ArgoError('EBADF', 'send', at);
       }
-      return this.queue.send(bytes, domain, port, signal);
+      if (typeof host === 'number') return this.queue.send(bytes, host, port, signal);
+      return this.sendToName(bytes, host.name, port, signal);
     } catch (error) {
       return Promise.reject(error as Error);
     }
@@ -178,11 +229,11 @@ export class DatagramSocket extends Receiver {
 
   /** Payload bytes that wait to be sent. */
   getSendQueueSize(): number {
-    return this.queue.load.bytes;
+    return this.queue.load.bytes + this.byName.load.bytes;
   }
 
   getSendQueueCount(): number {
-    return this.queue.load.count;
+    return this.queue.load.count + this.byName.load.count;
   }
 
   /** Stops receiving. The ring fills, and senders wait. */
@@ -208,11 +259,11 @@ export class DatagramSocket extends Receiver {
 
   /** @internal */
   protected pull(): Message | null {
-    for (let left = this.paused || this.isReleased ? 0 : MOST_DROPPED; left > 0; left--) {
+    for (let left = this.mayRead ? MOST_DROPPED : 0; left > 0; left--) {
       const message = this.intake.read();
       if (!message) break;
-      const { data, from } = message;
-      if (!this.members.bars(from.domain)) return { data, from, type: this.type };
+      const { data, from, kept } = message;
+      if (this.admit(data, from, kept)) return { data, from, type: this.type };
     }
     return null;
   }
@@ -220,16 +271,50 @@ export class DatagramSocket extends Receiver {
   /** @internal */
   protected demand(wanted: boolean): void {
     const wasReading = this.intake.isReading;
-    this.intake.setReading(wanted && !this.paused && !this.isReleased);
+    this.intake.setReading(wanted && this.mayRead);
     this.wasInterrupted ||= wasReading && !this.intake.isReading;
     // No port will call for these.
     if (this.intake.isReading && this.intake.hasLeftovers) scheduler.soon(this.serveLeftovers);
   }
 
+  private get mayRead(): boolean {
+    return !this.paused && !this.isReleased && !this.awaitsNames;
+  }
+
+  private sendToName(
+    data: Uint8Array,
+    name: string,
+    port: number,
+    signal?: AbortSignal,
+  ): Promise<void> {
+    const send = (domain: number): Promise<void> => this.queue.send(data, domain, port, signal);
+    return this.byName.send(name, data.length, signal, send);
+  }
+
+  private readonly keepName = (domain: number): void => {
+    this.intake.keepNameOf(domain);
+  };
+
+  /** Counts a message and gives its sender a name, unless that is barred. */
+  private admit(data: Buffer, from: Sender, kept?: Arrival['kept']): boolean {
+    if (this.members.bars(from.domain)) return false;
+    this.received.messages++;
+    this.received.bytes += data.length;
+    this.activity.tap?.onDatagram(this.port, from, false, data);
+    const name = kept ? kept.name : this.names.of(from.domain);
+    // Not enumerable, so that it still equals an Address.
+    if (name !== undefined) Object.defineProperty(from, 'name', { value: name });
+    return true;
+  }
+
   private bind(binding: Binding, fail: (error: Error) => void): { close(): void } {
     const sink = { onReadable: this.serve, onFailure: fail };
-    const inlet = { port: this.transport.bind(binding, this.type, sink), fail };
-    this.intake.add(inlet, binding.partner);
+    const inlet = {
+      port: this.transport.bind(binding, this.type, sink),
+      partner: binding.partner,
+      fail,
+    };
+    this.intake.add(inlet);
     return {
       close: () => {
         this.intake.remove(inlet, this.keepsUnread);
@@ -241,14 +326,14 @@ export class DatagramSocket extends Receiver {
     this.wakeIterators();
     if (this.listenerCount('message') === 0) return;
     const { intake } = this;
-    const takesTurns = !port || (this.wasInterrupted && intake.size > 1);
+    const takesTurns = !port || intake.hasLeftovers || (this.wasInterrupted && intake.size > 1);
     this.wasInterrupted = false;
     if (!takesTurns) {
       port.drain(this.deliver);
     } else {
       for (let left = MESSAGES_IN_TURN, message; left > 0 && intake.isReading; left--) {
         if (!(message = intake.read())) break;
-        this.deliver(message.data, message.from);
+        this.deliver(message.data, message.from, message.kept);
       }
     }
   };
@@ -262,9 +347,8 @@ export class DatagramSocket extends Receiver {
   private readonly announce = (data: Buffer, from: Address): boolean =>
     this.emit('message', data, from);
 
-  private readonly deliver = (data: Buffer, from: Address): void => {
-    if (!this.members.bars(from.domain))
-      scheduler.enter(this.scope, this.announce, this, data, from);
+  private readonly deliver = (data: Buffer, from: Address, kept?: Arrival['kept']): void => {
+    if (this.admit(data, from, kept)) scheduler.enter(this.scope, this.announce, this, data, from);
   };
 
   private shutDown(failure?: Error): void {
@@ -274,6 +358,7 @@ export class DatagramSocket extends Receiver {
       this.release();
     } finally {
       this.queue.cancelAll();
+      this.byName.cancelAll();
     }
   }
 
@@ -283,6 +368,8 @@ export class DatagramSocket extends Receiver {
     this.keepsUnread = false;
     this.intake.setReading(false);
     this.queue.finish();
+    this.names.beforeChange.delete(this.keepName);
+    this.activity.socketClosed(this);
     this.lease?.end();
     this.members.close();
   }

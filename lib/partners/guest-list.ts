@@ -93,6 +93,13 @@ export class GuestList {
     return this.rules.get(partner)?.allows === true;
   }
 
+  /** Whether the domain was asked for by its id or name, and not just as one of many. */
+  singlesOut(domain: number): boolean {
+    return this.some(
+      ({ allows, wanted, entry }) => allows && (wanted === domain || entry?.domain === domain),
+    );
+  }
+
   /** An id is that one domain, so it is forgotten when the domain dies. */
   forgetId(partner: number): boolean {
     return this.hasId(partner) && this.rules.delete(partner);

@@ -3,7 +3,7 @@ import type { EventEmitter } from 'node:events';
 
 import { type Partner, toPartner } from '../abi/address';
 import { XEN_ARGO_DOMID_ANY } from '../abi/constants';
-import { ArgoError, hasCode } from '../abi/errors';
+import { hasCode } from '../abi/errors';
 import { nextTick, scheduler } from '../domain/scheduler';
 import type { DomainEntry } from '../host/contract';
 import { DirectoryFollower } from '../host/follower';
@@ -13,6 +13,7 @@ import { trace } from '../support/trace';
 import { DEFAULT_RING_SIZE } from '../support/validate';
 import type { Binding, Transport } from '../transports/contract';
 import { GuestList, type Resolution } from './guest-list';
+import { isBareConflict, portTaken } from './port-taken';
 import type { Wanted } from './spec';
 
 /** 12 pages. A PV domain has 1,024 by default: enough for 64 guests, with a quarter to spare. */
@@ -159,7 +160,10 @@ export class Partners<T extends { close(): void }> {
       try {
         if (this.state !== 'closed') this.open(partner);
       } catch (error) {
-        failures.set(partner, error as Error);
+        // `'each'` and a pattern mean those that the transport allows.
+        const { concernsPartner } = error as { concernsPartner?: boolean };
+        if (!concernsPartner || this.guests.singlesOut(partner))
+          failures.set(partner, error as Error);
       }
     }
     return failures;
@@ -192,8 +196,7 @@ export class Partners<T extends { close(): void }> {
         this.lose(member, error);
       });
     } catch (error) {
-      if (!hasCode(error, 'EEXIST')) throw error;
-      throw new ArgoError('EADDRINUSE', 'bind', { domain: this.transport.domain, port });
+      throw isBareConflict(error) ? portTaken(this.transport, port, partner) : error;
     }
     const member: Member<T> = { partner, bound, entry: undefined };
     this.members.set(partner, member);

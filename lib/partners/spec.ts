@@ -21,7 +21,17 @@ export function wantedPartner(argument: string, value: unknown): Wanted {
   if (typeof value === 'object' && value !== null && 'pattern' in value) {
     return { pattern: domainName(`${argument}.pattern`, value.pattern) };
   }
-  throw validate.typeError(argument, "a domain id, 'any', 'each', { name } or { pattern }", value);
+  const forms = "a domain id, 'any', 'each', { name } or { pattern }";
+  throw validate.typeError(argument, forms + rightFormOf(value), value);
+}
+
+/** For a string that is probably an id, a name or a pattern. */
+function rightFormOf(value: unknown): string {
+  if (typeof value !== 'string' || !/^[\w*][\w*. -]{0,39}$/.test(value)) return '';
+  const label = value.replace(/\.argo$/i, '');
+  if (/^\d+$/.test(label)) return `. Write an id as a number: ${Number(label)}`;
+  const key = label.includes('*') ? 'pattern' : 'name';
+  return `. Write a ${key} as { ${key}: '${label}' }`;
 }
 
 export function wantedPartners(argument: string, value: unknown): Wanted[] {

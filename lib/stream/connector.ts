@@ -4,10 +4,13 @@ import { type Address, formatDomain } from '../abi/address';
 import { ArgoError, hasCode } from '../abi/errors';
 import { nextTick, scheduler, type Timer } from '../domain/scheduler';
 import { lookup } from '../host/names';
+import { activityOf } from '../inspect/activity';
+import { isBareConflict, portTaken } from '../partners/port-taken';
 import { now } from '../support/clock';
 import { trace } from '../support/trace';
 import type { Handle, StreamContext } from './handle';
 import type { DialPlan } from './options';
+import { welcome } from './welcome';
 import type { Opener } from './writing-handle';
 
 const [FIRST_RETRY_MS, SLOWEST_RETRY_MS] = [10, 250];
@@ -26,6 +29,7 @@ export interface DialEvents {
 
 /** Makes a client's connection: the lookup, the time limit, and any further attempts. */
 export class Connector implements Opener {
+  readonly isClient = true;
   private readonly scope = new AsyncResource('ARGOCONNECT');
   private readonly deadline: number;
   private timer: Timer | undefined;
@@ -44,6 +48,7 @@ export class Connector implements Opener {
   ) {
     this.deadline = plan.waitMs && now() + plan.waitMs;
     handle.join(context, this);
+    context.names?.follow();
     this.begin();
   }
 
@@ -54,7 +59,7 @@ export class Connector implements Opener {
 
   onOpen(): void {
     this.cancel();
-    scheduler.enter(this.scope, this.events.onOpen);
+    welcome(this.context, this.handle, this.scope, this.events.onOpen);
   }
 
   onFailure(error: Error): void {
@@ -126,9 +131,8 @@ export class Connector implements Opener {
     try {
       handle.attach(transport.connect({ to, localPort, ringSize, willRetry }, handle));
     } catch (error) {
-      const local = { domain: transport.domain, port: localPort };
-      const isTaken = hasCode(error, 'EEXIST');
-      this.onFailure(isTaken ? new ArgoError('EADDRINUSE', 'bind', local) : (error as Error));
+      const isTaken = isBareConflict(error);
+      this.onFailure(isTaken ? portTaken(transport, localPort, domain) : (error as Error));
       return;
     }
     if (connectTimeout > 0) this.countDown(to, SLICES, SLICES);
@@ -168,6 +172,7 @@ export class Connector implements Opener {
       return;
     }
     trace('gave up: %s', error.message);
+    activityOf(this.context.transport).connectFailed(this.handle, error);
     // As late as on `net`: http and others listen for errors only a tick or two after connecting.
     scheduler.soon(() => {
       if (!this.over) scheduler.enter(this.scope, this.events.onGiveUp.bind(this.events, error));

@@ -2,6 +2,9 @@
 import { ArgoError } from '../abi/errors';
 import type { Lease } from '../domain/lifetime';
 import { scheduler, type Timer } from '../domain/scheduler';
+import { activityOf } from '../inspect/activity';
+import type { PeerNames } from '../partners/peer-names';
+import { now } from '../support/clock';
 import { trace } from '../support/trace';
 import type { Channel, Closing, Sink, Transport } from '../transports/contract';
 import { FULL_READ } from '../tuning';
@@ -18,6 +21,8 @@ const SMALL_CHUNKS = 16;
 export interface StreamContext {
   readonly transport: Transport;
   readonly budget: UnreadBudget;
+  /** Without it, streams do not learn their peers' names. */
+  readonly names?: PeerNames;
 }
 
 /**
@@ -29,6 +34,8 @@ export class Handle extends WritingHandle implements Sink {
   extended = false;
   /** Called when the socket has closed. */
   onReleased: (() => void) | undefined;
+  readonly held = new HeldData();
+  isReading = false;
 
   private context: StreamContext | undefined;
   private lease: Lease | undefined;
@@ -36,8 +43,6 @@ export class Handle extends WritingHandle implements Sink {
   private pings: [delayMs: number, timeoutMs: number] | undefined;
   private errorTimer: Timer | undefined;
 
-  private readonly held = new HeldData();
-  private isReading = false;
   private isScheduled = false;
   private readTurn = 0;
   private charged = 0;
@@ -49,6 +54,8 @@ export class Handle extends WritingHandle implements Sink {
   join(context: StreamContext, opener: Opener): void {
     this.context = context;
     this.opener = opener;
+    this.isClient = opener.isClient;
+    (this.activity = activityOf(context.transport)).streams.set(this, now());
     this.lease = context.transport.lifetime.lease((exiting) => {
       this.failure ??= new ArgoError('EBADF', 'write', this.remote, 'this Argo handle is closed');
       this.disconnect();
@@ -89,6 +96,7 @@ export class Handle extends WritingHandle implements Sink {
     const isTidy = this.held.size === 0 && !this.afterWrite && !this.opener;
     how ??= isTidy && !this.settings.resetOnDestroy ? 'end' : 'reset';
     this.trace('closed (%s)', how);
+    if (this.context) this.activity.closed(this, this.cutShortBy(how));
     this.closed = true;
     this.isReading = false;
     this.opener?.cancel?.();
@@ -106,7 +114,7 @@ export class Handle extends WritingHandle implements Sink {
   close(emitClose?: () => void): void {
     const cancelWrite = (): void => {
       if (!this.afterWrite) return;
-      this.onWritten(this.socket.errored ?? new ArgoError('ECANCELED', 'write', this.remote));
+      this.completeWrite(this.socket.errored ?? new ArgoError('ECANCELED', 'write', this.remote));
     };
     const finish = (): void => {
       this.reportShutdown();
@@ -143,11 +151,14 @@ export class Handle extends WritingHandle implements Sink {
     if (pings) channel!.setKeepAlive(...pings);
     this.trace('open, with%s extensions', this.extended ? '' : 'out');
     this.updateRef();
-    if (earlyWrite && channel!.write(earlyWrite, this.writeSize)) this.onWritten();
+    this.activity.opened(this);
+    if (earlyWrite && this.transmit(earlyWrite)) this.completeWrite();
     opener!.onOpen();
   }
 
   onData(data: Buffer): void {
+    this.activity.tap?.onData(this, data);
+    this.received += data.length;
     if (this.mayReadNow() && data.length <= this.largestRead) {
       this.deliver(data);
     } else {
@@ -160,6 +171,7 @@ export class Handle extends WritingHandle implements Sink {
 
   onEnd(): void {
     this.trace('ended by the peer');
+    this.activity.tap?.onEnd(this, false);
     this.peerEnd = 'arrived';
     // A write in this turn or the last has crossed the end on its way. Turns count in twos.
     if (this.writeSize > 0 && (scheduler.turn - this.writeTurn) >>> 0 <= 2) this.writesSinceEnd++;
@@ -169,6 +181,7 @@ export class Handle extends WritingHandle implements Sink {
 
   onClose(error: Error | undefined): void {
     if (this.closed) return;
+    if (this.channel) this.activity.tap?.onDown(this, error);
     this.channel = undefined;
     if (this.opener) {
       this.local = undefined;
@@ -272,8 +285,15 @@ export class Handle extends WritingHandle implements Sink {
 
   private hangUp(how: Closing): void {
     const { channel } = this;
+    if (channel) this.activity.tap?.onHangUp(this, how === 'end');
     this.channel = undefined;
     channel?.close(how);
+  }
+
+  /** A reset that follows an end is how many programs close, so it does not count. */
+  private cutShortBy(how: Closing): Error | 'destroyed' | undefined {
+    if (!this.failure) return how === 'end' || this.hasEnded ? undefined : 'destroyed';
+    return this.peerEnd === 'no' || this.sent < this.totalWritten ? this.failure : undefined;
   }
 
   private afterRead(): void {
@@ -325,7 +345,7 @@ export class Handle extends WritingHandle implements Sink {
   }
 
   private forgive(): void {
-    this.onWritten();
+    this.completeWrite();
     this.afterRead();
   }
 
@@ -350,7 +370,7 @@ export class Handle extends WritingHandle implements Sink {
     if (this.closed) return;
     const reported = (this.failure = this.asReported(error, this.afterWrite ? 'write' : 'read'));
     // Through the write if there is one, as on `net`. TLS then hears of it exactly once.
-    if (this.afterWrite) this.onWritten(reported);
+    if (this.afterWrite) this.completeWrite(reported);
     this.destroySocket(reported);
   }
 

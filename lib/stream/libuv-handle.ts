@@ -24,6 +24,8 @@ export abstract class LibuvHandle extends NativeStream {
   socket!: Socket;
   remote: Address | undefined;
   local: Address | undefined;
+  remoteName: string | undefined;
+  serial = 0;
   closed = false;
   /** Node's own note of whether the socket wants data. Behind TLS it is the TLS socket's. */
   reading = false;
@@ -39,7 +41,6 @@ export abstract class LibuvHandle extends NativeStream {
   protected userBufferSize = 0;
   protected totalRead = ZERO_AS_DOUBLE;
   protected totalWritten = ZERO_AS_DOUBLE;
-  protected serial = 0;
   private isHttp2: boolean | undefined;
   private isConsumed = false;
   private usualReader: Reader | undefined;

@@ -5,22 +5,27 @@ import type { Address } from '../abi/address';
 import { XEN_ARGO_DOMID_ANY as ANY } from '../abi/constants';
 import { ArgoError } from '../abi/errors';
 import type { Lease } from '../domain/lifetime';
-import { scheduler } from '../domain/scheduler';
+import { type Activity, activityOf } from '../inspect/activity';
+import type { RefusalCause } from '../inspect/contract';
 import { type PartnerPlan, Partners } from '../partners/partners';
+import { now } from '../support/clock';
 import { trace } from '../support/trace';
 import type { Channel, Listener } from '../transports/contract';
 import { Handle, type StreamContext } from './handle';
 import { assertNodeFits } from './node-internals';
 import type { StreamSettings } from './options';
+import { welcome } from './welcome';
 
 /** The server that a StreamListener works for. */
 export interface ServerSide {
   readonly events: EventEmitter;
   readonly settings: StreamSettings;
   readonly stallTimeout: number;
-  /** Asked before each connection, with the number that its domain has open. */
-  admits(remote: Address, local: Address, fromThere: number): boolean;
-  /** Must give the handle its socket. */
+  /** Asked before each connection, with the number that its domain has open. False means too many. */
+  admits(remote: Address, local: Address, fromThere: number): boolean | RefusalCause;
+  /** Gives the handle its socket, which must not read yet. A server that has names needs this. */
+  prepare?(handle: Handle): void;
+  /** Must give the handle its socket, if it has none. */
   onConnection(handle: Handle): void;
   /** One of its streams has closed. */
   onReleased(): void;
@@ -36,6 +41,7 @@ export class StreamListener {
 
   private readonly byDomain = new Map<number, Set<Handle>>();
   private lease: Lease | undefined;
+  private activity: Activity | undefined;
   private referenced = true;
 
   constructor(private readonly server: ServerSide) {}
@@ -68,6 +74,8 @@ export class StreamListener {
       if (!exiting) server.onStopped(undefined);
     });
     this.lease.setRef(this.referenced);
+    (this.activity = activityOf(transport)).servers.set(this, now());
+    context.names?.follow();
     trace('listening on port %d', this.partners.port);
   }
 
@@ -75,6 +83,7 @@ export class StreamListener {
   close(): void {
     const { partners, lease } = this;
     this.partners = this.lease = undefined;
+    this.activity?.servers.delete(this);
     lease?.end();
     partners?.close();
   }
@@ -93,20 +102,23 @@ export class StreamListener {
     const { remote, localPort } = channel;
     const local = { domain: context.transport.domain, port: localPort };
     const fromThere = this.byDomain.get(remote.domain)?.size ?? 0;
-    const admits = (): boolean => server.admits(remote, local, fromThere);
-    if (this.partners?.bars(remote.domain) || !scope.runInAsyncScope(admits)) {
-      trace('refused %d:%d on port %d', remote.domain, remote.port, localPort);
+    const verdict = this.partners?.bars(remote.domain)
+      ? 'not-a-partner'
+      : scope.runInAsyncScope(() => server.admits(remote, local, fromThere));
+    if (verdict !== true) {
+      const cause = verdict || 'max-connections-per-domain';
+      trace('refused %d:%d on port %d: %s', remote.domain, remote.port, localPort, cause);
+      this.activity!.refused(local, remote, context.names?.of(remote.domain), cause);
       return undefined;
     }
     // Made outside the server's scope, since on `net` its events have no async context either.
     const handle = new Handle(server.settings);
-    const welcome = (): void => {
-      this.track(remote.domain, handle);
-      server.onConnection(handle);
-    };
     handle.join(context, {
+      isClient: false,
       onOpen: () => {
-        scheduler.enter(scope, welcome);
+        this.track(remote.domain, handle);
+        if (server.prepare) scope.runInAsyncScope(server.prepare.bind(server, handle));
+        welcome(context, handle, scope, server.onConnection.bind(server, handle));
       },
     });
     handle.attach(channel);

@@ -1,7 +1,7 @@
 import type { AddressInfo, BlockList, OnReadOpts } from 'node:net';
 
 import { type Address, formatDomain } from '../abi/address';
-import { parseHost } from '../host/names';
+import { destination } from '../partners/destination';
 import type { PartnerPlan } from '../partners/partners';
 import { type PartnerSpec, wantedPartners } from '../partners/spec';
 import * as validate from '../support/validate';
@@ -134,17 +134,6 @@ export function streamSettings(options: StreamOptions): StreamSettings {
     resetOnDestroy: validate.flag('resetOnDestroy', resetOnDestroy),
     blockList,
   };
-}
-
-/** A `domain` decides, since options that are meant for other code often carry a `host`. */
-function destination({ domain, host }: { domain?: unknown; host?: unknown }): DialPlan['host'] {
-  if (domain !== undefined || host === undefined) return validate.domainId('domain', domain);
-  if (typeof host !== 'string') throw validate.typeError('host', 'a string', host);
-  try {
-    return parseHost(host);
-  } catch {
-    throw validate.rangeError('host', 'NAME.argo, N.argo or 1.0.0.N', host);
-  }
 }
 
 /** @internal */

@@ -23,6 +23,7 @@ function stateError(code: string, message: string): Error {
   return Object.assign(new Error(message), { code });
 }
 
+const ignore = (): void => undefined;
 const notRunning = (): Error => stateError('ERR_SERVER_NOT_RUNNING', 'The server is not running');
 
 /** A connection that was refused because of a limit. */
@@ -90,11 +91,15 @@ export class ArgoServer extends Server {
       settings,
       stallTimeout: validate.milliseconds('stallTimeout', stallTimeout) || Infinity,
       admits: (remote, local, fromThere) => {
-        if (settings.blockList?.check(formatDomain(remote.domain), 'ipv4')) return false;
+        if (settings.blockList?.check(formatDomain(remote.domain), 'ipv4')) return 'block-list';
         const isFull = this.listener.connections >= (this.maxConnections ?? Infinity);
         if (!isFull && fromThere < maxPerDomain) return true;
         this.announceDrop(remote, local);
-        return false;
+        return isFull ? 'max-connections' : 'max-connections-per-domain';
+      },
+      prepare: (connection) => {
+        // It may fail before the program has heard of it.
+        Object.assign(new ArgoStream(context, connection), { server: this }).on('error', ignore);
       },
       onConnection: (connection) => {
         this.welcome(connection, pauseOnConnect);
@@ -195,7 +200,7 @@ export class ArgoServer extends Server {
   }
 
   private welcome(connection: Handle, paused: boolean): void {
-    const stream = Object.assign(new ArgoStream(this.context, connection), { server: this });
+    const stream = connection.socket.off('error', ignore);
     if (paused) stream.pause();
     else stream.read(0);
     this.emit('connection', stream);

@@ -50,6 +50,11 @@ export class ArgoStream extends HandleSocket {
     return this.connection.remote?.domain ?? NaN;
   }
 
+  /** The peer's name when the connection opened, if it has one that this domain may read. */
+  get remoteName(): string | undefined {
+    return this.connection.remoteName;
+  }
+
   /** Whether the peer is xen-argo too, with half-close and flow control. Known once connected. */
   get extended(): boolean {
     return this.connection.extended;

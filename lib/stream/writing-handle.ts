@@ -1,5 +1,8 @@
 import { ArgoError } from '../abi/errors';
 import { scheduler } from '../domain/scheduler';
+import type { Activity } from '../inspect/activity';
+import type { InspectedStream } from '../inspect/contract';
+import { ZERO_AS_DOUBLE } from '../support/totals';
 import type { Channel } from '../transports/contract';
 import { LibuvHandle, type Report } from './libuv-handle';
 
@@ -8,25 +11,36 @@ const LARGEST_FORGIVEN = 32768;
 
 /** Whoever waits for a connection to open. */
 export interface Opener {
+  readonly isClient: boolean;
   onOpen(): void;
   onFailure?(error: Error): void;
   cancel?(): void;
 }
 
 /** The half of a Handle that writes: one write at a time, and then the shutdown. */
-export abstract class WritingHandle extends LibuvHandle {
+export abstract class WritingHandle extends LibuvHandle implements InspectedStream {
   /** Why the connection went down. The socket may not have heard yet. */
   failure: Error | undefined;
   /** What was unsent when the idle timer last looked, and how many writes wait behind this one. */
   lastUnsent = 0;
   queued = 0;
 
+  // InspectedStream describes these.
+  channel: Channel | undefined;
+  isClient = false;
+  hasEnded = false;
+  peerEnd: InspectedStream['peerEnd'] = 'no';
+  writeSize = 0;
+  sent = ZERO_AS_DOUBLE;
+  received = ZERO_AS_DOUBLE;
+  abstract readonly held: { readonly size: number };
+  abstract readonly isReading: boolean;
+
+  /** Set from when it has a channel or an opener. */
+  protected activity!: Activity;
   protected opener: Opener | undefined;
-  protected channel: Channel | undefined;
-  protected peerEnd: 'no' | 'arrived' | 'delivered' = 'no';
   /** The scheduler's turn at the last write. */
   protected writeTurn = 0;
-  protected writeSize = 0;
   protected writesSinceEnd = 0;
   /** A write of TLS's that came before the connection. */
   protected earlyWrite: readonly Uint8Array[] | undefined;
@@ -36,6 +50,10 @@ export abstract class WritingHandle extends LibuvHandle {
   /** For requests that were done at once. */
   protected dueWrite: Report | undefined;
   protected dueShutdown: Report | undefined;
+
+  get isConnecting(): boolean {
+    return this.opener !== undefined;
+  }
 
   get isWriting(): boolean {
     return this.afterWrite !== undefined;
@@ -58,7 +76,7 @@ export abstract class WritingHandle extends LibuvHandle {
     this.writeTurn = scheduler.turn;
     if (size > 0 && this.peerEnd !== 'no') this.writesSinceEnd++;
     if (size > 0 && this.opener) this.earlyWrite = chunks;
-    if (size === 0 || (!this.opener && this.channel?.write(chunks, size))) return true;
+    if (size === 0 || (!this.opener && this.transmit(chunks))) return true;
     // On `net`, a write to a connection that is down ends at once, one way or the other.
     if (this.closed || !this.failure || !this.settings.asNet) return false;
     return (
@@ -76,13 +94,19 @@ export abstract class WritingHandle extends LibuvHandle {
     this.review();
   }
 
+  onWritten(): void {
+    this.activity.tap?.onWritten(this);
+    this.sent += this.writeSize;
+    this.completeWrite();
+  }
+
   /** Completes the write that is under way, and then a shutdown behind it. */
-  onWritten(error?: Error): void {
+  protected completeWrite(error?: Error): void {
     const { afterWrite, wantsShutdown } = this;
     this.afterWrite = undefined;
     this.wantsShutdown = false;
     this.updateRef();
-    const isShutDown = wantsShutdown && (this.channel?.shutdown() ?? true);
+    const isShutDown = wantsShutdown && this.shutDownChannel();
     afterWrite?.(error);
     if (isShutDown) this.onShutdown();
   }
@@ -98,9 +122,18 @@ export abstract class WritingHandle extends LibuvHandle {
   protected abstract review(): void;
   protected abstract updateRef(): void;
 
+  /** Gives the current write to the channel. True if it is done. */
+  protected transmit(chunks: readonly Uint8Array[]): boolean {
+    if (!this.channel) return false;
+    const isDone = this.channel.write(chunks, this.writeSize);
+    this.activity.tap?.onWrite(this, chunks, isDone);
+    if (isDone) this.sent += this.writeSize;
+    return isDone;
+  }
+
   protected end(report: Report): void {
     this.wantsShutdown = this.isWriting;
-    if (!this.wantsShutdown && (this.opener || (this.channel?.shutdown() ?? true))) {
+    if (!this.wantsShutdown && (this.opener || this.shutDownChannel())) {
       this.reportSoon();
       this.dueShutdown = report;
     } else {
@@ -135,6 +168,12 @@ export abstract class WritingHandle extends LibuvHandle {
     const { dueShutdown } = this;
     this.dueShutdown = undefined;
     dueShutdown?.();
+  }
+
+  private shutDownChannel(): boolean {
+    if (this.channel) this.activity.tap?.onEnd(this, true);
+    this.hasEnded = true;
+    return this.channel?.shutdown() ?? true;
   }
 
   private reportSoon(): void {

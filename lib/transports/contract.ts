@@ -1,18 +1,19 @@
 // What a transport must do: carry connections and datagrams. test/support/transport-suite.js holds
 // every transport to it.
 //
-// Arguments have been checked for type and range. Nothing here blocks, and no method but drain()
-// calls back before it returns. Each callback comes from one of the scheduler's tasks or timers. It
-// may call any method, since it runs the user's code, and it does not throw. The sockets above do the rest: connect timeouts and retries, picking free ports,
+// Arguments have been checked for type and range. Nothing here blocks, except for a bounded wait for
+// the daemon's answer, and no method but drain() calls back before it returns. Each callback comes from
+// one of the scheduler's tasks or timers. It may call any method, since it runs the user's code, and it
+// does not throw. The sockets above do the rest: connect timeouts and retries, picking free ports,
 // lists of partners, limits on connections and send queues, and holding data for a slow reader.
 import type { Address } from '../abi/address';
-import type { BackendName, RingSpec, Route } from '../backends/contract';
+import type { BackendName, HeldRing, Hypercalls, RingSpec, Route } from '../backends/contract';
 import type { Lifetime } from '../domain/lifetime';
 import type { Directory } from '../host/contract';
 
 export type { Route };
 
-export type TransportName = BackendName | 'driver';
+export type TransportName = BackendName | 'driver' | 'daemon';
 
 /** One port, open to one partner, with a ring of about this size. The port is never 0. */
 export type Binding = RingSpec;
@@ -43,6 +44,15 @@ export interface Transport {
   readonly lifetime: Lifetime;
   readonly datagrams: DatagramSender;
   readonly host: Directory;
+  /** Which simulated host this is on: the real path of its bus. Undefined on a real one. */
+  readonly place?: string | undefined;
+  /** What this transport has asked of the hypervisor, where it does that itself. */
+  readonly hypercalls?: Hypercalls;
+
+  /** The rings that our processes hold in this domain, where those can be seen. It may throw. */
+  heldRings?(): HeldRing[];
+  /** What the domain has left for more rings, where that can be seen. It may throw. */
+  spare?(): { rings: number; pages: number };
 
   /**
    * A number that differs between the domains that have had this id, as far as the host shows that.
@@ -51,7 +61,8 @@ export interface Transport {
   incarnationOf(domain: number): number;
 
   // Each of these three throws an ArgoError if it fails at once, having kept nothing. A port and
-  // partner that are taken give EEXIST or EADDRINUSE.
+  // partner that are taken give EEXIST or EADDRINUSE. An EACCES with `concernsPartner: true` denies
+  // this partner, where others may be allowed.
 
   /** Makes one attempt, with no time limit. It ends in the sink's onOpen() or onClose(). */
   connect(dial: Dial, sink: Sink): Channel;
@@ -87,6 +98,8 @@ export interface Channel {
   readonly extended: boolean;
   /** How many bytes of the current write are not in the peer's ring yet. */
   readonly unsent: number;
+  /** What holds up the current write, if the transport can tell. Asked only when somebody looks. */
+  readonly obstacle?: 'no-credit' | 'peer-ring-full' | undefined;
 
   /**
    * Only once open, one at a time, and not after shutdown(). `size` is the chunks' total, and not 0.
@@ -107,6 +120,8 @@ export interface Channel {
   setReading(on: boolean): void;
   /** Pings after `delayMs` of silence, or never for Infinity, and allows `timeoutMs` to answer. */
   setKeepAlive(delayMs: number, timeoutMs: number): void;
+  /** From Acceptor.accept(): while on, the caller gets no answer yet, and a close refuses it. */
+  withholdAnswer?(on: boolean): void;
 }
 
 /**

@@ -42,6 +42,7 @@ export class SoftwareBackend implements Backend {
   readonly name = 'software';
   readonly signal: Doorbell;
   readonly host: BusDirectory;
+  readonly hypercalls = { sendv: 0, notify: 0 };
   private readonly bus: Bus;
   private readonly residence: Residence;
   private readonly spinner: Spinner;
@@ -72,6 +73,10 @@ export class SoftwareBackend implements Backend {
     return this.residence.domain;
   }
 
+  get place(): string {
+    return this.bus.storage.path;
+  }
+
   get crossProcess(): boolean {
     return this.bus.storage.shared;
   }
@@ -94,6 +99,7 @@ export class SoftwareBackend implements Backend {
   }
 
   sendv(route: Route, parts: readonly Uint8Array[], maySpin = false): number {
+    this.hypercalls.sendv++;
     if (parts.length > XEN_ARGO_MAXIOV) return -ERRNO.EINVAL;
     const target = this.resolve(route.domain, route.port);
     if (typeof target === 'number') return target;
@@ -115,6 +121,7 @@ export class SoftwareBackend implements Backend {
   }
 
   sendEach(route: Route, messages: readonly Uint8Array[], results: Int32Array): number {
+    this.hypercalls.sendv++;
     const target = this.resolve(route.domain, route.port);
     if (typeof target === 'number' || !target.ring.begin()) {
       results[0] = typeof target === 'number' ? target : -ERRNO.EAGAIN;
@@ -143,6 +150,7 @@ export class SoftwareBackend implements Backend {
   }
 
   notify(list?: NotifyList): number {
+    this.hypercalls.notify++;
     const table = this.ownTable();
     if (typeof table === 'number') return table;
     if (table.takeWaitersMark()) this.wakeSenders(table);

@@ -53,6 +53,7 @@ export class XenBackend implements Backend {
   readonly host = new XenstoreDirectory();
   readonly signal: Interrupt;
   readonly crossProcess = true;
+  readonly hypercalls = { sendv: 0, notify: 0 };
   private readonly ledger: Ledger;
   private readonly identity: Identity;
   private readonly peers: Peers;
@@ -85,7 +86,7 @@ export class XenBackend implements Backend {
       : new RamfsPages(this.ramfs);
     this.ledger = new Ledger(this.privcmd, pages, storage);
     this.peers = new Peers(this.privcmd, this.identity, this.host.whole);
-    this.sender = new Sender(this.privcmd, this.signal.roster);
+    this.sender = new Sender(this.privcmd, this.signal.roster, this.hypercalls);
     this.spinner = new Spinner(this.signal);
     this.housekeeping = scheduler.onSlowClock(HOUSEKEEPING_MS, () => {
       try {
@@ -145,6 +146,7 @@ export class XenBackend implements Backend {
   }
 
   notify(list?: NotifyList): number {
+    this.hypercalls.notify++;
     if (list) {
       return despiteFaults(() =>
         this.privcmd.call(HYPERVISOR_argo_op, XEN_ARGO_OP_notify, list.bytes),

@@ -15,7 +15,7 @@ import { addon } from '../../native/load';
 import { adopt, check, closing, mapFile } from '../../native/system';
 import { isShortage } from '../../support/failures';
 import { retryFor } from '../../support/retry';
-import { MAX_BATCH, type Route } from '../contract';
+import { type Hypercalls, MAX_BATCH, type Route } from '../contract';
 import { type Roster, wordOf } from '../shared/roster';
 import { despiteFaults } from './hypercalls';
 import { BATCH_ADDRESS, BATCHING, SENDING_TO } from './slot-words';
@@ -73,6 +73,7 @@ export class Sender {
   constructor(
     private readonly privcmd: Privcmd,
     private readonly roster: Roster,
+    private readonly hypercalls: Hypercalls,
   ) {
     this.sendingTo = wordOf(roster.slot, SENDING_TO);
     this.batching = wordOf(roster.slot, BATCHING);
@@ -84,6 +85,7 @@ export class Sender {
   sendv(route: Route, parts: readonly Uint8Array[]): number {
     writeAddress(this.addressWords, 0, route);
     this.enter(route);
+    this.hypercalls.sendv++;
     const result = despiteFaults(() => this.privcmd.sendv(this.address, route.type, ...parts));
     this.leave();
     return result;
@@ -103,6 +105,7 @@ export class Sender {
       offset += this.sizes[i] = message.length;
     }
     if (count > 0) {
+      this.hypercalls.sendv++;
       // Stored before the address is copied, so a member that revokes too late sees this.
       Atomics.store(this.roster.words, this.batching, UNDER_WAY);
       this.privcmd.sendBatch(this.addressIn(staging), route.type, staging, this.sizeBytes, count);
@@ -175,6 +178,7 @@ export class Sender {
       probe.add(route.domain, route.port, Math.max(1, totals[count - 1]! - MESSAGE_HEADER_SIZE));
     }
     if (counts.length === 0) return 0;
+    this.hypercalls.notify++;
     if (this.privcmd.call(HYPERVISOR_argo_op, XEN_ARGO_OP_notify, probe.bytes) < 0) return 0;
     if (probe.flags(0) & XEN_ARGO_RING_SHARED) {
       this.sharedRoute = route;

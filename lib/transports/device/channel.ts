@@ -75,6 +75,11 @@ export class DeviceChannel implements Channel, WriterEvents {
     return this.writer.unsent;
   }
 
+  /** The driver has no credit, so a write waits only for room. */
+  get obstacle(): Channel['obstacle'] {
+    return this.unsent > 0 ? 'peer-ring-full' : undefined;
+  }
+
   /** Whether its owner has closed it, and it only waits for the peer to read. */
   get isParting(): boolean {
     return this.state === 'parting';

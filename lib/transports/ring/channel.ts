@@ -43,6 +43,7 @@ export class RingChannel implements Channel {
   /** A write has ended, and the sink has not heard. */
   private isWritten = false;
   private deliveryIsDue = false;
+  private isWithheld = false;
 
   constructor(
     private readonly domain: Domain,
@@ -64,6 +65,11 @@ export class RingChannel implements Channel {
 
   get unsent(): number {
     return this.session.unsent;
+  }
+
+  get obstacle(): Channel['obstacle'] {
+    if (this.unsent === 0) return undefined;
+    return this.link?.isWaiting(this) ? 'peer-ring-full' : 'no-credit';
   }
 
   attach(ring: StreamRing, link: Link): void {
@@ -117,6 +123,11 @@ export class RingChannel implements Channel {
   setKeepAlive(delayMs: number, timeoutMs: number): void {
     this.session.setKeepAlive(delayMs, timeoutMs);
     if (this.session.needsTicks) this.ring?.startTicks(this);
+  }
+
+  withholdAnswer(on: boolean): void {
+    this.isWithheld = on;
+    if (!on) this.pump();
   }
 
   receive(reader: RingReader): void {
@@ -221,7 +232,7 @@ export class RingChannel implements Channel {
 
   private flush(): void {
     const { session, link, domain } = this;
-    while (link && !this.isLost && session.mayHaveFrame) {
+    while (link && !this.isLost && !this.isWithheld && session.mayHaveFrame) {
       const frame = session.nextFrame() ?? this.nextFrameWithCredit();
       if (!frame) return;
       let result;

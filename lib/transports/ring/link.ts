@@ -50,6 +50,11 @@ export class Link implements Waiter {
     return result;
   }
 
+  /** Whether this sender has a frame for which there was no room. */
+  isWaiting(sender: RingChannel): boolean {
+    return this.queue.has(sender);
+  }
+
   remove(id: number, sender: RingChannel): void {
     this.channels.delete(id);
     // The frame that it waits to send may be gone, and the next may be smaller.

@@ -1,4 +1,5 @@
 import { ArgoError } from '../../abi/errors';
+import type { HeldRing, Hypercalls } from '../../backends/contract';
 import type { Domain } from '../../domain/domain';
 import type { Directory } from '../../host/contract';
 import type {
@@ -65,6 +66,22 @@ export class RingTransport implements Transport {
 
   get host(): Directory {
     return this.lifetime.host;
+  }
+
+  get place(): string | undefined {
+    return this.lifetime.backend.place;
+  }
+
+  get hypercalls(): Hypercalls {
+    return this.lifetime.backend.hypercalls;
+  }
+
+  heldRings(): HeldRing[] {
+    return this.lifetime.backend.heldRings();
+  }
+
+  spare(): { rings: number; pages: number } {
+    return this.lifetime.spare();
   }
 
   incarnationOf(domain: number): number {

@@ -1,0 +1,158 @@
+import { type Channel, channel } from 'node:diagnostics_channel';
+
+import type { Address } from '../abi/address';
+import type { Lease } from '../domain/lifetime';
+import { nextTick } from '../domain/scheduler';
+import { now } from '../support/clock';
+import { ZERO_AS_DOUBLE } from '../support/totals';
+import type { Transport } from '../transports/contract';
+import type {
+  InspectedServer,
+  InspectedSocket,
+  InspectedStream,
+  Observed,
+  RefusalCause,
+  Tally,
+  Tap,
+} from './contract';
+import { type Door, openDoor } from './door';
+import type * as toolsPart from './tools';
+
+// eslint-disable-next-line @typescript-eslint/no-require-imports -- it is parsed only when somebody looks
+export const tools = (): typeof toolsPart => require('./tools') as typeof toolsPart;
+
+const CONNECT = channel('xen-argo.connect');
+const CONNECT_FAILED = channel('xen-argo.connectFailed');
+const ACCEPT = channel('xen-argo.accept');
+const REFUSE = channel('xen-argo.refuse');
+const CLOSE = channel('xen-argo.close');
+
+export const newTally = (): Tally => ({ messages: 0, bytes: ZERO_AS_DOUBLE });
+
+const codeOf = (error: Error): string => (error as NodeJS.ErrnoException).code ?? 'UNKNOWN';
+
+function count(causes: Record<string, number>, cause: string): void {
+  causes[cause] = (causes[cause] ?? 0) + 1;
+}
+
+/** In a tick, so that a subscriber never runs in the middle of our own work. */
+function publish(to: Channel, message: () => object): void {
+  nextTick(() => {
+    to.publish(message());
+  });
+}
+
+function announce(to: Channel, stream: InspectedStream, more?: object): void {
+  const { local, remote, remoteName } = stream;
+  // An accepted stream may get its socket only after this call.
+  publish(to, () => ({ socket: stream.socket, local, remote, remoteName, ...more }));
+}
+
+/** The sockets of one transport report here. This and the door are all that runs while nobody looks. */
+export class Activity implements Observed {
+  readonly streams = new Map<InspectedStream, number>();
+  readonly servers = new Map<InspectedServer, number>();
+  readonly sockets = new Map<InspectedSocket, number>();
+  tap: Tap | undefined;
+
+  connects = 0;
+  accepts = 0;
+  restores = 0;
+  readonly failedConnects: Record<string, number> = {};
+  readonly refusals: Record<string, number> = {};
+  readonly resets: Record<string, number> = {};
+  readonly sent = newTally();
+  readonly received = newTally();
+
+  private door: Door | undefined;
+  private readonly lease: Lease;
+  private isAbandoned = false;
+
+  constructor(readonly transport: Transport) {
+    this.lease = transport.lifetime.lease(() => {
+      this.close();
+    });
+    this.lease.setRef(false);
+    this.openDoor();
+    transport.onRestored(() => {
+      this.restores++;
+      // Its name has the domain's id.
+      if (this.door) this.openDoor();
+    });
+  }
+
+  opened(stream: InspectedStream): void {
+    if (stream.isClient) this.connects++;
+    else this.accepts++;
+    this.tap?.onOpen(stream);
+  }
+
+  /** The stream has its peer's name, and the program is about to hear of it. */
+  established(stream: InspectedStream): void {
+    const to = stream.isClient ? CONNECT : ACCEPT;
+    if (to.hasSubscribers) announce(to, stream);
+  }
+
+  connectFailed(stream: InspectedStream, error: Error): void {
+    count(this.failedConnects, codeOf(error));
+    if (CONNECT_FAILED.hasSubscribers) announce(CONNECT_FAILED, stream, { error });
+  }
+
+  refused(local: Address, remote: Address, remoteName: unknown, cause: RefusalCause): void {
+    count(this.refusals, cause);
+    this.tap?.onRefused(local, remote, false, cause);
+    if (REFUSE.hasSubscribers) publish(REFUSE, () => ({ local, remote, remoteName, cause }));
+  }
+
+  /** @param reset - What cut the stream short, if anything did. */
+  closed(stream: InspectedStream, reset: Error | 'destroyed' | undefined): void {
+    if (!this.streams.delete(stream) || stream.isConnecting) return;
+    const { sent, received } = stream;
+    this.sent.bytes += sent;
+    this.received.bytes += received;
+    const cause = typeof reset === 'object' ? codeOf(reset) : reset;
+    if (cause) count(this.resets, cause);
+    if (!CLOSE.hasSubscribers) return;
+    announce(CLOSE, stream, { bytesSent: sent + 0, bytesReceived: received + 0, reset: cause });
+  }
+
+  socketOpened(socket: InspectedSocket): void {
+    this.sockets.set(socket, now());
+  }
+
+  socketClosed(socket: InspectedSocket): void {
+    this.sockets.delete(socket);
+    for (const way of ['sent', 'received'] as const) {
+      this[way].messages += socket[way].messages;
+      this[way].bytes += socket[way].bytes;
+    }
+    if (this.isAbandoned) this.abandon();
+  }
+
+  /** For when the handle has been garbage collected, which only a datagram socket can outlast. */
+  abandon(): void {
+    this.isAbandoned = true;
+    if (this.sockets.size === 0) this.close();
+  }
+
+  private openDoor(): void {
+    this.door?.close();
+    this.door = openDoor(this.transport, (door) => {
+      tools().answer(this, door);
+    });
+  }
+
+  private close(): void {
+    this.door?.close();
+    this.door = undefined;
+    this.lease.end();
+  }
+}
+
+const activities = new WeakMap<Transport, Activity>();
+
+export function activityOf(transport: Transport): Activity {
+  let activity = activities.get(transport);
+  if (!activity) activities.set(transport, (activity = new Activity(transport)));
+  return activity;
+}

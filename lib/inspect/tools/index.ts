@@ -1,0 +1,3 @@
+// All that is loaded only when somebody looks: the answers of a process, and the commands' questions.
+export { answer } from './answering';
+export { statsOf } from './rows';

@@ -1,0 +1,101 @@
+import { hasCode } from '../abi/errors';
+import { nextTick, scheduler, type Timer } from '../domain/scheduler';
+import type { DomainEntry } from '../host/contract';
+import type { Transport } from '../transports/contract';
+
+/** A directory that takes longer than this holds no connection up. Its peer then has no name. */
+const LONGEST_WAIT_MS = 2000;
+
+/** The names of the domains, kept up to date so that a stream or datagram can have its peer's at once. */
+export class PeerNames {
+  /** The last reading, unless it may be out of date. */
+  current: readonly DomainEntry[] | undefined;
+  /** Each is called just before a domain's name changes, or passes to another with its id. */
+  readonly beforeChange = new Set<(domain: number) => void>();
+
+  /** A domain that has died keeps its name here, for the datagrams that it has left. */
+  private readonly names = new Map<number, string | undefined>();
+  private state: 'idle' | 'reading' | 'outdated' | 'late' | 'forbidden' = 'idle';
+  private stopWatching: (() => void) | undefined;
+  private waiting: (() => void)[] = [];
+  private patience: Timer | undefined;
+
+  constructor(private readonly transport: Transport) {}
+
+  of(domain: number): string | undefined {
+    return this.names.get(domain);
+  }
+
+  /** Starts to read the names, unless it has. It ends with the transport. */
+  follow(): void {
+    if (this.stopWatching || this.state === 'forbidden') return;
+    this.stopWatching = this.transport.host.watch(this.read);
+    this.read();
+  }
+
+  /** Calls back when of() is as good as it will be for this domain: nearly always at once. */
+  whenKnown(domain: number | undefined, then: () => void): void {
+    const isNew = domain !== undefined && !this.names.has(domain);
+    if (isNew && this.stopWatching) {
+      this.names.set(domain, undefined);
+      if (this.state === 'idle') this.read();
+    }
+    const isReading = this.state === 'reading' || this.state === 'outdated';
+    if (!isReading && this.waiting.length === 0) {
+      then();
+      return;
+    }
+    this.waiting.push(then);
+    this.patience ??= scheduler.after(LONGEST_WAIT_MS, () => {
+      if (this.state !== 'idle') this.state = 'late';
+      this.release();
+    });
+  }
+
+  private readonly read = (): void => {
+    this.current = undefined;
+    if (this.state === 'reading') this.state = 'outdated';
+    if (this.state !== 'idle') return;
+    this.state = 'reading';
+    this.transport.host.list().then(this.take, this.take);
+  };
+
+  private readonly take = (reading: DomainEntry[] | Error): void => {
+    const mayBeOld = this.state !== 'reading';
+    this.state = 'idle';
+    if (Array.isArray(reading)) {
+      for (const { domain, name } of reading) {
+        const former = this.names.get(domain);
+        if (former !== undefined && former !== name)
+          for (const listener of this.beforeChange) listener(domain);
+        this.names.set(domain, name ?? undefined);
+      }
+      this.current = reading;
+    } else if (hasCode(reading, 'EACCES', 'EPERM')) {
+      this.state = 'forbidden';
+      this.stopWatching?.();
+      this.stopWatching = undefined;
+    } else {
+      // An old name could be another domain's by now. The next connection has them read again.
+      this.names.clear();
+    }
+    this.release();
+    if (mayBeOld && !this.transport.lifetime.closed) this.read();
+  };
+
+  /** Each in a tick of its own, so that what one throws is an uncaught exception, and harms no other. */
+  private release(): void {
+    this.patience?.cancel();
+    this.patience = undefined;
+    for (const then of this.waiting) nextTick(then);
+    this.waiting = [];
+  }
+}
+
+const tables = new WeakMap<Transport, PeerNames>();
+
+export function peerNamesOf(transport: Transport): PeerNames {
+  let names = tables.get(transport);
+  if (!names) tables.set(transport, (names = new PeerNames(transport)));
+  return names;
+}
