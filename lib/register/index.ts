@@ -2,9 +2,12 @@
 import { syncBuiltinESMExports } from 'node:module';
 
 import { divertDns } from './dns';
+import { bypassProxies, pinPreload } from './environment';
 import { divertNet } from './net';
 import { divertTls } from './tls';
 
+bypassProxies();
+pinPreload(__filename);
 divertNet();
 divertTls();
 divertDns();

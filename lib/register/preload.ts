@@ -166,6 +166,8 @@ export function listen(server: Server, port: number, { signal, exclusive }: List
     socket.abandon();
     const message = `listen EADDRINUSE: address already in use ${address()}:${port}`;
     const taken = systemError(message, 'EADDRINUSE', 'listen', { address: address(), port });
+    // As a real `cause`, it says who holds the port without changing what `net` would give.
+    Object.defineProperty(taken, 'cause', { value: error, writable: true, configurable: true });
     server.emit('error', hasCode(error, 'EADDRINUSE') ? taken : error);
   };
   const listener: StreamListener = new StreamListener({
