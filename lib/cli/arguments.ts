@@ -33,10 +33,19 @@ function choice(words: readonly string[]): Parser<string> {
   return parser((name, text) => settings.choice(name, text, words));
 }
 
+function domainParser<T>(read: (name: string, text: string) => T): Parser<T> {
+  const parse = parser(read);
+  return (text) => {
+    if (/^-[a-z-]/i.test(text)) throw new InvalidArgumentError('That is an option: name a domain.');
+    // ssh, like all that use inet_aton(), writes the host `3` as `0.0.0.3`.
+    return parse(settings.tidy(text).replace(/^0(?=\.0\.\d+\.\d+$)/, '1'));
+  };
+}
+
 export const uint32 = integer(0, 0xffffffff);
 export const anySize = size(0, 0xffffffff);
-export const domain = parser(settings.domainOrName);
-export const partner = parser(settings.partner);
+export const domain = domainParser(settings.domainOrName);
+export const partner = domainParser(settings.partner);
 export const socketPath = parser(settings.socketPath);
 export const host = parser(settings.host);
 /** Returns milliseconds. */
@@ -60,6 +69,11 @@ export function waitOption(description: string): Option {
     ' To wait for ever, put -w last or before another option.',
   );
   return new Option('-w, --wait [seconds]', description).argParser(time);
+}
+
+export function sourcePortOption(): Option {
+  const description = 'the Argo port to call or send from (default: a free one)';
+  return new Option('--source-port <port>', description).argParser(uint32);
 }
 
 export function ringSizeOption(): Option {

@@ -64,12 +64,27 @@ export function define(cat: Command): void {
     .option('--no-progress', 'show no figures on the terminal')
     .option('-u, --datagram', 'use datagrams')
     .option('--type <number>', 'with -u: the message type (hatch uses 0)', uint32)
-    .option('--size <bytes>', 'with -u: the largest datagram to send', size(1, 65536), 1024)
+    .option(
+      '--size <bytes>',
+      'with -u: the largest datagram to send (default: 1024, or 32k with --lines)',
+      size(1, 65536),
+    )
+    .option(
+      '--lines',
+      'with -u: send a datagram for each line, and end each that comes with a newline',
+    )
+    .addOption(
+      new Option('--label', "as --lines, with the sender's id and name before each line").implies({
+        lines: true,
+      }),
+    )
     .option('-q, --quit-after <seconds>', 'with -u: listen so long after the input ends', duration)
     .action(async (options: CatOptions) => {
-      const given = (name: string): boolean => cat.getOptionValueSource(name) === 'cli';
-      if (!options.datagram && ['type', 'size', 'quitAfter'].some(given)) {
-        throw new UsageError('--type, --size and --quit-after need -u');
+      if (
+        !options.datagram &&
+        ['type', 'size', 'lines', 'quitAfter'].some((name) => name in options)
+      ) {
+        throw new UsageError('--type, --size, --lines, --label and --quit-after need -u');
       }
       if (!options.recvOnly) input();
       await withArgo(cat, async (argo) => {

@@ -1,19 +1,26 @@
 import { type ChildProcessByStdio, spawn } from 'node:child_process';
 import { once } from 'node:events';
 import type { Readable, Writable } from 'node:stream';
+import { setTimeout as sleep } from 'node:timers/promises';
 
 import type { Command } from 'commander';
 
 import type { ArgoStream } from '..';
-import { integer, UsageError } from './arguments';
+import { duration, integer, UsageError } from './arguments';
+import { onDeparture } from './departures';
 import { affordableConnections } from './descriptors';
 import { Feed } from './feed';
-import { codeOf, complain, messageOf, statusOf } from './messages';
+import { codeOf, complain, complainSparingly, messageOf, statusOf } from './messages';
 import { addPeerOptions, oneStream, openArgo, type PeerOptions, serve, withArgo } from './peers';
 import { announceReady, takePassedSockets } from './systemd';
 
 /** The command's stdin and stdout, and on the driver its stream. */
 const DESCRIPTORS_EACH = 3;
+
+const DEFAULT_GRACE_MS = 5000;
+/** How long a command has between SIGHUP and SIGKILL. */
+const KILL_AFTER_MS = 2000;
+const LOOK_EVERY_MS = 100;
 
 const MEANINGS: Partial<Record<string, string>> = {
   EMFILE: ' (too many open files)',
@@ -25,17 +32,33 @@ const MEANINGS: Partial<Record<string, string>> = {
 interface ExecOptions extends PeerOptions {
   keepOpen?: boolean;
   maxConnections: number;
+  grace?: number;
 }
 
 type Words = [file: string, ...args: string[]];
 type Child = ChildProcessByStdio<Writable, Readable, null>;
 
-const running = new Set<Child>();
+interface Job {
+  readonly child: Child;
+  /** With -k, it also reaches the processes that the command has started. */
+  signal(name: NodeJS.Signals): void;
+}
 
-async function start([file, ...args]: Words, stream: ArgoStream): Promise<Child> {
+const running = new Set<Job>();
+
+function signalGroup(child: Child, name: NodeJS.Signals): void {
+  try {
+    process.kill(-child.pid!, name);
+  } catch {
+    // They have all ended.
+  }
+}
+
+async function start([file, ...args]: Words, stream: ArgoStream, detached = false): Promise<Job> {
   try {
     const child = spawn(file, args, {
       stdio: ['pipe', 'pipe', 'inherit'],
+      detached,
       env: {
         ...process.env,
         XEN_ARGO_PEER_DOMAIN: String(stream.remoteDomain),
@@ -43,7 +66,10 @@ async function start([file, ...args]: Words, stream: ArgoStream): Promise<Child>
       },
     });
     await once(child, 'spawn');
-    return child;
+    return {
+      child,
+      signal: detached ? signalGroup.bind(undefined, child) : child.kill.bind(child),
+    };
   } catch (error) {
     stream.destroy();
     const code = codeOf(error) ?? messageOf(error);
@@ -51,28 +77,57 @@ async function start([file, ...args]: Words, stream: ArgoStream): Promise<Child>
   }
 }
 
+/** For when its peer has gone. The command may go on while it has the grace or `mayFinish`. */
+async function dismiss(job: Job, graceMs: number, mayFinish: () => boolean): Promise<void> {
+  const pause = (ms: number): Promise<void> => sleep(ms, undefined, { ref: false });
+  const deadline = performance.now() + graceMs;
+  while (running.has(job) && (performance.now() < deadline || mayFinish())) {
+    await pause(LOOK_EVERY_MS);
+  }
+  if (!running.has(job)) return;
+  complainSparingly(
+    `hanging up on ${job.child.spawnfile} (pid ${job.child.pid!}): its peer has gone`,
+  );
+  job.signal('SIGHUP');
+  await pause(KILL_AFTER_MS);
+  if (running.has(job)) job.signal('SIGKILL');
+}
+
 /** Resolves to the command's exit status. */
-async function run(stream: ArgoStream, words: Words): Promise<number> {
+async function run(
+  stream: ArgoStream,
+  words: Words,
+  { keepOpen, grace = DEFAULT_GRACE_MS }: ExecOptions,
+  isPlaceNeeded = (): boolean => false,
+): Promise<number> {
   const closed = new Promise((resolve) => stream.on('close', resolve));
   let failure: Error | undefined;
   stream.on('error', (error) => (failure = stream.readableEnded ? undefined : error));
-  const child = await start(words, stream);
+  const job = await start(words, stream, keepOpen);
+  const { child } = job;
 
-  running.add(child);
+  running.add(job);
   stream.pipe(child.stdin).on('error', () => stream.resume());
+  // No more can come, and the stream closes only when we have taken the rest.
+  onDeparture(stream, () => {
+    stream.unpipe().on('data', (data: Buffer) => child.stdin.writable && child.stdin.write(data));
+    stream.resume();
+  });
   const feed = new Feed(child.stdout, stream);
   // With the driver an end closes both ways, so it has to wait for the command to exit.
   if (stream.extended) child.stdout.on('end', () => stream.end());
   void closed.then(async () => {
     // Input that was cut short must not pass for complete.
-    if (!stream.readableEnded) child.kill('SIGHUP');
+    if (!stream.readableEnded && running.has(job)) job.signal('SIGHUP');
     child.stdin.end();
     await feed.settle(false);
     child.stdout.destroy();
+    const hasWork = stream.readableEnded && stream.bytesRead > 0;
+    await dismiss(job, grace, () => hasWork && !isPlaceNeeded());
   });
 
   const [status, signal] = (await once(child, 'close')) as [number | null, NodeJS.Signals];
-  running.delete(child);
+  running.delete(job);
   stream.unpipe().resume();
   stream.destroySoon();
   await closed;
@@ -92,6 +147,11 @@ export function define(exec: Command): void {
     )
     .option('-k, --keep-open', 'with -l: run it for every connection, not just the first')
     .option('--max-connections <count>', 'with -k: how many may run at once', integer(1, 65536), 64)
+    .option(
+      '--grace <seconds>',
+      'the least time a command has once its peer has gone (default: 5)',
+      duration,
+    )
     .passThroughOptions()
     .action(async (words: Words, options: ExecOptions) => {
       if (options.keepOpen && !options.listen) throw new UsageError('-k needs -l');
@@ -99,17 +159,19 @@ export function define(exec: Command): void {
       // We have no use for them, and the command does not inherit them.
       takePassedSockets();
       process.on('exit', () => {
-        for (const child of running) child.kill('SIGHUP');
+        for (const job of running) job.signal('SIGHUP');
       });
       if (!options.keepOpen) {
         await withArgo(exec, async (argo) => {
-          process.exitCode = await run(await oneStream(argo, options), words);
+          process.exitCode = await run(await oneStream(argo, options), words, options);
         });
         return;
       }
       const argo = await openArgo(exec);
       const places = Math.min(options.maxConnections, affordableConnections(DESCRIPTORS_EACH));
-      await serve(argo, options, { places }, (stream) => run(stream, words));
+      await serve(argo, options, { places }, (stream, isPlaceNeeded) =>
+        run(stream, words, options, isPlaceNeeded),
+      );
       if (places < options.maxConnections) {
         complain(`the limit on open files allows only ${places} connections at once`);
       }

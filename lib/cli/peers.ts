@@ -1,5 +1,6 @@
 // How the commands get a handle, and reach their peers.
 import { once } from 'node:events';
+import { totalmem } from 'node:os';
 
 import type { Command } from 'commander';
 
@@ -17,19 +18,26 @@ import {
   backendOptions,
   domainsOption,
   ringSizeOption,
+  sourcePortOption,
   uint32,
   UsageError,
   waitOption,
 } from './arguments';
 import { codeOf, complain, complainSparingly } from './messages';
-import { Shares } from './shares';
+import { type Serve, Shares } from './shares';
 import { announceReady } from './systemd';
 import { Waiting } from './waiting';
 
 /** No ring has room for this, so asking for it cancels no other sender's wake-up. */
 export const JUST_LOOKING = 0xffffffff;
 
+/** One domain's unread data may take this share of the memory that we can have. */
+const UNREAD_SHARE = 1 / 4;
+/** We ping only to hear from a peer that has closed. One that is stopped may take its time. */
+const STREAM_OPTIONS = { allowHalfOpen: true, keepAliveTimeout: Infinity };
+
 export interface Dialing {
+  sourcePort?: number | undefined;
   wait?: boolean | number | undefined;
   ringSize?: number | undefined;
 }
@@ -53,11 +61,16 @@ export function addPeerOptions(command: Command): Command {
     .option('-p, --port <port>', 'the Argo port', uint32, 5555)
     .option('-l, --listen', 'wait for a peer instead of calling one')
     .addOption(waitOption('wait for a peer that is not up yet').conflicts('listen'))
+    .addOption(sourcePortOption().conflicts('listen'))
     .addOption(ringSizeOption());
 }
 
 export async function openArgo(command: Command): Promise<Argo> {
   const argo = await open(backendOptions(command));
+  // Flow control and the limit on connections bound what we hold. The library's own, lower limit
+  // would reset streams whose only fault is a slow reader.
+  const memory = Math.min(totalmem(), process.constrainedMemory() || Infinity);
+  argo.maxUnreadPerDomain = Math.max(argo.maxUnreadPerDomain, Math.floor(memory * UNREAD_SHARE));
   if (argo.crossProcess) return argo;
   throw new Error('without the native addon, the software backend reaches no other process');
 }
@@ -91,8 +104,8 @@ export function destination({ domain: [domain, ...more] = [], port }: PeerOption
 /** A name is looked up at each call, so that it follows its guest. */
 export function connect(argo: Argo, { domain, port }: Destination, options: Dialing): ArgoStream {
   const where = typeof domain === 'number' ? { domain } : { host: `${domain.name}.argo` };
-  const { wait, ringSize } = options;
-  return argo.connect({ ...where, port, wait, ringSize, allowHalfOpen: true });
+  const { wait, ringSize, sourcePort: localPort } = options;
+  return argo.connect({ ...where, port, wait, ringSize, localPort, ...STREAM_OPTIONS });
 }
 
 export async function resolve(argo: Argo, { domain, port }: Destination): Promise<Address> {
@@ -146,10 +159,10 @@ export function serve(
   argo: Argo,
   options: PeerOptions,
   { places, perDomain = places }: { places: number; perDomain?: number },
-  handle: (stream: ArgoStream) => Promise<unknown>,
+  handle: Serve,
 ): Promise<void> {
   const shares = new Shares(places, isForSeveral(options), handle);
-  const server = argo.createServer({ allowHalfOpen: true, maxConnectionsPerDomain: perDomain });
+  const server = argo.createServer({ ...STREAM_OPTIONS, maxConnectionsPerDomain: perDomain });
   server.on('connection', (stream) => {
     shares.admit(stream);
   });
@@ -166,7 +179,7 @@ export async function oneStream(argo: Argo, options: PeerOptions): Promise<ArgoS
     await once(stream, 'connect');
     return stream;
   }
-  const server = argo.createServer({ allowHalfOpen: true }, () => server.close());
+  const server = argo.createServer(STREAM_OPTIONS, () => server.close());
   server.maxConnections = 1;
   const first = new Promise<ArgoStream>((resolve) => server.once('connection', resolve));
   await listen(server, options);
@@ -205,8 +218,9 @@ export async function callingSocket(
     () => resolve(argo, target),
     (at) => !options.wait || !rawOperations || exists(at),
   );
+  const { ringSize, sourcePort: port } = options;
   const socket = await waiting.until(() =>
-    argo.createSocket({ partner: to.domain, ringSize: options.ringSize, type }),
+    argo.createSocket({ port, partner: to.domain, ringSize, type }),
   );
   let reached = rawOperations;
   const send = async (data: Payload): Promise<unknown> => {

@@ -2,12 +2,16 @@ import { InvalidArgumentError } from 'commander';
 
 import type { PartnerSpec } from '..';
 import * as settings from '../support/settings';
-import { host, integer, parser, partner, uint32 } from './arguments';
+import { host, integer, partner, socketPath, uint32 } from './arguments';
 
 export interface TcpAddress {
   kind: 'tcp';
   host: string;
   port: number;
+}
+
+export interface UdpAddress extends Omit<TcpAddress, 'kind'> {
+  kind: 'udp';
 }
 
 export interface UnixAddress {
@@ -39,21 +43,27 @@ export interface MuxAddress {
 }
 
 export type LocalAddress = TcpAddress | UnixAddress | PassedAddress;
-export type ProxyAddress = LocalAddress | ArgoAddress | GuestAddress | MuxAddress;
+export type ProxyAddress = LocalAddress | UdpAddress | ArgoAddress | GuestAddress | MuxAddress;
 
-export const LOOPBACK = '127.0.0.1';
+export const LOOPBACK = 'localhost';
 export const ADDRESS_FORMS =
-  'tcp:[HOST:]PORT, unix:PATH, argo:[DOMAIN:]PORT, vsock-mux:PATH or systemd[:NAME]';
+  'tcp:[HOST:]PORT, udp:[HOST:]PORT, unix:PATH, argo:[DOMAIN:]PORT, vsock-mux:PATH or systemd[:NAME]';
 const tcpPort = integer(0, 65535);
 
 export function unixAddress(text: string): UnixAddress {
-  const path = parser(settings.socketPath)(text.replace(/^\/+/, '/'));
+  const path = socketPath(text.replace(/^\/+/, '/'));
   // Node would take a path that looks like a number for a TCP port.
   return { kind: 'unix', path: Number.isNaN(Number(path)) ? path : `./${path}` };
 }
 
+/** The addresses to try for a target. A listener takes the first. */
+export function hostsOf({ host }: { host: string }): [string, string?] {
+  return host.toLowerCase() === LOOPBACK ? ['127.0.0.1', '::1'] : [host];
+}
+
 export function tcpHost(text: string): string {
   const name = host(text);
+  if (name === '*') return '0.0.0.0';
   if (!/\.argo\.?$/i.test(name)) return name;
   throw new InvalidArgumentError('That host is a Xen domain: use argo:DOMAIN:PORT.');
 }
@@ -80,7 +90,8 @@ export function proxyAddress(text: string): ProxyAddress {
       const passed = /^systemd(:|$)/i.test(rest);
       return { kind, socket: passed ? (proxyAddress(rest) as PassedAddress) : unixAddress(rest) };
     }
-    case 'tcp': {
+    case 'tcp':
+    case 'udp': {
       const [where, port] = splitPort(rest);
       return { kind, host: where === undefined ? LOOPBACK : tcpHost(where), port: tcpPort(port) };
     }

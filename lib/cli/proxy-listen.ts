@@ -6,10 +6,12 @@ import { dirname } from 'node:path';
 
 import { UsageError } from './arguments';
 import { codeOf, complainSparingly, messageOf, printable, say } from './messages';
-import type { LocalAddress, PassedAddress } from './proxy-address';
+import { hostsOf, type LocalAddress, type PassedAddress } from './proxy-address';
 import type { PassedSocket } from './systemd';
 
 export const SOCKET_OPTIONS = { allowHalfOpen: true, noDelay: true };
+/** The kernel gives as much of it as it allows. Node's own 511 would turn a burst of clients away. */
+const BACKLOG = 65535;
 
 export interface Listening {
   passed: PassedSocket[];
@@ -61,7 +63,7 @@ function createServer({ places, onClient }: Listening): net.Server {
   });
 }
 
-function report(where: string | number): void {
+export function report(where: string | number): void {
   say(`listening on ${printable(String(where))}, pid=${process.pid}`);
 }
 
@@ -76,7 +78,7 @@ async function listenOnPassed({ name }: PassedAddress, listening: Listening): Pr
   const places = Math.ceil(listening.places / chosen.length);
   for (const { fd, name } of chosen) {
     try {
-      await once(createServer({ ...listening, places }).listen({ fd }), 'listening');
+      await once(createServer({ ...listening, places }).listen({ fd }, BACKLOG), 'listening');
     } catch (error) {
       const advice = 'The socket unit needs ListenStream= and Accept=no';
       throw new Error(`cannot listen on descriptor ${fd}: ${messageOf(error)}. ${advice}`, {
@@ -91,7 +93,8 @@ export async function listenLocally(address: LocalAddress, listening: Listening)
   if (address.kind === 'systemd') return listenOnPassed(address, listening);
   if (address.kind === 'unix') await clearPath(address.path);
   const server = createServer(listening);
-  await once(server.listen(address), 'listening');
+  const at = address.kind === 'tcp' ? { ...address, host: hostsOf(address)[0] } : address;
+  await once(server.listen({ ...at, backlog: BACKLOG }), 'listening');
   if (address.kind === 'tcp') {
     report((server.address() as net.AddressInfo).port);
     return;

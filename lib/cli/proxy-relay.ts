@@ -1,84 +1,124 @@
-// One client of the proxy: reaching its target, and carrying the bytes.
-import type { Socket } from 'node:net';
+// Carries the bytes between one client of the proxy and its target. A transfer that is cut short is
+// logged, and ends in a reset wherever the socket has one.
+import { readSync } from 'node:fs';
 
-import type { ArgoStream } from '..';
-import { watchForDeparture } from './proxy-departures';
-import { Waiting } from './waiting';
+import { isArgo, onDeparture, type Side } from './departures';
+import { handleOf } from './descriptors';
+import { codeOf, complain, complainSparingly, messageOf } from './messages';
+import { type End, type Reach, reach, track } from './proxy-reach';
 
-export type Side = Socket | ArgoStream;
+/** How long one side has to take the data that came before the other side broke off. */
+const LAST_DATA_MS = 5000;
+/** Most clients that end their input get their answer sooner, and never need to be watched. */
+const WATCH_AFTER_MS = 1000;
 
-export interface Call {
-  /** Starts to connect. It may go on trying for `wait` ms. */
-  dial: (wait: number) => Side;
-  /** As --wait. */
-  wait: boolean | number | undefined;
+export interface Call extends Reach {
+  /** The target's address, for the log. */
+  name: string;
+  /** What the target gets ahead of the client's data. */
+  preamble?: string | undefined;
   /** Runs when the target has accepted. What the target sends is held until it resolves. */
   greet?: (target: Side) => Promise<void>;
 }
 
-/** A socket, and its `close` event, which may come before anything else listens. */
-interface End {
-  side: Side;
-  closed: Promise<unknown>;
+type Report = (culprit: End, problem: string) => void;
+
+const open = new Set<[client: End, target: End]>();
+
+/** Its addresses would not tell: they are gone after a reset. */
+function isOpenTcp(side: Side): boolean {
+  return !isArgo(side) && !side.destroyed && 'reset' in handleOf(side)!;
 }
 
-function track(side: Side): End {
-  side.on('error', () => undefined);
-  return { side, closed: new Promise((resolve) => side.once('close', resolve)) };
+/** A Unix socket has no reset, and a TCP socket that has sent its end needs none. */
+function breakOff(side: Side): void {
+  const hasEnded = side.writableEnded && side.writableLength === 0;
+  if (isOpenTcp(side) && !hasEnded) side.resetAndDestroy();
+  else side.destroy();
 }
 
-function isLocal(side: Side): side is Socket {
-  return !('remoteDomain' in side);
-}
+/** The kernel would close our TCP sockets with a clean end. */
+process.on('exit', () => {
+  if (open.size === 0) return;
+  complain(`stopping, which cuts ${open.size} open connection${open.size > 1 ? 's' : ''}`);
+  for (const { side } of [...open].flat()) if (!isArgo(side)) breakOff(side);
+});
 
-/** Passes on data, a clean end as a clean end, and anything else as a reset where there is one. */
-async function forward({ side: from, closed }: End, to: Side): Promise<void> {
-  from.pipe(to);
-  await closed;
-  // Its peer may read no more until it has been able to write.
-  to.unpipe().resume();
-  if (from.readableEnded) {
-    to.destroySoon();
-  } else if (to.writable) {
-    const isTcp = isLocal(to) && to.remotePort !== undefined;
-    to.write('', () => (isTcp && !to.destroyed ? to.resetAndDestroy() : to.destroy()));
+/** Node reports a TCP reset that it finds together with data as an end. One more read shows it. */
+function resetBehindEnd(side: Side): Error | undefined {
+  if (!isOpenTcp(side)) return undefined;
+  try {
+    readSync(handleOf(side)!.fd, Buffer.alloc(1));
+    return undefined;
+  } catch (error) {
+    return codeOf(error) === 'ECONNRESET' ? (error as Error) : undefined;
   }
 }
 
-/** Undefined if the client closed first. */
-function attempt(client: Side, { dial }: Call, wait: number): Promise<End | undefined> {
-  if (client.destroyed) return Promise.resolve(undefined);
-  const target = track(dial(wait));
-  const giveUp = (): unknown => target.side.destroy();
-  client.once('close', giveUp);
-  return new Promise<End | undefined>((resolve, reject) => {
-    target.side.once('error', reject).once('connect', () => {
-      resolve(target);
+/** Passes on one direction: data, a clean end as a clean end, and anything else as a break. */
+async function forward(from: End, to: End, report: Report): Promise<void> {
+  const [source, sink] = [from.side, to.side];
+  const state = { isWhole: false, isBounded: false };
+  const onWritten = (error?: unknown): void => {
+    if (error) report(to, 'left before it had taken all that was sent to it');
+  };
+  const onEnd = (): void => {
+    const reset = resetBehindEnd(source);
+    state.isWhole = !reset;
+    if (reset) source.destroy(reset);
+    else sink.end();
+  };
+  source.on('data', (data: Buffer) => {
+    if (!sink.writable) onWritten(true);
+    else if (!sink.write(data, onWritten) && !state.isBounded) source.pause();
+  });
+  if (source.readableEnded) onEnd();
+  else source.once('end', onEnd).resume();
+  sink.on('drain', () => source.resume());
+  // The source's peer may read no more until it has been able to write.
+  void to.closed.then(() => source.resume());
+  if (isArgo(source)) {
+    // No more can come, and the stream closes only when we have taken the rest.
+    onDeparture(source, () => {
+      state.isBounded = true;
+      source.resume();
     });
-    void target.closed.then(() => {
-      resolve(undefined);
-    });
-  }).finally(() => client.off('close', giveUp));
+  }
+
+  await from.closed;
+  if (state.isWhole) {
+    sink.destroySoon();
+    return;
+  }
+  if (from.error) {
+    report(from, `broke off after sending ${source.bytesRead} bytes: ${messageOf(from.error)}`);
+  }
+  if (!sink.writable) return;
+  const timer = setTimeout(breakOff, LAST_DATA_MS, sink);
+  sink.write('', () => {
+    clearTimeout(timer);
+    breakOff(sink);
+  });
 }
 
-async function reach(client: Side, call: Call): Promise<End | undefined> {
-  const waiting = new Waiting(call.wait);
-  let isDown = false;
-  let stopWatching: (() => void) | undefined;
-  const onFailure = (error: unknown): never => {
-    isDown = true;
-    if (isLocal(client) && !client.destroyed) stopWatching ??= watchForDeparture(client);
-    throw error;
+/** A client that has ended its input and then leaves must not wait for a silent target for ever. */
+function closeOnDeparture({ side, closed }: End): void {
+  const watchSoon = (): void => {
+    const timer = setTimeout(onDeparture, WATCH_AFTER_MS, side, () => side.destroy());
+    void closed.then(clearTimeout.bind(undefined, timer));
   };
-  // The first attempt does not wait, and so tells whether the target is down.
-  return waiting
-    .until(() => attempt(client, call, isDown ? waiting.left : 0).catch(onFailure))
-    .finally(() => stopWatching?.());
+  if (side.readableEnded) watchSoon();
+  else side.once('end', watchSoon);
+}
+
+function describeClient(side: Side): string {
+  if (isArgo(side)) return `a client (domain ${side.remoteDomain})`;
+  return side.remoteAddress === undefined ? 'a client' : `a client (${side.remoteAddress})`;
 }
 
 /** Resolves when both sides have closed. Rejects, having closed the client, if there is no target. */
 export async function relay(side: Side, call: Call): Promise<void> {
-  const client = track(side);
+  const [client, clientName] = [track(side), describeClient(side)];
   const target = await reach(side, call).catch((error: unknown) => {
     side.destroy();
     throw error;
@@ -87,8 +127,22 @@ export async function relay(side: Side, call: Call): Promise<void> {
     side.destroy();
     return;
   }
+  let hasReported = false;
+  const report: Report = (culprit, problem) => {
+    const who = culprit === client ? clientName : `the target (${call.name})`;
+    if (!hasReported) complainSparingly(`${who} ${problem}`);
+    hasReported = true;
+  };
+  const pair: [End, End] = [client, target];
+  open.add(pair);
+  if (call.preamble) target.side.write(call.preamble);
+  if (!isArgo(side)) closeOnDeparture(client);
   const greeted = call.greet?.(target.side);
-  const onward = forward(client, target.side);
-  await greeted;
-  await Promise.all([onward, forward(target, side)]);
+  const onward = forward(client, target, report);
+  try {
+    await greeted;
+    await Promise.all([onward, forward(target, client, report)]);
+  } finally {
+    open.delete(pair);
+  }
 }

@@ -11,6 +11,7 @@ import {
   type MuxAddress,
   type ProxyAddress,
   type TcpAddress,
+  type UdpAddress,
   unixAddress,
   type UnixAddress,
 } from './proxy-address';
@@ -36,7 +37,14 @@ export interface MuxRoute {
   to: Omit<ArgoTarget, 'port'> & { port: number | undefined };
 }
 
-export type Route = PlainRoute | MuxRoute;
+/** Datagrams. One side is UDP, and the other Argo. */
+export type UdpRoute = { from: UdpAddress; to: ArgoTarget } | { from: ArgoAddress; to: UdpAddress };
+
+export type Route = PlainRoute | MuxRoute | UdpRoute;
+
+export function isUdp(route: Route): route is UdpRoute {
+  return route.from.kind === 'udp' || route.to.kind === 'udp';
+}
 
 export function isMux(route: Route): route is MuxRoute {
   return route.from.kind === 'vsock-mux';
@@ -90,6 +98,17 @@ function guestRoutes(mux: MuxAddress, { port: ports = [], bind, domain }: RouteO
   ];
 }
 
+function udpRoute(from: ProxyAddress, to: ProxyAddress): UdpRoute {
+  if (from.kind === 'udp' && to.kind === 'argo') {
+    return { from, to: argoTarget([to.domain ?? 0], to.port) };
+  }
+  if (from.kind !== 'argo' || to.kind !== 'udp') {
+    throw new UsageError('udp: carries datagrams, so the other address must be argo:[DOMAIN:]PORT');
+  }
+  if (to.port === 0) throw new UsageError('a UDP target needs a port other than 0');
+  return { from, to };
+}
+
 function oneRoute(from: ProxyAddress, to: ProxyAddress, options: RouteOptions): Route {
   if (options.port ?? options.bind) {
     throw new UsageError('give either -p and --bind, or FROM and TO');
@@ -102,6 +121,7 @@ function oneRoute(from: ProxyAddress, to: ProxyAddress, options: RouteOptions): 
     throw new UsageError('an Argo address needs a number for its port: argo:[DOMAIN:]PORT');
   }
   if (to.kind === 'systemd') throw new UsageError("systemd's sockets can only be listened on");
+  if (from.kind === 'udp' || to.kind === 'udp') return udpRoute(from, to);
   if (to.kind === 'argo') return { from, to: argoTarget([to.domain ?? 0], to.port) };
   if (to.kind !== 'vsock-mux') return { from, to };
   if (from.kind === 'argo') return { from, to: hostSocket(to, from.port) };
@@ -110,6 +130,7 @@ function oneRoute(from: ProxyAddress, to: ProxyAddress, options: RouteOptions): 
 
 /** As with other daemons, what systemd passes takes the place of the one address to listen on. */
 function onPassedSockets(route: Route): Route {
+  if (isUdp(route)) return route;
   if (!isMux(route)) return isOwnSocket(route.from) ? { ...route, from: ALL_PASSED } : route;
   if (!isOwnSocket(route.from.socket)) return route;
   return { ...route, from: { ...route.from, socket: ALL_PASSED } };

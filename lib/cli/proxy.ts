@@ -3,20 +3,41 @@ import net from 'node:net';
 import type { Command } from 'commander';
 
 import type { Argo } from '..';
-import { domainsOption, integer, repeated, ringSizeOption, uint32, waitOption } from './arguments';
+import {
+  domainsOption,
+  integer,
+  repeated,
+  ringSizeOption,
+  sourcePortOption,
+  uint32,
+  UsageError,
+  waitOption,
+} from './arguments';
+import type { Side } from './departures';
 import { affordableConnections } from './descriptors';
 import { codeOf, complainSparingly } from './messages';
-import { connect, type Dialing, openArgo, serve } from './peers';
-import { ADDRESS_FORMS, type ProxyAddress, proxyAddress, tcpHost } from './proxy-address';
+import { connect, type Dialing, openArgo, type PeerOptions, serve } from './peers';
+import {
+  ADDRESS_FORMS,
+  type ArgoAddress,
+  hostsOf,
+  type ProxyAddress,
+  proxyAddress,
+  tcpHost,
+} from './proxy-address';
 import { type Listening, listenLocally, SOCKET_OPTIONS } from './proxy-listen';
-import { type Call, relay, type Side } from './proxy-relay';
+import { proxyLine } from './proxy-protocol';
+import type { Dial } from './proxy-reach';
+import { type Call, relay } from './proxy-relay';
 import {
   isMux,
+  isUdp,
   type MuxRoute,
   type Route,
   type RouteOptions,
   routes,
   type Target,
+  type UdpRoute,
 } from './proxy-routes';
 import { announceReady, type PassedSocket, takePassedSockets } from './systemd';
 import * as mux from './vsock-mux';
@@ -28,6 +49,7 @@ const PER_DOMAIN = 1024;
 
 interface ProxyOptions extends RouteOptions, Dialing {
   maxConnections?: number;
+  proxyProtocol?: boolean;
 }
 
 interface Proxy {
@@ -39,12 +61,50 @@ interface Proxy {
   places: number;
 }
 
-function callTo(to: Target, { argo, options }: Proxy): Call {
-  const dial = (wait: number): Side =>
-    to.kind === 'argo'
-      ? connect(argo!, to, { ...options, wait })
-      : net.connect({ ...to, ...SOCKET_OPTIONS });
-  return { dial, wait: options.wait };
+function dialsTo(to: Target, { argo, options }: Proxy): Call['dials'] {
+  if (to.kind === 'argo') return [(wait) => connect(argo!, to, { ...options, wait })];
+  const dial =
+    (more?: object): Dial =>
+    () =>
+      net.connect({ ...to, ...more, ...SOCKET_OPTIONS });
+  if (to.kind === 'unix') return [dial()];
+  const [host, other] = hostsOf(to);
+  return other === undefined ? [dial({ host })] : [dial({ host }), dial({ host: other })];
+}
+
+function describe(to: Target): string {
+  if (to.kind === 'unix') return to.path;
+  if (to.kind === 'tcp') return `${to.host}:${to.port}`;
+  return `${typeof to.domain === 'number' ? to.domain : to.domain.name}:${to.port}`;
+}
+
+function callTo(to: Target, client: Side, proxy: Proxy): Call {
+  const { wait, proxyProtocol } = proxy.options;
+  const preamble = proxyProtocol ? proxyLine(client) : undefined;
+  return { name: describe(to), dials: dialsTo(to, proxy), wait, preamble };
+}
+
+/** The domain in the address and those of -d may all call. */
+function listenerFor({ domain, port }: ArgoAddress, options: ProxyOptions): PeerOptions {
+  const partners = domain === undefined ? options.domain : [domain, ...(options.domain ?? [])];
+  return { domain: partners, port, ringSize: options.ringSize };
+}
+
+async function startUdp({ from, to }: UdpRoute, { argo, options, passed }: Proxy): Promise<void> {
+  if (from.kind === 'udp' && to.kind === 'argo') {
+    const { forwardFromUdp } = await import('./proxy-from-udp.js');
+    await forwardFromUdp(argo!, from, to, { ...options, passed });
+  } else if (from.kind === 'argo' && to.kind === 'udp') {
+    const { forwardToUdp } = await import('./proxy-to-udp.js');
+    await forwardToUdp(argo!, { ...options, ...listenerFor(from, options) }, to);
+  }
+}
+
+function checkOptions(all: Route[], { sourcePort, proxyProtocol }: ProxyOptions): void {
+  if (sourcePort !== undefined && !all.some(({ to }) => to.kind === 'argo')) {
+    throw new UsageError('--source-port is for a target on Argo');
+  }
+  if (proxyProtocol && all.some(isUdp)) throw new UsageError('--proxy-protocol is not for udp:');
 }
 
 /** A size that cannot be had should stop us now, and not at the first client. */
@@ -66,7 +126,7 @@ async function relayMux(client: net.Socket, { to }: MuxRoute, proxy: Proxy): Pro
     throw new Error(`a client of vsock-mux asked for port ${port}, which is not forwarded`);
   }
   const greet = (target: Side): Promise<void> => mux.accept(client, target.localPort!);
-  await relay(client, { ...callTo({ ...to, port }, proxy), greet });
+  await relay(client, { ...callTo({ ...to, port }, client, proxy), greet });
 }
 
 function start(route: Route, proxy: Proxy): Promise<void> {
@@ -76,22 +136,21 @@ function start(route: Route, proxy: Proxy): Promise<void> {
     places,
     onClient: (client) => void handle(client).catch(complainSparingly),
   });
+  if (isUdp(route)) return startUdp(route, proxy);
   if (isMux(route)) {
     const handle = (client: net.Socket): Promise<void> => relayMux(client, route, proxy);
     return listenLocally(route.from.socket, locally(handle));
   }
   const { from, to } = route;
-  const handle = (client: Side): Promise<void> => relay(client, callTo(to, proxy));
+  const handle = (client: Side): Promise<void> => relay(client, callTo(to, client, proxy));
   if (from.kind !== 'argo') return listenLocally(from, locally(handle));
-  const domain =
-    from.domain === undefined ? options.domain : [from.domain, ...(options.domain ?? [])];
-  const { ringSize, maxConnections: perDomain = PER_DOMAIN } = options;
-  return serve(argo!, { domain, port: from.port, ringSize }, { places, perDomain }, handle);
+  const { maxConnections: perDomain = PER_DOMAIN } = options;
+  return serve(argo!, listenerFor(from, options), { places, perDomain }, handle);
 }
 
 export function define(command: Command): void {
   command
-    .description('forward connections between TCP, Unix sockets and Argo')
+    .description('forward between TCP, UDP, Unix sockets and Argo')
     .argument('[from]', `where to listen: ${ADDRESS_FORMS}`, proxyAddress)
     .argument('[to]', 'where to connect. HOST defaults to loopback, and DOMAIN to 0', proxyAddress)
     .option(
@@ -112,6 +171,8 @@ export function define(command: Command): void {
       'how many one listener may have at once (default: as the limit on open files allows)',
       integer(1, 1 << 20),
     )
+    .option('--proxy-protocol', "tell the target who is calling, in HAProxy's PROXY protocol")
+    .addOption(sourcePortOption())
     .addOption(ringSizeOption())
     .action(
       async (
@@ -121,6 +182,7 @@ export function define(command: Command): void {
       ) => {
         const passed = takePassedSockets();
         const all = routes(from, to, options, passed.length > 0);
+        checkOptions(all, options);
         const needsArgo = all.some(({ from, to }) => from.kind === 'argo' || to.kind === 'argo');
         const argo = needsArgo ? await openArgo(command) : undefined;
         if (argo && options.ringSize !== undefined) await tryRingSize(argo, options.ringSize);

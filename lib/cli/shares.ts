@@ -1,6 +1,9 @@
 import type { ArgoStream } from '..';
 import { complainSparingly } from './messages';
 
+/** `isPlaceNeeded` tells whether another call would have to wait, or be refused. */
+export type Serve = (stream: ArgoStream, isPlaceNeeded: () => boolean) => Promise<unknown>;
+
 interface Share {
   running: number;
   readonly waiting: Set<ArgoStream>;
@@ -18,7 +21,7 @@ export class Shares {
   constructor(
     private readonly places: number,
     private readonly severalDomains: boolean,
-    private readonly serve: (stream: ArgoStream) => Promise<unknown>,
+    private readonly serve: Serve,
   ) {
     this.free = places;
   }
@@ -45,10 +48,14 @@ export class Shares {
     complainSparingly(`refused domain ${domain}, which has as many connections as it may`);
   }
 
+  private hasRoomFor({ running }: Share): boolean {
+    return this.free > (this.severalDomains ? running : 0);
+  }
+
   private review(): void {
     for (let next = this.neediest(); next; next = this.neediest()) {
       const [domain, share] = next;
-      if (this.free <= (this.severalDomains ? share.running : 0)) return;
+      if (!this.hasRoomFor(share)) return;
       // To the back, so that equals take turns.
       this.domains.delete(domain);
       this.domains.set(domain, share);
@@ -73,7 +80,7 @@ export class Shares {
     if (stream!.destroyed) return;
     share.running++;
     this.free--;
-    await this.serve(stream!).catch(complainSparingly);
+    await this.serve(stream!, () => !this.hasRoomFor(share)).catch(complainSparingly);
     share.running--;
     this.free++;
     this.review();

@@ -15,6 +15,7 @@ function amount(bytes: number, format: Format): string {
 export class Meter {
   private bytes = 0;
   private calls = 0;
+  private sum = 0;
   private startedAt = 0;
   private cpuAtStart = process.cpuUsage();
 
@@ -27,6 +28,11 @@ export class Meter {
     say(`ttcp-${this.role}: ${text}`);
   }
 
+  /** Reads every byte, so that the figures include what that costs. */
+  touch(data: Buffer): void {
+    for (const byte of data) this.sum = (this.sum + byte) | 0;
+  }
+
   start(): void {
     this.startedAt = performance.now();
     this.cpuAtStart = process.cpuUsage();
@@ -37,7 +43,7 @@ export class Meter {
     this.calls++;
   }
 
-  report(): void {
+  report(verbose: boolean | undefined): void {
     const { bytes, calls } = this;
     const real = Math.max(performance.now() - this.startedAt, 1) / 1000;
     const { user, system } = process.cpuUsage(this.cpuAtStart);
@@ -45,6 +51,11 @@ export class Meter {
     const perCall = ((1000 * real) / Math.max(calls, 1)).toFixed(2);
     const load = Math.round((user + system) / real / 1e4);
     this.say(`${bytes} bytes in ${real.toFixed(2)} real seconds = ${rate}/sec +++`);
+    if (verbose) {
+      const cpu = Math.max(user + system, 1000) / 1e6;
+      const perCpu = amount(bytes / cpu, this.format);
+      this.say(`${bytes} bytes in ${cpu.toFixed(2)} CPU seconds = ${perCpu}/cpu sec`);
+    }
     this.say(
       `${calls} I/O calls, msec/call = ${perCall}, calls/sec = ${(calls / real).toFixed(2)}`,
     );

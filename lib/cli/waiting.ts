@@ -2,20 +2,30 @@ import { setTimeout as sleep } from 'node:timers/promises';
 
 import { codeOf } from './messages';
 
-const LOOK_EVERY_MS = 100;
+const [FIRST_PAUSE_MS, LONGEST_PAUSE_MS] = [10, 100];
 const NOT_UP_YET = ['ECONNREFUSED', 'ESRCH', 'ENOENT', 'ENOTFOUND', 'ETIMEDOUT'];
+
+/** Errors that are worth waiting out for so long, even without --wait. */
+interface Patience {
+  codes: string[];
+  ms: number;
+}
 
 /** The time that --wait allows, from now. */
 export class Waiting {
-  private readonly deadline: number;
+  private readonly startedAt = performance.now();
+  private readonly allowedMs: number;
 
-  constructor(wait: boolean | number | undefined) {
-    this.deadline = performance.now() + (wait === true ? Infinity : Number(wait ?? 0));
+  constructor(
+    wait: boolean | number | undefined,
+    private readonly patience?: Patience,
+  ) {
+    this.allowedMs = wait === true ? Infinity : Number(wait ?? 0);
   }
 
   /** In milliseconds. */
   get left(): number {
-    return Math.max(this.deadline - performance.now(), 0);
+    return this.leftOf(this.allowedMs);
   }
 
   /**
@@ -26,14 +36,26 @@ export class Waiting {
     attempt: () => T | Promise<T>,
     enough: (result: T) => boolean = () => true,
   ): Promise<T> {
-    for (;;) {
+    for (let pause = FIRST_PAUSE_MS; ; pause = Math.min(2 * pause, LONGEST_PAUSE_MS)) {
+      let left;
       try {
         const result = await attempt();
-        if (enough(result) || this.left === 0) return result;
+        if (enough(result) || (left = this.left) === 0) return result;
       } catch (error) {
-        if (!NOT_UP_YET.includes(codeOf(error) ?? '') || this.left === 0) throw error;
+        if ((left = this.leftAfter(codeOf(error) ?? '')) === 0) throw error;
       }
-      await sleep(Math.min(LOOK_EVERY_MS, this.left));
+      // Unevenly, or callers that came together would all meet the same full backlog again.
+      await sleep(Math.min(pause * (0.5 + Math.random()), left));
     }
+  }
+
+  private leftAfter(code: string): number {
+    const { patience } = this;
+    if (patience?.codes.includes(code)) return Math.max(this.leftOf(patience.ms), this.left);
+    return NOT_UP_YET.includes(code) ? this.left : 0;
+  }
+
+  private leftOf(ms: number): number {
+    return Math.max(this.startedAt + ms - performance.now(), 0);
   }
 }

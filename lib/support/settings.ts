@@ -99,10 +99,13 @@ export function flag(name: string, text: string): boolean {
   throw rangeError(name, 'true or false', text);
 }
 
-/** A domain id: `5`, `0x5` or `1.0.0.5`. Undefined for anything else, which may be a name. */
+/** A domain id: `5`, `0x5`, `1.0.0.5` or `dom0`. Undefined for anything else, which may be a name. */
 export function domainIfId(text: string): number | undefined {
+  const word = unwrap(plain(text), BRACKETS);
+  // A guest may read no names, but these two need no looking up.
+  if (word === 'dom0' || word === 'domain-0') return 0;
   try {
-    return parseDomain(unwrap(plain(text), BRACKETS).replace(/^\+/, ''));
+    return parseDomain(word.replace(/^\+/, ''));
   } catch {
     return undefined;
   }
@@ -160,7 +163,7 @@ export function list(name: string, text: string): string[] {
  */
 export function partners(name: string, text: string): Partner[] {
   const isId = (word: string): boolean =>
-    /^(each|any|[-+]?[\d.]+|0x[\da-f]+)$/.test(unwrap(plain(word), BRACKETS));
+    /^(each|any|dom0|[-+]?[\d.]+|0x[\da-f]+)$/.test(unwrap(plain(word), BRACKETS));
   const isHost = (word: string): boolean => /\.argo\.?$/i.test(tidy(word));
   return split(name, text, /[,;\r\n]+|(?<=["'”’])\s+(?=["'“‘])/)
     .flatMap((item) => {

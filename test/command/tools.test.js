@@ -35,7 +35,7 @@ describe('xen-argo', () => {
     'cat -d 1 -u': [1, /ECONNREFUSED 1:5555/],
     'cat -d 1 --backend xen': [1, /./],
     'ttcp -t': [2, /-t HOST or -r/],
-    'proxy udp:1 tcp:1': [2, /tcp:\[HOST:\]PORT/],
+    'proxy sctp:1 tcp:1': [2, /tcp:\[HOST:\]PORT/],
     'proxy tcp:1': [2, /forward to/],
     probe: [2, /--domain/],
   };
