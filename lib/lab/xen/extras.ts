@@ -1,0 +1,79 @@
+// What only some guests need: systemd, and the device model of an HVM guest.
+import { execFileSync } from 'node:child_process';
+import { mkdtempSync, readdirSync, readFileSync, rmSync } from 'node:fs';
+import { tmpdir } from 'node:os';
+import { join } from 'node:path';
+
+import { HVM_BODY, HVM_SETUP, splitKernel } from '../hvm';
+import { cached } from './cache';
+import type { Layer } from './layer';
+import { isFile, System } from './system';
+
+const SYSTEMD_PROGRAMS = [
+  '/lib/systemd/systemd',
+  '/lib/systemd/systemd-shutdown',
+  '/lib/systemd/systemd-journald',
+  '/bin/systemctl',
+  '/bin/journalctl',
+  '/usr/bin/systemd-run',
+];
+/** From systemd 255. */
+const EXECUTOR = '/usr/lib/systemd/systemd-executor';
+const UNITS = '/lib/systemd/system';
+const SYSTEMD_UNITS =
+  /\.(target|slice)$|^systemd-(poweroff|reboot|halt)\.service$|^systemd-journald\.(service|socket)$/;
+const DEVICE_MODEL = '/usr/libexec/xen-qemu-system-i386';
+const FIRMWARE = [
+  'seabios/bios-256k.bin',
+  'qemu/keymaps/en-us',
+  'qemu/kvmvapic.bin',
+  'qemu/linuxboot.bin',
+  'qemu/linuxboot_dma.bin',
+];
+
+/** A file that is shipped beside dist/lab/index.js. */
+export const asset = (name: string): string => join(__dirname, name);
+
+export function addScript(layer: Layer, path: string, name: string): void {
+  layer.bytes(path, readFileSync(asset(name)), 0o755);
+}
+
+export function addSystemd(layer: Layer, system: System): void {
+  for (const path of SYSTEMD_PROGRAMS) system.add(layer, path);
+  if (isFile(system.file(EXECUTOR))) system.add(layer, EXECUTOR);
+  for (const unit of readdirSync(join(system.root, UNITS), { withFileTypes: true })) {
+    if (unit.isFile() && SYSTEMD_UNITS.test(unit.name)) system.add(layer, `${UNITS}/${unit.name}`);
+  }
+  layer.bytes(`${UNITS}/agent.service`, readFileSync(asset('agent.service')));
+  for (const unit of ['agent.service', 'systemd-journald.service']) {
+    layer.link(`${UNITS}/multi-user.target.wants/${unit}`, `../${unit}`);
+  }
+  addScript(layer, '/init', 'systemd-init.sh');
+}
+
+export function addDeviceModel(layer: Layer, system: System, kernel: string): void {
+  system.add(layer, DEVICE_MODEL);
+  for (const name of FIRMWARE) system.add(layer, `/usr/share/${name}`);
+  const { setup, body } = splitKernel(readFileSync(kernel));
+  layer.bytes(HVM_SETUP, setup);
+  layer.bytes(HVM_BODY, body);
+}
+
+function compile(input: Buffer): Buffer {
+  const folder = mkdtempSync(join(tmpdir(), 'xen-argo-lab-'));
+  try {
+    const program = join(folder, 'program');
+    const args = ['-O2', '-o', program, '-x', 'c', '-', '-lxenforeignmemory'];
+    execFileSync('gcc', args, { input, stdio: 'pipe' });
+    return readFileSync(program);
+  } finally {
+    rmSync(folder, { recursive: true });
+  }
+}
+
+export function addMemoryLoader(layer: Layer): void {
+  layer.bytes('/opt/xen/bin/load-memory', cached(asset('load-memory.c'), compile), 0o755);
+  const host = new System('/', 'x64');
+  const library = `${host.libraryFolder}/libxenforeignmemory.so.1`;
+  if (!layer.has(library) && !layer.has(library.replace('/usr', ''))) host.add(layer, library);
+}

@@ -1,0 +1,129 @@
+// One archive of an initramfs, in cpio's "newc" format. Linux unpacks one archive over another.
+import {
+  closeSync,
+  constants,
+  lstatSync,
+  openSync,
+  readdirSync,
+  readlinkSync,
+  readSync,
+  statSync,
+  writeFileSync,
+} from 'node:fs';
+import { dirname, join, resolve } from 'node:path';
+
+const PAGE = 4096;
+const HEADER = 110;
+const TRAILER = 'TRAILER!!!';
+const CHUNK = 1 << 20;
+
+interface Entry {
+  mode: number;
+  size: number;
+  mtimeMs?: number;
+  /** The bytes, the host's file that has them, or the layers whose archives they are. */
+  content?: Buffer | string | readonly Layer[];
+}
+
+const padded = (size: number, unit = 4): number => Math.ceil(size / unit) * unit;
+const headerSize = (name: string): number => padded(HEADER + Buffer.byteLength(name) + 1);
+
+function header(name: string, { mode, size, mtimeMs = 0 }: Entry): Buffer {
+  const mtime = Math.max(0, Math.floor(mtimeMs / 1000)) >>> 0;
+  const fields = [0, mode, 0, 0, 1, mtime, size, 0, 0, 0, 0, Buffer.byteLength(name) + 1, 0];
+  const bytes = Buffer.alloc(headerSize(name));
+  bytes.write(`070701${fields.map((each) => each.toString(16).padStart(8, '0')).join('')}${name}`);
+  return bytes;
+}
+
+function copy(source: string, size: number, output: number): void {
+  const input = openSync(source, 'r');
+  try {
+    const chunk = Buffer.allocUnsafe(Math.min(size, CHUNK));
+    for (let left = size; left > 0; ) {
+      const count = readSync(input, chunk, 0, Math.min(left, CHUNK), null);
+      if (count === 0) throw new Error(`${source} shrank while the lab was copying it.`);
+      writeFileSync(output, chunk.subarray(0, count));
+      left -= count;
+    }
+  } finally {
+    closeSync(input);
+  }
+}
+
+export class Layer {
+  /** By absolute path, each after its folder. */
+  private readonly entries = new Map<string, Entry>();
+
+  /** @param below - The layer that this one is unpacked over. */
+  constructor(private readonly below?: Layer) {}
+
+  has(path: string): boolean {
+    return this.entries.has(path) || (this.below?.has(path) ?? false);
+  }
+
+  folder(path: string): void {
+    if (path !== '/' && !this.has(path)) this.set(path, { mode: constants.S_IFDIR | 0o755, size: 0 });
+  }
+
+  bytes(path: string, bytes: Buffer | string, mode = 0o644): void {
+    const content = typeof bytes === 'string' ? Buffer.from(bytes) : bytes;
+    this.set(path, { mode: constants.S_IFREG | mode, size: content.length, content });
+  }
+
+  link(path: string, target: string): void {
+    const content = Buffer.from(target);
+    this.set(path, { mode: constants.S_IFLNK | 0o777, size: content.length, content });
+  }
+
+  /** A file of the host's, or its first `size` bytes. */
+  file(path: string, source: string, size?: number): void {
+    const stats = statSync(source);
+    const { mode, mtimeMs } = stats;
+    this.set(path, { mode, mtimeMs, size: size ?? stats.size, content: source });
+  }
+
+  /** A file or a folder of the host's. Links within a folder stay as they are. */
+  tree(path: string, source: string, stats = statSync(source)): void {
+    if (stats.isFile()) this.file(path, source);
+    if (stats.isSymbolicLink()) this.link(path, readlinkSync(source));
+    if (!stats.isDirectory()) return;
+    this.folder(resolve(path));
+    for (const name of readdirSync(source)) {
+      this.tree(join(path, name), join(source, name), lstatSync(join(source, name)));
+    }
+  }
+
+  /** A file that is the initramfs of a guest. */
+  archives(path: string, content: readonly Layer[]): void {
+    const size = content.reduce((sum, layer) => sum + layer.sizes().packed, 0);
+    this.set(path, { mode: constants.S_IFREG | 0o644, size, content });
+  }
+
+  /** In bytes: the archive, and the memory that its files take. */
+  sizes(): { packed: number; unpacked: number } {
+    let [packed, unpacked] = [headerSize(TRAILER), 0];
+    for (const [path, { size }] of this.entries) {
+      packed += headerSize(path) + padded(size);
+      unpacked += padded(size, PAGE);
+    }
+    return { packed, unpacked };
+  }
+
+  write(output: number): void {
+    for (const [path, entry] of this.entries) {
+      const { size, content = [] } = entry;
+      writeFileSync(output, header(path, entry));
+      if (typeof content === 'string') copy(content, size, output);
+      else if (Buffer.isBuffer(content)) writeFileSync(output, content);
+      else for (const layer of content) layer.write(output);
+      if (size % 4 !== 0) writeFileSync(output, Buffer.alloc(padded(size) - size));
+    }
+    writeFileSync(output, header(TRAILER, { mode: 0, size: 0 }));
+  }
+
+  private set(path: string, entry: Entry): void {
+    this.folder(dirname(resolve(path)));
+    this.entries.set(resolve(path), entry);
+  }
+}
