@@ -49,6 +49,8 @@ const LAYERS = {
   'daemon/policy': [...BASE, ...SCHEDULING, 'host'],
   'daemon/names': [...BASE, 'host', 'daemon/policy'],
   'cli/policy': ['cli', 'index', 'support/settings', 'daemon/policy'],
+  lab: [...BASE, 'testing'],
+  'cli/lab': ['cli', 'lab', 'support/settings'],
   register: ['bundle', 'abi/address'],
   // These two are part of the library, which the rest of the preload loads on first use.
   'register/preload': [...A_SOCKET, ...CHOOSING, 'stream', 'register/handles', 'register/cluster'],
@@ -93,7 +95,7 @@ module.exports = typescript.config(
   },
   {
     files: ['lib/**/*.ts'],
-    ignores: ['lib/cli/**', 'lib/native/event-source.ts'],
+    ignores: ['lib/cli/**', 'lib/lab/**', 'lib/native/event-source.ts'],
     rules: {
       // Fake timers replace each of these.
       'no-restricted-globals': [

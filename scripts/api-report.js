@@ -5,7 +5,7 @@ const path = require('node:path');
 const { Extractor, ExtractorConfig } = require('@microsoft/api-extractor');
 
 const root = path.join(__dirname, '..');
-const ENTRIES = { 'xen-argo': 'index', abi: 'abi/index', testing: 'testing' };
+const ENTRIES = { 'xen-argo': 'index', abi: 'abi/index', testing: 'testing', lab: 'lab/index' };
 
 for (const [name, file] of Object.entries(ENTRIES)) {
   const config = ExtractorConfig.prepare({

@@ -18,6 +18,7 @@ const COMMANDS: Record<string, () => Promise<{ define: (command: Command) => voi
   probe: () => import('./probe.js'),
   domains: () => import('./domains.js'),
   policy: () => import('./policy.js'),
+  lab: () => import('./lab.js'),
   rings: () => import('./rings.js'),
 };
 

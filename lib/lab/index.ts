@@ -1,5 +1,6 @@
 // xen-argo/lab
 import { type LabOptions, type LabResult, settle, STATUS } from './options';
+import type { Finding } from './xen/inputs';
 
 export type { ExecOptions, ExecResult, Guest, Lab, SpawnOptions } from './client';
 export { openLab } from './client';
@@ -9,7 +10,6 @@ export { STATUS } from './options';
 export type { GuestProcess } from './processes';
 export type { StopReason } from './supervisor';
 export type { Finding } from './xen/inputs';
-import type { Finding } from './xen/inputs';
 
 /** What `xen-argo lab` does. It rejects only if the options make no sense. */
 export async function runLab(options: LabOptions): Promise<LabResult> {
