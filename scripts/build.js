@@ -125,14 +125,24 @@ function writeEntry(file, part) {
   fs.writeFileSync(dist(file), `${[...head, ...lines].join('\n')}\n`);
 }
 
+/** The programs that run inside its domains lie beside it, each whole in one file. */
+async function bundleLab() {
+  await bundleEntry('lab/index', { external: ['../testing'] });
+  for (const name of ['agent', 'collect', 'dom0']) {
+    await bundle(dist(`lab/${name}.js`), { entryPoints: [source(`lab/inside/${name}`)] });
+  }
+  fs.cpSync(path.join(root, 'lib/lab/assets'), dist('lab'), { recursive: true });
+}
+
 async function main() {
   await bundleLibrary();
   writeEntry('index.js', 'index');
   writeEntry('abi/index.js', 'abi');
   writeEntry('testing.js', 'testing');
   await bundleEntry('cli/main', { external: ['./program'] });
-  await bundleEntry('cli/program', { external: ['..', '../bundle'] });
+  await bundleEntry('cli/program', { external: ['..', '../bundle', '../lab'] });
   await bundleEntry('register/index', { external: ['../bundle'] });
+  await bundleLab();
   fs.chmodSync(dist('cli/main.js'), 0o755);
   await bundle(path.join(root, 'build/internals.js'), {
     entryPoints: [path.join(root, 'test/support/internals.mjs')],

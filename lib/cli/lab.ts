@@ -133,6 +133,7 @@ export function define(command: Command): void {
     .addOption(choice('--arch <name>', "the architecture (the image's)", ['x64', 'arm64']))
     .option('--root <folder>', 'take programs and the kernel from packages unpacked there')
     .addOption(choice('--dom0 <type>', 'the kind of dom0 on x86 (pv)', ['pv', 'pvh']))
+    .option('--dom0-systemd', 'make systemd the pid 1 of dom0')
     .option('--cpus <count>', "the machine's CPUs (2)", integer(1, 64))
     .option('--memory <size>', "the machine's memory (5G)", mebibytes)
     .addOption(choice('--accelerator <name>', 'KVM if it nests, else TCG', ['kvm', 'tcg']))

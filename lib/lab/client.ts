@@ -102,7 +102,11 @@ class LabGuest implements Guest {
     });
   }
 
-  async exec(command: string, args?: readonly string[], options?: ExecOptions): Promise<ExecResult> {
+  async exec(
+    command: string,
+    args?: readonly string[],
+    options?: ExecOptions,
+  ): Promise<ExecResult> {
     const { input = '' } = options ?? {};
     const bytes = typeof input === 'string' ? input : validate.bytes('input', input);
     const child = this.spawn(command, args, options);

@@ -51,6 +51,8 @@ export interface LabOptions {
   /** With false, xenstore starts only with the first guest, or when `start-toolstack` is run. */
   toolstack?: boolean | undefined;
   dom0?: 'pv' | 'pvh' | undefined;
+  /** The pid 1 of dom0 is systemd. */
+  dom0Systemd?: boolean | undefined;
   cpus?: number | undefined;
   memory?: number | undefined;
   accelerator?: 'kvm' | 'tcg' | undefined;

@@ -26,7 +26,7 @@ export class ProcessSet {
   signal(signal: NodeJS.Signals): void {
     for (const leader of this.groups) signalIfAlive(-leader, signal);
     // One may start another while we look.
-    for (const done = new Set<number>(); ; ) {
+    for (const done = new Set<number>(); ;) {
       const fresh = this.marked().filter((pid) => !done.has(pid));
       if (fresh.length === 0) break;
       for (const pid of fresh) {

@@ -21,6 +21,12 @@ load() {
   [ ! -e "$file" ] || insmod "$file" "$@"
 }
 
+become_systemd() {
+  echo 'ID=lab' >/etc/os-release
+  echo 0123456789abcdef0123456789abcdef >/etc/machine-id
+  exec /lib/systemd/systemd --unit=multi-user.target --show-status=no --log-target=kmsg
+}
+
 # Unsigned modules must come before lockdown, and privcmd looks for lockdown only as it loads.
 for name in $(echo "$lab_modules" | tr , ' '); do load "$name"; done
 [ -z "$lab_lockdown" ] || echo integrity >/sys/kernel/security/lockdown

@@ -11,7 +11,9 @@ const REPEAT_MS = 500;
 /** For tiny-init.sh, which cannot read JSON. */
 function asScript({ command = '', args = [], env = {}, cwd }: ProcessRequest): string {
   const quote = (word: string): string => `'${word.replaceAll("'", "'\\''")}'`;
-  const variables = Object.entries(env).map(([name, value]) => `export ${quote(`${name}=${value!}`)}`);
+  const variables = Object.entries(env).map(
+    ([name, value]) => `export ${quote(`${name}=${value!}`)}`,
+  );
   const lines = [...variables, `cd ${quote(cwd ?? '.')}`, [command, ...args].map(quote).join(' ')];
   return Buffer.from(lines.join(' && ')).toString('base64');
 }

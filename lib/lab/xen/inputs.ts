@@ -14,7 +14,11 @@ import { readXen, Tools, type XenImage } from './toolstack';
 const MODULES = ['xen-privcmd', 'xen-evtchn', 'xen-gntalloc', 'xen-gntdev', 'xenfs'];
 const PER_ARCH = {
   x64: { qemu: 'qemu-system-x86_64', qemuPackage: 'qemu-system-x86', linux: 'linux-image-amd64' },
-  arm64: { qemu: 'qemu-system-aarch64', qemuPackage: 'qemu-system-arm', linux: 'linux-image-arm64' },
+  arm64: {
+    qemu: 'qemu-system-aarch64',
+    qemuPackage: 'qemu-system-arm',
+    linux: 'linux-image-arm64',
+  },
 };
 const USERS = 'root:x:0:0::/root:/bin/sh\nnobody:x:65534:65534::/:/bin/sh\n';
 const GROUPS = 'root:x:0:\nnogroup:x:65534:\n';
@@ -62,6 +66,11 @@ export class Inputs {
     this.look("Xen's tools", options.tools ? undefined : utils, this.addTools);
     this.addExtras();
     this.look('the project', undefined, this.addProject);
+  }
+
+  /** What dom0 unpacks, in order. */
+  get dom0Layers(): Layer[] {
+    return [this.base, this.common, ...(this.options.dom0Systemd ? [this.systemd] : []), this.dom0];
   }
 
   /** `find` returns where the thing is, or throws. */
@@ -199,7 +208,7 @@ export class Inputs {
   private addExtras(): void {
     const { options, kernel, tools, dom0 } = this;
     const guests = Object.values(options.guests ?? {});
-    const { systemd = guests.some((each) => each.systemd) } = options;
+    const { systemd = options.dom0Systemd || guests.some((each) => each.systemd) } = options;
     const { hvm = guests.some((each) => each.type === 'hvm') } = options;
     const systemOf = (choice: string | true): System =>
       choice === true ? this.system : new System(resolve(choice), this.arch);

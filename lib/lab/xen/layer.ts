@@ -40,7 +40,7 @@ function copy(source: string, size: number, output: number): void {
   const input = openSync(source, 'r');
   try {
     const chunk = Buffer.allocUnsafe(Math.min(size, CHUNK));
-    for (let left = size; left > 0; ) {
+    for (let left = size; left > 0;) {
       const count = readSync(input, chunk, 0, Math.min(left, CHUNK), null);
       if (count === 0) throw new Error(`${source} shrank while the lab was copying it.`);
       writeFileSync(output, chunk.subarray(0, count));
@@ -63,7 +63,8 @@ export class Layer {
   }
 
   folder(path: string): void {
-    if (path !== '/' && !this.has(path)) this.set(path, { mode: constants.S_IFDIR | 0o755, size: 0 });
+    if (path !== '/' && !this.has(path))
+      this.set(path, { mode: constants.S_IFDIR | 0o755, size: 0 });
   }
 
   bytes(path: string, bytes: Buffer | string, mode = 0o644): void {

@@ -58,7 +58,7 @@ function startQemu(inputs: Inputs, args: string[]): ChildProcess {
     }
     files.push(
       scratchFile((fd) => {
-        for (const layer of [inputs.base, inputs.common, inputs.dom0]) layer.write(fd);
+        for (const layer of inputs.dom0Layers) layer.write(fd);
       }),
     );
     // This ends QEMU even if we are killed with no chance to.

@@ -16,7 +16,9 @@ const COVERED = /^\/($|(dev|proc|run|sys)(\/|$))/;
 export function addProject(layer: Layer, options: Settled): void {
   const { folder, folderAt = folder, filter } = options;
   if (COVERED.test(folderAt)) {
-    throw new Error(`The domains cannot have a copy of ${folderAt}. Run the lab in another folder.`);
+    throw new Error(
+      `The domains cannot have a copy of ${folderAt}. Run the lab in another folder.`,
+    );
   }
   const placeOf = (path: string): string =>
     isWithin(folder, path) ? join(folderAt, relative(folder, path)) : path;

@@ -47,12 +47,16 @@ async function perform(
 async function boot(machine: Machine, options: Settled): Promise<void> {
   const { bootTimeout = BOOT_TIMEOUT_MS, guests = {}, onStage } = options;
   const awaited = new Set(['dom0']);
-  const reminder = setInterval(() => onStage?.(`waiting for ${[...awaited].join(', ')}`), REMINDER_MS);
+  const reminder = setInterval(
+    () => onStage?.(`waiting for ${[...awaited].join(', ')}`),
+    REMINDER_MS,
+  );
   const problem = `the boot took more than ${bootTimeout / 1000} s`;
   const limit = machine.limit(bootTimeout, { status: STATUS.timedOut, problem });
   try {
     await machine.up;
-    if (options.toolstack !== false) await perform(machine, { command: 'start-toolstack', args: [] });
+    if (options.toolstack !== false)
+      await perform(machine, { command: 'start-toolstack', args: [] });
     if (!machine.isRunning) return;
     awaited.clear();
     onStage?.('dom0 is up');
@@ -128,7 +132,11 @@ async function work(machine: Machine, options: Settled): Promise<number> {
   await boot(machine, options);
   onStage?.(command ? `running ${command[0]!}` : 'this shell is in dom0');
   const status = command
-    ? await runCommand(machine, command, shellOnFailure ? { ...options, stdin: undefined } : options)
+    ? await runCommand(
+        machine,
+        command,
+        shellOnFailure ? { ...options, stdin: undefined } : options,
+      )
     : await shell(machine, options);
   if (command && shellOnFailure && machine.isRunning && (status !== 0 || machine.failure)) {
     const why = machine.failure?.problem ?? `the command ended with ${status}`;

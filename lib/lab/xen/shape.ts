@@ -23,7 +23,9 @@ function total(kind: 'packed' | 'unpacked', layers: Layer[]): number {
 
 /** Linux lets its first file system take half of the memory that the archive leaves. */
 function leastFor(...layers: Layer[]): number {
-  return Math.ceil(1.03 * (total('packed', layers) + 2 * total('unpacked', layers) + KERNEL_MEMORY));
+  return Math.ceil(
+    1.03 * (total('packed', layers) + 2 * total('unpacked', layers) + KERNEL_MEMORY),
+  );
 }
 
 /** Under emulation, each CPU of an x86 PVH or HVM guest needs one to itself: see xl-config.ts. */
@@ -32,7 +34,12 @@ function cpusFor(options: Settled, isAtRisk: boolean): Pick<Shape, 'cpus' | 'pin
   const guests = Object.values(options.guests ?? {}).filter(({ type = 'pv' }) => type !== 'pv');
   const counts = isAtRisk ? guests.map(({ cpus = 1 }) => cpus) : [];
   const usual = options.dom0 === 'pvh' ? 1 : 2;
-  const cpus = options.cpus ?? Math.max(usual, counts.reduce((sum, each) => sum + each, 1));
+  const cpus =
+    options.cpus ??
+    Math.max(
+      usual,
+      counts.reduce((sum, each) => sum + each, 1),
+    );
   return { cpus, pinsDom0: counts.some((count) => count > 1) };
 }
 
@@ -59,7 +66,7 @@ export function fit(inputs: Inputs, options: Settled): Shape {
   dom0.archives('/guest/tiny', [base]);
   dom0.archives('/guest/initramfs', [base, common]);
 
-  const all = [base, common, dom0];
+  const all = inputs.dom0Layers;
   // A saved guest is a file in dom0's /dev/shm, which may take half of its memory.
   const dom0Memory = Math.max(DOM0_MEMORY, leastFor(...all), 2.2 * usualMemory(leastMemory.full));
   const guests = Object.values(options.guests ?? {}).map(({ memory: asked }) =>

@@ -29,7 +29,7 @@ export function readXen(file: string): XenImage {
     throw new Error(`${file} is not an image of Xen that QEMU can boot, such as xen or xen.gz`);
   }
   const text = bytes.toString('latin1');
-  const series = /(?: Xen |xen,xen-)(4\.\d+)\b|\0(4\.\d+)\.\d+[-+]\S*deb/.exec(text);
+  const series = /\0 ?Xen (4\.\d+)[-.]|\0(4\.\d+)\.\d+[-+]\S*deb/.exec(text);
   return {
     bytes,
     arch: isArm ? 'arm64' : 'x64',

@@ -1,0 +1,110 @@
+// The lab's own API, from inside. test/lab runs this same file on a bus.
+const assert = require('node:assert/strict');
+const { execFile } = require('node:child_process');
+const { randomBytes } = require('node:crypto');
+const { once } = require('node:events');
+const { buffer } = require('node:stream/consumers');
+const { promisify } = require('node:util');
+
+const { open } = require('xen-argo');
+const { openLab } = require('xen-argo/lab');
+
+const { sleep } = require('../support/helpers');
+
+describe('a guest of the lab', () => {
+  let lab, web, argo;
+
+  before(async () => {
+    lab = await openLab();
+    web = await lab.create('web');
+    argo = await open();
+  });
+  after(async () => {
+    await web?.destroy();
+    await Promise.all([argo?.close(), lab.close()]);
+  });
+
+  async function echoing() {
+    const child = web.spawn('cat');
+    child.say = (text) => (child.stdin.write(text), once(child.stdout, 'data').then(String));
+    assert.equal(await child.say('up'), 'up');
+    return child;
+  }
+
+  it('runs a program in the project, with its input, outputs and status', async () => {
+    const script = 'cat; echo " $PWD $WORD $1"; echo wrong >&2; exit 3';
+    const options = { input: 'in', env: { WORD: 'a b' } };
+    assert.deepEqual(await web.exec('sh', ['-c', script, 'sh', "it's"], options), {
+      status: 3,
+      signal: null,
+      stdout: `in ${process.cwd()} a b it's\n`,
+      stderr: 'wrong\n',
+    });
+  });
+
+  it('gives the statuses of a shell for a missing program and for a signal', async () => {
+    const missing = await web.exec('no-such-program');
+    assert.equal(missing.status, 127);
+    assert.match(missing.stderr, /^no-such-program: there is no such program/);
+    const { status, signal } = await web.exec('sh', ['-c', 'kill -TERM $$']);
+    assert.deepEqual([status, signal], [143, 'SIGTERM']);
+  });
+
+  it('carries more bytes than a console holds, unchanged', async () => {
+    const [bytes, child] = [randomBytes(70_000), web.spawn('cat')];
+    child.stdin.end(bytes);
+    assert.ok(bytes.equals(await buffer(child.stdout)));
+  });
+
+  it('is known by name to domain 0 and to other processes, but knows no names itself', async () => {
+    assert.deepEqual(await argo.domains(), [
+      { domain: 0, name: 'Domain-0' },
+      { domain: web.domain, name: 'web' },
+    ]);
+    const other = `require('xen-argo/lab').openLab().then((lab) => console.log(lab.guest('web').domain))`;
+    assert.equal((await promisify(execFile)('node', ['-e', other])).stdout, `${web.domain}\n`);
+    const own = `require('xen-argo').open().then((argo) =>
+      argo.domains().catch(({ code }) => console.log(argo.domain, code)))`;
+    assert.equal((await web.exec('node', ['-e', own])).stdout, `${web.domain} EACCES\n`);
+  });
+
+  it('does nothing while it is paused', async () => {
+    const child = await echoing();
+    await web.pause();
+    const answers = Promise.all([child.say('later'), web.exec('echo', ['too'])]);
+    await assert.rejects(web.restore(), /is paused/);
+    assert.equal(await Promise.any([answers, sleep(300).then(() => 'silent')]), 'silent');
+    await web.unpause();
+    const [said, { stdout }] = await answers;
+    assert.deepEqual([said, stdout], ['later', 'too\n']);
+    child.kill();
+  });
+
+  it('keeps its programs through a restore, and loses them in a reboot', async () => {
+    const [child, ids] = [await echoing(), new Set([web.domain])];
+    await web.restore();
+    ids.add(web.domain);
+    assert.equal(await child.say('still'), 'still');
+    await Promise.all([once(child, 'close'), web.reboot()]);
+    assert.equal(ids.add(web.domain).size, 3);
+    assert.equal((await web.exec('true')).status, 0);
+  });
+
+  it('names what is wrong with a request', async () => {
+    assert.throws(() => lab.guest('db'), /no guest called db: it has web/);
+    await assert.rejects(lab.create('web'), /called web already/);
+    await assert.rejects(lab.create('7'), /"name" must be .* not a number/);
+    await assert.rejects(lab.create('db', { type: 'kvm' }), /type must be/);
+    await assert.rejects(lab.create('db', { cpu: 2 }), /no option called cpu/);
+    await assert.rejects(lab.create('db', { xl: { vif: [''] } }), /no guest a network/);
+    await assert.rejects(web.exec('echo', 'text'), /args must be an array/);
+  });
+
+  it('takes its programs with it when it is destroyed', async () => {
+    const child = await echoing();
+    const [ending] = await Promise.all([once(child, 'close'), web.destroy()]);
+    assert.deepEqual([ending, lab.guests], [[null, 'SIGKILL'], []]);
+    await assert.rejects(web.exec('true'), /has been destroyed/);
+    await assert.rejects(web.reboot(), /has been destroyed/);
+  });
+});
