@@ -28,6 +28,12 @@ async function inTurn(rounds, ...contenders) {
   return results;
 }
 
+function cpuForEach(measurements) {
+  if (!measurements[0].cpu) return '';
+  const side = (i) => figure(median(measurements.map(({ cpu }) => cpu[i])));
+  return `, CPU for each: client ${side(0)} µs, server ${side(1)} µs`;
+}
+
 /** `results` has each contender's measurements by name. The ratio is of the first to the second. */
 function printComparison(work, results, target) {
   const rates = (measurements) => measurements.map(({ rate }) => rate);
@@ -35,7 +41,7 @@ function printComparison(work, results, target) {
   const goal = target ? `, target ${target}x ${verdict(ours / theirs >= target)}` : '';
   console.log(`${work.title}${theirs ? `: ${(ours / theirs).toFixed(2)}x${goal}` : ''}`);
   for (const [name, each] of Object.entries(results)) {
-    console.log(`    ${name.padEnd(14)}${spread(rates(each), work)}`);
+    console.log(`    ${name.padEnd(14)}${spread(rates(each), work)}${cpuForEach(each)}`);
   }
 }
 

@@ -3,14 +3,15 @@ const { released, RELEASES } = require('../test/support/released');
 const { world } = require('../test/support/world');
 const { costs } = require('./costs');
 const { chosen, describeMachine, readOptions } = require('./options');
+const { paced } = require('./paced');
 const { inTurn, printComparison } = require('./report');
 const { scaling } = require('./scaling');
 const { measureWarm, WORKS } = require('./works');
 
 const TARGETS = {
   datagrams: 8,
-  upload: 2,
-  download: 2,
+  upload: 3,
+  download: 3,
   roundTrips: 2,
   connects: 1.5,
   http: 1.5,
@@ -59,7 +60,7 @@ async function main() {
     contenders.push(['last release', 'argo', folder]);
   }
   for (const name of chosen(options, Object.keys(WORKS))) await compare(name, contenders, options);
-  const others = { ...costs, ...scaling };
+  const others = { ...costs, paced, ...scaling };
   for (const name of chosen(options, Object.keys(others))) {
     await withActors(undefined, (actors) => others[name](actors, options));
   }

@@ -29,6 +29,8 @@ function equip({ kept, once, require }, seconds, lapSeconds, turns) {
   const bench = (kept.bench = {
     goesOn: () => turnsLeft-- > 0,
     count: 0,
+    /** The share of a CPU that this process took in each lap. */
+    loads: [],
     // A pre-shared key needs no certificate.
     tls: { ciphers: 'PSK+AESGCM', maxVersion: 'TLSv1.2', checkServerIdentity() {} },
     psk,
@@ -55,6 +57,13 @@ function equip({ kept, once, require }, seconds, lapSeconds, turns) {
       return once(stream, 'close');
     },
   });
+  let [usage, since] = [process.cpuUsage(), performance.now()];
+  const noteLoad = () => {
+    const { user, system } = process.cpuUsage(usage);
+    bench.loads.push((user + system) / 1000 / (performance.now() - since));
+    [usage, since] = [process.cpuUsage(), performance.now()];
+  };
+  bench.loadTimer = lapSeconds && setInterval(noteLoad, lapSeconds * 1000);
 }
 
 async function serve({ argo, kept, listening, once, require }, kind, work, at) {
@@ -155,8 +164,8 @@ async function drive({ argo, kept, once, require, sleep }, kind, work, at) {
 const rateBetween = (from, to) => ((to.count - from.count) * 1000) / (to.ms - from.ms);
 
 /**
- * One measurement between two actors. Resolves to the rate, that of each whole lap, and the number
- * of operations.
+ * One measurement between two actors. Resolves to the rate, the number of operations, and for each
+ * whole lap its rate and the microseconds of CPU that the client and the server took for an operation.
  */
 async function measure([client, server], kind, work, seconds, lapSeconds = 0, turns) {
   await Promise.all([client, server].map((actor) => actor.run(equip, seconds, lapSeconds, turns)));
@@ -168,9 +177,14 @@ async function measure([client, server], kind, work, seconds, lapSeconds = 0, tu
   await client.run(drive, kind, work, at);
   const counter = ['datagrams', 'upload'].includes(work.shape) ? server : client;
   const marks = await counter.run(({ kept }) => kept.bench.result);
+  const takeLoads = ({ kept: { bench } }) => (clearInterval(bench.loadTimer), bench.loads);
+  const loads = await Promise.all([client, server].map((actor) => actor.run(takeLoads)));
   await server.run(({ kept }) => void (kept.server?.close(), delete kept.server));
   const operations = marks.at(-1).count / work.step;
-  const laps = marks.slice(1, -1).map((mark, i) => ({ rate: rateBetween(marks[i], mark) }));
+  const laps = marks.slice(1, -1).map((mark, i) => {
+    const rate = rateBetween(marks[i], mark);
+    return { rate, cpu: loads.map((each) => (1e6 * work.step * each[i]) / rate) };
+  });
   return { rate: rateBetween(marks[0], marks.at(-1)), laps, operations };
 }
 
