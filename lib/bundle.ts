@@ -4,5 +4,6 @@ export * as index from './index';
 export * as testing from './testing';
 export { scheduler } from './domain/scheduler';
 export { tools as inspectionTools } from './inspect/activity';
+export { addon } from './native/load';
 export * as unixSocket from './native/unix-socket';
 export * as preload from './register/preload';

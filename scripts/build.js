@@ -6,6 +6,8 @@ const path = require('node:path');
 
 const { build } = require('esbuild');
 
+const { precompile } = require('./precompile');
+
 const root = path.join(__dirname, '..');
 const dist = (name) => path.join(root, 'dist', name);
 const source = (name) => path.join(root, 'lib', `${name}.ts`);
@@ -51,7 +53,9 @@ function partsApart(sharedSource) {
       onLoad({ filter: /./, namespace: 'shared' }, () => virtual(sharedSource));
       onLoad({ filter: /./, namespace: 'part' }, ({ path: part }) =>
         virtual(
-          `import { shared } from 'shared'; module.exports = require('./${part}.js')(shared);`,
+          `import { shared } from 'shared';
+          require('./precompiled.js').preload('${part}');
+          module.exports = require('./${part}.js')(shared);`,
         ),
       );
     },
@@ -120,7 +124,11 @@ function writeEntry(file, part) {
   const from = file.includes('/') ? '..' : '.';
   const names = Object.keys(require(dist('bundle.js'))[part]);
   const lines = names.map((name) => `exports.${name} = ${part}.${name};`);
-  const head = ["'use strict';", `const { ${part} } = require('${from}/bundle.js');`];
+  const head = [
+    "'use strict';",
+    `require('${from}/precompiled.js').preload('bundle');`,
+    `const { ${part} } = require('${from}/bundle.js');`,
+  ];
   fs.mkdirSync(path.dirname(dist(file)), { recursive: true });
   fs.writeFileSync(dist(file), `${[...head, ...lines].join('\n')}\n`);
 }
@@ -135,6 +143,7 @@ async function bundleLab() {
 }
 
 async function main() {
+  await bundleEntry('precompiled');
   await bundleLibrary();
   writeEntry('index.js', 'index');
   writeEntry('abi/index.js', 'abi');
@@ -143,6 +152,7 @@ async function main() {
   await bundleEntry('cli/program', { external: ['..', '../bundle', '../lab'] });
   await bundleEntry('register/index', { external: ['../bundle'] });
   await bundleLab();
+  precompile();
   fs.chmodSync(dist('cli/main.js'), 0o755);
   await bundle(path.join(root, 'build/internals.js'), {
     entryPoints: [path.join(root, 'test/support/internals.mjs')],

@@ -1,13 +1,17 @@
-// Runs on `npm install`. Builds the addon, unless one that loads is here or none can exist.
+// Runs on `npm install`. Builds the addon, unless one that loads is here or none can exist, and keeps
+// the library's bytecode.
 const { spawnSync } = require('node:child_process');
 const path = require('node:path');
+
+const { precompile } = require('./precompile');
 
 const root = path.join(__dirname, '..');
 
 function addonLoads() {
   // In another process, since a binary for another C library can crash the one that loads it.
-  const script = "require('node-gyp-build')(process.cwd())";
-  return spawnSync(process.execPath, ['-e', script], { cwd: root }).status === 0;
+  const script = "require('./dist/bundle.js').addon()";
+  const env = { ...process.env, XEN_ARGO_ADDON: '' };
+  return spawnSync(process.execPath, ['-e', script], { cwd: root, env }).status === 0;
 }
 
 function build() {
@@ -20,4 +24,10 @@ const isSupported = process.platform === 'linux' && /64|s390x/.test(process.arch
 if (isSupported && !addonLoads() && build().status !== 0) {
   console.error('xen-argo: its addon did not build. Install g++, make and python3, and try again.');
   process.exitCode = 1;
+}
+
+try {
+  precompile();
+} catch {
+  // A clone has no dist/ yet, and its build does this. Elsewhere the library only starts slower.
 }

@@ -1,4 +1,3 @@
-import { readdirSync } from 'node:fs';
 import { dirname, join, resolve } from 'node:path';
 
 import { ArgoError, ArgoUnavailableError } from '../abi/errors';
@@ -44,19 +43,13 @@ function installedRoot(): string {
   return dirname(requireFrom(from).resolve('xen-argo/package.json'));
 }
 
+/** Where node-gyp and `npm pack` put the addon. The prebuilt one needs glibc, which Alpine lacks. */
 function buildIn(root: string): string | undefined {
-  // The addon of the program that we are bundled into is not ours to load.
-  if (!exists(join(root, 'native', 'privcmd.cc')) && !exists(join(root, 'dist', 'abi'))) {
-    return undefined;
-  }
-  const find = requireFrom(root)('node-gyp-build') as { path(root: string): string };
-  try {
-    return find.path(root);
-  } catch {
-    // It takes a folder that it could not read for an empty one.
-    readdirSync(root);
-    return find.path(root);
-  }
+  const builds = ['Release', 'Debug'].map((kind) => `${root}/build/${kind}/xen_argo.node`);
+  const built = builds.find(exists);
+  if (built) return built;
+  const prebuilt = `${root}/prebuilds/linux-${process.arch}/xen-argo.glibc.node`;
+  return exists(prebuilt) && !exists('/etc/alpine-release') ? prebuilt : undefined;
 }
 
 function locate(): string | undefined {

@@ -97,13 +97,10 @@ describe('the package', () => {
   });
 
   it('does not offer its glibc binary to musl', () => {
-    assert.throws(
-      () =>
-        sh(installed, `node -p "require('node-gyp-build').path('node_modules/xen-argo')"`, {
-          LIBC: 'musl',
-        }),
-      /No native build/,
-    );
+    const onAlpine =
+      "const { statSync } = fs; fs.statSync = (at, how) => statSync(at === '/etc/alpine-release' ? '/' : at, how)";
+    const line = `node -p "${onAlpine}; require('xen-argo').diagnose().crossProcess"`;
+    assert.match(sh(installed, line, { XEN_ARGO_BUS: path.join(scratch, 'alpine') }), /false/);
   });
 
   it('allows no deep import', () => {

@@ -17,7 +17,7 @@ const WORDS = {
 
 function loadAfresh() {
   for (const path of Object.keys(require.cache)) {
-    if (/\/dist\/|node-gyp-build/.test(path)) delete require.cache[path];
+    if (path.includes('/dist/')) delete require.cache[path];
   }
   return require('../..');
 }
