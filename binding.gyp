@@ -6,6 +6,7 @@
       'sources': [
         'native/addon.cc',
         'native/arguments.cc',
+        'native/block_pool.cc',
         'native/driver.cc',
         'native/event_source.cc',
         'native/file.cc',

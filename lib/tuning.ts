@@ -53,3 +53,24 @@ export const NAPS = [
 export const FULL_READ = 64 << 10;
 /** So many small frames that lie in a ring together become one chunk, as they would in a kernel. */
 export const MOST_FRAMES_PER_READ = 256;
+
+/** A bulk stream's chunks are cut from blocks this large. An unread window keeps at most three alive. */
+export const RECEIVE_BLOCK = 512 << 10;
+/** A block is at most this share of what has come so far, so a peer pays for what it makes us hold. */
+export const BLOCK_SHARE = 1 / 16;
+/** For a smaller chunk, an allocation of its own is cheap enough. */
+export const MIN_POOLED = 4096;
+/** V8 collects after 32 MiB of new buffers, and all of those blocks come back at once. */
+export const MOST_BLOCKS_KEPT = 96;
+/** For fewer pages, one system call saves nothing over their faults. */
+export const WORTH_POPULATING = 16 << 10;
+
+/**
+ * The driver does not signal room, so a blocked sender tries again on a timer: first after the shortest
+ * that there is, and at least this often. Before that, it may spin for as long as it would first sleep.
+ */
+export const DRIVER_RETRY_MS = { first: 1, slowest: 64 };
+/** After a read of this size from the driver more is likely, so another follows, up to so many. */
+export const [DRIVER_BULK_READ, DRIVER_READS_PER_TURN] = [16 << 10, 8];
+/** For the driver, a piece below this size is cheaper to copy to the next than to send alone. */
+export const DRIVER_SMALL_PART = 8192;

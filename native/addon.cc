@@ -1,6 +1,7 @@
 // The addon makes system calls and owns handles. lib/native/addon.ts describes what it exports.
 #include <napi.h>
 
+#include "block_pool.h"
 #include "event_source.h"
 #include "file.h"
 #include "journal.h"
@@ -13,10 +14,11 @@
 namespace {
 
 // Raised with every change to the exports, so that a binary from another release is refused.
-constexpr int kInterfaceVersion = 3;
+constexpr int kInterfaceVersion = 4;
 
 Napi::Object Init(Napi::Env env, Napi::Object exports) {
   exports.Set("interfaceVersion", kInterfaceVersion);
+  exports.Set("BlockPool", argo::BlockPool::Define(env));
   exports.Set("EventSource", argo::EventSource::Define(env));
   exports.Set("File", argo::File::Define(env));
   exports.Set("Journal", argo::Journal::Define(env));

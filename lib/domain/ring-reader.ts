@@ -10,7 +10,7 @@ import {
   usedBytes,
 } from '../abi/ring-math';
 import type { RegisteredRing } from '../backends/contract';
-import { receiveBuffer } from '../native/receive-buffer';
+import { receiveBuffer } from './receive-buffer';
 import { ZERO_AS_DOUBLE } from '../support/totals';
 import { MAX_SLICE, Slab } from './slab';
 

@@ -66,9 +66,17 @@ export interface RingWatcher {
   close(): void;
 }
 
+/** Blocks of one size. One that has been garbage collected is handed out again, with its old bytes. */
+export interface BlockPool {
+  take(): ArrayBuffer | number;
+  /** How many unused blocks it may hold, which is none at first. The rest go back to Linux. */
+  keep(count: number): void;
+}
+
 export interface Addon {
   readonly interfaceVersion: number;
   readonly pageSize: number;
+  BlockPool: new (blockSize: number) => BlockPool;
   EventSource: EventSourceClass;
   /** `naps` has pairs of 32-bit words: microseconds, and how many naps are that long. */
   RingWatcher: new (naps: Uint8Array, onChange: () => void) => RingWatcher;

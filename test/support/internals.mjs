@@ -14,7 +14,7 @@ export { RingRecord, UNREGISTER } from '../../lib/backends/xen/record';
 export { XenRing } from '../../lib/backends/xen/registration';
 export { RingReader } from '../../lib/domain/ring-reader';
 export { addon } from '../../lib/native/load';
-export { receiveBuffer } from '../../lib/native/receive-buffer';
+export { receiveBuffer } from '../../lib/domain/receive-buffer';
 export * as settings from '../../lib/support/settings';
 export { Domain } from '../../lib/domain/domain';
 export { Session } from '../../lib/protocol/session';

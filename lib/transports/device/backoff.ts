@@ -1,6 +1,5 @@
 import { scheduler, type Timer } from '../../domain/scheduler';
-
-const [FIRST_MS, LAST_MS] = [1, 64];
+import { DRIVER_RETRY_MS } from '../../tuning';
 
 /** A timer for what the driver does not signal. It waits a quarter of the time waited so far. */
 export class Backoff {
@@ -8,7 +7,8 @@ export class Backoff {
   private timer: Timer | undefined;
 
   schedule(retry: () => void): void {
-    const delay = Math.min(Math.max(this.waitedMs >> 2, FIRST_MS), LAST_MS);
+    const { first, slowest } = DRIVER_RETRY_MS;
+    const delay = Math.min(Math.max(this.waitedMs >> 2, first), slowest);
     this.waitedMs += delay;
     this.timer?.cancel();
     this.timer = scheduler.after(delay, retry);

@@ -1,10 +1,12 @@
 import type { Address } from '../../abi/address';
 import { ERRNO } from '../../abi/errno';
 import { ArgoError } from '../../abi/errors';
+import { ChunkPool } from '../../domain/chunk-pool';
 import type { Lease, Lifetime } from '../../domain/lifetime';
 import { scheduler, type Timer } from '../../domain/scheduler';
 import { NOTHING, READABLE, WRITABLE } from '../../native/device';
 import { now } from '../../support/clock';
+import { DRIVER_BULK_READ, DRIVER_READS_PER_TURN } from '../../tuning';
 import type { Channel, Closing, Sink } from '../contract';
 import { Backoff } from './backoff';
 import { CloseDelay } from './close-delay';
@@ -14,8 +16,6 @@ import { Writer, type WriterEvents } from './writer';
 
 /** How far we read ahead of a reader that has paused, and what each piece counts beyond its size. */
 const [READ_AHEAD, PIECE_COST] = [1 << 20, 256];
-/** After a read of this size more is likely, so another follows at once, up to so many. */
-const [BULK, READS_PER_TURN] = [16 << 10, 8];
 /** The driver's three segments, which lie outside the ring. */
 const HELD = 3 * 32_748;
 /** A driver frees its ring even while its RST still waits for room in ours. */
@@ -52,6 +52,7 @@ export class DeviceChannel implements Channel, WriterEvents {
   private mayHaveMissedReset = false;
   private timer: Timer | undefined;
   private lease: Lease | undefined;
+  private readonly pool = new ChunkPool();
   private readonly closeDelay = new CloseDelay();
   private readonly connectCheck = new Backoff();
   private readonly writer: Writer;
@@ -167,6 +168,7 @@ export class DeviceChannel implements Channel, WriterEvents {
 
   /** Called now and then. */
   review(): void {
+    this.pool.review();
     if (!this.mayHaveMissedReset || this.stalled) return;
     this.mayHaveMissedReset = false;
     this.read();
@@ -246,7 +248,8 @@ export class DeviceChannel implements Channel, WriterEvents {
   }
 
   private read(): void {
-    for (let i = 0; i < READS_PER_TURN && !this.stalled; i++) if (this.readOnce() < BULK) return;
+    for (let i = 0; i < DRIVER_READS_PER_TURN && !this.stalled; i++)
+      if (this.readOnce() < DRIVER_BULK_READ) return;
   }
 
   /** Reads all that has arrived, wanted or not. Returns whether the channel is still there. */
@@ -263,7 +266,9 @@ export class DeviceChannel implements Channel, WriterEvents {
     if (typeof data === 'string') return 0;
     this.closeDelay.noteAnswer();
     if (!this.reading && (this.readAhead += data.length + PIECE_COST) >= READ_AHEAD) this.stall();
-    this.sink?.onData(data);
+    const chunk = this.pool.take(data.length);
+    chunk.set(data);
+    this.sink?.onData(chunk);
     return data.length;
   }
 

@@ -1,18 +1,15 @@
 // Receiving from streams. All share one buffer, so an idle connection holds none.
 import { ERRNO } from '../../abi/errno';
-import { receiveBuffer } from '../../native/receive-buffer';
 import type { Descriptor } from './descriptor';
 
+/** The three segments that the driver holds for a descriptor. */
 const SIZE = 96 << 10;
 
-let spare: Buffer | undefined;
+let scratch: Buffer | undefined;
 
-/** What has arrived, or 'nothing' for now, or 'end' after the peer's RST. */
+/** What has arrived, valid until the next call. Or 'nothing' for now, or 'end' after the peer's RST. */
 export function readStream(descriptor: Descriptor): Buffer | 'nothing' | 'end' {
-  const into = (spare ??= receiveBuffer(SIZE));
-  const count = descriptor.receive(into);
+  const count = descriptor.receive((scratch ??= Buffer.allocUnsafeSlow(SIZE)));
   if (count <= 0) return count === -ERRNO.EAGAIN ? 'nothing' : 'end';
-  if (count < SIZE / 2) return Buffer.from(into.subarray(0, count));
-  spare = undefined;
-  return into.subarray(0, count);
+  return scratch.subarray(0, count);
 }

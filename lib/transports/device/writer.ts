@@ -1,16 +1,19 @@
 import { ERRNO } from '../../abi/errno';
 import { MESSAGE_HEADER_SIZE } from '../../abi/ring-math';
+import { Spinner } from '../../backends/spinner';
 import { scheduler } from '../../domain/scheduler';
+import { TimeSlice } from '../../domain/time-slice';
 import { Outgoing } from '../../protocol/flow';
 import { DATA, DRIVER_SEGMENT, HEADER_SIZE } from '../../protocol/frames';
 import { now } from '../../support/clock';
+import { DRIVER_RETRY_MS, DRIVER_SMALL_PART } from '../../tuning';
 import { Backoff } from './backoff';
 import type { CloseDelay } from './close-delay';
 import type { Descriptor } from './descriptor';
 
-/** A piece below this size is cheaper to copy to the next than to send alone. */
-const SMALL_PART = 8192;
-
+// All the streams of a thread share these, so that many blocked ones spin no more than one.
+const spinner = new Spinner({ spinMs: DRIVER_RETRY_MS.first });
+const slice = new TimeSlice(DRIVER_RETRY_MS.first);
 let gathered: Buffer | undefined;
 
 export interface WriterEvents {
@@ -69,8 +72,11 @@ export class Writer {
   private pump(): number {
     const outgoing = this.outgoing!;
     while (outgoing.unsent > 0) {
-      const result = this.sendSegment(outgoing);
+      let result = this.sendSegment(outgoing);
+      if (result === -ERRNO.EAGAIN && !slice.exhausted)
+        spinner.until(undefined, () => (result = this.sendSegment(outgoing)) !== -ERRNO.EAGAIN);
       if (result > 0) {
+        slice.spend(1, result);
         const waitedMs = this.backoff.reset();
         if (waitedMs > 0) this.closeDelay.noteWait(waitedMs);
         this.closeDelay.noteSent(result);
@@ -94,7 +100,7 @@ export class Writer {
     // Only a buffer that was detached or shrunk after write() runs out early.
     if (!outgoing.fill(frame, outgoing.nextSize(this.segment), Infinity)) return -ERRNO.EFAULT;
     const first = frame.parts[0]!;
-    if (frame.parts.length === 1 || first.length >= SMALL_PART)
+    if (frame.parts.length === 1 || first.length >= DRIVER_SMALL_PART)
       return this.descriptor.send(first, 0, first.length);
 
     gathered ??= Buffer.allocUnsafeSlow(DRIVER_SEGMENT);

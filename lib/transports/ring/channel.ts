@@ -2,15 +2,15 @@ import type { Address } from '../../abi/address';
 import { XEN_ARGO_RING_EMPTY } from '../../abi/constants';
 import { ERRNO } from '../../abi/errno';
 import { ArgoError } from '../../abi/errors';
+import { ChunkPool } from '../../domain/chunk-pool';
 import type { Domain } from '../../domain/domain';
 import type { RingReader } from '../../domain/ring-reader';
 import { scheduler, type Timer } from '../../domain/scheduler';
 import { SILENCE } from '../../protocol/dialects';
 import { DATA, type Frame, HEADER_SIZE, isHeartbeat } from '../../protocol/frames';
 import { type Limits, Session } from '../../protocol/session';
-import { FULL_READ, MOST_FRAMES_PER_READ } from '../../tuning';
+import { FULL_READ, MIN_POOLED, MOST_FRAMES_PER_READ } from '../../tuning';
 import type { Acceptor, Channel, Closing, Sink } from '../contract';
-import { ChunkPool, MIN_POOLED } from './chunk-pool';
 import { join, recycle } from './joiner';
 import type { Link } from './link';
 import type { StreamRing } from './stream-ring';
@@ -157,8 +157,7 @@ export class RingChannel implements Channel {
 
   /** Returns whether it needs another. */
   tick(elapsedMs: number): boolean {
-    if (this.pool?.wasUsed) this.pool.wasUsed = false;
-    else this.pool = undefined;
+    if (!this.pool?.review()) this.pool = undefined;
     this.session.tick(elapsedMs);
     this.pump();
     return this.pool !== undefined || this.session.needsTicks;
