@@ -1,4 +1,6 @@
 // Everything but the command, for scripts/build.js to make one file of.
+import type * as daemonPart from './daemon';
+
 export * as abi from './abi';
 export * as index from './index';
 export * as testing from './testing';
@@ -7,3 +9,6 @@ export { tools as inspectionTools } from './inspect/activity';
 export { addon } from './native/load';
 export * as unixSocket from './native/unix-socket';
 export * as preload from './register/preload';
+
+// eslint-disable-next-line @typescript-eslint/no-require-imports -- only the daemon parses it
+export const daemon = (): typeof daemonPart => require('./daemon') as typeof daemonPart;

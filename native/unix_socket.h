@@ -1,5 +1,5 @@
-// What the command needs of Unix sockets, and Node does not offer. Each returns its result or
-// -errno.
+// What the command and the daemon need of Unix sockets, and Node does not offer. Each returns its
+// result or -errno.
 #pragma once
 
 #include <napi.h>

@@ -16,6 +16,8 @@ const PARTS = {
   xen: 'backends/xen',
   software: 'backends/software',
   driver: 'transports/device',
+  'daemon-client': 'transports/daemon',
+  daemon: 'daemon',
   inspect: 'inspect/tools',
 };
 const COMMON = { bundle: true, platform: 'node', target: 'node20.19', packages: 'external' };

@@ -96,6 +96,7 @@ export type UnavailableReason =
   | 'policy-denied'
   | 'unsafe-memory'
   | 'xen-too-old'
+  | 'no-daemon'
   | 'addon-missing'
   | 'state-unsafe'
   | 'state-damaged'

@@ -3,12 +3,17 @@ import * as validate from '../support/validate';
 import type { BackendName, WakeUpChoice } from './contract';
 import type { BackendChoice } from './select';
 
+export const DEFAULT_DAEMON_SOCKET = '/run/xen-argo-daemon/socket';
+const BACKENDS = ['xen', 'driver', 'daemon', 'software'] as const;
+
 export interface OpenOptions {
   /**
-   * Default: `XEN_ARGO_BACKEND`, else `'auto'`: in a Xen guest `'xen'`, or the argo-linux driver
-   * where that cannot work, and elsewhere software.
+   * Default: `XEN_ARGO_BACKEND`, else `'auto'`: in a Xen guest `'xen'`, and where that cannot work
+   * the daemon or the argo-linux driver. Elsewhere it is the daemon if there is one, or software.
    */
-  backend?: BackendName | 'driver' | 'auto' | undefined;
+  backend?: BackendName | 'driver' | 'daemon' | 'auto' | undefined;
+  /** The daemon's socket. Default: `XEN_ARGO_DAEMON`, else `/run/xen-argo-daemon/socket`. */
+  daemon?: string | undefined;
   /**
    * Xen only. Default: `XEN_ARGO_WAKE_UPS`, else `'auto'`: polling in an x86 domU, and the interrupt
    * elsewhere. `'interrupt'` is your word that this guest is never saved or migrated.
@@ -41,24 +46,38 @@ function domainOf(given: unknown): number {
   return settings.domain('XEN_ARGO_DOMAIN', settings.variable('XEN_ARGO_DOMAIN') ?? '0');
 }
 
-function busOf(given: unknown): string | undefined {
+/** The option, else the variable. */
+function pathOf(
+  option: 'bus' | 'daemon',
+  variableName: string,
+  given: unknown,
+): string | undefined {
+  const [read, wanted] =
+    option === 'bus' ? [settings.path, 'a folder'] : [settings.socketPath, 'a socket'];
   if (given === undefined) {
-    const text = settings.variable('XEN_ARGO_BUS');
-    return text === undefined ? undefined : settings.path('XEN_ARGO_BUS', text);
+    const text = settings.variable(variableName);
+    return text === undefined ? undefined : read(variableName, text);
   }
   // A program's own string is taken as it is, but for the end of a line that it was read from.
   const path = typeof given === 'string' ? given.replace(/\r?\n$|\r$/, '') : '';
-  if (/^[^\0]+$/.test(path)) return path;
-  throw validate.typeError('bus', 'the path of a folder', given);
+  if (!/^[^\0]+$/.test(path)) throw validate.typeError(option, `the path of ${wanted}`, given);
+  if (option === 'daemon') read(option, path);
+  return path;
 }
 
 export function resolveOptions(options: OpenOptions): BackendChoice {
-  const { backend, wakeUps, domain, bus } = validate.object('options', options);
+  const { backend, wakeUps, domain, bus, daemon } = validate.object('options', options);
+  const busPath = pathOf('bus', 'XEN_ARGO_BUS', bus);
+  const daemonPath = pathOf('daemon', 'XEN_ARGO_DAEMON', daemon);
+  // An option counts for more than a variable, and either for more than a default.
+  const weight = (option: unknown, path: unknown): number => (option ? 2 : path ? 1 : 0);
   return {
-    backend: choiceOf('backend', 'XEN_ARGO_BACKEND', backend, ['xen', 'driver', 'software']),
+    backend: choiceOf('backend', 'XEN_ARGO_BACKEND', backend, BACKENDS),
     wakeUps: choiceOf('wakeUps', 'XEN_ARGO_WAKE_UPS', wakeUps, ['interrupt', 'polling']),
     domain: domainOf(domain),
     isInherited: domain === undefined && settings.variable('XEN_ARGO_DOMAIN') !== undefined,
-    bus: busOf(bus),
+    bus: busPath,
+    daemon: daemonPath ?? DEFAULT_DAEMON_SOCKET,
+    prefersBus: weight(bus, busPath) > weight(daemon, daemonPath),
   };
 }

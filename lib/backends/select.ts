@@ -10,13 +10,17 @@ export const software = (): typeof softwarePart => require('./software') as type
 /* eslint-enable */
 
 export interface BackendChoice {
-  backend: BackendName | 'driver' | 'auto';
+  backend: BackendName | 'driver' | 'daemon' | 'auto';
   wakeUps: WakeUpChoice;
   /** Software only. */
   domain: number;
   /** Whether `domain` is from the environment. */
   isInherited: boolean;
   bus: string | undefined;
+  /** The daemon's socket. Undefined for the daemon itself, which must not choose that. */
+  daemon?: string | undefined;
+  /** Whether the user has named a bus, and so does not mean a daemon that happens to run. */
+  prefersBus?: boolean;
 }
 
 /** A Xen guest never falls back: its peers would be on the other backend. */

@@ -14,6 +14,7 @@ const COMMANDS: Record<string, () => Promise<{ define: (command: Command) => voi
   cat: () => import('./cat.js'),
   exec: () => import('./exec.js'),
   proxy: () => import('./proxy.js'),
+  daemon: () => import('./daemon.js'),
   ttcp: () => import('./ttcp.js'),
   probe: () => import('./probe.js'),
   domains: () => import('./domains.js'),

@@ -10,7 +10,7 @@ import { type OpenOptions, resolveOptions } from '../backends/options';
 import { chosenBackend } from '../backends/select';
 import { ephemeralPort } from '../support/ports';
 import type { TransportName } from '../transports/contract';
-import { choose, driver } from '../transports/open';
+import { choose, daemonClient, driver } from '../transports/open';
 import { SLOWEST_POLL_MS } from '../tuning';
 
 export interface Check {
@@ -123,6 +123,10 @@ export function diagnose(options: OpenOptions = {}): Diagnosis {
     if (chosen === 'driver') {
       found.backend = chosen;
       Object.assign(found, driver().examineDriver(progress), { ok: true });
+    } else if (chosen === 'daemon') {
+      found.backend = chosen;
+      const { domain } = daemonClient().examineDaemon(choice.daemon!, progress);
+      Object.assign(found, { domain, crossProcess: true, ok: true });
     } else {
       using(chosen, (backend) => {
         examine(backend, found, progress);
@@ -141,31 +145,37 @@ export function diagnose(options: OpenOptions = {}): Diagnosis {
   return found;
 }
 
-/** Undefined on the driver. */
+/** Or the name of a backend that has no list. */
 function ringsFrom(
   options: OpenOptions,
   get: (backend: Backend) => HeldRing[],
-): RingInfo[] | undefined {
+): RingInfo[] | 'driver' | 'daemon' {
   const chosen = choose(resolveOptions(options), { needsRings: false });
-  if (chosen === 'driver') return undefined;
+  if (typeof chosen === 'string') return chosen;
   return using(chosen, get)
     .sort((a, b) => a.port - b.port || a.partner - b.partner)
     .map((ring) => ({ ...ring, partner: toPartner(ring.partner) }));
 }
 
-/** The rings that xen-argo's processes hold in this domain, those of dead owners included. Throws ENOTSUP on the driver. */
+/**
+ * The rings that xen-argo's processes hold in this domain, those of dead owners included. Throws
+ * ENOTSUP on the driver and the daemon.
+ */
 export function listRings(options: OpenOptions = {}): RingInfo[] {
   const rings = ringsFrom(options, (backend) => backend.heldRings());
-  if (rings) return rings;
-  throw new ArgoError(
-    'ENOTSUP',
-    'listRings',
-    undefined,
-    'the argo-linux driver does not list its rings',
-  );
+  if (typeof rings !== 'string') return rings;
+  const detail =
+    rings === 'driver'
+      ? 'the argo-linux driver does not list its rings'
+      : "the daemon does not list its rings to its clients. Ask as root, on the daemon's own backend";
+  throw new ArgoError('ENOTSUP', 'listRings', undefined, detail);
 }
 
-/** Releases the rings of dead owners, as open() also does, and returns them. The driver leaves none. */
+/**
+ * Releases the rings of dead owners, as open() also does, and returns them. Neither the driver nor
+ * the daemon leaves any to its users.
+ */
 export function reclaimRings(options: OpenOptions = {}): RingInfo[] {
-  return ringsFrom(options, (backend) => backend.reclaim()) ?? [];
+  const rings = ringsFrom(options, (backend) => backend.reclaim());
+  return typeof rings === 'string' ? [] : rings;
 }

@@ -1,18 +1,23 @@
-// Which way this process reaches Argo: a backend of our own, or the argo-linux driver.
+// Which way this process reaches Argo: a backend of our own, the daemon, or the argo-linux driver.
 import { ArgoUnavailableError, hasCode, type UnavailableReason } from '../abi/errors';
 import { MIN_RING_SIZE } from '../abi/limits';
 import type { Backend, Progress } from '../backends/contract';
 import { type BackendChoice, backendReady, chosenBackend, openBackend } from '../backends/select';
 import { Domain } from '../domain/domain';
+import { isForbiddenByNode } from '../support/failures';
+import { exists } from '../support/files';
 import { ephemeralPort } from '../support/ports';
 import { trace } from '../support/trace';
 import type { Transport } from './contract';
+import type * as clientPart from './daemon';
 import type * as driverPart from './device';
 import { hasDevices, missingDevice } from './device/paths';
 import { RingTransport } from './ring/transport';
 
-// eslint-disable-next-line @typescript-eslint/no-require-imports -- a process parses only what it uses
+/* eslint-disable @typescript-eslint/no-require-imports -- a process parses only what it uses */
 export const driver = (): typeof driverPart => require('./device') as typeof driverPart;
+export const daemonClient = (): typeof clientPart => require('./daemon') as typeof clientPart;
+/* eslint-enable */
 
 /** What stands in the driver's way just as much. */
 const COMMON_OBSTACLES: UnavailableReason[] = [
@@ -21,6 +26,9 @@ const COMMON_OBSTACLES: UnavailableReason[] = [
   'not-set-up',
   'addon-missing',
 ];
+
+/** An open backend; the driver, whose devices have been found to work; or the daemon, untried. */
+type Chosen = Backend | 'driver' | 'daemon';
 
 export interface ChoiceOptions {
   /** Hears of the checks that the chosen way has passed, or privcmd's if there is none. */
@@ -70,16 +78,28 @@ function withBothRemedies(privcmd: Error, device: Error): Error {
   return new ArgoUnavailableError(privcmd.reason, privcmd.errno, privcmd.problem, remedy);
 }
 
-/** For `'auto'` in a Xen guest that has the driver's devices. */
-function chooseBesideDriver(
+function hasDaemon({ daemon }: BackendChoice): boolean {
+  try {
+    return daemon !== undefined && exists(daemon);
+  } catch (error) {
+    // A program that Node keeps from that path was not meant to use the daemon.
+    if (isForbiddenByNode(error)) return false;
+    throw error;
+  }
+}
+
+/** For `'auto'` in a Xen guest that has a daemon's socket, or else the driver's devices. */
+function chooseAmong(
   choice: BackendChoice,
+  other: 'daemon' | 'driver',
   { progress, needsRings = true }: ChoiceOptions,
-): Backend | 'driver' {
-  const [privcmdChecks, driverChecks] = [recording(), recording()];
+): Chosen {
+  const [privcmdChecks, otherChecks] = [recording(), recording()];
   const opened = attempt(() => openBackend(choice, privcmdChecks.progress));
   const backend = 'value' in opened ? opened.value : undefined;
   const obstacle = 'error' in opened ? opened.error : needsRings && ringObstacle(opened.value);
-  const reached = obstacle ? attempt(() => driver().reachDriver(driverChecks.progress)) : undefined;
+  const reach = (): number => (other === 'driver' ? driver().reachDriver(otherChecks.progress) : 0);
+  const reached = obstacle ? attempt(reach) : undefined;
 
   // A backend that has opened can still send, so it gives way only to a driver that has rings.
   // Nor does a policy that denies Argo as a whole give the driver any.
@@ -89,10 +109,10 @@ function chooseBesideDriver(
   if (obstacle && reached && 'value' in reached && (!needsProof || reached.value === 0)) {
     backend?.close();
     const why = obstacle instanceof ArgoUnavailableError ? obstacle.problem : obstacle.message;
-    trace('taking the driver: %s', why);
-    driverChecks.replay(progress);
+    trace('taking the %s: %s', other, why);
+    otherChecks.replay(progress);
     progress?.('privcmd', `not used: ${why}`);
-    return 'driver';
+    return other;
   }
   privcmdChecks.replay(progress);
   if ('value' in opened) return opened.value;
@@ -101,15 +121,20 @@ function chooseBesideDriver(
     : opened.error;
 }
 
-/** An open backend, or `'driver'` if its devices are to be used, and have been found to work. */
-export function choose(choice: BackendChoice, options: ChoiceOptions = {}): Backend | 'driver' {
+export function choose(choice: BackendChoice, options: ChoiceOptions = {}): Chosen {
+  if (choice.backend === 'daemon') return 'daemon';
   if (choice.backend === 'driver') {
     driver().reachDriver(options.progress ?? (() => undefined));
     return 'driver';
   }
-  if (choice.backend !== 'auto' || chosenBackend(choice) !== 'xen')
-    return openBackend(choice, options.progress);
-  if (hasDevices()) return chooseBesideDriver(choice, options);
+  if (choice.backend !== 'auto') return openBackend(choice, options.progress);
+  if (chosenBackend(choice) !== 'xen') {
+    // A container may see nothing of Xen but the daemon's socket.
+    const takesDaemon = !choice.prefersBus && hasDaemon(choice);
+    return takesDaemon ? 'daemon' : openBackend(choice, options.progress);
+  }
+  if (hasDaemon(choice)) return chooseAmong(choice, 'daemon', options);
+  if (hasDevices()) return chooseAmong(choice, 'driver', options);
   try {
     return openBackend(choice, options.progress);
   } catch (error) {
@@ -120,14 +145,18 @@ export function choose(choice: BackendChoice, options: ChoiceOptions = {}): Back
 export interface OpenTransport {
   /** Closing its lifetime closes everything. */
   readonly transport: Transport;
-  /** For the raw operations. Undefined on the driver, which has none. */
+  /** For the raw operations. Undefined on the driver and the daemon, which have none. */
   readonly domain: Domain | undefined;
 }
 
 /** Opens Argo for this domain, and reclaims the rings of processes that have died in it. */
 export async function openTransport(choice: BackendChoice): Promise<OpenTransport> {
-  if (choice.backend !== 'driver') await backendReady(choice);
+  if (choice.backend !== 'driver' && choice.backend !== 'daemon') await backendReady(choice);
   const backend = choose(choice);
+  if (backend === 'daemon') {
+    const transport = await daemonClient().DaemonTransport.open(choice.daemon!);
+    return { transport, domain: undefined };
+  }
   if (backend === 'driver')
     return { transport: new (driver().DeviceTransport)(), domain: undefined };
   try {

@@ -35,3 +35,4 @@ export { Accounts } from '../../lib/daemon/policy/accounts';
 export { decode as decodePolicy } from '../../lib/daemon/policy/parse';
 export { showNames } from '../../lib/daemon/names';
 export { XenstoreNoticeboard } from '../../lib/daemon/names/xenstore-noticeboard';
+export { DEFAULT_TOTALS, Quotas } from '../../lib/daemon/quotas';

@@ -27,6 +27,7 @@ async function probeIn(actor, domain, open = openRingTransport) {
 /**
  * Call it in a `describe`. `getSides` resolves to the client's and then the server's `{ place, open }`,
  * in two domains. `open(internals)` travels as text and gives a transport, by default that on rings.
+ * A side's `carrier` is another process that answers keep-alives for it, if there is one.
  * To try two kinds of transport in both roles, call it twice.
  */
 function transportSuite(getSides) {
@@ -94,8 +95,8 @@ function transportSuite(getSides) {
       assert.deepEqual(await outcome({ ...to, domain: world.nobody }), ['ESRCH']);
       await listen({ refuse: true });
       // The driver can refuse only by accepting and closing.
-      const { rawOperations } = await server.capabilities();
-      assert.match(String(await outcome(to)), rawOperations ? /^ECONNREFUSED$/ : /E[A-Z]+$/);
+      const { halfClose } = await server.capabilities();
+      assert.match(String(await outcome(to)), halfClose ? /^ECONNREFUSED$/ : /E[A-Z]+$/);
     });
 
     it('20 at once each get their own bytes back', async () => {
@@ -215,13 +216,14 @@ function transportSuite(getSides) {
     it('keep-alive finds a frozen peer, where both ends have it, and else does nothing', async () => {
       await listen();
       const [near] = await connected({ keepAlive: [500, 500] });
-      actors[1].signal('SIGSTOP');
+      const peer = sides[1].carrier ?? actors[1];
+      peer.signal('SIGSTOP');
       try {
         if (!extended) await sleep(1500);
         const events = await client.events(near, extended ? undefined : 'open');
         assert.deepEqual(events, extended ? ['open', 'ETIMEDOUT'] : ['open']);
       } finally {
-        actors[1].signal('SIGCONT');
+        peer.signal('SIGCONT');
       }
     });
   });

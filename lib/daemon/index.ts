@@ -1,0 +1,78 @@
+// `xen-argo daemon`: carries the streams and datagrams of those who may not use Argo themselves.
+import type { Writable } from 'node:stream';
+
+import { DEFAULT_DAEMON_SOCKET, type OpenOptions, resolveOptions } from '../backends/options';
+import { explainingNodeRefusal } from '../support/failures';
+import { openTransport } from '../transports/open';
+import { Gate } from './gate';
+import { listenAt, listenOnPassed } from './listening';
+import { showNames } from './names';
+import { Audit, PolicyFile } from './policy';
+import type { Totals } from './quotas';
+import { Server } from './server';
+
+export interface DaemonOptions {
+  /** The backend that it runs on. */
+  readonly open: OpenOptions;
+  /** The path of the policy file. */
+  readonly policy: string;
+  /** A path, or the descriptor of a socket that listens already. */
+  readonly socket: string | number | undefined;
+  readonly audit: string | Writable;
+  /** Hears of trouble that it goes on despite. */
+  readonly onError: (error: Error) => void;
+  readonly totals?: Partial<Totals>;
+}
+
+export interface Daemon {
+  readonly socket: string | number;
+  readonly backend: string;
+  readonly domain: number;
+  /** Reads the policy again, and ends what it no longer allows. An error leaves the last good one. */
+  reload(): Error | undefined;
+  /** Resets every stream. */
+  close(): Promise<void>;
+}
+
+export async function startDaemon(options: DaemonOptions): Promise<Daemon> {
+  const { onError, socket = DEFAULT_DAEMON_SOCKET } = options;
+  const choice = { ...resolveOptions(options.open), daemon: undefined };
+  const policy = PolicyFile.load(options.policy);
+  const audit = new Audit(options.audit, { onError });
+  const { transport, domain } = await openTransport(choice);
+  const { lifetime } = transport;
+  let listening;
+  try {
+    listening = explainingNodeRefusal(() =>
+      typeof socket === 'number' ? listenOnPassed(socket) : listenAt(socket),
+    );
+  } catch (error) {
+    lifetime.close();
+    throw error;
+  }
+  const { fd, unlink } = listening;
+  const gate = new Gate(transport, policy, audit);
+  const pages = domain?.backend.pageLimit;
+  const server = new Server(transport, gate, fd, { ...(pages && { pages }), ...options.totals });
+  const names = showNames(transport, policy, onError);
+  const lease = lifetime.lease(() => {
+    lease.end();
+    unlink?.();
+    server.close();
+    gate.close();
+    audit.close();
+  });
+  return {
+    socket,
+    backend: transport.name,
+    domain: transport.domain,
+    reload() {
+      audit.reopen();
+      return policy.reload();
+    },
+    async close() {
+      await names.close();
+      lifetime.close();
+    },
+  };
+}

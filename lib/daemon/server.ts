@@ -1,0 +1,130 @@
+import { closeSync } from 'node:fs';
+
+import { ERRNO } from '../abi/errno';
+import { scheduler } from '../domain/scheduler';
+import { check } from '../native/system';
+import { readSetting } from '../support/files';
+import type { Transport } from '../transports/contract';
+import { type Polled, Poller, type Watched } from '../transports/daemon/poller';
+import type { Gate } from './gate';
+import { Greeting, turnAway } from './greeting';
+import { type Credentials, identify } from './policy';
+import { DEFAULT_TOTALS, Quotas, type Totals } from './quotas';
+
+const ACCEPTS_IN_TURN = 32;
+const ACCEPT_RETRY_MS = 100;
+/** For rings, their records, xenstore and the audit trail. */
+const RESERVED_DESCRIPTORS = 512;
+
+/** Room for as many groups as Linux allows. */
+const ids = new Uint32Array(65_536);
+const idBytes = new Uint8Array(ids.buffer);
+
+/** Node has raised its limit as far as it may. */
+function spareDescriptors(): number {
+  const found = /^Max open files +(\d+)/m.exec(readSetting('/proc/self/limits') ?? '');
+  const limit = Number(found?.[1] ?? 1024);
+  return Math.max(limit - RESERVED_DESCRIPTORS, limit >> 2);
+}
+
+/** Accepts the connections to the daemon's socket, and finds out whose each is. */
+export class Server implements Polled {
+  private readonly poller = new Poller();
+  private readonly socket: Watched;
+  private readonly quotas: Quotas;
+  private readonly connections = new Set<Greeting>();
+  private readonly stopFollowing: () => void;
+  private isWaiting = false;
+  private isClosed = false;
+
+  /** It takes over `fd`, which listens. */
+  constructor(
+    private readonly transport: Transport,
+    private readonly gate: Gate,
+    fd: number,
+    totals: Partial<Totals>,
+  ) {
+    const connections = Math.min(DEFAULT_TOTALS.connections, spareDescriptors());
+    this.quotas = new Quotas({ ...DEFAULT_TOTALS, connections, ...totals });
+    this.socket = this.poller.add(fd, this);
+    this.stopFollowing = transport.onRestored(() => {
+      gate.subjects.refresh();
+      for (const connection of this.connections) connection.onRestored();
+    });
+  }
+
+  close(): void {
+    this.isClosed = true;
+    this.stopFollowing();
+    for (const connection of this.connections) connection.close();
+    this.poller.close();
+  }
+
+  onEvents(): void {
+    if (this.isWaiting || this.isClosed) return;
+    let fd = 0;
+    for (let left = ACCEPTS_IN_TURN; left > 0 && fd >= 0; left--) {
+      fd = this.poller.unix.accept(this.socket.fd);
+      if (fd >= 0) this.admit(fd);
+    }
+    if (fd === -ERRNO.EAGAIN) return;
+    this.isWaiting = true;
+    const goOn = (): void => {
+      this.isWaiting = false;
+      this.onEvents();
+    };
+    if (fd >= 0) scheduler.soon(goOn);
+    else scheduler.after(ACCEPT_RETRY_MS, goOn);
+  }
+
+  private credentialsOf(fd: number): Credentials {
+    const { unix } = this.poller;
+    check(unix.peerIds(fd, idBytes), 'getsockopt', 'cannot tell who the caller is');
+    const [pid = 0, uid = 0, gid = 0] = ids;
+    const size = check(
+      unix.peerGroups(fd, idBytes),
+      'getsockopt',
+      "cannot tell the caller's groups",
+    );
+    return { pid, uid, gid, gids: [...ids.subarray(0, size / 4)] };
+  }
+
+  private admit(fd: number): void {
+    const { poller, transport, gate, connections } = this;
+    let credentials, account, refunds;
+    try {
+      credentials = this.credentialsOf(fd);
+      account = this.quotas.accountOf(credentials.uid);
+      refunds = [account.take({ connections: 1 }, 'open')];
+    } catch (error) {
+      turnAway(poller, fd, error as Error);
+      closeSync(fd);
+      return;
+    }
+    let greeting: Greeting | undefined;
+    const onClosed = (): void => {
+      if (greeting) connections.delete(greeting);
+      for (const refund of refunds) refund();
+    };
+    try {
+      connections.add((greeting = new Greeting(poller, fd, onClosed)));
+    } catch {
+      onClosed();
+      return;
+    }
+    void identify(credentials).then((caller) => {
+      scheduler.soon(() => {
+        if (!greeting.isWaiting) return;
+        try {
+          // They get answers that say why they are refused, but cannot crowd out the others.
+          if (!gate.policy.current.allowsAnything(caller)) {
+            refunds.push(account.take({ strangers: 1 }, 'open'));
+          }
+          greeting.start({ caller, account, transport, gate, poller, onClosed });
+        } catch (error) {
+          greeting.refuse(error as Error);
+        }
+      });
+    });
+  }
+}

@@ -1,0 +1,286 @@
+import { XEN_ARGO_DOMID_ANY as ANY } from '../abi/constants';
+import { ArgoError } from '../abi/errors';
+import { scheduler } from '../domain/scheduler';
+import * as validate from '../support/validate';
+import * as frames from '../transports/daemon/frames';
+import { type Frame, violation } from '../transports/daemon/frames';
+import type { Polled, Watched } from '../transports/daemon/poller';
+import { Wire } from '../transports/daemon/wire';
+import { type BindingHome, type Bound, BoundListener, BoundPort } from './bindings';
+import type { Client, Connection } from './client';
+import { FramedStream } from './framed-stream';
+import { Outlet } from './outlet';
+import type { Holder, Refund } from './quotas';
+import { assertDatagramType, Sender, unpack } from './sender';
+import type { Known } from './subjects';
+
+/** Other clients get a turn after so much work. A frame counts as its bytes, and some more. */
+const [WORK_IN_TURN, WORK_FOR_DATA, WORK_FOR_REQUEST] = [512 << 10, 1 << 10, 8 << 10];
+const LARGEST_REQUEST = 1024;
+const STREAM_FRAMES = new Set([
+  frames.DATA,
+  frames.END,
+  frames.ACCEPT,
+  frames.CLOSE,
+  frames.RESET,
+  frames.READING,
+  frames.KEEP_ALIVE,
+]);
+
+function largest(type: number): number {
+  if (type === frames.DATA) return frames.LARGEST_DATA;
+  return type === frames.SEND ? frames.LARGEST_BATCH : LARGEST_REQUEST;
+}
+
+function fieldsOf(frame: Frame): Record<string, unknown> {
+  return validate.object('request', frames.decode(frame)) as Record<string, unknown>;
+}
+
+/** A connection that began with HELLO: one handle of the library's. Nothing that it sends is trusted. */
+export class Session implements Polled, Connection, BindingHome, Holder {
+  /** What it holds is for no one domain. */
+  readonly domain = -1;
+  readonly outlet: Outlet;
+  readonly streams = new Map<number, FramedStream>();
+  readonly bindings = new Map<number, Bound>();
+
+  private readonly wire: Wire;
+  private readonly sender: Sender;
+  private readonly refund: Refund;
+  private lastStreamId = 0;
+  /** A request waits for a domain's name, and so does all that follows it. */
+  private isHeld = false;
+  private isListing = false;
+  private isScheduled = false;
+  private isClosed = false;
+
+  /** The newline that ends its first line must still be unread. Throws if its user has too many. */
+  constructor(
+    readonly client: Client,
+    socket: Watched,
+    events: number,
+  ) {
+    const { account, poller, transport, gate, caller } = client;
+    this.refund = account.take({ handles: 1 }, 'open');
+    this.wire = new Wire(poller, socket, largest);
+    this.outlet = new Outlet(this.wire, this.charge);
+    this.sender = new Sender(client, this.outlet);
+    this.wire.note(events);
+    this.wire.readLine();
+    this.wire.queueLine('OK');
+    const { domain, name: backend, capabilities, place } = transport;
+    const lines = gate.policy.current.allowsAnything(caller)
+      ? 'an "allow" line'
+      : 'no "allow" line';
+    const standing = `has ${lines} for user ${caller.user ?? caller.uid}`;
+    const welcome: frames.Welcome = { domain, backend, capabilities, place, standing };
+    this.outlet.sendJson(frames.WELCOME, 0, 0, welcome);
+    this.workSoon();
+  }
+
+  /** Even, since the client's are odd. */
+  nextStreamId(): number {
+    do this.lastStreamId = (this.lastStreamId % 2 ** 31) + 2;
+    while (this.streams.has(this.lastStreamId));
+    return this.lastStreamId;
+  }
+
+  onEvents(events: number): void {
+    this.wire.note(events);
+    this.outlet.resume();
+    this.work();
+  }
+
+  onRestored(): void {
+    this.outlet.send(frames.RESTORED, 0, this.client.transport.domain);
+  }
+
+  evict(error: Error): void {
+    this.outlet.sendError(frames.GOODBYE, 0, error);
+    this.wire.flush();
+    this.close();
+  }
+
+  /** Its ports are free at once. Its streams are reset, but for those that it has closed itself. */
+  close(): void {
+    if (this.isClosed) return;
+    this.isClosed = true;
+    this.wire.close();
+    this.charge();
+    this.client.gate.watchers.delete(this.tellOfChange);
+    this.sender.close();
+    for (const stream of this.streams.values()) stream.depart('abort');
+    for (const bound of this.bindings.values()) bound.close();
+    this.refund();
+    this.client.onClosed();
+  }
+
+  private readonly charge = (): void => {
+    this.client.account.hold(this, this.wire.held);
+  };
+
+  private readonly tellOfChange = (): void => {
+    this.outlet.send(frames.CHANGED, 0);
+  };
+
+  private workSoon(): void {
+    if (this.isScheduled) return;
+    this.isScheduled = true;
+    scheduler.soon(() => {
+      this.isScheduled = false;
+      this.work();
+    });
+  }
+
+  private work(): void {
+    const { wire, outlet, streams } = this;
+    // The data of frames that follow one another becomes one write.
+    let written: FramedStream | undefined;
+    try {
+      for (let done = 0; !this.isHeld && !this.isClosed && !outlet.isOverfull;) {
+        if (done >= WORK_IN_TURN) {
+          this.workSoon();
+          break;
+        }
+        const frame = wire.read();
+        if (!frame) break;
+        const isData = frame.type === frames.DATA;
+        const stream = streams.get(frame.id);
+        done += frame.payload.length + (isData ? WORK_FOR_DATA : WORK_FOR_REQUEST);
+        if (!isData || stream !== written) written?.flush();
+        written = isData ? stream : undefined;
+        // A stream that is not known has closed while this frame was on its way.
+        if (isData || STREAM_FRAMES.has(frame.type)) stream?.onFrame(frame);
+        else this.onRequest(frame);
+      }
+      written?.flush();
+    } catch (error) {
+      const { why } = frames.describeFailure(error as Error);
+      this.evict(violation(`the client broke the daemon's protocol: ${why}`));
+    }
+    if (wire.isEnded) this.close();
+    else this.charge();
+  }
+
+  private onRequest(frame: Frame): void {
+    const { type, id, value: request } = frame;
+    const bound = this.bindings.get(id);
+    if (type === frames.CONNECT) this.connect(frame);
+    else if (type === frames.LISTEN || type === frames.BIND) this.bind(frame);
+    else if (type === frames.SEND) this.send(frame);
+    else if (type === frames.LIST) this.list(request);
+    else if (type === frames.WATCH) this.client.gate.watchers.add(this.tellOfChange);
+    else if (type === frames.TAKE && bound instanceof BoundPort) bound.take(request);
+    else if (type === frames.TAKE) this.reply(request, () => undefined);
+    else if (type === frames.RELEASE) this.reply(request, () => void bound?.close());
+    else if (type === frames.IDENTIFY) {
+      this.withSubject(validate.domainId('domain', id), (subject) => {
+        this.reply(request, () => identity(subject));
+      });
+    } else throw violation(`there is no frame of type ${type}`);
+  }
+
+  /** Does the action, and answers with its payload or its error. */
+  private reply(request: number, action: () => Uint8Array | undefined): void {
+    try {
+      const payload = action();
+      if (request) this.outlet.send(frames.REPLY, request, 0, payload && [payload]);
+    } catch (error) {
+      if (request) this.outlet.sendError(frames.REPLY, request, error as Error);
+    }
+  }
+
+  private withSubject(domain: number, use: (subject: Known) => void): void {
+    const { subjects } = this.client.gate;
+    const known = subjects.peek(domain);
+    if (known) {
+      use(known);
+      return;
+    }
+    this.isHeld = true;
+    subjects.learn(domain, (subject) => {
+      this.isHeld = false;
+      if (!this.isClosed) use(subject);
+      this.workSoon();
+    });
+  }
+
+  private assertFree(id: number): void {
+    if (id % 2 === 1 && !this.streams.has(id) && !this.bindings.has(id)) return;
+    throw violation(`id ${id} is even, or in use`);
+  }
+
+  private connect(frame: Frame): void {
+    const { id } = frame;
+    const { domain, port, localPort = 0, ringSize, willRetry } = fieldsOf(frame);
+    const dial = {
+      to: { domain: validate.domainId('domain', domain), port: validate.uint32('port', port) },
+      localPort: validate.uint32('localPort', localPort),
+      ringSize: ringSize === undefined ? undefined : validate.ringSize('ringSize', ringSize),
+      willRetry: validate.flag('willRetry', willRetry),
+    };
+    this.assertFree(id);
+    this.withSubject(dial.to.domain, (subject) => {
+      new FramedStream(this, id).dial(dial, subject);
+    });
+  }
+
+  private bind(frame: Frame): void {
+    const { id, value: request } = frame;
+    const { port, partner, size, stallTimeout, type, label } = fieldsOf(frame);
+    const binding = {
+      port: validate.integer('port', port, 1, 0xffffffff),
+      partner: partner === ANY ? ANY : validate.domainId('partner', partner),
+      size: validate.ringSize('size', size),
+    };
+    this.assertFree(id);
+    const messageType = frame.type === frames.BIND ? validate.uint32('type', type) : undefined;
+    const bound =
+      messageType === undefined
+        ? new BoundListener(this, id, binding, frames.duration('stallTimeout', stallTimeout))
+        : new BoundPort(this, id, binding, messageType);
+    this.withSubject(binding.partner, (subject) => {
+      this.reply(request, () => {
+        if (messageType !== undefined) assertDatagramType(messageType, 'bind');
+        // The client had this from an earlier daemon, for the domain that had the id then.
+        if (label && subject.label && label !== subject.label) {
+          throw new ArgoError('ESRCH', 'bind', { domain: binding.partner, port: binding.port });
+        }
+        bound.open(subject);
+        return identity(subject);
+      });
+    });
+  }
+
+  private send(frame: Frame): void {
+    // A payload that is not the frame's own stays as it is, since nothing is read while this waits.
+    const batch = unpack(frame.payload);
+    this.withSubject(batch.route.domain, (subject) => {
+      this.reply(frame.value, () => this.sender.send(batch, subject));
+    });
+  }
+
+  private list(request: number): void {
+    if (this.isListing) throw violation('it asked for the domains again before it had them');
+    this.isListing = true;
+    const answer = (action: () => Uint8Array): void => {
+      this.isListing = false;
+      this.reply(request, action);
+    };
+    const { host } = this.client.transport;
+    host.list().then(
+      (entries) => {
+        answer(() => frames.encode({ entries, isPartial: host.isPartial === true }));
+      },
+      (error: unknown) => {
+        answer(() => {
+          throw error;
+        });
+      },
+    );
+  }
+}
+
+function identity({ incarnation, label }: Known): Buffer {
+  return frames.encode({ incarnation, label } satisfies frames.Identity);
+}

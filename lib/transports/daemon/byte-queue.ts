@@ -1,0 +1,76 @@
+/** From this size a buffer is worth keeping as it is. */
+export const LARGE = 4096;
+const [FIRST_BLOCK, LARGEST_BLOCK] = [256, 64 << 10];
+const EMPTY = Buffer.alloc(0);
+
+/** Bytes that wait. Small pieces are joined, so that its memory stays close to its size. */
+export class ByteQueue {
+  size = 0;
+  private chunks: Uint8Array[] = [];
+  /** The newest bytes lie in here, from `start` to `end`. */
+  private block = EMPTY;
+  private start = 0;
+  private end = 0;
+
+  /** @param keptBlock - The size of a block that it keeps while it is empty, to be used again. */
+  constructor(private readonly keptBlock = 0) {}
+
+  /** The caller may use `data` again. */
+  copy(data: Uint8Array): void {
+    const { length } = data;
+    if (this.end + length > this.block.length) {
+      this.seal();
+      const usual = Math.max(this.keptBlock, FIRST_BLOCK, Math.min(2 * this.size, LARGEST_BLOCK));
+      this.block = Buffer.allocUnsafe(Math.max(length, usual));
+      this.start = this.end = 0;
+    }
+    this.block.set(data, this.end);
+    this.end += length;
+    this.size += length;
+  }
+
+  /** The caller will not change `data`. */
+  keep(data: Uint8Array): void {
+    if (data.length < LARGE) {
+      this.copy(data);
+      return;
+    }
+    this.seal();
+    this.chunks.push(data);
+    this.size += data.length;
+  }
+
+  /** The oldest bytes, in at most so many pieces. They stay valid until they are dropped. */
+  front(most = Infinity): Uint8Array[] {
+    const front = this.chunks.slice(0, most);
+    const { start, end } = this;
+    if (front.length < most && end > start) front.push(this.block.subarray(start, end));
+    return front;
+  }
+
+  drop(count: number): void {
+    this.size -= count;
+    if (this.size === 0) {
+      this.clear();
+      return;
+    }
+    const { chunks } = this;
+    let whole = 0;
+    while (whole < chunks.length && count >= chunks[whole]!.length)
+      count -= chunks[whole++]!.length;
+    chunks.splice(0, whole);
+    if (chunks.length === 0) this.start += count;
+    else if (count > 0) chunks[0] = chunks[0]!.subarray(count);
+  }
+
+  clear(): void {
+    if (this.chunks.length > 0) this.chunks = [];
+    if (this.block.length > this.keptBlock) this.block = EMPTY;
+    this.size = this.start = this.end = 0;
+  }
+
+  private seal(): void {
+    if (this.end > this.start) this.chunks.push(this.block.subarray(this.start, this.end));
+    this.start = this.end;
+  }
+}

@@ -1,0 +1,123 @@
+// What the daemon and this library say to each other. docs/daemon.md describes each frame.
+import { ERRNO } from '../../abi/errno';
+import { ArgoError, withoutStack } from '../../abi/errors';
+import { MAX_MESSAGE_SIZE } from '../../abi/limits';
+import type { DomainEntry } from '../../host/contract';
+import * as validate from '../../support/validate';
+import type { Capabilities } from '../contract';
+
+export const VERSION = 1;
+/** The longest first line, in either direction. */
+export const LONGEST_LINE = 1024;
+/** Type, id, value and the payload's length, as 32-bit words. */
+export const HEADER_SIZE = 16;
+export const LARGEST_DATA = 256 << 10;
+/** A batch of datagrams takes no further one once it is this large. */
+export const BATCH_SIZE = 64 << 10;
+export const LARGEST_BATCH = BATCH_SIZE + MAX_MESSAGE_SIZE + 32;
+/** What precedes the datagrams of a SEND, and each datagram in MESSAGES. */
+export const [ROUTE_SIZE, ENVELOPE_SIZE] = [16, 12];
+
+/** In both directions. */
+export const [DATA, END] = [1, 2];
+/** From a client, about a stream. */
+export const [CONNECT, ACCEPT, CLOSE, RESET, READING, KEEP_ALIVE] = [10, 11, 12, 13, 14, 15];
+/** From a client. A `value` other than 0 is the id of the REPLY that it wants. */
+export const [LISTEN, BIND, RELEASE, TAKE, SEND, LIST, WATCH, IDENTIFY] = [
+  20, 21, 22, 23, 24, 25, 26, 27,
+];
+/** From the daemon, about a stream. */
+export const [OPENED, INCOMING, CREDIT, ENDED, CLOSED] = [30, 31, 32, 33, 34];
+export const [WELCOME, REPLY, FAILED, MESSAGES, ROOM, CHANGED, RESTORED, GOODBYE] = [
+  40, 41, 42, 43, 44, 45, 46, 47,
+];
+
+export interface Frame {
+  readonly type: number;
+  readonly id: number;
+  readonly value: number;
+  readonly payload: Buffer;
+  /** If not, the payload is overwritten when the next frame is read. */
+  readonly isOwn: boolean;
+}
+
+export interface Welcome {
+  readonly domain: number;
+  /** The daemon's own. */
+  readonly backend: string;
+  readonly capabilities: Capabilities;
+  /** As Transport.place. */
+  readonly place?: string | undefined;
+  /** What the policy has for this caller, in words. */
+  readonly standing: string;
+}
+
+/** Of OPENED and INCOMING. */
+export interface Opening {
+  readonly domain: number;
+  readonly port: number;
+  readonly localPort: number;
+  readonly serial: number;
+  readonly extended: boolean;
+  /** For INCOMING: the id of its listener. */
+  readonly listener?: number | undefined;
+}
+
+/** The answer to LIST. */
+export interface Listing {
+  readonly entries: DomainEntry[];
+  readonly isPartial: boolean;
+}
+
+/** Which domain has an id. */
+export interface Identity {
+  /** As Transport.incarnationOf(). It means nothing to another run of the daemon. */
+  readonly incarnation: number;
+  /** The directory's word for the incarnation, where it is known. It outlasts the daemon. */
+  readonly label?: string | undefined;
+}
+
+interface Failure {
+  readonly code: string;
+  readonly errno: number;
+  readonly syscall: string;
+  readonly address?: ArgoError['address'];
+  readonly why: string;
+  readonly concernsPartner?: boolean;
+}
+
+export function encode(value: unknown): Buffer {
+  return Buffer.from(JSON.stringify(value));
+}
+
+export function decode({ payload }: Frame): unknown {
+  return JSON.parse(payload.toString());
+}
+
+/** Milliseconds, as they come out of JSON, which has null for Infinity. */
+export function duration(name: string, value: unknown): number {
+  return value === null ? Infinity : validate.milliseconds(name, value);
+}
+
+/** A frame whose payload can be kept. */
+export function owned(frame: Frame): Frame {
+  return frame.isOwn ? frame : { ...frame, payload: Buffer.from(frame.payload), isOwn: true };
+}
+
+export function describeFailure(error: Error): Failure {
+  const known = error as Partial<ArgoError> & { concernsPartner?: true };
+  const { code = 'EIO', errno = -ERRNO.EIO, syscall = 'daemon', address, concernsPartner } = known;
+  const why = error.message.replace(/^\w+ E\w+( \d+:\d+)?: /, '');
+  return { code, errno, syscall, address, why, ...(concernsPartner && { concernsPartner }) };
+}
+
+export function failureIn(frame: Frame): ArgoError {
+  const { code, errno, syscall, address, why, concernsPartner } = decode(frame) as Failure;
+  const name = Object.hasOwn(ERRNO, code) ? (code as keyof typeof ERRNO) : errno;
+  const error = withoutStack(() => new ArgoError(name, syscall, address, why));
+  return concernsPartner ? Object.assign(error, { concernsPartner }) : error;
+}
+
+export function violation(what: string): ArgoError {
+  return new ArgoError('EPROTO', 'daemon', undefined, what);
+}

@@ -1,0 +1,282 @@
+import { resolve } from 'node:path';
+
+import { ArgoError, hasCode } from '../../abi/errors';
+import type { Route } from '../../backends/contract';
+import { Lifetime } from '../../domain/lifetime';
+import { scheduler, type Timer } from '../../domain/scheduler';
+import { explainingNodeRefusal } from '../../support/failures';
+import { trace } from '../../support/trace';
+import type {
+  Acceptor,
+  Binding,
+  Capabilities,
+  Channel,
+  DatagramPort,
+  DatagramSink,
+  Dial,
+  Listener,
+  Sink,
+  Transport,
+} from '../contract';
+import { explained } from './availability';
+import { DaemonChannel } from './channel';
+import { DaemonPort, DaemonSender } from './datagrams';
+import * as frames from './frames';
+import { DaemonHost } from './host';
+import { Link, type LinkOwner, PATIENCE_MS } from './link';
+import { Poller } from './poller';
+
+const [FIRST_RETRY_MS, SLOWEST_RETRY_MS] = [20, 500];
+/** open() blocks nothing, and the daemon may have to be started first. */
+const OPEN_TIMEOUT_MS = 6 * PATIENCE_MS;
+
+/** A listener or a datagram port, with all that another daemon needs to open it again. */
+interface Bound {
+  readonly type: number;
+  readonly request: { partner: number; label?: string | undefined };
+  readonly owner: { onFailure(error: Error): void };
+  readonly acceptor?: Acceptor;
+  readonly port?: DaemonPort;
+}
+
+/** Streams and datagrams that `xen-argo daemon` carries. It outlives that daemon. */
+export class DaemonTransport extends Lifetime implements Transport, LinkOwner {
+  readonly name = 'daemon';
+  readonly crossProcess = true;
+  readonly lifetime = this;
+  domain = 0;
+  capabilities!: Capabilities;
+  place: string | undefined;
+
+  private link: Link | undefined;
+  private readonly readyLink = (): Link | undefined => (this.link?.isReady ? this.link : undefined);
+  readonly datagrams = new DaemonSender(this.readyLink);
+  readonly host = new DaemonHost(this.readyLink, () => this.reach('lookup'));
+  private readonly channels = new Map<number, DaemonChannel>();
+  private readonly bound = new Map<number, Bound>();
+  private readonly restoreListeners = new Set<() => void>();
+  private lastId = -1;
+  private retry: Timer | undefined;
+  private retryMs = FIRST_RETRY_MS;
+  /** Set until the first daemon has answered. */
+  private onOpened: ((error?: Error) => void) | undefined;
+
+  private constructor(
+    private readonly poller: Poller,
+    private readonly path: string,
+  ) {
+    super();
+  }
+
+  static async open(path: string): Promise<DaemonTransport> {
+    const transport = new DaemonTransport(
+      explainingNodeRefusal(() => new Poller()),
+      resolve(path),
+    );
+    const timer = scheduler.after(OPEN_TIMEOUT_MS, () => {
+      const detail = `the daemon at ${path} did not answer`;
+      transport.link?.fail(new ArgoError('ETIMEDOUT', 'daemon', undefined, detail));
+    });
+    scheduler.hold(1);
+    try {
+      transport.link = new Link(transport.poller, transport.path, transport);
+      const error = await new Promise<Error | undefined>((settle) => (transport.onOpened = settle));
+      if (error) throw error;
+      return transport;
+    } catch (error) {
+      transport.close();
+      throw explained(error, path);
+    } finally {
+      timer.cancel();
+      scheduler.hold(-1);
+    }
+  }
+
+  incarnationOf(domain: number): number {
+    return this.host.incarnationOf(domain);
+  }
+
+  connect({ to, localPort, ringSize, willRetry }: Dial, sink: Sink): Channel {
+    const link = this.reach('connect');
+    const request = { domain: to.domain, port: to.port, localPort, ringSize, willRetry };
+    const channel = new DaemonChannel(link, this.nextId(), this.channels, to, localPort);
+    return channel.connect(request, sink);
+  }
+
+  listen(binding: Binding, acceptor: Acceptor): Listener {
+    const id = this.nextId();
+    const request = { ...binding, stallTimeout: acceptor.stallTimeout };
+    this.open('listen', id, { type: frames.LISTEN, request, owner: acceptor, acceptor });
+    return { close: this.unbind.bind(this, id) };
+  }
+
+  bind(binding: Binding, type: number, sink: DatagramSink): DatagramPort {
+    const id = this.nextId();
+    const port = new DaemonPort(this.readyLink, id, sink, this.unbind.bind(this, id));
+    const request = { ...binding, type };
+    this.open('bind', id, { type: frames.BIND, request, owner: sink, port });
+    return port;
+  }
+
+  onRestored(listener: () => void): () => void {
+    this.restoreListeners.add(listener);
+    return () => this.restoreListeners.delete(listener);
+  }
+
+  onFrame(frame: frames.Frame, link: Link): void {
+    const { type, id } = frame;
+    if (type < frames.WELCOME && type !== frames.INCOMING) {
+      const channel = this.channels.get(id);
+      if (channel?.link === link) channel.onFrame(frame);
+      return;
+    }
+    // What a lost daemon still had to say may concern nothing but its own streams and messages.
+    if (type === frames.MESSAGES) this.bound.get(id)?.port?.onMessages(frame);
+    else if (link !== this.link) return;
+    else if (type === frames.INCOMING) this.onIncoming(frame, link);
+    else if (type === frames.FAILED) this.lose(id, frames.failureIn(frame));
+    else if (type === frames.CHANGED) this.host.onChanged();
+    else if (type === frames.RESTORED) this.followRestore(frame.value);
+    else if (type === frames.WELCOME) this.onWelcome(link.welcome!);
+    else if (type === frames.ROOM) {
+      this.host.doubt();
+      this.datagrams.onRoom(frames.decode(frame) as Route);
+    }
+  }
+
+  onLost(error: ArgoError, link: Link): void {
+    trace('lost the daemon: %s', error.message);
+    if (this.onOpened) {
+      this.onOpened(error);
+      return;
+    }
+    if (link === this.link) this.retryLater();
+    for (const channel of [...this.channels.values()]) {
+      if (channel.link === link) channel.cutOff(error);
+    }
+  }
+
+  protected setReferenced(): void {
+    // Its poller never keeps the process alive.
+  }
+
+  protected release(): void {
+    this.retry?.cancel();
+    for (const channel of this.channels.values()) channel.close('reset');
+    // Once this is answered, the daemon has all that was written, and our ports are free.
+    for (const id of [...this.bound.keys(), 0]) this.tellReleased(id);
+    this.bound.clear();
+    this.link?.close();
+    this.poller.close();
+  }
+
+  /** Odd, since the daemon's are even. */
+  private nextId(): number {
+    do this.lastId = (this.lastId + 2) % 2 ** 31;
+    while (this.channels.has(this.lastId) || this.bound.has(this.lastId));
+    return this.lastId;
+  }
+
+  /** The link, or a new one if that is down. */
+  private reach(syscall: string): Link {
+    this.assertOpen(syscall);
+    if (this.link?.isUsable) return this.link;
+    let link;
+    try {
+      link = new Link(this.poller, this.path, this);
+    } catch (error) {
+      if (!hasCode(error, 'ENOENT', 'ECONNREFUSED', 'EAGAIN')) throw error;
+      const { why } = frames.describeFailure(error as Error);
+      throw new ArgoError('ECONNREFUSED', syscall, undefined, why);
+    }
+    this.link = link;
+    for (const [id, { type, request }] of this.bound) {
+      link.ask(type, id, [frames.encode(request)], (reply) => {
+        if (reply instanceof ArgoError && reply !== link.failure) this.lose(id, reply);
+      });
+    }
+    return link;
+  }
+
+  private retryLater(): void {
+    this.retry?.cancel();
+    this.retry = scheduler.after(this.retryMs, () => {
+      try {
+        this.reach('open');
+      } catch {
+        if (!this.closed) this.retryLater();
+      }
+    });
+    this.retryMs = Math.min(2 * this.retryMs, SLOWEST_RETRY_MS);
+  }
+
+  private open(syscall: string, id: number, bound: Bound): void {
+    const attempt = (): frames.Frame | undefined =>
+      this.reach(syscall).call(bound.type, id, [frames.encode(bound.request)]);
+    // The first may only show that the daemon has restarted.
+    const reply = attempt() ?? attempt();
+    if (!reply) throw new ArgoError('ECONNREFUSED', syscall, undefined, 'the daemon has gone');
+    bound.request.label = (frames.decode(reply) as frames.Identity).label;
+    this.bound.set(id, bound);
+  }
+
+  private unbind(id: number): void {
+    if (this.bound.delete(id)) this.tellReleased(id);
+  }
+
+  private tellReleased(id: number): void {
+    try {
+      if (this.link?.isReady) this.link.call(frames.RELEASE, id);
+      else this.link?.send(frames.RELEASE, id);
+    } catch {
+      // A daemon that has lost us holds nothing of ours.
+    }
+  }
+
+  private lose(id: number, error: Error): void {
+    const bound = this.bound.get(id);
+    this.bound.delete(id);
+    this.host.doubt();
+    bound?.owner.onFailure(error);
+  }
+
+  private onIncoming(frame: frames.Frame, link: Link): void {
+    const opening = frames.decode(frame) as frames.Opening;
+    const { domain, port, localPort, listener = 0 } = opening;
+    // A new daemon counts from the start, and the old one's streams may not have failed yet.
+    const stale = this.channels.get(frame.id);
+    stale?.cutOff(stale.link.failure ?? new ArgoError('ECONNRESET', 'daemon'));
+    const channel = new DaemonChannel(link, frame.id, this.channels, { domain, port }, localPort);
+    channel.offerTo(this.bound.get(listener)?.acceptor, opening, frame.value);
+  }
+
+  private onWelcome({ domain, capabilities, place }: frames.Welcome): void {
+    const { onOpened } = this;
+    this.retryMs = FIRST_RETRY_MS;
+    if (onOpened) {
+      this.onOpened = undefined;
+      this.domain = domain;
+      this.place = place;
+      this.capabilities = Object.freeze({ ...capabilities, rawOperations: false });
+      onOpened();
+      return;
+    }
+    trace('the daemon is back');
+    if (domain !== this.domain) this.followRestore(domain);
+    this.host.onChanged();
+    for (const { port } of this.bound.values()) port?.onRenewed();
+    this.datagrams.onRenewed();
+  }
+
+  private followRestore(domain: number): void {
+    for (const { request } of this.bound.values()) {
+      if (request.partner !== this.domain) continue;
+      request.partner = domain;
+      request.label = undefined;
+    }
+    this.domain = domain;
+    this.host.doubt();
+    // The oldest is the handle's, and its users should find the sockets ready.
+    for (const listener of [...this.restoreListeners].reverse()) if (!this.closed) listener();
+  }
+}
