@@ -21,6 +21,8 @@ const DEFAULT_GRACE_MS = 5000;
 /** How long a command has between SIGHUP and SIGKILL. */
 const KILL_AFTER_MS = 2000;
 const LOOK_EVERY_MS = 100;
+/** The end of a command's output can reach us this much sooner than the news that it was killed. */
+const EXIT_NEWS_MS = 100;
 
 const MEANINGS: Partial<Record<string, string>> = {
   EMFILE: ' (too many open files)',
@@ -63,6 +65,7 @@ async function start([file, ...args]: Words, stream: ArgoStream, detached = fals
         ...process.env,
         XEN_ARGO_PEER_DOMAIN: String(stream.remoteDomain),
         XEN_ARGO_PEER_PORT: String(stream.remotePort),
+        XEN_ARGO_PEER_NAME: stream.remoteName,
       },
     });
     await once(child, 'spawn');
@@ -115,7 +118,11 @@ async function run(
   });
   const feed = new Feed(child.stdout, stream);
   // With the driver an end closes both ways, so it has to wait for the command to exit.
-  if (stream.extended) child.stdout.on('end', () => stream.end());
+  if (stream.extended) {
+    child.stdout.on('end', () => {
+      setTimeout(() => child.signalCode ?? stream.end(), EXIT_NEWS_MS).unref();
+    });
+  }
   void closed.then(async () => {
     // Input that was cut short must not pass for complete.
     if (!stream.readableEnded && running.has(job)) job.signal('SIGHUP');
@@ -129,7 +136,13 @@ async function run(
   const [status, signal] = (await once(child, 'close')) as [number | null, NodeJS.Signals];
   running.delete(job);
   stream.unpipe().resume();
-  stream.destroySoon();
+  if (status !== null || !stream.writable) {
+    stream.destroySoon();
+  } else {
+    // Output that was cut short must not pass for complete.
+    complainSparingly(`${words[0]} died of ${signal}, so its peer gets a reset`);
+    stream.write('', () => stream.destroy());
+  }
   await closed;
   if (failure) throw failure;
   if (status === 0 && !feed.upToDate) {
@@ -143,7 +156,7 @@ export function define(exec: Command): void {
     .description("join a command's stdin and stdout to a peer")
     .argument(
       '<command...>',
-      'run without a shell, with XEN_ARGO_PEER_DOMAIN and XEN_ARGO_PEER_PORT set',
+      'run without a shell, with XEN_ARGO_PEER_DOMAIN, _PORT and (if known) _NAME set',
     )
     .option('-k, --keep-open', 'with -l: run it for every connection, not just the first')
     .option('--max-connections <count>', 'with -k: how many may run at once', integer(1, 65536), 64)

@@ -1,5 +1,5 @@
 // cat -u --lines.
-import type { Address } from '..';
+import type { Sender } from '../api/receiver';
 import { complainSparingly, printable } from './messages';
 
 const NEWLINE = Buffer.from('\n');
@@ -37,10 +37,7 @@ export function asLines(data: Buffer): Buffer {
 }
 
 /** Every line gets the label, and no control character that could hide it or fake another. */
-export function labelled(
-  data: Buffer,
-  from: Address & { name?: string | null | undefined },
-): string {
+export function labelled(data: Buffer, from: Sender): string {
   const label = `${from.domain} ${printable(from.name ?? '-')}: `;
   const lines = asLines(data).toString().split(/\r?\n/).slice(0, -1);
   return lines.map((line) => `${label}${line.split('\t').map(printable).join('\t')}\n`).join('');

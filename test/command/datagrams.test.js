@@ -183,7 +183,7 @@ describe('xen-argo with datagrams', () => {
         [3, 'a\tb\r\n'],
         [4, 'c\n3 web: d\r3 web: \x1b[2K'],
       ]);
-      assert.match(text, /^3 (web|-): a\tb\n4 -: c\n4 -: 3 web: d\\u000d3 web: \\u001b\[2K\n$/);
+      assert.match(text, /^3 web: a\tb\n4 -: c\n4 -: 3 web: d\\u000d3 web: \\u001b\[2K\n$/);
     });
   });
 });

@@ -228,6 +228,15 @@ describe('xen-argo', () => {
       );
     });
 
+    it('resets the peer of a command that is killed, after its output', async () => {
+      await bus.createDomain(1, { name: 'web' });
+      const script = 'echo "$XEN_ARGO_PEER_NAME"; kill -9 $$';
+      const server = await startCli(dom0, ['exec', '-l', '-d', 'each', 'sh', '-c', script]);
+      const { code, stdout, stderr } = await cli(guest, 'cat -d 0');
+      assert.deepEqual([code, stdout, /ECONNRESET/.test(stderr)], [1, 'web\n', true]);
+      assert.deepEqual([(await server.done).code, /SIGKILL/.test(server.stderr)], [137, true]);
+    });
+
     it('names a command that is not there, and resets the peer', async () => {
       const server = await startCli(dom0, 'exec -l no-such-command');
       assert.equal(
