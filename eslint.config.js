@@ -10,12 +10,12 @@ const SCHEDULING = ['domain/scheduler', 'domain/lifetime'];
 const ABOVE_BACKENDS = [...BASE, ...SCHEDULING, 'host', 'backends/contract'];
 const A_BACKEND = [...ABOVE_BACKENDS, 'native', 'backends/shared', 'backends/spinner'];
 const A_TRANSPORT = [...ABOVE_BACKENDS, 'transports/contract', 'domain', 'protocol'];
-const A_SOCKET = [...ABOVE_BACKENDS, 'transports/contract', 'partners'];
+const A_SOCKET = [...ABOVE_BACKENDS, 'transports/contract', 'partners', 'inspect'];
 /** What opening a handle takes. */
 const CHOOSING = ['backends/options', 'backends/select', 'transports/open'];
 const EVERYTHING = [
   ...[...A_BACKEND, 'backends', 'domain', 'transports', 'diagnosis'],
-  ...['partners', 'stream', 'datagram', 'api'],
+  ...['partners', 'stream', 'datagram', 'api', 'inspect'],
 ];
 
 /** Each layer of lib/, and what it may import. See docs/architecture.md. */
@@ -38,6 +38,8 @@ const LAYERS = {
   'transports/ring': A_TRANSPORT,
   'transports/device': [...A_TRANSPORT, ...A_BACKEND, 'backends/xen'],
   diagnosis: [...A_BACKEND, 'backends', 'transports'],
+  inspect: [...A_SOCKET, 'native'],
+  'inspect/tools': [...A_SOCKET, ...CHOOSING, 'native'],
   partners: A_SOCKET,
   stream: A_SOCKET,
   'api/receiver': [...BASE, 'domain'],
@@ -49,6 +51,13 @@ const LAYERS = {
   cli: ['index', 'bundle', 'support/settings'],
   'daemon/policy': [...BASE, ...SCHEDULING, 'host'],
   'daemon/names': [...BASE, 'host', 'daemon/policy'],
+  // For its types. Its code comes through the bundle.
+  ...Object.fromEntries(
+    ['cli/connections', 'cli/capture', 'cli/capture-packets'].map((file) => [
+      file,
+      ['cli', 'index', 'bundle', 'support/settings', 'inspect/tools'],
+    ]),
+  ),
   'cli/policy': ['cli', 'index', 'support/settings', 'daemon/policy'],
   lab: [...BASE, 'testing'],
   'cli/lab': ['cli', 'lab', 'support/settings'],

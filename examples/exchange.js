@@ -18,19 +18,20 @@ async function serve() {
     });
   });
   server.listen({ port: 0, partner: guest }, () => {
-    const args = [argo.domain, server.address().port].map(String);
+    const args = [argo.domain, server.address()?.port].map(String);
     // Without the addon (macOS, Windows) a bus does not reach beyond its process.
     if (argo.crossProcess) fork(__filename, args);
-    else call(...args);
+    else call(args);
   });
 }
 
-async function call(domain, port) {
+/** @param {string[]} args */
+async function call([domain, port]) {
   const argo = await open({ domain: 1 }); // On Xen the domain is whichever this runs in.
   const stream = argo.connect({ domain: Number(domain), port: Number(port) });
   stream.write('ping');
   for await (const text of stream) console.log(`Domain ${argo.domain} got "${text}" back.`);
 }
 
-if (process.send) call(...process.argv.slice(2));
+if (process.send) call(process.argv.slice(2));
 else serve();

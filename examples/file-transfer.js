@@ -10,6 +10,9 @@ const { open } = require('xen-argo');
 
 const [DATA, END] = [1, 2];
 
+/** @typedef {(argo: import('xen-argo').Argo, peer: import('xen-argo').Address, file: string) => Promise<void>} Role */
+
+/** @type {Role} */
 async function receive(argo, { domain, port }, file) {
   const ring = argo.registerRing({ port, partner: domain, size: 1 << 20 });
   async function* pieces() {
@@ -21,8 +24,10 @@ async function receive(argo, { domain, port }, file) {
   await pipeline(pieces, fs.createWriteStream(file));
 }
 
+/** @type {Role} */
 async function send(argo, to, file) {
   // Asking first is free of side effects. A send to a missing ring goes into Xen's log.
+  /** @type {(type: number, data: Buffer) => Promise<void>} */
   const put = async (type, data) => {
     while (!argo.notify([{ ...to, spaceRequired: data.length || 1 }])[0].sufficient) await sleep(1);
     argo.sendv({ to, type, data });
@@ -31,10 +36,13 @@ async function send(argo, to, file) {
   await put(END, Buffer.alloc(0));
 }
 
-async function main(role, domain, port, file) {
+async function main() {
+  const [role, domain, port, file] = process.argv.slice(2);
+  const act = role === 'send' ? send : role === 'receive' ? receive : undefined;
+  if (!act) throw new Error('Usage: file-transfer.js send|receive DOMAIN PORT FILE');
   const argo = await open();
-  await { send, receive }[role](argo, { domain: Number(domain), port: Number(port) }, file);
+  await act(argo, { domain: Number(domain), port: Number(port) }, file);
   await argo.close();
 }
 
-main(...process.argv.slice(2));
+main();

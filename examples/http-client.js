@@ -7,6 +7,10 @@ const { text } = require('node:stream/consumers');
 
 const { open } = require('xen-argo');
 
+/**
+ * @param {import('xen-argo').Argo} argo
+ * @param {string} path
+ */
 async function get(argo, path) {
   const agent = argo.createAgent({ wait: 30_000 });
   const [response] = await once(http.get(`http://1.0.0.0${path}`, { agent }), 'response');

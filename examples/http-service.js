@@ -3,18 +3,21 @@
 //   node http-service.js ADMIN_DOMAIN [OTHER_DOMAIN...]
 const http = require('node:http');
 
-const { open } = require('xen-argo');
+const { ArgoStream, open } = require('xen-argo');
 
+/**
+ * @param {import('xen-argo').Argo} argo
+ * @param {number} admin
+ * @param {number[]} others
+ */
 function startService(argo, admin, others) {
   const web = http.createServer((request, response) => {
-    const caller = request.socket.remoteDomain;
+    const caller = request.socket instanceof ArgoStream ? request.socket.remoteDomain : undefined;
     if (request.url === '/admin' && caller !== admin) response.writeHead(403).end('forbidden\n');
     else response.end(`hello, domain ${caller}\n`);
   });
   // Domains that are not named here cannot connect at all.
-  return argo
-    .createServer({ allowHalfOpen: true }, (stream) => web.emit('connection', stream))
-    .listen({ port: 80, partner: [admin, ...others] });
+  return argo.serve(web, { port: 80, partner: [admin, ...others] });
 }
 
 module.exports = { startService };

@@ -7,6 +7,7 @@ const { get } = require('./http-client');
 const { startService } = require('./http-service');
 
 describe('the HTTP service', () => {
+  /** @type {import('xen-argo/testing').TestBus} */
   let bus;
 
   beforeEach(async () => {

@@ -12,10 +12,11 @@ export {
 } from './diagnosis/inspect';
 export type { OpenOptions } from './backends/options';
 export type { Message, Receiver, Sender } from './api/receiver';
-export type { Ring } from './api/ring';
+export type { Ring, RingEvents } from './api/ring';
 export type { DomainInfo } from './host/contract';
 export type { ArgoAgentOptions } from './api/agent';
 export { type Argo, open } from './api/argo';
+export type { ServeOptions } from './api/serve';
 export type { ArgoCore, NotifyEntry, RingOptions, RingStatus, SendvOptions } from './api/core';
 export type { RefusalCause } from './inspect/contract';
 export type {
@@ -29,12 +30,13 @@ export type {
   WaitCause,
 } from './inspect/stats';
 export type { PartnerSpec } from './partners/spec';
-export type {
+export {
   DatagramSocket,
-  HostAddress,
-  Payload,
-  SendOptions,
-  SocketOptions,
+  type HostAddress,
+  type Payload,
+  type SendOptions,
+  type SocketEvents,
+  type SocketOptions,
 } from './datagram/socket';
 export type {
   ClientOptions,
@@ -44,6 +46,7 @@ export type {
   ServerOptions,
   StreamOptions,
 } from './stream/options';
-export type { ArgoServer, DroppedPeer, ServerEvents } from './stream/server';
-export type { ArgoStream } from './stream/socket';
+export { ArgoServer, type DroppedPeer, type ServerEvents } from './stream/server';
+export { ArgoStream, type StreamEvents } from './stream/socket';
+export type { CodedError } from './support/events';
 export type { Capabilities, TransportName } from './transports/contract';

@@ -1,4 +1,5 @@
 import type { Agent } from 'node:http';
+import type { Server } from 'node:net';
 
 import { type OpenOptions, resolveOptions } from '../backends/options';
 import { DatagramSocket, type SocketOptions } from '../datagram/socket';
@@ -23,6 +24,7 @@ import * as validate from '../support/validate';
 import { openTransport } from '../transports/open';
 import { type ArgoAgentOptions, createAgent } from './agent';
 import { ArgoCore } from './core';
+import { serve, type ServeOptions } from './serve';
 
 /** This domain's Argo: the four operations, and sockets on top of them. */
 export class Argo extends ArgoCore {
@@ -55,9 +57,13 @@ export class Argo extends ArgoCore {
     return listDomains(this.transport.host);
   }
 
-  /** What domains() gives, now and after each change, until the loop is left or the handle closes. */
-  watchDomains(): AsyncGenerator<DomainInfo[], void> {
-    return watchDomains(this.transport.host, this.transport.lifetime);
+  /**
+   * What domains() gives, now and after each change, until the loop is left or the handle closes.
+   * Aborting the signal ends the loop with an `AbortError`.
+   */
+  watchDomains(options: { signal?: AbortSignal | undefined } = {}): AsyncGenerator<DomainInfo[], void> {
+    const signal = validate.abortSignal('signal', validate.object('options', options).signal);
+    return watchDomains(this.transport.host, this.transport.lifetime, signal);
   }
 
   /** The id that this name, in any letter case, has now. Rejects with `ENOTFOUND` if it has none. */
@@ -81,6 +87,14 @@ export class Argo extends ArgoCore {
     const [options, listener] = typeof first === 'function' ? [{}, first] : [first, second];
     const server = new ArgoServer(this.streams, options);
     return listener ? server.on('connection', validate.callback('onConnection', listener)) : server;
+  }
+
+  /**
+   * Has an http, https, http2, tls or net server listen on Argo, with its own timeouts, limits and
+   * close() at work. The server that this returns manages the partners.
+   */
+  serve(server: Server, options: ServeOptions): ArgoServer {
+    return serve((settings) => this.createServer(settings), server, options);
   }
 
   /** A wrong argument or a closed handle throws. Any other failure is an `error` event. */

@@ -184,6 +184,10 @@ export class ArgoCore extends EventEmitter<{
     });
   }
 
+  [Symbol.asyncDispose](): Promise<void> {
+    return this.close();
+  }
+
   /** @internal */
   private requireDomain(syscall: string): Domain {
     this.transport.lifetime.assertOpen(syscall);

@@ -5,7 +5,8 @@ import type { RingSpec } from '../backends/contract';
 import type { Domain } from '../domain/domain';
 import type { Inbox } from '../domain/inbox';
 import type { Lease } from '../domain/lifetime';
-import { scheduler } from '../domain/scheduler';
+import { nextTick, scheduler } from '../domain/scheduler';
+import type { Subscribe } from '../support/events';
 import { type Message, Receiver } from './receiver';
 
 /** The part of a Ring that its domain holds. It lets the Ring be collected while nobody listens. */
@@ -48,10 +49,10 @@ const unreachable = new FinalizationRegistry<Anchor>((anchor) => {
   }
 });
 
-export interface Ring {
-  on(event: 'readable' | 'close', listener: () => void): this;
-  on(event: 'error', listener: (error: ArgoError) => void): this;
-  on(event: string | symbol, listener: Parameters<Receiver['on']>[1]): this;
+export interface RingEvents {
+  readable: [];
+  error: [error: ArgoError];
+  close: [];
 }
 
 /**
@@ -60,6 +61,11 @@ export interface Ring {
  * One that nothing refers to or listens to is closed by the garbage collector.
  */
 export class Ring extends Receiver {
+  declare on: Subscribe<RingEvents, this>;
+  declare once: Subscribe<RingEvents, this>;
+  declare addListener: Subscribe<RingEvents, this>;
+  declare prependListener: Subscribe<RingEvents, this>;
+  declare prependOnceListener: Subscribe<RingEvents, this>;
   readonly port: number;
   /** If it was this domain's own id, it follows that through a restore. */
   partner: Partner;
@@ -110,6 +116,18 @@ export class Ring extends Receiver {
   /** Unregisters the ring. Unread messages are dropped. */
   close(): void {
     this.fail(undefined);
+  }
+
+  [Symbol.dispose](): void {
+    this.close();
+  }
+
+  /** Resolves after the `close` event. */
+  [Symbol.asyncDispose](): Promise<void> {
+    return new Promise((resolve) => {
+      this.close();
+      nextTick(resolve);
+    });
   }
 
   /** @internal */

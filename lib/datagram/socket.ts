@@ -9,6 +9,7 @@ import { Partners } from '../partners/partners';
 import { type PeerNames, peerNamesOf } from '../partners/peer-names';
 import { type PartnerSpec, wantedPartner, wantedPartners } from '../partners/spec';
 import { abortError } from '../support/abort';
+import type { CodedError, Subscribe } from '../support/events';
 import * as validate from '../support/validate';
 import type { Binding, DatagramPort, Transport } from '../transports/contract';
 import { NamedSends } from './by-name';
@@ -56,12 +57,16 @@ function toBytes(data: unknown, name = 'data'): Uint8Array {
   return Buffer.concat(Array.from(data, (part, i) => toBytes(part, `${name}[${i}]`)));
 }
 
-export interface DatagramSocket {
-  on(event: 'message', listener: (data: Buffer, from: Sender) => void): this;
-  on(event: 'error', listener: (error: Error) => void): this;
-  on(event: 'partnerAdded' | 'partnerGone', listener: (domain: Partner) => void): this;
-  on(event: 'partnerError', listener: (error: Error, domain: Partner | undefined) => void): this;
-  on(event: string | symbol, listener: Parameters<Receiver['on']>[1]): this;
+export interface SocketEvents {
+  /** The rings of the partners that exist now are there. */
+  listening: [];
+  message: [data: Buffer, from: Sender];
+  partnerAdded: [domain: Partner];
+  partnerGone: [domain: Partner];
+  /** One partner cannot be served. With no listener, this is a process warning. */
+  partnerError: [error: CodedError, domain: Partner | undefined];
+  error: [error: CodedError];
+  close: [];
 }
 
 /**
@@ -70,6 +75,11 @@ export interface DatagramSocket {
  * is paused.
  */
 export class DatagramSocket extends Receiver {
+  declare on: Subscribe<SocketEvents, this>;
+  declare once: Subscribe<SocketEvents, this>;
+  declare addListener: Subscribe<SocketEvents, this>;
+  declare prependListener: Subscribe<SocketEvents, this>;
+  declare prependOnceListener: Subscribe<SocketEvents, this>;
   readonly port: number;
   /** @internal */
   readonly received = newTally();
@@ -148,7 +158,6 @@ export class DatagramSocket extends Receiver {
     });
     this.activity.socketOpened(this);
     this.names.beforeChange.add(this.keepName);
-    this.names.follow();
     this.names.whenKnown(undefined, () => {
       this.awaitsNames = false;
       this.refresh();
@@ -255,6 +264,10 @@ export class DatagramSocket extends Receiver {
       this.shutDown();
       nextTick(resolve);
     });
+  }
+
+  [Symbol.asyncDispose](): Promise<void> {
+    return this.close();
   }
 
   /** @internal */

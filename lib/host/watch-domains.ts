@@ -1,33 +1,73 @@
 import type { Lifetime } from '../domain/lifetime';
+import { abortError, onAbort } from '../support/abort';
 import type { Directory, DomainInfo } from './contract';
 import { listDomains } from './names';
 
-/** The live domains now, and again after each change, until the loop is left or the handle closes. */
-export async function* watchDomains(
+/**
+ * The live domains now, and again after each change, until the loop is left, the signal is aborted or
+ * the handle closes.
+ */
+export function watchDomains(
   directory: Directory,
   lifetime: Lifetime,
+  signal?: AbortSignal,
 ): AsyncGenerator<DomainInfo[], void> {
-  lifetime.assertOpen('lookup');
-  let wake = (): void => undefined;
-  const stop = directory.watch(() => {
-    wake();
-  });
-  const lease = lifetime.lease((exiting) => {
-    lease.end();
-    if (!exiting) wake();
-  });
-  try {
-    for (let last = ''; !lifetime.closed;) {
-      // Armed before the look, so that a change during it is not missed.
-      const changed = new Promise<void>((resolve) => (wake = resolve));
-      const now = await listDomains(directory);
-      const summary = JSON.stringify(now);
-      if (summary !== last) yield now;
-      last = summary;
-      await changed;
+  let isLeft = false;
+  /** Ends the current wait. */
+  let interrupt = (): void => undefined;
+  const isOver = (): boolean => isLeft || lifetime.closed || signal?.aborted === true;
+  const unlessOver = <T>(wait: Promise<T>): Promise<T | undefined> =>
+    new Promise((resolve, reject) => {
+      interrupt = resolve.bind(undefined, undefined);
+      wait.then(resolve, reject);
+      if (isOver()) interrupt();
+    });
+
+  async function* changes(): AsyncGenerator<DomainInfo[], void> {
+    lifetime.assertOpen('lookup');
+    let onChange = (): void => undefined;
+    const stopWatching = directory.watch(() => {
+      onChange();
+    });
+    const lease = lifetime.lease((exiting) => {
+      lease.end();
+      if (!exiting) interrupt();
+    });
+    const stopAbortWatch = onAbort(signal, () => {
+      // The loop may be resting, and may never ask again.
+      lease.end();
+      interrupt();
+    });
+    try {
+      for (let last = ''; !isOver();) {
+        // Armed before the look, so that a change during it is not missed.
+        const changed = new Promise<void>((resolve) => (onChange = resolve));
+        const now = await unlessOver(listDomains(directory));
+        if (!now) break;
+        const summary = JSON.stringify(now);
+        if (summary !== last) yield now;
+        last = summary;
+        await unlessOver(changed);
+      }
+      if (signal?.aborted && !isLeft) throw abortError(signal);
+    } finally {
+      stopAbortWatch();
+      stopWatching();
+      lease.end();
     }
-  } finally {
-    stop();
-    lease.end();
   }
+
+  // A generator takes return() and throw() only after the next() that waits, so they end that first.
+  const generator = changes();
+  const leaving =
+    <A, R>(method: (argument: A) => R) =>
+    (argument: A): R => {
+      isLeft = true;
+      interrupt();
+      return method.call(generator, argument);
+    };
+  return Object.assign(generator, {
+    return: leaving(generator.return.bind(generator)),
+    throw: leaving(generator.throw.bind(generator)),
+  });
 }

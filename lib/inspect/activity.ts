@@ -64,6 +64,7 @@ export class Activity implements Observed {
   readonly sent = newTally();
   readonly received = newTally();
 
+  private readonly id = Math.floor(Math.random() * 2 ** 48);
   private door: Door | undefined;
   private readonly lease: Lease;
   private isAbandoned = false;
@@ -137,7 +138,7 @@ export class Activity implements Observed {
 
   private openDoor(): void {
     this.door?.close();
-    this.door = openDoor(this.transport, (door) => {
+    this.door = openDoor(this.transport, this.id, (door) => {
       tools().answer(this, door);
     });
   }

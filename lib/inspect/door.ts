@@ -22,13 +22,17 @@ export function doorPrefix({ place, domain }: Transport): string {
   return `xen-argo-door.${hash}-${domain}.`;
 }
 
-/** Undefined where there can be none. The handle works all the same. */
-export function openDoor(transport: Transport, onKnock: (door: Door) => void): Door | undefined {
+/** Undefined where there can be none. The handle works all the same. `id` ends the door's name. */
+export function openDoor(
+  transport: Transport,
+  id: number,
+  onKnock: (door: Door) => void,
+): Door | undefined {
   const addon = loadedAddon();
   // Node's permission model would let the addon make a file that we may not delete.
   if (!addon || 'permission' in process) return undefined;
   for (const folder of ['/dev/shm', '/tmp', '/run']) {
-    const path = `${folder}/${doorPrefix(transport)}${Math.floor(Math.random() * 1e9)}`;
+    const path = `${folder}/${doorPrefix(transport)}${id}`;
     if (addon.makeFifo(path) < 0) continue;
     const fd = addon.open(path, constants.O_RDWR | constants.O_NONBLOCK | constants.O_NOFOLLOW);
     try {

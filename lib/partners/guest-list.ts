@@ -59,6 +59,7 @@ export class GuestList {
   private readonly rules = new Map<number | string, Rule>();
   /** As of the last reading of the directory. */
   private live = new Map<number, DomainEntry>();
+  private hasRead = false;
 
   constructor(private readonly incarnationOf: (domain: number) => number) {}
 
@@ -105,8 +106,9 @@ export class GuestList {
     return this.hasId(partner) && this.rules.delete(partner);
   }
 
-  /** For when the names cannot be read at all. */
+  /** For when the names cannot be read. If they once could, dom0's daemon is only away, and bans stay. */
   forgetRemovedNames(): void {
+    if (this.hasRead) return;
     for (const [key, { wanted, allows }] of this.rules) {
       if (!allows && typeof wanted === 'object') this.rules.delete(key);
     }
@@ -128,6 +130,7 @@ export class GuestList {
   /** @param reading - A new reading of the directory, if there is one. */
   resolve(reading?: readonly DomainEntry[]): Resolution {
     if (reading) this.live = new Map(reading.map((entry) => [entry.domain, entry]));
+    this.hasRead ||= reading !== undefined;
     const problems = new Map<string, Error>();
     for (const [key, rule] of this.rules) {
       const { wanted } = rule;

@@ -1,10 +1,13 @@
 import { hasCode } from '../abi/errors';
 import { nextTick, scheduler, type Timer } from '../domain/scheduler';
 import type { DomainEntry } from '../host/contract';
+import { now } from '../support/clock';
 import type { Transport } from '../transports/contract';
 
 /** A directory that takes longer than this holds no connection up. Its peer then has no name. */
 const LONGEST_WAIT_MS = 2000;
+/** A guest that may read no names asks again after so long, since dom0 may have begun to show it some. */
+const FORBIDDEN_MS = 10_000;
 
 /** The names of the domains, kept up to date so that a stream or datagram can have its peer's at once. */
 export class PeerNames {
@@ -15,7 +18,8 @@ export class PeerNames {
 
   /** A domain that has died keeps its name here, for the datagrams that it has left. */
   private readonly names = new Map<number, string | undefined>();
-  private state: 'idle' | 'reading' | 'outdated' | 'late' | 'forbidden' = 'idle';
+  private state: 'idle' | 'reading' | 'outdated' | 'late' = 'idle';
+  private forbiddenAt: number | undefined;
   private stopWatching: (() => void) | undefined;
   private waiting: (() => void)[] = [];
   private patience: Timer | undefined;
@@ -28,13 +32,16 @@ export class PeerNames {
 
   /** Starts to read the names, unless it has. It ends with the transport. */
   follow(): void {
-    if (this.stopWatching || this.state === 'forbidden') return;
+    const { forbiddenAt } = this;
+    if (this.stopWatching || (forbiddenAt !== undefined && now() - forbiddenAt < FORBIDDEN_MS))
+      return;
     this.stopWatching = this.transport.host.watch(this.read);
     this.read();
   }
 
   /** Calls back when of() is as good as it will be for this domain: nearly always at once. */
   whenKnown(domain: number | undefined, then: () => void): void {
+    this.follow();
     const isNew = domain !== undefined && !this.names.has(domain);
     if (isNew && this.stopWatching) {
       this.names.set(domain, undefined);
@@ -71,17 +78,21 @@ export class PeerNames {
         this.names.set(domain, name ?? undefined);
       }
       this.current = reading;
-    } else if (hasCode(reading, 'EACCES', 'EPERM')) {
-      this.state = 'forbidden';
-      this.stopWatching?.();
-      this.stopWatching = undefined;
     } else {
       // An old name could be another domain's by now. The next connection has them read again.
       this.names.clear();
+      if (hasCode(reading, 'EACCES', 'EPERM')) this.giveUp();
     }
     this.release();
-    if (mayBeOld && !this.transport.lifetime.closed) this.read();
+    if (mayBeOld && this.stopWatching && !this.transport.lifetime.closed) this.read();
   };
+
+  /** A guest has few watches, and its drivers need them. */
+  private giveUp(): void {
+    this.forbiddenAt = now();
+    this.stopWatching?.();
+    this.stopWatching = undefined;
+  }
 
   /** Each in a tick of its own, so that what one throws is an uncaught exception, and harms no other. */
   private release(): void {

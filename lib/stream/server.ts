@@ -5,6 +5,7 @@ import { type Address, formatDomain, type Partner } from '../abi/address';
 import { nextTick } from '../domain/scheduler';
 import { type PartnerSpec, wantedPartner } from '../partners/spec';
 import { onAbort } from '../support/abort';
+import type { CodedError, Subscribe } from '../support/events';
 import * as validate from '../support/validate';
 import type { Handle, StreamContext } from './handle';
 import { StreamListener } from './listener';
@@ -45,25 +46,18 @@ export interface ServerEvents {
   /** It has died or was removed, and its streams are reset. */
   partnerGone: [domain: Partner];
   /** One partner cannot be served. With no listener, this is a process warning. */
-  partnerError: [error: Error, domain: Partner | undefined];
-  error: [error: Error];
+  partnerError: [error: CodedError, domain: Partner | undefined];
+  error: [error: CodedError];
   close: [];
 }
 
-type Subscribe<T> = (<K extends keyof ServerEvents>(
-  event: K,
-  listener: (...args: ServerEvents[K]) => void,
-) => T) &
-  // eslint-disable-next-line @typescript-eslint/no-explicit-any -- as EventEmitter declares it
-  ((event: string | symbol, listener: (...args: any[]) => void) => T);
-
 /** A `net.Server` that accepts streams over Argo. */
 export class ArgoServer extends Server {
-  declare on: Subscribe<this>;
-  declare once: Subscribe<this>;
-  declare addListener: Subscribe<this>;
-  declare prependListener: Subscribe<this>;
-  declare prependOnceListener: Subscribe<this>;
+  declare on: Subscribe<ServerEvents, this>;
+  declare once: Subscribe<ServerEvents, this>;
+  declare addListener: Subscribe<ServerEvents, this>;
+  declare prependListener: Subscribe<ServerEvents, this>;
+  declare prependOnceListener: Subscribe<ServerEvents, this>;
   /** Undefined for no limit. */
   // eslint-disable-next-line @typescript-eslint/no-explicit-any -- net's type leaves out undefined
   declare maxConnections: any;

@@ -4,6 +4,7 @@ import type { AddressInfo } from 'node:net';
 import type { Address } from '../abi/address';
 import { ArgoError } from '../abi/errors';
 import { abortError, onAbort } from '../support/abort';
+import type { CodedError, Subscribe } from '../support/events';
 import * as validate from '../support/validate';
 import { Connector } from './connector';
 import { Handle, type StreamContext } from './handle';
@@ -21,11 +22,34 @@ const DEFAULT_KEEP_ALIVE_MS = 1000;
 
 const connecting = channel('net.client.socket');
 
+export interface StreamEvents {
+  lookup: [error: CodedError, address: string, family: string | number, host: string];
+  connectionAttempt: [address: string, port: number, family: number];
+  connectionAttemptFailed: [address: string, port: number, family: number, error: CodedError];
+  connectionAttemptTimeout: [address: string, port: number, family: number];
+  connect: [];
+  ready: [];
+  data: [data: ReturnType<typeof Buffer.alloc>];
+  readable: [];
+  drain: [];
+  end: [];
+  finish: [];
+  timeout: [];
+  /** It has no `code` if it is one that the program itself gave to destroy(). */
+  error: [error: Error & Partial<CodedError>];
+  close: [hadError: boolean];
+}
+
 /**
  * A `net.Socket` over Argo. `end()` is a clean end. `destroy()` without it is by default a reset,
  * which the peer sees as `ECONNRESET` after the data that had reached it.
  */
 export class ArgoStream extends HandleSocket {
+  declare on: Subscribe<StreamEvents, this>;
+  declare once: Subscribe<StreamEvents, this>;
+  declare addListener: Subscribe<StreamEvents, this>;
+  declare prependListener: Subscribe<StreamEvents, this>;
+  declare prependOnceListener: Subscribe<StreamEvents, this>;
   /** The peer as `1.0.0.N`, for code that expects an IP address. */
   declare readonly remoteAddress: string;
   declare readonly remotePort: number;

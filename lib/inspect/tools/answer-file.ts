@@ -28,6 +28,9 @@ export const answerName = (token: string): string => `xen-argo-answer.${token}`;
 /** How much a capture may fall behind, and the most that the rows of one handle may take. */
 export const [CAPTURE_ROOM, ROWS_ROOM] = [8 << 20, 64 << 20];
 
+/** Each side holds a lock on the file, which ends however that side does. */
+export const [ASKER_LOCK, ANSWERER_LOCK] = [0, 1];
+
 /** The process sets the first two, and the command the others. */
 const COUNTERS = ['written', 'dropped', 'read', 'attached'] as const;
 type Counter = (typeof COUNTERS)[number];

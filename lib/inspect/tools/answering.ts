@@ -6,8 +6,10 @@ import { openFile } from '../../native/system';
 import type { Observed } from '../contract';
 import type { Door } from '../door';
 import {
+  ANSWERER_LOCK,
   AnswerFile,
   answerName,
+  ASKER_LOCK,
   CAPTURE_ROOM,
   type Request,
   ROWS_ROOM,
@@ -44,20 +46,21 @@ function start(activity: Observed, folder: string, { token, until, capture }: Re
   const deadline = Math.min(until, Date.now() + LONGEST_WAIT_MS);
   let detach: (() => void) | undefined;
   try {
+    file.lock(ANSWERER_LOCK);
     unlinkSync(path);
     // The header takes its place now, so that drops can be counted on a full file system.
     answer.set('written', 0);
     if (capture) detach = Recorder.attach(activity, answer, capture);
-    else answer.append([Buffer.from(JSON.stringify({ pid: process.pid, rows: rowsOf(activity) }))]);
+    else answer.append([Buffer.from(JSON.stringify(rowsOf(activity)))]);
   } catch (error) {
     file.close();
     throw error;
   }
   answers++;
-  // The command holds a lock on the file, which ends with it however it ends.
   const review = scheduler.every(REVIEW_MS, () => {
     const isExpected = Date.now() < deadline && answer.get('attached') === 0;
-    if ((isExpected || file.testLock(0) === 1) && !activity.transport.lifetime.closed) return;
+    if ((isExpected || file.testLock(ASKER_LOCK) === 1) && !activity.transport.lifetime.closed)
+      return;
     review.cancel();
     detach?.();
     file.close();

@@ -1,3 +1,6 @@
 // All that is loaded only when somebody looks: the answers of a process, and the commands' questions.
 export { answer } from './answering';
 export { statsOf } from './rows';
+export { Capture, type Captured } from './capture';
+export { Inspector, type Silence } from './inspector';
+export { listConnections, type Listing } from './listing';

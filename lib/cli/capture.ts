@@ -1,0 +1,147 @@
+import { once } from 'node:events';
+import { createWriteStream } from 'node:fs';
+import type { Writable } from 'node:stream';
+import { setTimeout as sleep } from 'node:timers/promises';
+
+import type { Command } from 'commander';
+
+import { inspectionTools } from '../bundle';
+import * as settings from '../support/settings';
+import { backendOptions, domain, duration, integer, parser, uint32, UsageError } from './arguments';
+import { Packets } from './capture-packets';
+import { fileHeader, nameBlock, statisticsBlock } from './capture-pcapng';
+import { notAnswering, timeoutOption } from './connections';
+import { complain, exitAsIfBy, say } from './messages';
+import { output } from './output';
+
+/** How often the processes' records are fetched while some come, and while none do. */
+const [BUSY_MS, IDLE_MS] = [2, 20];
+const NAMES_MS = 5000;
+/** A request has to fit in one write to a FIFO. */
+const MOST_FILTERS = 128;
+
+type Domain = ReturnType<typeof domain>;
+
+interface Options {
+  write: string;
+  domain?: Domain[];
+  port?: number[];
+  count?: number;
+  duration?: number;
+  timeout: number;
+}
+
+/** For an option that may be repeated, or hold a list with commas. */
+function listOf<T>(parse: (text: string) => T): (text: string, before?: T[]) => T[] {
+  return (text, before = []) => {
+    const all = [
+      ...before,
+      ...settings
+        .tidy(text)
+        .split(',')
+        .map((item) => parse(item)),
+    ];
+    if (all.length <= MOST_FILTERS) return all;
+    throw new UsageError(`a capture takes at most ${MOST_FILTERS} domains and as many ports`);
+  };
+}
+
+async function openOutput(path: string): Promise<Writable> {
+  if (path === '-') return output();
+  // What crosses may be secret.
+  const file = createWriteStream(path, { mode: 0o600 }).on('error', (error) => {
+    complain(`cannot write to ${path}: ${error.message}`);
+    process.exit(1);
+  });
+  await once(file, 'open');
+  return file;
+}
+
+/** The first signal ends the capture in good order. A second ends the process, should its output be stuck. */
+function untilSignal(): AbortSignal {
+  const controller = new AbortController();
+  for (const signal of ['SIGINT', 'SIGTERM', 'SIGHUP'] as const) {
+    process.off(signal, exitAsIfBy).on(signal, () => {
+      if (controller.signal.aborted) exitAsIfBy(signal);
+      controller.abort();
+    });
+  }
+  return controller.signal;
+}
+
+async function capture(options: Options, command: Command): Promise<void> {
+  if (options.write === '-' && process.stdout.isTTY) {
+    throw new UsageError('a capture is not text. Use -w FILE, or pipe it to "tshark -r -"');
+  }
+  const { Capture, Inspector } = inspectionTools();
+  const inspector = await Inspector.open(backendOptions(command));
+  const domains = await Promise.all((options.domain ?? []).map((each) => inspector.idOf(each)));
+  const out = await openOutput(options.write);
+  const write = (data: Buffer): Promise<unknown> =>
+    new Promise((resolve) => out.write(data, resolve));
+  const packets = new Packets(new Map());
+  const readNames = async (): Promise<void> => {
+    const [before, names] = [packets.names, await inspector.names()];
+    const news = new Map([...names].filter(([id, name]) => before.get(id) !== name));
+    packets.names = names;
+    if (news.size > 0) await write(nameBlock(news));
+  };
+  await write(fileHeader(inspector.domain));
+  await readNames();
+
+  const pids = new Set<number>();
+  const records = new Capture(inspector, { domains, ports: options.port ?? [] }, options.timeout, {
+    onAttached(pid) {
+      if (!pids.has(pid)) say(`attached to process ${pid}`);
+      pids.add(pid);
+    },
+    onSilence: (silence) => {
+      complain(notAnswering(silence));
+    },
+  });
+  const signal = untilSignal();
+  await records.search();
+  say(`capturing in domain ${inspector.domain}`);
+
+  const { count: most = Infinity, duration: limit = Infinity } = options;
+  const start = performance.now();
+  let count = 0;
+  for (let namesAt = start, isLast = false; !isLast && count < most;) {
+    isLast = signal.aborted || performance.now() - start >= limit;
+    const blocks = records
+      .take()
+      .flatMap((record) => packets.of(record))
+      .slice(0, most - count);
+    count += blocks.length;
+    // While this waits for a slow reader, the processes' buffers fill, and they drop and count.
+    if (blocks.length > 0) await write(Buffer.concat(blocks));
+    if (performance.now() - namesAt > NAMES_MS) {
+      namesAt = performance.now();
+      await readNames();
+    }
+    void records.search();
+    await sleep(blocks.length > 0 ? BUSY_MS : IDLE_MS);
+  }
+  records.close();
+  await write(statisticsBlock(Date.now(), records.dropped));
+  say(`${count} packets captured, ${records.dropped} dropped`);
+  // Some process may still be being waited for.
+  process.exit(0);
+}
+
+export function define(command: Command): void {
+  const file = parser((name, text) => (text === '-' ? text : settings.path(name, text)));
+  command
+    .description("record the traffic of xen-argo's processes in this domain, as pcapng")
+    .option('-w, --write <file>', 'where to write, or - for stdout', file, '-')
+    .option(
+      '-d, --domain <domain>',
+      'only with this peer, by id or name. Repeatable',
+      listOf(domain),
+    )
+    .option('-p, --port <port>', 'only to or from this port. Repeatable', listOf(uint32))
+    .option('-c, --count <packets>', 'stop after so many packets', integer(1, 2 ** 53 - 1))
+    .option('--duration <seconds>', 'stop after so long', duration)
+    .addOption(timeoutOption())
+    .action(capture);
+}
