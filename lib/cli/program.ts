@@ -21,6 +21,8 @@ const COMMANDS: Record<string, () => Promise<{ define: (command: Command) => voi
   policy: () => import('./policy.js'),
   lab: () => import('./lab.js'),
   rings: () => import('./rings.js'),
+  connections: () => import('./connections.js'),
+  capture: () => import('./capture.js'),
 };
 
 /** Only a command that is named need be loaded, except for the list in the help. */
