@@ -1,5 +1,6 @@
 // Carries out the policy's `show` lines. dom0 leaves each guest's names where that guest can read them,
 // so it needs no ring, and no guest can send it anything.
+import { hasCode } from '../../abi/errors';
 import type { Directory, DomainEntry, Noticeboard } from '../../host/contract';
 import { DirectoryFollower } from '../../host/follower';
 import type { PolicyFile } from '../policy';
@@ -45,7 +46,12 @@ class Publisher implements ShownNames {
     this.follower.stop();
     await this.work;
     for (const { guest } of this.hasShown ? this.posted.values() : []) {
-      await this.board.withdraw(guest).catch(this.fail);
+      try {
+        await this.board.withdraw(guest);
+      } catch (error) {
+        this.fail(error);
+        if (hasCode(error, 'ETIMEDOUT')) break;
+      }
     }
     this.posted.clear();
   }
@@ -73,7 +79,11 @@ class Publisher implements ShownNames {
       let summary: string | undefined = JSON.stringify([guest, shown]);
       this.hasShown ||= shown !== undefined;
       try {
-        if (summary !== before.get(guest.domain)?.summary) await this.board.post(guest, shown);
+        if (summary !== before.get(guest.domain)?.summary) {
+          // A xenstore that does not answer would cost as long again for each guest.
+          if (hasCode(failure, 'ETIMEDOUT')) throw failure;
+          await this.board.post(guest, shown);
+        }
       } catch (error) {
         [summary, failure] = [undefined, error];
       }

@@ -155,17 +155,6 @@ export class Policy {
     return verdict(false, null, doubt || 'no line of the policy allows it');
   }
 
-  /** Whether some `allow` is about this caller, action and port, for whichever domain. */
-  mentions(caller: Caller, action: Action, port: number): boolean {
-    return this.rules.some(
-      ({ allows, actions, ports, who }) =>
-        allows &&
-        actions.includes(action) &&
-        ports.some(([first, last]) => port >= first && port <= last) &&
-        who.some((each) => isCaller(each, caller)),
-    );
-  }
-
   /** Whether some `allow` is about this caller. */
   allowsAnything(caller: Caller): boolean {
     return this.rules.some(({ allows, who }) => allows && who.some((one) => isCaller(one, caller)));

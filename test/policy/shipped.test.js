@@ -1,0 +1,39 @@
+// The units and the ssh drop-in, as systemd and ssh read them. test/xen/daemon-units.test.js runs them.
+const assert = require('node:assert/strict');
+const { execFileSync, spawnSync } = require('node:child_process');
+const fs = require('node:fs');
+
+const { policy } = require('../../build/internals');
+const { needing } = require('../support/cli');
+
+describe('what is shipped for deployment', () => {
+  needing('systemd-analyze', '/usr/sbin/sshd')('has valid units, and a confined daemon', () => {
+    const analyze = (...words) => spawnSync('systemd-analyze', words, { encoding: 'utf8' });
+    const units = fs.readdirSync('systemd').map((name) => `systemd/${name}`);
+    const verified = analyze('verify', ...units);
+    assert.doesNotMatch(verified.stderr, /xen-argo/);
+    assert.equal(verified.status, 0, verified.stderr);
+    const unit = 'systemd/xen-argo-daemon.service';
+    const rated = analyze('security', '--offline=true', '--threshold=25', unit);
+    assert.equal(rated.status, 0, rated.stdout + rated.stderr);
+  });
+
+  needing('ssh')('sends ssh over Argo for .argo hosts, and for no others', () => {
+    // -G prints the settings, and neither looks the host up nor connects.
+    const proxyOf = (host) =>
+      /^proxycommand (.*)/m.exec(
+        execFileSync('ssh', ['-GTF', 'ssh/20-xen-argo.conf', host], { encoding: 'utf8' }),
+      )?.[1];
+    for (const host of ['web.argo', 'root@5.argo', 'Web.argo.', 'WEB.ARGO']) {
+      assert.match(proxyOf(host) ?? host, /^xen-argo cat /);
+    }
+    for (const host of ['localhost', 'argo', 'web.argo.invalid'])
+      assert.equal(proxyOf(host), undefined);
+  });
+
+  it('has a manual whose policies are valid', () => {
+    const blocks = fs.readFileSync('docs/policy.md', 'utf8').match(/(?<=```text\n)[^{`][^`]+/g);
+    assert.equal(blocks.length, 2);
+    for (const text of blocks) assert.ok(policy.Policy.parse(text).showings.length > 0);
+  });
+});
