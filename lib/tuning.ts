@@ -1,5 +1,7 @@
 // The constants that trade speed against CPU time, each with its reason. None changes a result.
 
+// Turns of the event loop
+
 /** A flood gives way to the event loop after this long, which timers hardly notice. */
 export const SLICE_MS = 1.5;
 /** Where a turn of the loop is slow, a slice is so many times as long, or the turns would take over. */
@@ -16,6 +18,8 @@ export const LOOKS_PER_SWEEP = 32;
  * an eighth, and for less only before we sleep.
  */
 export const [NOTIFY_AT_ONCE, NOTIFY_NEXT_LOOK] = [1 / 2, 1 / 8];
+
+// Waiting
 
 /** A blocked sender asks Xen for room after the first delay, and then half as often each time. */
 export const ROOM_LOOK_MS = {
@@ -49,6 +53,8 @@ export const NAPS = [
   0,
 ];
 
+// Receiving
+
 /** What libuv reads at once. It reads a socket again in the same turn only after getting this much. */
 export const FULL_READ = 64 << 10;
 /** So many small frames that lie in a ring together become one chunk, as they would in a kernel. */
@@ -65,6 +71,8 @@ export const MOST_BLOCKS_KEPT = 96;
 /** For fewer pages, one system call saves nothing over their faults. */
 export const WORTH_POPULATING = 16 << 10;
 
+// On the driver
+
 /**
  * The driver does not signal room, so a blocked sender tries again on a timer: first after the shortest
  * that there is, and at least this often. Before that, it may spin for as long as it would first sleep.
@@ -74,3 +82,58 @@ export const DRIVER_RETRY_MS = { first: 1, slowest: 64 };
 export const [DRIVER_BULK_READ, DRIVER_READS_PER_TURN] = [16 << 10, 8];
 /** For the driver, a piece below this size is cheaper to copy to the next than to send alone. */
 export const DRIVER_SMALL_PART = 8192;
+
+// Spinning
+
+/** A spin looks so often at the busiest ring for each look at everything else, which costs more. */
+export const LOOKS_PER_SPIN_ROUND = 64;
+/** While spinning does not pay, as on a CPU that the peer needs, one spin in so many tries it again. */
+export const MOST_SPINS_SKIPPED = 256;
+/** A spin reads the clock about so often. In some guests each reading is a system call. */
+export const CLOCK_READINGS_PER_SPIN = 8;
+/** This bounds how far a spin overshoots if its rounds suddenly get slower. */
+export const MOST_ROUNDS_PER_READING = 64;
+/** However slow hypercalls are, a sleep is taken to cost no more than this. */
+export const LONGEST_XEN_SPIN_MS = 1;
+/** A polled wake-up takes a nap and two threads, so a spin is worth so many times as long. */
+export const POLLING_SPINS = 2;
+/** While spinning, how often to ask Xen for room: a masked interrupt is rarely the only sign of it. */
+export const ROOM_HINT_MS = { interrupt: 2, polling: 0.25 };
+/** A ring holds so few such messages that waiting in earnest for each would cost more than its copy. */
+export const WORTH_A_SPIN = 4096;
+/** A bus's lock is held for one copy, so a rival tries so often before it sleeps. */
+export const LOCK_SPINS = 400;
+/** On Xen a sleep costs about as much as so many hypercalls, whose price differs a hundredfold by machine. */
+export const HYPERCALLS_PER_SLEEP = 30;
+/** What a sleep and its wake-up cost on a bus. */
+export const BUS_WAKE_UP_MS = 0.05;
+/** A spin on a bus outlasts the peer's wake-up and answer. Else two that have slept once would always sleep. */
+export const BUS_SPIN_MS = 0.2;
+
+// Copies and batches
+
+/** Fewer messages than this do not repay the notify that a batch needs. */
+export const MIN_BATCH = 3;
+/** A batch copies its messages first. For a larger one, the copy costs more than a hypercall of its own. */
+export const MAX_BATCHED_SIZE = 4096;
+/** Up to this size, a loop copies a message faster than making a view for memcpy does. */
+export const MAX_LOOP_COPY = 128;
+/** Small datagrams are cut from slabs this large. One that is kept holds its whole slab. */
+export const SLAB_SIZE = 16384;
+/** Larger messages get memory of their own. */
+export const MAX_SLICE = 4096;
+/** Chunks below this are cheaper to copy together than to send seven at a time. */
+export const WORTH_JOINING = 2048;
+/** Memory for joining chunks is kept for the next write up to twice a default `highWaterMark`. */
+export const MOST_KEPT_FOR_JOINING = 128 << 10;
+/** Larger segments save nothing more, and make the first byte wait. */
+export const MAX_SEGMENT = 512 << 10;
+
+// Connecting
+
+/** So many SYNs may be on their way to a server of ours, which is enough to keep it busy. */
+export const MAX_HANDSHAKES = 32;
+/** A ring costs tens of connects to make, so a client's waits so many half seconds for its next stream. */
+export const IDLE_TICKS_KEPT = 2;
+/** Counting what the domain has left reads a file for each ring, so a shortage is believed so long. */
+export const RECOUNT_MS = 1000;

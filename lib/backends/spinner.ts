@@ -1,12 +1,10 @@
 import { now } from '../support/clock';
-
-const LOOKS_PER_ROUND = 64;
-/** One spin in so many is left to find out that spinning pays again. */
-const MOST_SKIPS = 256;
-/** The clock is read about so often in a whole spin. In some guests each reading is a system call. */
-const READINGS = 8;
-/** Bounds the overshoot if rounds suddenly get slower. */
-const MOST_ROUNDS_PER_READING = 64;
+import {
+  CLOCK_READINGS_PER_SPIN,
+  LOOKS_PER_SPIN_ROUND,
+  MOST_ROUNDS_PER_READING,
+  MOST_SPINS_SKIPPED,
+} from '../tuning';
 
 /** A short busy wait before sleeping, which is skipped more and more often while it does not pay. */
 export class Spinner {
@@ -29,7 +27,7 @@ export class Spinner {
     for (let start = 0, last = 0; last - start <= this.limit.spinMs;) {
       for (let round = 0; round < this.roundsPerReading; round++) {
         let found = false;
-        for (let look = 0; cheap && look < LOOKS_PER_ROUND && !found; look++) found = cheap();
+        for (let look = 0; cheap && look < LOOKS_PER_SPIN_ROUND && !found; look++) found = cheap();
         if (found || dear?.()) {
           this.penalty >>= 2;
           return true;
@@ -41,12 +39,12 @@ export class Spinner {
       last = time;
     }
     this.skips = this.penalty;
-    this.penalty = Math.min(this.penalty * 2 + 1, MOST_SKIPS);
+    this.penalty = Math.min(this.penalty * 2 + 1, MOST_SPINS_SKIPPED);
     return false;
   }
 
   private calibrate(betweenReadingsMs: number): void {
-    const factor = Math.min(this.limit.spinMs / READINGS / betweenReadingsMs, 2);
+    const factor = Math.min(this.limit.spinMs / CLOCK_READINGS_PER_SPIN / betweenReadingsMs, 2);
     const rounds = Math.ceil(this.roundsPerReading * factor);
     this.roundsPerReading = Math.min(Math.max(rounds, 1), MOST_ROUNDS_PER_READING);
   }

@@ -12,11 +12,10 @@ import {
 import type { RegisteredRing } from '../backends/contract';
 import { receiveBuffer } from './receive-buffer';
 import { ZERO_AS_DOUBLE } from '../support/totals';
-import { MAX_SLICE, Slab } from './slab';
+import { MAX_LOOP_COPY, MAX_SLICE } from '../tuning';
+import { Slab } from './slab';
 
 const FIRST_WORD = RING_HEADER_SIZE / 4;
-/** Up to here a loop beats making a view for memcpy. */
-const MAX_LOOP_COPY = 128;
 
 const slab = new Slab();
 

@@ -1,9 +1,5 @@
 import { keepFromTransfer } from '../support/transfer';
-
-const SLAB_SIZE = 16384;
-
-/** Larger messages get memory of their own. */
-export const MAX_SLICE = 4096;
+import { SLAB_SIZE } from '../tuning';
 
 /** Memory that small messages are cut from, as with Buffer's pool. No byte is handed out twice. */
 export class Slab {

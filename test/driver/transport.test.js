@@ -48,6 +48,14 @@ describe('the transport on the driver, without one', () => {
     }
   });
 
+  it('goes on at once when a full ring has room a moment later', () => {
+    let tries = 0;
+    const fake = fakeChannel((length) => (tries++ % 2 === 0 ? -ERRNO.EAGAIN : length));
+    assert.equal(fake.channel.write([pattern(100)], 100), true);
+    assert.deepEqual(fake.sent, [pattern(100)]);
+    fake.channel.release();
+  });
+
   it('sends any chunks whole, through a full ring of a size it is not told', async () => {
     for (const seed of range(20)) {
       const random = seeded(seed);

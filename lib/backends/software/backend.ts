@@ -15,6 +15,7 @@ import { MAX_MESSAGE_SIZE, MAX_NOTIFY_ENTRIES } from '../../abi/limits';
 import type { NotifyList } from '../../abi/notify-list';
 import { maxPayload } from '../../abi/ring-math';
 import { scheduler, type Timer } from '../../domain/scheduler';
+import { WORTH_A_SPIN } from '../../tuning';
 import type { Backend, HeldRing, Progress, RegisteredRing, RingSpec, Route } from '../contract';
 import { HOUSEKEEPING_MS } from '../shared/roster';
 import { Spinner } from '../spinner';
@@ -24,9 +25,6 @@ import type { DomainTable, Entry, Target } from './domain-table';
 import type { Doorbell } from './doorbell';
 import { removeDead, SoftwareRing } from './registration';
 import { Residence } from './residence';
-
-/** A ring holds so few such messages that waiting in earnest for each would cost more than its copy. */
-const WORTH_A_SPIN = 4096;
 
 function totalLength(parts: readonly Uint8Array[]): number {
   let total = 0;

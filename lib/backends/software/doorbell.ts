@@ -1,3 +1,4 @@
+import { BUS_SPIN_MS, BUS_WAKE_UP_MS } from '../../tuning';
 import type { Signal } from '../contract';
 import { Roster, slotOf, wordOf } from '../shared/roster';
 import type { Storage } from '../shared/storage';
@@ -6,9 +7,8 @@ import { ARMED, ROOM_FREED } from './slot-words';
 /** The bus's stand-in for VIRQ_ARGO. It costs a system call only when the other side sleeps. */
 export class Doorbell implements Signal {
   readonly kind = 'doorbell';
-  readonly wakeUpMs = 0.05;
-  /** Longer than the peer takes to wake and answer, or two that have slept once would sleep for ever after. */
-  readonly spinMs = 4 * this.wakeUpMs;
+  readonly wakeUpMs = BUS_WAKE_UP_MS;
+  readonly spinMs = BUS_SPIN_MS;
   readonly roster: Roster;
   /** Hears of each wake-up before the listener does. */
   onWake: (() => void) | undefined;

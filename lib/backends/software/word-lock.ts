@@ -1,7 +1,6 @@
 import { retryFor } from '../../support/retry';
+import { LOCK_SPINS } from '../../tuning';
 import type { Roster } from '../shared/roster';
-
-const SPINS = 400;
 
 /**
  * A lock in one shared word, which holds its owner's token. It is taken from a dead owner, so what
@@ -35,7 +34,7 @@ export class WordLock {
   private contend(timeoutMs: number): boolean {
     let owner = Atomics.load(this.words, this.index);
     const taken = retryFor(owner !== 0 && owner === this.stuck ? 0 : timeoutMs, () => {
-      for (let spin = 0; spin < SPINS; spin++) {
+      for (let spin = 0; spin < LOCK_SPINS; spin++) {
         owner = Atomics.load(this.words, this.index);
         if (owner === 0 && this.takeFrom(0)) return true;
       }

@@ -6,6 +6,7 @@ import { scheduler, type Timer } from '../../domain/scheduler';
 import { XenstoreDirectory } from '../../host/xenstore-directory';
 import type { Privcmd } from '../../native/addon';
 import { now } from '../../support/clock';
+import { HYPERCALLS_PER_SLEEP, LONGEST_XEN_SPIN_MS } from '../../tuning';
 import type {
   Backend,
   HeldRing,
@@ -33,10 +34,9 @@ import { XenRing } from './registration';
 import { Sender } from './sender';
 
 const STATE_FOLDER = '/run/xen-argo';
-const MAX_SPIN_MS = 1;
 const FORMAT = { kind: 'xen-argo domain state', version: 1 };
 
-/** A sleep costs about as much as 30 hypercalls, and what one costs differs a hundredfold between machines. */
+/** About what a sleep costs on this machine, from the price of its cheapest hypercall. */
 function spinTime(privcmd: Privcmd): number {
   let least = Infinity;
   for (let i = 0; i < 8; i++) {
@@ -44,7 +44,7 @@ function spinTime(privcmd: Privcmd): number {
     privcmd.call(HYPERVISOR_xen_version, 0);
     least = Math.min(least, now() - start);
   }
-  return Math.min(30 * least, MAX_SPIN_MS);
+  return Math.min(HYPERCALLS_PER_SLEEP * least, LONGEST_XEN_SPIN_MS);
 }
 
 /** Argo through privcmd. */

@@ -9,6 +9,7 @@ import { adopt } from '../../native/system';
 import { now } from '../../support/clock';
 import { isShortage } from '../../support/failures';
 import { trace } from '../../support/trace';
+import { POLLING_SPINS, ROOM_HINT_MS } from '../../tuning';
 import type { Signal, WakeUpChoice, WakeUps } from '../contract';
 import { Roster, wordOf } from '../shared/roster';
 import type { Storage } from '../shared/storage';
@@ -20,10 +21,6 @@ import { OWES_UNMASK } from './slot-words';
 import { obtainVirq } from './virq';
 
 const COVER_MS = 20;
-/** A polled wake-up takes a nap and two threads, so a longer spin is worth it. */
-const POLLING_SPINS = 2;
-/** While spinning, how often to ask Xen for room: a masked interrupt is rarely the only sign of it. */
-const ROOM_HINT_MS = { interrupt: 2, polling: 0.25 };
 
 const REASONS = {
   asked: 'wakeUps asks for it',

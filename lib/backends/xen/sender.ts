@@ -15,14 +15,12 @@ import { addon } from '../../native/load';
 import { adopt, check, closing, mapFile } from '../../native/system';
 import { isShortage } from '../../support/failures';
 import { retryFor } from '../../support/retry';
+import { MAX_BATCHED_SIZE, MIN_BATCH } from '../../tuning';
 import { type Hypercalls, MAX_BATCH, type Route } from '../contract';
 import { type Roster, wordOf } from '../shared/roster';
 import { despiteFaults } from './hypercalls';
 import { BATCH_ADDRESS, BATCHING, SENDING_TO } from './slot-words';
 
-/** Fewer messages than this do not repay the notify that a batch needs. */
-const MIN_BATCH = 3;
-const MAX_BATCHED_SIZE = 4096;
 const STAGING_DEVICE = '/dev/xen/hypercall';
 const STAGING_SIZE = 65536;
 const ADDRESS_SIZE = 16;

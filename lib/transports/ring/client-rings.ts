@@ -6,6 +6,7 @@ import type { Domain } from '../../domain/domain';
 import { now } from '../../support/clock';
 import { ephemeralPort } from '../../support/ports';
 import { DEFAULT_RING_SIZE } from '../../support/validate';
+import { RECOUNT_MS } from '../../tuning';
 import type { Dial } from '../contract';
 import type { StreamRing } from './stream-ring';
 import type { StreamRings } from './stream-rings';
@@ -14,8 +15,6 @@ import type { StreamRings } from './stream-rings';
 const RESERVE = { rings: 8, pages: 96 };
 /** Below half of what a PV domain has, clients take only the rings they must, and small ones. */
 const PLENTY = { rings: 64, pages: 512 };
-/** Counting what the domain has left reads a file for each ring, so a shortage is believed so long. */
-const RECOUNT_MS = 1000;
 /** As a sole listener's, so that a write of 64 KiB is one segment in either direction. */
 const SHARED_RING_SIZE = 262_080;
 /** Nine pages, which is the least that takes one of the driver's segments. */

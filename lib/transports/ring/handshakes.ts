@@ -3,12 +3,11 @@ import { ArgoError } from '../../abi/errors';
 import type { Domain } from '../../domain/domain';
 import { scheduler, type Timer } from '../../domain/scheduler';
 import { DRIVER_BACKLOG } from '../../protocol/frames';
+import { MAX_HANDSHAKES } from '../../tuning';
 import type { Dial, Sink } from '../contract';
 import { RingChannel } from './channel';
 import type { ClientRings } from './client-rings';
 
-/** Enough to keep a server of ours busy. */
-const MAX_HANDSHAKES = 32;
 /** A SYN is lost with a listener that restarts. After two such spans of silence, it holds up no other. */
 const SILENCE_MS = 250;
 

@@ -1,16 +1,12 @@
 import { XEN_ARGO_MAXIOV } from '../../abi/constants';
-
-/** Chunks below this are cheaper to copy together than to send seven at a time. */
-const SMALL_CHUNK = 2048;
-/** Twice a default `highWaterMark`. Larger memory is not kept for the next write. */
-const MOST_KEPT = 128 << 10;
+import { MOST_KEPT_FOR_JOINING, WORTH_JOINING } from '../../tuning';
 
 /** Allocating for each write would cost more than the copy, in page faults and collections. */
 let spare: Buffer | undefined;
 
 /** The chunks as one, if they are many and small. It is at most twice as large as they are. */
 export function join(chunks: readonly Uint8Array[], size: number): Buffer | undefined {
-  if (chunks.length < XEN_ARGO_MAXIOV || size >= chunks.length * SMALL_CHUNK) return undefined;
+  if (chunks.length < XEN_ARGO_MAXIOV || size >= chunks.length * WORTH_JOINING) return undefined;
   const fits = spare !== undefined && size <= spare.length && spare.length <= 2 * size;
   const memory = fits ? spare! : Buffer.allocUnsafeSlow(size);
   spare = undefined;
@@ -24,5 +20,5 @@ export function join(chunks: readonly Uint8Array[], size: number): Buffer | unde
 
 /** For what join() gave, once all of it has been sent. */
 export function recycle({ buffer }: Buffer): void {
-  if (buffer.byteLength <= MOST_KEPT) spare = Buffer.from(buffer);
+  if (buffer.byteLength <= MOST_KEPT_FOR_JOINING) spare = Buffer.from(buffer);
 }

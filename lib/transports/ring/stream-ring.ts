@@ -19,14 +19,13 @@ import {
   SYN,
 } from '../../protocol/frames';
 import type { Limits } from '../../protocol/session';
+import { MAX_SEGMENT } from '../../tuning';
 import type { Acceptor, Binding } from '../contract';
 import { RingChannel } from './channel';
 import { Link, type LastFrames } from './link';
 import { StallGuard } from './stall-guard';
 import { StrayQueue, type Stray } from './strays';
 
-/** Larger segments save nothing more, and make the first byte wait. */
-const MAX_SEGMENT = 512 << 10;
 /** A stall is overridden to see a close or a neighbour, so this many rings may come beyond it. */
 const RINGS_BEYOND_STALL = 8;
 /** Beyond so many unsent resets, a domain is not reading anyway, and hears when it next sends. */

@@ -3,6 +3,7 @@ import { ERRNO } from '../../abi/errno';
 import { ArgoError } from '../../abi/errors';
 import type { Domain } from '../../domain/domain';
 import { scheduler, type Timer } from '../../domain/scheduler';
+import { IDLE_TICKS_KEPT } from '../../tuning';
 import type { Binding } from '../contract';
 import type { Link } from './link';
 import { StreamRing } from './stream-ring';
@@ -10,8 +11,6 @@ import { StreamRing } from './stream-ring';
 const TICK_MS = 500;
 /** Xen tells nobody when a ring or a domain goes, so a quiet link asks once a second. */
 const TICKS_PER_PROBE = 2;
-/** A ring costs tens of connects to make, so one that has just been used waits for the next. */
-const IDLE_TICKS_KEPT = 2;
 /** A server that has left so many unanswered is stopped or dead, and more would only fill its ring. */
 const MOST_UNANSWERED = 32;
 
