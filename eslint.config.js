@@ -37,6 +37,7 @@ const LAYERS = {
   transports: [...A_TRANSPORT, ...CHOOSING],
   'transports/ring': A_TRANSPORT,
   'transports/device': [...A_TRANSPORT, ...A_BACKEND, 'backends/xen'],
+  'transports/daemon': [...A_TRANSPORT, 'native'],
   diagnosis: [...A_BACKEND, 'backends', 'transports'],
   inspect: [...A_SOCKET, 'native'],
   'inspect/tools': [...A_SOCKET, ...CHOOSING, 'native'],
@@ -47,8 +48,9 @@ const LAYERS = {
   api: [...A_SOCKET, ...CHOOSING, 'domain', 'stream', 'datagram'],
   index: EVERYTHING,
   testing: EVERYTHING,
-  bundle: [...EVERYTHING, 'index', 'testing', 'register/preload'],
+  bundle: [...EVERYTHING, 'index', 'testing', 'register/preload', 'daemon'],
   cli: ['index', 'bundle', 'support/settings'],
+  daemon: [...A_TRANSPORT, ...CHOOSING, 'native', 'transports/daemon'],
   'daemon/policy': [...BASE, ...SCHEDULING, 'host'],
   'daemon/names': [...BASE, 'host', 'daemon/policy'],
   // For its types. Its code comes through the bundle.

@@ -1,4 +1,5 @@
 // Runs in dom0 of a machine whose clock counts instructions. docs/performance.md has the method.
+const { startDaemon } = require('../test/support/daemon');
 const { released, RELEASES } = require('../test/support/released');
 const { world } = require('../test/support/world');
 const { inC, newActors, withDriver, withHandles } = require('./contenders');
@@ -47,6 +48,16 @@ function onDriver() {
   const loading = ([name, row]) => [name, (work) => withDriver(places, () => row(work))];
   return Object.fromEntries(Object.entries(rows).map(loading));
 }
+
+/** The server in dom0 is behind the daemon. The target is 2.5 times the instructions of `ours`. */
+const DAEMON = {
+  async work(name) {
+    const { socket, kill } = await startDaemon(places[1]);
+    const result = await library(undefined, {}, { backend: 'daemon', daemon: socket }).work(name);
+    await kill('SIGTERM');
+    return result;
+  },
+};
 
 const C = {
   async work(name) {
@@ -122,10 +133,11 @@ async function benchmark(type) {
     released: library(last),
     releasedIrq: library(last, { wakeUps: 'interrupt' }),
     driver: onDriver(),
+    daemon: DAEMON,
     C,
     unix: UNIX,
   };
-  const names = (options.contenders ?? 'ours,interrupt,released,C,unix').split(',');
+  const names = (options.contenders ?? 'ours,interrupt,daemon,released,C,unix').split(',');
   const unknown = names.find((name) => !Object.hasOwn(all, name));
   if (unknown !== undefined) throw new Error(`--contenders takes ${Object.keys(all).join(', ')}.`);
 

@@ -10,6 +10,7 @@ const PLAN = {
   'bus-files': [50, 'worked', 'EBADMSG', 'ESTALE'],
   'crash-records': [100, 'released', 'left alone'],
   'policy-file': [500, 'read', 'refused'],
+  'daemon-clients': [60, 'served', 'EINVAL', 'EPROTO'],
 };
 
 describe('the fuzzer finds no hang, signal or unclear error in', () => {

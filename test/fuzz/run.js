@@ -18,6 +18,7 @@ const TARGETS = [
   'bus-files',
   'crash-records',
   'policy-file',
+  'daemon-clients',
 ];
 const HANG_MS = 60_000;
 const PROGRESS_FD = 3;

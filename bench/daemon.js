@@ -1,0 +1,118 @@
+// What the daemon costs, on the software backend. docs/daemon.md has the figures.
+//
+//   node bench/daemon.js [--short] [--only REGEXP]
+const fs = require('node:fs');
+const net = require('node:net');
+
+const { startDaemon } = require('../test/support/daemon');
+const { once, sleep } = require('../test/support/helpers');
+const { world } = require('../test/support/world');
+const { chosen, describeMachine, readOptions } = require('./options');
+const { figure, inTurn, median, spread, verdict } = require('./report');
+const { measure, WORKS } = require('./works');
+
+const ROWS = ['upload', 'download', 'smallWrites', 'roundTrips', 'connects', 'http', 'datagrams'];
+const STREAMS = 10_000;
+const MOST_BYTES_EACH = 32 << 10;
+
+/** Microseconds, of all its threads. */
+function cpuTime(pid) {
+  const of = (task) => parseInt(fs.readFileSync(`/proc/${pid}/task/${task}/schedstat`, 'utf8'));
+  return fs.readdirSync(`/proc/${pid}/task`).reduce((sum, task) => sum + of(task), 0) / 1000;
+}
+
+function residentBytes(pid) {
+  return 1024 * /VmRSS:\s*(\d+)/.exec(fs.readFileSync(`/proc/${pid}/status`, 'utf8'))[1];
+}
+
+/** The server is behind the daemon, as a service in dom0 would be. */
+async function compare(name, options) {
+  const work = WORKS[name];
+  const [there, here] = [await world.there(), await world.here()];
+  const daemon = await startDaemon(here);
+  const contender = async (server, ...others) => {
+    const actors = [await there.actor(), await server];
+    const cpu = () => [...actors, ...others].reduce((sum, { pid }) => sum + cpuTime(pid), 0);
+    await measure(actors, 'argo', work, options['warm-up']);
+    return async () => {
+      const before = cpu();
+      const { rate, operations } = await measure(actors, 'argo', work, options.seconds);
+      return { rate, cpu: (cpu() - before) / operations };
+    };
+  };
+  const both = [
+    await contender(here.actor()),
+    await contender(daemon.actor(), daemon.running.child),
+  ];
+  const results = await inTurn(options.rounds, ...both);
+  const costs = results.map((rounds) => median(rounds.map(({ cpu }) => cpu)));
+  console.log(`${work.title}: ${(costs[1] / costs[0]).toFixed(2)}x the CPU time`);
+  for (const [i, title] of ['direct', 'daemon'].entries()) {
+    const rates = results[i].map(({ rate }) => rate);
+    console.log(
+      `    ${title}  ${spread(rates, work)}, ${figure(costs[i])} µs in all processes for each`,
+    );
+  }
+}
+
+/** Each stream has carried a message both ways, and is then left alone. */
+async function idle(title, connect) {
+  const server = await (await world.there()).actor();
+  const daemon = await startDaemon(await world.here());
+  const to = { domain: server.domain, port: world.port() };
+  await server.run(async ({ argo, listening }, port) => {
+    const echo = (stream) => stream.on('error', () => {}).pipe(stream);
+    await listening(argo.createServer({ maxConnectionsPerDomain: 2 * 10_000 }, echo), {
+      port,
+      partner: 0,
+    });
+  }, to.port);
+  const argo = await daemon.open();
+  const streams = [];
+  world.after(() => streams.forEach((stream) => stream.destroy()));
+  const open = async () => {
+    const stream = await connect(argo, daemon, to);
+    streams.push(stream);
+    stream.write(Buffer.alloc(1024));
+    await once(stream, 'data');
+  };
+  await open();
+  const { pid } = daemon.running.child;
+  const before = residentBytes(pid);
+  for (let done = 0; done < STREAMS; done += 50)
+    await Promise.all(Array.from({ length: 50 }, open));
+  await sleep(2000);
+  const each = (residentBytes(pid) - before) / STREAMS;
+  const since = cpuTime(pid);
+  await sleep(3000);
+  const load = (cpuTime(pid) - since) / 30_000;
+  console.log(
+    `${figure(STREAMS)} idle ${title}: ${figure(each, 1024)} KiB each in the daemon, target 32 KiB ` +
+      `${verdict(each <= MOST_BYTES_EACH)}. It uses ${figure(load)}% of a core, and began with ${figure(before, 1 << 20)} MiB`,
+  );
+}
+
+const IDLE = {
+  idleStreams: () => idle('streams of the library', (argo, _, to) => argo.connect(to)),
+  idlePlain: () =>
+    idle('plain streams', async (_, { socket }, { domain, port }) => {
+      const stream = net.connect(socket);
+      stream.write(`CONNECT ${domain} ${port}\n`);
+      await once(stream, 'data');
+      return stream;
+    }),
+};
+
+async function main() {
+  const options = readOptions(
+    { rounds: 5, seconds: 0.6, 'warm-up': 2.4 },
+    { rounds: 2, seconds: 0.4, 'warm-up': 1.2 },
+  );
+  console.log(`Software backend, ${describeMachine()}`);
+  for (const name of chosen(options, [...ROWS, ...Object.keys(IDLE)])) {
+    await (IDLE[name] ?? compare)(name, options);
+    await world.cleanUp();
+  }
+}
+
+main().finally(() => world.close());

@@ -1,0 +1,109 @@
+// The daemon in dom0 and in a guest, for an ordinary user who names no backend.
+const assert = require('node:assert/strict');
+
+const { cli } = require('../support/cli');
+const { startDaemon } = require('../support/daemon');
+const { hash, pattern } = require('../support/helpers');
+const { world } = require('../support/world');
+
+describe('the daemon on Xen', () => {
+  const { uid } = world.ordinaryUser;
+  const [ECHO, OURS] = [7001, 7002];
+  let dom0, guest, daemon, peer, user;
+
+  const asUser = ({ socket }) => ({ ...world.ordinaryUser, env: { XEN_ARGO_DAEMON: socket } });
+  const serveEcho = async ({ argo, kept, listening }, port, partner) => {
+    const echo = (stream) => stream.on('error', () => {}).pipe(stream);
+    kept.server = await listening(argo.createServer(echo), { port, partner });
+    return kept.server.partners;
+  };
+  const echoed = ({ argo, hash, pattern, readAll }, to, size) =>
+    readAll(argo.connect({ ...to, wait: 30_000 }).end(pattern(size))).then(
+      hash,
+      (error) => error.code,
+    );
+  const policy = (name) =>
+    `allow user:${uid} connect ${ECHO} ${name}\nallow user:${uid} listen ${OURS} ${name}\n`;
+
+  before(async () => {
+    [dom0, guest] = [await world.here(), await world.createDomain({ type: 'pv', name: 'web' })];
+    daemon = await startDaemon(dom0, policy('web'), { lasting: true });
+    [peer, user] = await Promise.all([
+      guest.actor({ lasting: true }),
+      dom0.actor({ lasting: true, ...asUser(daemon) }),
+    ]);
+    await peer.run(serveEcho, ECHO, 0);
+  });
+  after(async () => {
+    await Promise.all([user?.kill(), peer?.kill()]);
+    await daemon?.stop();
+    await guest?.destroy();
+  });
+
+  it("is what 'auto' gives a user, and not root", async () => {
+    assert.equal(await user.run(({ argo }) => argo.backend), 'daemon');
+    const { stdout } = await cli(dom0, 'doctor', asUser(daemon));
+    assert.match(stdout, /privcmd +not used.*The daemon backend works/s);
+    const root = await cli(dom0, 'doctor', { env: asUser(daemon).env });
+    assert.match(root.stdout, /The xen backend works/);
+  });
+
+  it('carries streams both ways, by name, and only where the policy allows', async () => {
+    const expected = hash(pattern(1 << 20));
+    assert.equal(await user.run(echoed, { host: 'web.argo', port: ECHO }, 1 << 20), expected);
+    assert.equal(await user.run(echoed, { domain: 0, port: ECHO }, 1), 'EACCES');
+    assert.deepEqual(await user.run(serveEcho, OURS, 'each'), [guest.id]);
+    assert.equal(await peer.run(echoed, { domain: 0, port: OURS }, 1 << 20), expected);
+  });
+
+  it('answers a plain CONNECT', async () => {
+    const ask = ({ require, readAll }, path, line) =>
+      readAll(require('node:net').connect(path).end(line)).then(String);
+    assert.equal(await user.run(ask, daemon.socket, `CONNECT web ${ECHO}\nhello`), 'OK\nhello');
+  });
+
+  it('resets streams when it is killed, and its servers come back', async () => {
+    await user.run(async ({ argo, kept, once, outcome }, port) => {
+      const stream = argo.connect({ host: 'web.argo', port }).resume();
+      kept.outcome = outcome(stream);
+      await once(stream, 'connect');
+    }, ECHO);
+    await daemon.kill();
+    assert.equal(await user.run(({ kept }) => kept.outcome), 'ECONNRESET');
+    await daemon.start();
+    assert.equal(await peer.run(echoed, { domain: 0, port: OURS }, 10), hash(pattern(10)));
+  });
+
+  it('ends what a rule about a name allowed, when the guest is renamed', async () => {
+    await user.run(({ kept }) => void kept.server.on('partnerError', () => {}));
+    const partners = (count) =>
+      user.run(
+        ({ kept, until }, count) => until(() => kept.server.partners.length === count),
+        count,
+      );
+    await dom0.sh(`xenstore-write /local/domain/${guest.id}/name other`);
+    await partners(0);
+    assert.equal(await user.run(echoed, { domain: guest.id, port: ECHO }, 1), 'EACCES');
+    await dom0.sh(`xenstore-write /local/domain/${guest.id}/name web`);
+    await partners(1);
+  });
+
+  it("runs in a guest too, where it carries a user's datagrams", async () => {
+    const inGuest = await startDaemon(
+      guest,
+      `allow user:${uid} listen * 0\nallow user:${uid} connect 53 0\n`,
+    );
+    const sender = await guest.actor(asUser(inGuest));
+    const socket = (await world.open()).createSocket({ port: 53, partner: guest.id });
+    socket.on('message', (data, from) => socket.send(data, from));
+    const answer = await sender.run(async ({ argo, once }) => {
+      const own = argo.createSocket({ partner: 0 });
+      const [[data]] = await Promise.all([
+        once(own, 'message'),
+        own.send('ping', { domain: 0, port: 53 }),
+      ]);
+      return [argo.backend, argo.domain, String(data)];
+    });
+    assert.deepEqual(answer, ['daemon', guest.id, 'ping']);
+  });
+});
