@@ -5,8 +5,10 @@ const fs = require('node:fs');
 const os = require('node:os');
 const path = require('node:path');
 
+const { findInputs } = require('../rig/inputs');
 const { ISOLATED, isolating } = require('../support/isolation');
 const { portable } = require('../support/portable');
+const { runLabExample } = require('./lab-example');
 
 const ROOT = path.join(__dirname, '..', '..');
 const NEWEST_LTS = 26;
@@ -146,6 +148,16 @@ describe('the package', () => {
       assert.match(run('vitest run --no-file-parallelism vi.test'), /Tests +8 passed \(8\)/);
     },
   );
+
+  it("passes the lab's example on a bus, as an ordinary user", () => {
+    assert.match(runLabExample(tarball, 'test'), /3 passing/);
+  });
+
+  it("passes the lab's example on real Xen, as an ordinary user", function () {
+    const { file, missing } = findInputs().argoXen;
+    if (missing) (console.log(`    SKIPPED: ${missing}`), this.skip());
+    assert.match(runLabExample(tarball, 'test:xen', file), /web is up[^]*3 passing/);
+  });
 
   it('satisfies publint and arethetypeswrong', () => {
     assert.match(sh(ROOT, `npx publint --strict ${tarball}`), /All good/);

@@ -186,7 +186,9 @@ function chosen({ files: list, in: places = 'dom0', peer, env, platform, cpus, .
     env: { ...env, ...(peer && { XEN_ARGO_TEST_PEER: peer }) },
   }));
   const hvm = `${places} ${peer}`.includes('hvm');
-  return boot('Chosen files', [steps], { platform, options, minutes: 60, hvm, cpus });
+  const [programs, packages] = [more.programs?.split(','), more.packages?.split(',')];
+  const settings = { platform, options, minutes: 60, hvm, cpus, programs, packages };
+  return boot('Chosen files', [steps], { ...settings, dom0Systemd: more['dom0-systemd'] });
 }
 
 function plan(options) {
