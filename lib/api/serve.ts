@@ -19,6 +19,8 @@ interface Served extends Server {
 
 /** The Argo servers that feed each server of Node's, until they have closed. */
 const feeders = new WeakMap<Server, Set<ArgoServer>>();
+/** Those that have emitted `listening`. */
+const ready = new WeakSet<ArgoServer>();
 
 /** A TLS socket says who its peer is, as the stream beneath it does. */
 function showPeer(secure: Socket): void {
@@ -88,8 +90,10 @@ export function serve(
   };
   return feeder
     .on('listening', () => {
-      // One that listens elsewhere too has emitted it, or is about to.
-      if (!server._handle && [...all].find((each) => each.listening) === feeder) server.emit('listening');
+      // It has emitted that already if it listens elsewhere too.
+      const isFirst = !server._handle && ![...all].some((each) => ready.has(each) && each.listening);
+      ready.add(feeder);
+      if (isFirst) server.emit('listening');
     })
     .on('connection', (stream) => {
       server._connections++;

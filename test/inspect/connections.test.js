@@ -1,0 +1,176 @@
+const assert = require('node:assert/strict');
+const fs = require('node:fs');
+const os = require('node:os');
+const path = require('node:path');
+
+const { cli, follow } = require('../support/cli');
+const { listening, once, until } = require('../support/helpers');
+const { connections } = require('../support/inspection');
+const { released, RELEASES } = require('../support/released');
+const { world } = require('../support/world');
+
+const UPLOAD = 8 << 20;
+const serveUnread = ({ argo, kept, listening }) =>
+  listening(
+    argo.createServer((stream) => (kept.stream = stream.on('error', () => {}))),
+    { port: 80, partner: 1 },
+  ).then(() => {});
+
+describe('xen-argo connections', () => {
+  let bus, dom0, guest;
+  beforeEach(async () => {
+    bus = await world.bus();
+    await bus.createDomain(1, { name: 'web' });
+    [dom0, guest] = [0, 1].map((id) => world.softwarePlace(bus, id));
+  });
+
+  async function upload() {
+    const stream = (await bus.open(1)).connect({ domain: 0, port: 80 }).on('error', () => {});
+    await once(stream, 'connect');
+    return stream;
+  }
+
+  it('shows a stuck upload at both ends, with its cause', async () => {
+    const server = await dom0.actor();
+    await server.run(serveUnread);
+    const stream = await upload();
+    stream.write(Buffer.alloc(UPLOAD));
+
+    const [sender, reader] = await until(async () => {
+      const [there, here] = await Promise.all([connections(guest), connections(dom0)]);
+      const rows = [there.connections[0], here.connections[1]];
+      return (
+        rows[0].waits[0] === 'no-credit' && rows[0].bytesSent === rows[1].bytesReceived && rows
+      );
+    });
+    assert.equal(sender.pid, process.pid);
+    assert.equal(sender.bytesSent + sender.bytesUnsent, UPLOAD);
+    assert.deepEqual(
+      { ...reader, ageMs: reader.ageMs > 0 },
+      {
+        kind: 'stream',
+        state: 'open',
+        side: 'server',
+        localPort: 80,
+        peer: { domain: 1, port: stream.localPort, name: 'web' },
+        bytesSent: 0,
+        bytesReceived: sender.bytesSent,
+        bytesUnsent: 0,
+        bytesUnread: sender.bytesSent,
+        waits: ['reader-paused'],
+        pid: server.pid,
+        command: 'node',
+        ageMs: true,
+      },
+    );
+    const { stdout } = await cli(dom0, 'connections --timeout 30');
+    assert.match(stdout, /^\d+ +node +server +listening +80 +for 1 /m);
+    assert.match(
+      stdout,
+      /stream +open +80 +1:\d+ \(web\) +\d+s +0 +\d+K +0 +\d+K +our reader is paused/,
+    );
+  });
+
+  it('lists a stopped process as not answering, and its peer as finding the ring full', async () => {
+    const server = await dom0.actor();
+    await server.run(serveUnread);
+    const stream = await upload();
+    (await bus.open(0)).createSocket({ port: 7, partner: 1 });
+    server.signal('SIGSTOP');
+    await until(() => /\) T /.test(fs.readFileSync(`/proc/${server.pid}/stat`, 'utf8')));
+    stream.write(Buffer.alloc(UPLOAD));
+
+    const [here, there] = await Promise.all([connections(dom0), connections(guest)]);
+    assert.deepEqual(here.notAnswering, [{ pid: server.pid, command: 'node', reason: 'stopped' }]);
+    assert.deepEqual(
+      here.connections.map(({ kind, localPort }) => [kind, localPort]),
+      [['datagram', 7]],
+    );
+    assert.deepEqual(there.connections[0].waits, ['peer-ring-full']);
+  });
+
+  it('gives up on a process whose event loop is blocked', async () => {
+    const blocked = `require('.').open().then(() => { fs.writeSync(1, 'ready'); for (;;) Atomics.wait(new Int32Array(new SharedArrayBuffer(4)), 0, 0); })`;
+    await follow(dom0.spawn('node', ['-e', blocked])).ready(/ready/);
+    const { code, stdout } = await cli(dom0, 'connections --timeout 100ms');
+    assert.equal(code, 0);
+    assert.match(stdout, /^process \d+ \(node\) is not answering: its event loop is busy/);
+  });
+
+  it('lists a process of an older release as not answering', async function () {
+    this.timeout(300_000);
+    const { folder, missing } = released(RELEASES.at(-1));
+    if (missing) this.skip();
+    const old = await dom0.actor({ library: folder });
+    await old.run(serveUnread);
+    const [here, there] = await Promise.all([connections(dom0), connections(guest)]);
+    assert.deepEqual(here.notAnswering, [{ pid: old.pid, command: 'node', reason: 'no-door' }]);
+    assert.deepEqual(there.notAnswering, []);
+  });
+
+  it('sees a worker, a program under the preload, and a domain that has been restored', async () => {
+    const inWorker = `require('.').open().then((argo) => argo.createSocket({ port: 7, partner: 0 }).on('listening', () => console.log('worker')))`;
+    const program = `new worker_threads.Worker(${JSON.stringify(inWorker)}, { eval: true });
+      net.createServer().listen(80, '127.0.0.1', () => console.log('main'))`;
+    const env = { XEN_ARGO_LISTEN: '80', XEN_ARGO_PARTNER: '0' };
+    const running = follow(guest.spawn('node', ['-r', './dist/register', '-e', program], { env }));
+    await running.ready(/worker[^]*main|main[^]*worker/);
+    await guest.saveAndRestore({});
+    const kinds = async () => (await connections(guest)).connections.map(({ kind }) => kind).sort();
+    await until(async () => (await kinds()).join() === 'datagram,server');
+  });
+
+  it('leaves no file behind, and takes no harm from nonsense at its door', async () => {
+    const server = await dom0.actor();
+    await server.run(serveUnread);
+    const links = fs
+      .readdirSync(`/proc/${server.pid}/fd`)
+      .map((fd) => `/proc/${server.pid}/fd/${fd}`);
+    const door = links.find((link) => /xen-argo-door.*\(deleted\)$/.test(fs.readlinkSync(link)));
+    assert.equal(fs.statSync(door).mode & 0o777, 0o600);
+    const until_ = Date.now() + 60_000;
+    const requests = [
+      null,
+      { version: 2 },
+      { version: 1, token: '../x', until: until_ },
+      { version: 1, token: 'x', until: until_, capture: {} },
+    ];
+    fs.writeFileSync(door, `\0{[\n${requests.map((each) => JSON.stringify(each)).join('\n')}\n`);
+    assert.equal((await connections(dom0)).connections.length, 1);
+    const held = () => fs.readdirSync(`/proc/${server.pid}/fd`).length;
+    await until(() => held() === links.length, 'the answer to be closed');
+  });
+
+  const asRoot =
+    process.geteuid() === 0 ? it : (title) => it.skip(`${title} (SKIPPED: needs root)`);
+  asRoot('lets root look into a process of another user, and no third user', async () => {
+    // The checkout may lie where others cannot read it.
+    const copy = fs.mkdtempSync(path.join(os.tmpdir(), 'xen-argo-copy-'));
+    world.after(() => fs.rmSync(copy, { recursive: true }));
+    fs.chmodSync(copy, 0o755);
+    for (const part of ['dist', 'package.json', 'build/Release', 'node_modules/node-gyp-build'])
+      fs.cpSync(part, path.join(copy, part), {
+        recursive: true,
+        filter: (from) => !/obj\.target|\.deps/.test(from),
+      });
+    const env = { XEN_ARGO_BUS: world.file('bus'), XEN_ARGO_ADDON: undefined };
+    const program = `require('.').open().then((argo) => console.log(argo.createSocket({ partner: 1 }).port))`;
+    const owner = follow(
+      dom0.spawn('node', ['-e', program], { ...world.ordinaryUser, env, cwd: copy }),
+    );
+    await owner.ready(/^\d+\n/);
+    const folder = `/proc/${owner.child.pid}/fd`;
+    const door = fs
+      .readdirSync(folder)
+      .find((fd) => /xen-argo-door/.test(fs.readlinkSync(`${folder}/${fd}`)));
+    const knock = async (uid) =>
+      (await dom0.run('sh', ['-c', `echo > ${folder}/${door}`], { uid, gid: uid, cwd: '/' })).code;
+    assert.deepEqual([await knock(0), await knock(65534)], [0, 0]);
+    assert.notEqual(await knock(65533), 0);
+  });
+
+  it('says so when there is nothing to list', async () => {
+    await listening((await bus.open(1)).createServer(), { port: 80, partner: 0 });
+    assert.equal((await cli(dom0, 'connections')).stdout, 'No connections.\n');
+  });
+});
