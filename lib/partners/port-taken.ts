@@ -4,8 +4,9 @@ import type { Transport } from '../transports/contract';
 
 /** Whether a transport's error says that a port is taken, and no more. */
 export function isBareConflict(error: unknown): boolean {
-  const { code, syscall } = error as ArgoError;
-  return code === 'EEXIST' || (code === 'EADDRINUSE' && syscall === 'register_ring');
+  const { code, syscall, address, message } = error as ArgoError;
+  const isBare = code === 'EADDRINUSE' && message === new ArgoError(code, syscall, address).message;
+  return isBare || code === 'EEXIST';
 }
 
 function holderOf(transport: Transport, port: number, partner: number): string {

@@ -62,9 +62,12 @@ export class Connector implements Opener {
     welcome(this.context, this.handle, this.scope, this.events.onOpen);
   }
 
-  onFailure(error: Error): void {
+  onFailure(failure: Error): void {
     this.timer?.cancel();
     const { remote } = this.handle;
+    const { localPort } = this.plan;
+    const isTaken = remote && localPort > 0 && isBareConflict(failure);
+    const error = isTaken ? portTaken(this.context.transport, localPort, remote.domain) : failure;
     scheduler.enter(this.scope, () => {
       if (remote) this.tell('connectionAttemptFailed', remote, error);
       this.retryOrGiveUp(error);
@@ -131,8 +134,7 @@ export class Connector implements Opener {
     try {
       handle.attach(transport.connect({ to, localPort, ringSize, willRetry }, handle));
     } catch (error) {
-      const isTaken = isBareConflict(error);
-      this.onFailure(isTaken ? portTaken(transport, localPort, domain) : (error as Error));
+      this.onFailure(error as Error);
       return;
     }
     if (connectTimeout > 0) this.countDown(to, SLICES, SLICES);
