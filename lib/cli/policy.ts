@@ -4,7 +4,8 @@ import type { Command } from 'commander';
 
 import { type Caller, identify } from '../daemon/policy/caller';
 import { readPolicy } from '../daemon/policy/file';
-import { type Action, ACTIONS, parseWho } from '../daemon/policy/parse';
+import { overruled } from '../daemon/policy/overruled';
+import { type Action, ACTIONS, keyOf, parseWho } from '../daemon/policy/parse';
 import { type Policy, PolicyError, type Subject } from '../daemon/policy/policy';
 import { open } from '..';
 import * as settings from '../support/settings';
@@ -41,9 +42,11 @@ function numbersFrom(program: string, words: string[], pattern: RegExp): number[
   }
 }
 
-function idOf(kind: 'user' | 'group', is: number | string): number {
+/** @param written - All that was typed. Linux finds a name only in its own letter case. */
+function idOf(kind: 'user' | 'group', is: number | string, written: string): number {
   if (typeof is === 'number') return is;
-  const words = [kind === 'user' ? 'passwd' : 'group', '--', is];
+  const spellings = [...written.split(/[\s,:]+/).filter((word) => keyOf(word) === is), is];
+  const words = [kind === 'user' ? 'passwd' : 'group', '--', ...spellings];
   return numbersFrom('getent', words, /^[^:]*:[^:]*:(\d+)/g)[0] ?? NO_ID;
 }
 
@@ -60,10 +63,10 @@ async function callerOf(text: string): Promise<Caller> {
   }
   const [user, second] = items.filter(({ kind }) => kind === 'user');
   if (second) throw new UsageError('a caller is one user, and any number of groups');
-  const uid = user ? idOf('user', user.is) : NO_ID;
+  const uid = user ? idOf('user', user.is, text) : NO_ID;
   const listed = items
     .filter(({ kind }) => kind === 'group')
-    .map(({ is }) => ({ is, id: idOf('group', is) }));
+    .map(({ is }) => ({ is, id: idOf('group', is, text) }));
   const own = uid === NO_ID ? [] : numbersFrom('id', ['-G', String(uid)], /(\d+)/g);
   const [gid = NO_ID, ...gids] = [...own, ...listed.map(({ id }) => id)];
   const found = await identify({ uid, gid, gids, pid: process.pid });
@@ -121,7 +124,11 @@ function check(file: string, { json }: Options): void {
   const count = (n: number, what: string): string => `${n} ${what}${n === 1 ? '' : 's'}`;
   const summary = `${count(rules.length, 'rule')} and ${count(showings.length, '"show" line')}`;
   const note = rules.some(({ allows }) => allows) ? '' : ' It denies everything.';
-  answer(json, { rules, showings }, [`The policy is valid: ${summary}.${note}`]);
+  const idle = overruled(rules);
+  answer(json, { rules, showings, overruled: idle }, [
+    `The policy is valid: ${summary}.${note}`,
+    ...idle.map(({ line, by }) => `Line ${line} has no effect, since line ${by} matches first.`),
+  ]);
 }
 
 export function define(command: Command): void {

@@ -68,7 +68,10 @@ describe("a caller's names", () => {
     write('etc/passwd', 'ann:x:1000:1000::/:/bin/sh\nalias:x:1000:1000::/:/bin/sh\n');
     write('etc/group', 'ann:x:1000:\nops:x:50:ann\n');
     write('etc/nsswitch.conf', `passwd: ${sources}\ngroup: ${sources}\n`);
-    write('bin/getent', `#!/bin/sh\necho $1 >>${root}/asked; echo 'far:*:7000:'; exit 2\n`);
+    write(
+      'bin/getent',
+      `#!/bin/sh\necho $1 >>${root}/asked; echo 'far:*:7000:\nfar:*:62000:'; exit 2\n`,
+    );
     fs.chmodSync(`${root}/bin/getent`, 0o755);
     const { PATH } = process.env;
     process.env.PATH = `${root}/bin`;
@@ -103,6 +106,8 @@ describe("a caller's names", () => {
     const burst = await Promise.all(Array.from({ length: 50 }, () => names(7000)));
     assert.deepEqual(new Set(burst.flat()), new Set(['far']));
     assert.deepEqual(asked().trim().split('\n').sort(), ['group', 'passwd']);
+    const inLentRange = await Promise.all(Array.from({ length: 50 }, () => names(62000)));
+    assert.deepEqual(new Set(inLentRange.flat()), new Set(['far']));
     assert.deepEqual(await names(7001), [undefined, undefined]);
   });
 });
@@ -115,6 +120,10 @@ describe('xen-argo policy', () => {
     const good = await run(`check ${policyFile(TEXT)}`);
     assert.deepEqual([good.code, good.stderr], [0, '']);
     assert.match(good.stdout, /valid: 3 rules/);
+    const late = 'deny user:www listen 80 web-1,web-2*\ndeny user:www listen 80 db';
+    const { code, stdout } = await run(`check ${policyFile(`${TEXT}\n${late}`)}`);
+    assert.equal(code, 0);
+    assert.match(stdout, /lines\.\nLine 4 has no effect, since line 2 matches first\.\n$/);
     const bad = await run(`check ${policyFile('allow\n\ndeny * listen x *')}`);
     assert.equal(bad.code, 1);
     assert.match(bad.stderr, /^xen-argo: \S+:1: .*\nxen-argo: \S+:3: "x" is not a port.*\n$/);

@@ -84,8 +84,9 @@ export class Accounts {
     try {
       name = /^.+/.exec(readFileSync(record, 'utf8'))?.[0];
     } catch (error) {
-      name = (await this.getent(database, [id]))(id);
-      if (name === null && !hasCode(error, 'ENOENT')) return undefined;
+      // With no record it is not on loan, and may be an ordinary account of a directory service.
+      if (hasCode(error, 'ENOENT')) name = await this.askSystem(database, [id]).get(id);
+      else name = (await this.getent(database, [id]))(id) ?? undefined;
     }
     return pid === undefined || isRunning(pid) ? name : undefined;
   }
