@@ -251,7 +251,8 @@ describe('the four operations', () => {
       const ring = register();
       const sender = await world.open({ wakeUps: 'interrupt' });
       fillRing(sender, to, Buffer.alloc(1000));
-      await sleep(200);
+      // A backend may also signal as it tidies up, on each whole second. This watches between two.
+      await sleep(1200 - ((process.uptime() * 1000) % 1000));
       let signals = 0;
       // Below the public API, where the senders' timer would hide a missing signal.
       const { signal } = sender.state.backend;
