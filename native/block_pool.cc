@@ -9,10 +9,16 @@
 
 namespace argo {
 
-// Node runs finalizers on the thread that made the buffer, so this needs no lock.
+// Node runs finalizers on the thread that made the buffer, so this needs no lock. It counts its
+// users itself, since std::shared_ptr needs a newer glibc than Node does.
 struct BlockPool::Store {
   explicit Store(size_t size) : block_size(size) {}
-  ~Store() { Keep(0); }
+
+  void Release() {
+    if (--users > 0) return;
+    Keep(0);
+    delete this;
+  }
 
   void Keep(size_t count) {
     most_kept = count;
@@ -40,6 +46,7 @@ struct BlockPool::Store {
   }
 
   const size_t block_size;
+  size_t users = 1;
   size_t most_kept = 0;
   std::vector<void*> unused;
 };
@@ -53,18 +60,19 @@ Napi::Function BlockPool::Define(Napi::Env env) {
 }
 
 BlockPool::BlockPool(const Napi::CallbackInfo& info)
-    : ObjectWrap(info), store_(std::make_shared<Store>(ToUnsigned(info[0]))) {}
+    : ObjectWrap(info), store_(new Store(ToUnsigned(info[0]))) {}
+
+BlockPool::~BlockPool() { store_->Release(); }
 
 Napi::Value BlockPool::Take(const Napi::CallbackInfo& info) {
-  using Owner = std::shared_ptr<Store>;
-  auto owner = std::make_unique<Owner>(store_);
   void* block = store_->Take();
   if (block == MAP_FAILED) return Result(info, -errno);
-  const auto give_back = [](Napi::Env, void* freed, Owner* store) {
-    (*store)->Give(freed);
-    delete store;
+  store_->users++;
+  const auto give_back = [](Napi::Env, void* freed, Store* store) {
+    store->Give(freed);
+    store->Release();
   };
-  return Napi::ArrayBuffer::New(info.Env(), block, store_->block_size, give_back, owner.release());
+  return Napi::ArrayBuffer::New(info.Env(), block, store_->block_size, give_back, store_);
 }
 
 void BlockPool::Keep(const Napi::CallbackInfo& info) {

@@ -4,14 +4,13 @@
 
 #include <napi.h>
 
-#include <memory>
-
 namespace argo {
 
 class BlockPool : public Napi::ObjectWrap<BlockPool> {
  public:
   static Napi::Function Define(Napi::Env env);
   explicit BlockPool(const Napi::CallbackInfo& info);
+  ~BlockPool() override;
 
  private:
   struct Store;
@@ -20,7 +19,7 @@ class BlockPool : public Napi::ObjectWrap<BlockPool> {
   void Keep(const Napi::CallbackInfo& info);
 
   // Blocks that are in use share it, since they can outlive the pool.
-  std::shared_ptr<Store> store_;
+  Store* const store_;
 };
 
 }  // namespace argo
