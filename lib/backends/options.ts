@@ -3,7 +3,7 @@ import * as validate from '../support/validate';
 import type { BackendName, WakeUpChoice } from './contract';
 import type { BackendChoice } from './select';
 
-export const DEFAULT_DAEMON_SOCKET = '/run/xen-argo-daemon/socket';
+const DEFAULT_DAEMON_SOCKET = '/run/xen-argo-daemon/socket';
 const BACKENDS = ['xen', 'driver', 'daemon', 'software'] as const;
 
 export interface OpenOptions {

@@ -31,7 +31,7 @@ async function run({ policy, socket, audit }: Options, command: Command): Promis
   const starting = daemon().startDaemon({
     open,
     policy,
-    socket: passedSocket() ?? socket ?? open.daemon,
+    socket: passedSocket() ?? socket,
     audit: audit ?? process.stderr,
     onError: complainSparingly,
   });
@@ -65,7 +65,11 @@ export function define(command: Command): void {
   command
     .description('let other users of this domain use Argo, as far as a policy allows')
     .requiredOption('--policy <file>', 'who may do what. SIGHUP reads it again', path)
-    .option('--socket <path>', 'where to listen. Default: /run/xen-argo-daemon/socket', socketPath)
+    .option(
+      '--socket <path>',
+      'where to listen. Default: XEN_ARGO_DAEMON, else /run/xen-argo-daemon/socket',
+      socketPath,
+    )
     .option('--audit <file>', 'where to record each decision. Default: stderr', path)
     .action(run);
 }

@@ -1,7 +1,6 @@
 // A session's listeners and datagram ports.
 import { XEN_ARGO_DOMID_ANY as ANY } from '../abi/constants';
 import { ArgoError } from '../abi/errors';
-import { ringPages } from '../abi/ring-math';
 import { scheduler } from '../domain/scheduler';
 import type {
   Acceptor,
@@ -76,9 +75,7 @@ export abstract class Bound implements Grantee {
 
   /** A listener's ring lasts as long as its streams do, and so does the charge for it. */
   protected shareRing(): Refund {
-    const { port, partner, size } = this.binding;
-    const claim = { rings: 1, pages: ringPages(size) };
-    return this.home.client.account.share(`${port} ${partner}`, claim, this.syscall);
+    return this.home.client.account.takeRing(this.binding, this.syscall);
   }
 }
 

@@ -4,8 +4,8 @@ import type { Outlet, Supplier } from './outlet';
 import { Relay } from './relay';
 import type { Known } from './subjects';
 
-/** The streams of a slow client take turns after so many of their buffers. */
-const PARTS_IN_TURN = 4;
+/** The streams of a slow client take turns after so many bytes. */
+const BYTES_IN_TURN = 64 << 10;
 
 /** What a stream needs of its session. */
 export interface StreamHome {
@@ -77,9 +77,9 @@ export class FramedStream extends Relay implements Supplier {
   }
 
   supply(): void {
-    const parts = this.inbound.front(PARTS_IN_TURN);
+    const { parts, size } = this.inbound.front(BYTES_IN_TURN);
     for (const part of parts) this.send(part);
-    this.inbound.drop(parts.reduce((sum, { length }) => sum + length, 0));
+    this.inbound.drop(size);
     if (this.inbound.size === 0) this.channel?.setReading(this.clientReads);
     this.deliver();
   }

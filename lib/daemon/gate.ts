@@ -2,7 +2,7 @@ import { XEN_ARGO_DOMID_ANY as ANY } from '../abi/constants';
 import { ArgoError, withoutStack } from '../abi/errors';
 import type { Transport } from '../transports/contract';
 import type { Action, Audit, Caller, PolicyFile } from './policy';
-import { type Known, Subjects } from './subjects';
+import { goesBySame, type Known, Subjects } from './subjects';
 
 /** Something that a caller wants to do with one domain. */
 export interface Request {
@@ -22,7 +22,7 @@ export interface Grantee {
 /** Everything that a client does with another domain is decided here. */
 export class Gate {
   readonly subjects: Subjects;
-  /** Goes up whenever an earlier decision may no longer hold. */
+  /** Goes up with each new policy. */
   generation = 0;
   /** Each is called once, when the domains or the policy may have changed. */
   readonly watchers = new Set<() => void>();
@@ -35,8 +35,8 @@ export class Gate {
     readonly policy: PolicyFile,
     private readonly audit: Pick<Audit, 'record'>,
   ) {
-    this.subjects = new Subjects(transport, this.review);
-    this.stopFollowing = policy.onReloaded(this.review);
+    this.subjects = new Subjects(transport, this.review.bind(this, false));
+    this.stopFollowing = policy.onReloaded(this.review.bind(this, true));
   }
 
   /** Decides, and records that. Returns the error of a refusal. */
@@ -82,10 +82,12 @@ export class Gate {
     return undefined;
   }
 
-  private readonly review = (): void => {
-    this.generation++;
+  private review(hasNewPolicy: boolean): void {
+    if (hasNewPolicy) this.generation++;
     for (const [grantee, request] of this.granted) {
-      request.subject = this.subjects.latest(request.subject);
+      const former = request.subject;
+      request.subject = this.subjects.latest(former);
+      if (!hasNewPolicy && goesBySame(former, request.subject)) continue;
       const refusal = this.decide(request, false);
       if (!refusal) continue;
       this.granted.delete(grantee);
@@ -94,7 +96,7 @@ export class Gate {
     const watchers = [...this.watchers];
     this.watchers.clear();
     for (const watcher of watchers) watcher();
-  };
+  }
 }
 
 const MOST_REMEMBERED = 1024;

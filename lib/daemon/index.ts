@@ -1,14 +1,13 @@
 // `xen-argo daemon`: carries the streams and datagrams of those who may not use Argo themselves.
 import type { Writable } from 'node:stream';
 
-import { DEFAULT_DAEMON_SOCKET, type OpenOptions, resolveOptions } from '../backends/options';
+import { type OpenOptions, resolveOptions } from '../backends/options';
 import { explainingNodeRefusal } from '../support/failures';
 import { openTransport } from '../transports/open';
 import { Gate } from './gate';
 import { listenAt, listenOnPassed } from './listening';
 import { showNames } from './names';
 import { Audit, PolicyFile } from './policy';
-import type { Totals } from './quotas';
 import { Server } from './server';
 
 export interface DaemonOptions {
@@ -16,12 +15,11 @@ export interface DaemonOptions {
   readonly open: OpenOptions;
   /** The path of the policy file. */
   readonly policy: string;
-  /** A path, or the descriptor of a socket that listens already. */
+  /** A path, or the descriptor of a socket that listens already. By default, where clients look. */
   readonly socket: string | number | undefined;
   readonly audit: string | Writable;
   /** Hears of trouble that it goes on despite. */
   readonly onError: (error: Error) => void;
-  readonly totals?: Partial<Totals>;
 }
 
 export interface Daemon {
@@ -35,8 +33,8 @@ export interface Daemon {
 }
 
 export async function startDaemon(options: DaemonOptions): Promise<Daemon> {
-  const { onError, socket = DEFAULT_DAEMON_SOCKET } = options;
-  const choice = { ...resolveOptions(options.open), daemon: undefined };
+  const { daemon: usualSocket, ...choice } = resolveOptions(options.open);
+  const { onError, socket = usualSocket! } = options;
   const policy = PolicyFile.load(options.policy);
   const audit = new Audit(options.audit, { onError });
   const { transport, domain } = await openTransport(choice);
@@ -52,8 +50,7 @@ export async function startDaemon(options: DaemonOptions): Promise<Daemon> {
   }
   const { fd, unlink } = listening;
   const gate = new Gate(transport, policy, audit);
-  const pages = domain?.backend.pageLimit;
-  const server = new Server(transport, gate, fd, { ...(pages && { pages }), ...options.totals });
+  const server = new Server(transport, gate, fd, domain?.backend.pageLimit);
   const names = showNames(transport, policy, onError);
   const lease = lifetime.lease(() => {
     lease.end();

@@ -60,6 +60,7 @@ export class Outlet {
   private readonly flush = (): void => {
     this.isScheduled = false;
     this.wire.flush();
+    this.resume();
     this.onFlushed();
   };
 }

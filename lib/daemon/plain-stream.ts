@@ -4,7 +4,7 @@ import { receiveBuffer } from '../domain/receive-buffer';
 import { scheduler, type Timer } from '../domain/scheduler';
 import { lookup } from '../host/names';
 import { peerHasRead } from '../native/unix-socket';
-import { FAILED, HUNG_UP, MOST_PARTS, PEER_ENDED } from '../native/unix-streams';
+import { FAILED, HUNG_UP, PEER_ENDED } from '../native/unix-streams';
 import { describeFailure } from '../transports/daemon/frames';
 import type { Polled, Watched } from '../transports/daemon/poller';
 import type { Client, Connection } from './client';
@@ -101,13 +101,8 @@ export class PlainStream extends Relay implements Polled, Connection {
       return;
     }
     while (inbound.size > 0 && !this.isFull) {
-      const parts = inbound.front(MOST_PARTS);
-      inbound.drop(
-        this.send(
-          parts,
-          parts.reduce((sum, { length }) => sum + length, 0),
-        ),
-      );
+      const { parts, size } = inbound.front();
+      inbound.drop(this.send(parts, size));
     }
     this.charge();
     if (inbound.size > 0 || this.isFinished) return;

@@ -1,6 +1,8 @@
 // What each user may take of the daemon, and each guest of a user's part. docs/daemon.md has the table.
 import { ArgoError } from '../abi/errors';
 import { MAX_RINGS_PER_DOMAIN } from '../abi/limits';
+import { ringPages } from '../abi/ring-math';
+import type { Binding } from '../transports/contract';
 
 /** Nobody gets more than this share of what the others have left, so a newcomer finds some. */
 const SHARE = 3 / 4;
@@ -10,6 +12,8 @@ const MOST_BYTES = 256 << 20;
 const AFTER_EVICTION = 7 / 8;
 /** How far a client may write ahead of its peer, usually and while its user's memory is short. */
 const [WINDOW, SMALL_WINDOW] = [512 << 10, 16 << 10];
+/** The least that the transport spends on the streams to one domain. */
+const SHARED_RING_PAGES = 9;
 
 const RESOURCES = {
   connections: ['EMFILE', 'connections to the daemon'],
@@ -64,7 +68,11 @@ export class Quotas {
   readonly accounts = new Map<number, Account>();
   bytes = 0;
 
-  constructor(readonly totals: Totals) {}
+  /** @param spare - What the domain has left for rings, whoever has the rest. It is slow to ask. */
+  constructor(
+    readonly totals: Totals,
+    readonly spare: () => Claim | undefined = () => undefined,
+  ) {}
 
   /** It lasts as long as it has taken something. */
   accountOf(uid: number): Account {
@@ -75,7 +83,7 @@ export class Quotas {
 /** What one user has taken. */
 export class Account {
   private readonly used = none();
-  private readonly shared = new Map<string, { users: number; refund: Refund }>();
+  private readonly shared = new Map<string, { users: number; pages: number; refunds: Refund[] }>();
   private readonly callers = new Map<number, number>();
   private readonly holders = new Map<Holder, number>();
   private bytes = 0;
@@ -92,9 +100,9 @@ export class Account {
   }
 
   /** Throws an ArgoError that names the limit. */
-  take(claim: Claim, syscall: string): Refund {
+  take(claim: Claim, syscall: string, spare?: Claim): Refund {
     for (const [resource, amount] of Object.entries(claim) as [Resource, number][]) {
-      const [own, most] = [this.used[resource], this.most(resource)];
+      const [own, most] = [this.used[resource], this.most(resource, spare?.[resource])];
       if (own + amount <= most) continue;
       const [code, words] = RESOURCES[resource];
       const detail = `the daemon gives user ${this.uid} at most ${most} ${words} now, and it has ${own}`;
@@ -104,16 +112,14 @@ export class Account {
     return this.count.bind(this, claim, -1);
   }
 
-  /** As take(), but all who give the same key are charged once together. */
-  share(key: string, claim: Claim, syscall: string): Refund {
-    const entry = this.shared.get(key) ?? { users: 0, refund: this.take(claim, syscall) };
-    this.shared.set(key, entry);
-    entry.users++;
-    return () => {
-      if (--entry.users > 0) return;
-      this.shared.delete(key);
-      entry.refund();
-    };
+  /** Takes the ring of a port and partner. A listener's streams hold it too, and it is charged once. */
+  takeRing({ port, partner, size }: Binding, syscall: string): Refund {
+    return this.share(`${port} ${partner}`, ringPages(size), syscall, this.all.spare);
+  }
+
+  /** Takes a part in the ring that all users' streams to a domain go through. */
+  takeWayTo(domain: number): Refund {
+    return this.share(`to ${domain}`, SHARED_RING_PAGES, 'connect');
   }
 
   /** Takes a stream that another domain has opened. Undefined if that domain has had its share. */
@@ -150,9 +156,27 @@ export class Account {
     }
   }
 
-  private most(resource: Resource): number {
+  /** All who give the same key are charged together, for the largest ring that any has named. */
+  private share(key: string, pages: number, syscall: string, spare?: Quotas['spare']): Refund {
+    const entry = this.shared.get(key) ?? { users: 0, pages: 0, refunds: [] };
+    if (pages > entry.pages) {
+      const claim = { rings: entry.users > 0 ? 0 : 1, pages: pages - entry.pages };
+      entry.refunds.push(this.take(claim, syscall, spare?.()));
+      entry.pages = pages;
+    }
+    this.shared.set(key, entry);
+    entry.users++;
+    return () => {
+      if (--entry.users > 0) return;
+      this.shared.delete(key);
+      for (const refund of entry.refunds) refund();
+    };
+  }
+
+  private most(resource: Resource, spare = Infinity): number {
     const { totals, used } = this.all;
-    return Math.floor(SHARE * (totals[resource] - (used[resource] - this.used[resource])));
+    const own = this.used[resource];
+    return Math.floor(SHARE * (own + Math.min(totals[resource] - used[resource], spare)));
   }
 
   private count(claim: Claim, sign: number): void {

@@ -1,6 +1,5 @@
 import { ArgoError } from '../abi/errors';
 import { scheduler, type Timer } from '../domain/scheduler';
-import { ringPages } from '../abi/ring-math';
 import { DEFAULT_RING_SIZE } from '../support/validate';
 import type { Channel, Closing, Dial, Sink } from '../transports/contract';
 import { ByteQueue } from '../transports/daemon/byte-queue';
@@ -11,8 +10,8 @@ import type { Known } from './subjects';
 
 /** How long a peer may take nothing of what a client has left behind. */
 const LINGER_MS = 30_000;
-/** The least that the transport spends on the streams to one domain, which all users share. */
-const SHARED_RING = { rings: 1, pages: 9 };
+/** Well below a client's window, so that it gets credit while the rest of that is written. */
+const WRITE_SIZE = 128 << 10;
 
 /**
  * One stream, between a channel and a client. It holds what either has sent and the other has yet to
@@ -56,10 +55,9 @@ export abstract class Relay implements Sink, Holder, Grantee {
     try {
       gate.grant({ caller, subject, syscall: 'connect', needs }, this);
       this.refunds.push(account.take({ streams: 1 }, 'connect'));
+      const own = { port: localPort, partner: to.domain, size: ringSize ?? DEFAULT_RING_SIZE };
       this.refunds.push(
-        localPort
-          ? account.take({ rings: 1, pages: ringPages(ringSize ?? DEFAULT_RING_SIZE) }, 'connect')
-          : account.share(`to ${to.domain}`, SHARED_RING, 'connect'),
+        localPort ? account.takeRing(own, 'connect') : account.takeWayTo(to.domain),
       );
       this.channel = transport.connect({ ...dial, ringSize }, this);
     } catch (error) {
@@ -76,11 +74,12 @@ export abstract class Relay implements Sink, Holder, Grantee {
 
   /** Starts to write what is outbound. */
   flush(): void {
-    const { channel, outbound } = this;
-    if (channel && this.writing === 0) {
-      const { size } = outbound;
-      if (size > 0 && !channel.write(outbound.front(), size)) this.writing = size;
+    const { outbound } = this;
+    for (let channel; (channel = this.channel) && this.writing === 0;) {
+      const { parts, size } = outbound.front(WRITE_SIZE);
+      if (size > 0 && !channel.write(parts, size)) this.writing = size;
       else this.afterWrite(size);
+      if (outbound.size === 0) break;
     }
     this.charge();
   }

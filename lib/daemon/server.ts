@@ -9,7 +9,7 @@ import { type Polled, Poller, type Watched } from '../transports/daemon/poller';
 import type { Gate } from './gate';
 import { Greeting, turnAway } from './greeting';
 import { type Credentials, identify } from './policy';
-import { DEFAULT_TOTALS, Quotas, type Totals } from './quotas';
+import { DEFAULT_TOTALS, Quotas } from './quotas';
 
 const ACCEPTS_IN_TURN = 32;
 const ACCEPT_RETRY_MS = 100;
@@ -42,10 +42,11 @@ export class Server implements Polled {
     private readonly transport: Transport,
     private readonly gate: Gate,
     fd: number,
-    totals: Partial<Totals>,
+    pageLimit: number | undefined,
   ) {
     const connections = Math.min(DEFAULT_TOTALS.connections, spareDescriptors());
-    this.quotas = new Quotas({ ...DEFAULT_TOTALS, connections, ...totals });
+    const pages = pageLimit ?? DEFAULT_TOTALS.pages;
+    this.quotas = new Quotas({ ...DEFAULT_TOTALS, connections, pages }, () => transport.spare?.());
     this.socket = this.poller.add(fd, this);
     this.stopFollowing = transport.onRestored(() => {
       gate.subjects.refresh();

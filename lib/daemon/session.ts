@@ -172,7 +172,7 @@ export class Session implements Polled, Connection, BindingHome, Holder {
     else if (type === frames.WATCH) this.client.gate.watchers.add(this.tellOfChange);
     else if (type === frames.TAKE && bound instanceof BoundPort) bound.take(request);
     else if (type === frames.TAKE) this.reply(request, () => undefined);
-    else if (type === frames.RELEASE) this.reply(request, () => void bound?.close());
+    else if (type === frames.RELEASE) this.reply(request, () => (bound?.close(), undefined));
     else if (type === frames.IDENTIFY) {
       this.withSubject(validate.domainId('domain', id), (subject) => {
         this.reply(request, () => identity(subject));

@@ -21,6 +21,10 @@ export interface Known extends Subject {
 
 const blank = (domain: number, incarnation: number): Known => ({ domain, incarnation, readAt: 0 });
 
+export function goesBySame(a: Subject, b: Subject): boolean {
+  return a.name === b.name && a.uuid === b.uuid;
+}
+
 const EVERYONE = blank(ANY, 1);
 
 /** Who the domains are. A name is used only for the incarnation that it was read for. */
@@ -124,6 +128,6 @@ export class Subjects {
     const label = entries?.find((entry) => entry.domain === domain)?.incarnation;
     const subject = { ...subjectOf(domain, entries), incarnation: then, label, readAt: now() };
     this.known.set(domain, subject);
-    return !!old && (old.name !== subject.name || old.uuid !== subject.uuid);
+    return !!old && (old.label !== label || !goesBySame(old, subject));
   }
 }

@@ -74,7 +74,9 @@ function withBothRemedies(privcmd: Error, device: Error): Error {
     return privcmd;
   if (COMMON_OBSTACLES.includes(privcmd.reason)) return privcmd;
   if (COMMON_OBSTACLES.includes(device.reason)) return device;
-  const remedy = `${privcmd.remedy} Or use the driver backend. ${device.problem} ${device.remedy}`;
+  const daemon =
+    privcmd.reason === 'no-permission' ? ' Or have root run "xen-argo daemon" for this user.' : '';
+  const remedy = `${privcmd.remedy}${daemon} Or use the driver backend. ${device.problem} ${device.remedy}`;
   return new ArgoUnavailableError(privcmd.reason, privcmd.errno, privcmd.problem, remedy);
 }
 

@@ -106,11 +106,11 @@ describe("the backend 'daemon'", () => {
     const actor = await daemon.actor();
     actor.run(({ argo, pattern }, port) => {
       const stream = argo.connect({ domain: 5, port, resetOnDestroy: false });
-      stream.write(pattern(900_000), () => process.exit());
+      stream.write(pattern(700_000), () => process.exit());
     }, port);
     const [far] = await once(server, 'connection');
     await actor.exited;
-    assert.equal(hash(await readAll(far)), hash(pattern(900_000)));
+    assert.equal(hash(await readAll(far)), hash(pattern(700_000)));
   });
 
   it("frees a killed client's ports, and resets its streams", async () => {

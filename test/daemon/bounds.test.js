@@ -36,6 +36,18 @@ describe("the daemon's quotas", () => {
     );
   });
 
+  it('charge a port for the largest ring that it has had, and heed what the domain has left', () => {
+    const quotas = new Quotas(DEFAULT_TOTALS, () => ({ pages: 400 }));
+    const account = quotas.accountOf(1);
+    const take = (pages) =>
+      account.takeRing({ port: 1, partner: 5, size: pages * 4096 - 64 }, 'listen');
+    const refunds = [take(1), take(200), take(2)];
+    assert.deepEqual([quotas.used.rings, quotas.used.pages], [1, 200]);
+    assert.throws(() => take(500), /at most 450 pages/);
+    for (const refund of refunds) refund();
+    assert.equal(quotas.accounts.size, 0);
+  });
+
   it('evict from the user who holds most, when all together hold too much', () => {
     const quotas = new Quotas(DEFAULT_TOTALS);
     const evicted = [];

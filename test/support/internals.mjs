@@ -36,3 +36,4 @@ export { decode as decodePolicy } from '../../lib/daemon/policy/parse';
 export { showNames } from '../../lib/daemon/names';
 export { XenstoreNoticeboard } from '../../lib/daemon/names/xenstore-noticeboard';
 export { DEFAULT_TOTALS, Quotas } from '../../lib/daemon/quotas';
+export { ByteQueue } from '../../lib/transports/daemon/byte-queue';

@@ -1,3 +1,5 @@
+import { MOST_PARTS } from '../../native/unix-streams';
+
 /** From this size a buffer is worth keeping as it is. */
 export const LARGE = 4096;
 const [FIRST_BLOCK, LARGEST_BLOCK] = [256, 64 << 10];
@@ -40,12 +42,20 @@ export class ByteQueue {
     this.size += data.length;
   }
 
-  /** The oldest bytes, in at most so many pieces. They stay valid until they are dropped. */
-  front(most = Infinity): Uint8Array[] {
-    const front = this.chunks.slice(0, most);
-    const { start, end } = this;
-    if (front.length < most && end > start) front.push(this.block.subarray(start, end));
-    return front;
+  /**
+   * The oldest bytes, in as many pieces as one system call takes, or as make up `enough`. They stay
+   * valid until they are dropped.
+   */
+  front(enough = Infinity): { parts: Uint8Array[]; size: number } {
+    const { chunks, start, end } = this;
+    const parts: Uint8Array[] = [];
+    let size = 0;
+    while (size < Math.min(this.size, enough) && parts.length < MOST_PARTS) {
+      const part = chunks[parts.length] ?? this.block.subarray(start, end);
+      parts.push(part);
+      size += part.length;
+    }
+    return { parts, size };
   }
 
   drop(count: number): void {

@@ -3,6 +3,7 @@ import { ArgoError } from '../../abi/errors';
 import { scheduler } from '../../domain/scheduler';
 import { check } from '../../native/system';
 import { now } from '../../support/clock';
+import { retryFor } from '../../support/retry';
 import { FULL_READ } from '../../tuning';
 import * as frames from './frames';
 import { type Frame, violation } from './frames';
@@ -11,6 +12,7 @@ import { Wire } from './wire';
 
 /** How long the thread may block for an answer. A daemon that takes longer counts as lost. */
 export const PATIENCE_MS = 10_000;
+const BUSY_MS = 1000;
 /** The event loop gets a turn after so many frames, or so many bytes. */
 const [FRAMES_IN_TURN, BYTES_IN_TURN] = [256, 8 * FULL_READ];
 const NO_PARTS: Uint8Array[] = [];
@@ -45,7 +47,9 @@ export class Link implements Polled {
     private readonly path: string,
     private readonly owner: LinkOwner,
   ) {
-    const fd = poller.unix.connect(Buffer.from(path));
+    let fd = 0;
+    // EAGAIN says that others have filled the daemon's backlog.
+    retryFor(BUSY_MS, () => (fd = poller.unix.connect(Buffer.from(path))) !== -ERRNO.EAGAIN);
     const socket = poller.add(check(fd, 'connect', `cannot reach the daemon at ${path}`), this);
     this.wire = new Wire(poller, socket, () => frames.LARGEST_BATCH);
     this.wire.queueLine(`HELLO ${frames.VERSION}`);

@@ -109,8 +109,8 @@ export class Wire {
     output.copy(header);
     let sent = 0;
     if (length >= LARGE && !this.isBlocked) {
-      const front = output.front();
-      if (front.length + parts.length <= MOST_PARTS) sent = this.send([...front, ...parts]);
+      const all = [...output.front().parts, ...parts];
+      if (all.length <= MOST_PARTS) sent = this.send(all);
       const ofFront = Math.min(sent, output.size);
       output.drop(ofFront);
       sent -= ofFront;
@@ -124,7 +124,7 @@ export class Wire {
 
   flush(): void {
     const { output } = this;
-    while (output.size > 0 && !this.isBlocked) output.drop(this.send(output.front(MOST_PARTS)));
+    while (output.size > 0 && !this.isBlocked) output.drop(this.send(output.front().parts));
     this.poller.watchRoom(this.socket, this.isBlocked);
   }
 
