@@ -1,5 +1,6 @@
 // The daemon in dom0 and in a guest, for an ordinary user who names no backend.
 const assert = require('node:assert/strict');
+const fs = require('node:fs');
 
 const { cli } = require('../support/cli');
 const { startDaemon } = require('../support/daemon');
@@ -105,5 +106,30 @@ describe('the daemon on Xen', () => {
       return [argo.backend, argo.domain, String(data)];
     });
     assert.deepEqual(answer, ['daemon', guest.id, 'ping']);
+  });
+
+  const hasDriver = fs.existsSync('/modules/xen-argo.ko');
+  const withDriver = hasDriver ? it : (title) => it.skip(`${title} (SKIPPED: needs the driver)`);
+  withDriver('runs on the driver, where privcmd is closed', async () => {
+    const closed = await world.newDomain({ type: 'pv', restricted: true, modules: ['xen-argo'] });
+    const onDriver = await startDaemon(closed, policy('0'));
+    assert.match(onDriver.running.stderr, /on the driver backend/);
+    const [client, root] = await Promise.all([closed.actor(asUser(onDriver)), dom0.actor()]);
+    await Promise.all([root.run(serveEcho, ECHO, closed.id), client.run(serveEcho, OURS, 0)]);
+    // The driver has no half-close, so the caller ends only when it has had everything back.
+    const exchange = async ({ argo, hash, pattern }, to) => {
+      const stream = argo.connect(to);
+      const chunks = [];
+      stream.write(pattern(200_000));
+      for await (const chunk of stream) {
+        if (Buffer.concat((chunks.push(chunk), chunks)).length === 200_000) break;
+      }
+      return hash(Buffer.concat(chunks));
+    };
+    assert.equal(await client.run(exchange, { domain: 0, port: ECHO }), hash(pattern(200_000)));
+    assert.equal(
+      await root.run(exchange, { domain: closed.id, port: OURS }),
+      hash(pattern(200_000)),
+    );
   });
 });
