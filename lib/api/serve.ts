@@ -36,7 +36,7 @@ function adopt(server: Served): Set<ArgoServer> {
   const listening = (): ArgoServer[] => [...all].filter((each) => each.listening);
   const [address, close, ref, unref, emitCloseIfDrained] = (
     ['address', 'close', 'ref', 'unref', '_emitCloseIfDrained'] as const
-  ).map((name) => server[name].bind(server) as () => unknown);
+  ).map((name): (() => unknown) => server[name].bind(server));
   const members = {
     address: () => address!() ?? listening()[0]?.address() ?? null,
     close(callback?: unknown) {

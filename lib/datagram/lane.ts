@@ -3,6 +3,7 @@ import { ArgoError } from '../abi/errors';
 import { MAX_BATCH } from '../backends/contract';
 import { scheduler } from '../domain/scheduler';
 import type { DatagramSender, RoomWaiter, Route } from '../transports/contract';
+import { LONG_BURST, SPARE_EXPANSIONS } from '../tuning';
 import { compact, expand, type Kept, pinsMemory } from './compact';
 import { Load } from './load';
 
@@ -30,12 +31,6 @@ export interface LaneOwner {
   onBacklog(lane: Lane): void;
   onEmpty(lane: Lane): void;
 }
-
-/** Compact messages are expanded for each try, so a batch has few more of them than went last time. */
-const SPARE_EXPANSIONS = 4;
-
-/** So many messages of one tick will not all go at once. */
-const LONG_BURST = 2048;
 
 const results = new Int32Array(MAX_BATCH);
 const resolved = Promise.resolve();

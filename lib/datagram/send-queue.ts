@@ -3,15 +3,12 @@ import { scheduler, type Timer } from '../domain/scheduler';
 import { type Activity, activityOf, newTally } from '../inspect/activity';
 import { abortError, onAbort } from '../support/abort';
 import type { Route, Transport } from '../transports/contract';
+import { COMPACT_AFTER_MESSAGES, COMPACT_AFTER_MS, FEW_QUEUED } from '../tuning';
 import { Lane, type LaneOwner, type Outgoing } from './lane';
 import { Load } from './load';
 
 /** A socket may hold this many destinations' worth. */
 const FULL_LANES = 8;
-/** Messages that are still there after this long, or after so many more have come, are compacted. */
-const [COMPACT_AFTER_MS, COMPACT_AFTER_MESSAGES] = [10, 2048];
-/** Of so few messages, only those that pin memory are worth compacting. */
-const FEW = 32;
 
 /** What waits for one domain, with a lane for each of its ports. */
 interface Share {
@@ -193,7 +190,7 @@ export class SendQueue implements LaneOwner {
   private compact(): void {
     this.compaction?.cancel();
     this.compaction = undefined;
-    for (const lane of this.backlogged) lane.compact(this.load.count <= FEW);
+    for (const lane of this.backlogged) lane.compact(this.load.count <= FEW_QUEUED);
     this.backlogged.clear();
     this.countAtCompaction = this.load.count;
   }

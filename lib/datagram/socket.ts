@@ -12,16 +12,16 @@ import { abortError } from '../support/abort';
 import type { CodedError, Subscribe } from '../support/events';
 import * as validate from '../support/validate';
 import type { Binding, DatagramPort, Transport } from '../transports/contract';
+import { MESSAGES_IN_TURN } from '../tuning';
 import { NamedSends } from './by-name';
 import { type Arrival, Intake } from './intake';
 import { SendQueue } from './send-queue';
+import { Senders } from './senders';
 
 /** The message type of argo-linux's datagrams. */
 export const DATAGRAM_TYPE = 0x6447724d;
 
 const DEFAULT_QUEUE_LIMIT = 16 << 20;
-/** How many messages are handed over at a time while the partners take turns. */
-const MESSAGES_IN_TURN = 64;
 /** How many messages from barred domains one read drops, or a flood of them would never let go. */
 const MOST_DROPPED = 1024;
 
@@ -86,6 +86,7 @@ export class DatagramSocket extends Receiver {
   private readonly activity: Activity;
   private readonly names: PeerNames;
   private readonly intake = new Intake((domain) => this.names.of(domain));
+  private readonly senders = new Senders();
   private readonly byName: NamedSends;
   private readonly members: Partners<{ close(): void }>;
   private readonly queue: SendQueue;
@@ -275,8 +276,8 @@ export class DatagramSocket extends Receiver {
     for (let left = this.mayRead ? MOST_DROPPED : 0; left > 0; left--) {
       const message = this.intake.read();
       if (!message) break;
-      const { data, from, kept } = message;
-      if (this.admit(data, from, kept)) return { data, from, type: this.type };
+      const from = this.admit(message.data, message.from, message.kept);
+      if (from) return { data: message.data, from, type: this.type };
     }
     return null;
   }
@@ -308,16 +309,13 @@ export class DatagramSocket extends Receiver {
     this.intake.keepNameOf(domain);
   };
 
-  /** Counts a message and gives its sender a name, unless that is barred. */
-  private admit(data: Buffer, from: Sender, kept?: Arrival['kept']): boolean {
-    if (this.members.bars(from.domain)) return false;
+  /** Counts a message and returns its sender, unless that is barred. */
+  private admit(data: Buffer, from: Address, kept?: Arrival['kept']): Sender | undefined {
+    if (this.members.bars(from.domain)) return undefined;
     this.received.messages++;
     this.received.bytes += data.length;
     this.activity.tap?.onDatagram(this.port, from, false, data);
-    const name = kept ? kept.name : this.names.of(from.domain);
-    // Not enumerable, so that it still equals an Address.
-    if (name !== undefined) Object.defineProperty(from, 'name', { value: name });
-    return true;
+    return this.senders.named(from, kept ? kept.name : this.names.of(from.domain));
   }
 
   private bind(binding: Binding, fail: (error: Error) => void): { close(): void } {
@@ -361,7 +359,8 @@ export class DatagramSocket extends Receiver {
     this.emit('message', data, from);
 
   private readonly deliver = (data: Buffer, from: Address, kept?: Arrival['kept']): void => {
-    if (this.admit(data, from, kept)) scheduler.enter(this.scope, this.announce, this, data, from);
+    const sender = this.admit(data, from, kept);
+    if (sender) scheduler.enter(this.scope, this.announce, this, data, sender);
   };
 
   private shutDown(failure?: Error): void {

@@ -8,21 +8,23 @@ import type { Transport } from '../transports/contract';
 const LONGEST_WAIT_MS = 2000;
 /** A guest that may read no names asks again after so long, since dom0 may have begun to show it some. */
 const FORBIDDEN_MS = 10_000;
+/** A domain keeps its name for so long after it has left the list, while its last datagrams are read. */
+const LAST_WORDS_MS = 1000;
 
 /** The names of the domains, kept up to date so that a stream or datagram can have its peer's at once. */
 export class PeerNames {
   /** The last reading, unless it may be out of date. */
   current: readonly DomainEntry[] | undefined;
-  /** Each is called just before a domain's name changes, or passes to another with its id. */
+  /** Each is called just before a domain's name changes or ends. */
   readonly beforeChange = new Set<(domain: number) => void>();
 
-  /** A domain that has died keeps its name here, for the datagrams that it has left. */
   private readonly names = new Map<number, string | undefined>();
   private state: 'idle' | 'reading' | 'outdated' | 'late' = 'idle';
   private forbiddenAt: number | undefined;
   private stopWatching: (() => void) | undefined;
   private waiting: (() => void)[] = [];
   private patience: Timer | undefined;
+  private forgetting: Timer | undefined;
 
   constructor(private readonly transport: Transport) {}
 
@@ -71,13 +73,7 @@ export class PeerNames {
     const mayBeOld = this.state !== 'reading';
     this.state = 'idle';
     if (Array.isArray(reading)) {
-      for (const { domain, name } of reading) {
-        const former = this.names.get(domain);
-        if (former !== undefined && former !== name)
-          for (const listener of this.beforeChange) listener(domain);
-        this.names.set(domain, name ?? undefined);
-      }
-      this.current = reading;
+      this.update(reading);
     } else {
       // An old name could be another domain's by now. The next connection has them read again.
       this.names.clear();
@@ -86,6 +82,30 @@ export class PeerNames {
     this.release();
     if (mayBeOld && this.stopWatching && !this.transport.lifetime.closed) this.read();
   };
+
+  private update(reading: DomainEntry[]): void {
+    const { names } = this;
+    const listed = new Map(reading.map(({ domain, name }) => [domain, name ?? undefined]));
+    const gone = [...names.keys()].filter(
+      (domain) => !listed.has(domain) && names.get(domain) !== undefined,
+    );
+    for (const [domain, name] of listed) {
+      if (names.has(domain) && names.get(domain) !== name) this.warn(domain);
+      names.set(domain, name);
+    }
+    this.current = reading;
+    for (const domain of gone) this.warn(domain);
+    // In a guest, the next domain with the id may be one that is not listed.
+    this.forgetting?.cancel();
+    if (gone.length === 0) return;
+    this.forgetting = scheduler.after(LAST_WORDS_MS, () => {
+      for (const domain of gone) names.delete(domain);
+    });
+  }
+
+  private warn(domain: number): void {
+    for (const listener of this.beforeChange) listener(domain);
+  }
 
   /** A guest has few watches, and its drivers need them. */
   private giveUp(): void {

@@ -1,7 +1,7 @@
 const assert = require('node:assert/strict');
 
 const { ArgoServer, ArgoStream, DatagramSocket } = require('../..');
-const { listening, once, range, until } = require('../support/helpers');
+const { listening, once, range, sleep, until } = require('../support/helpers');
 const { scaleLongWaits } = require('../support/networks');
 const { world } = require('../support/world');
 
@@ -63,6 +63,21 @@ describe("peers' names", () => {
     assert.deepEqual(heard, ['web early']);
   });
 
+  it('do not pass to a domain that takes the id, and is not listed', async () => {
+    scaleLongWaits(0.01);
+    const socket = host.createSocket({ port: 7, partner: 'any' });
+    await guest.createSocket({ partner: [] }).send('old', socket.address());
+    host.transport.host.list = async () => [];
+    await bus.destroyDomain(1);
+    await bus.createDomain(1, { name: 'hidden' });
+    await sleep(20);
+    await (await bus.open(1)).createSocket({ partner: [] }).send('new', socket.address());
+    const heard = [];
+    socket.on('message', (data, from) => heard.push(`${data} ${from.name}`));
+    await until(() => heard.length === 2);
+    assert.deepEqual(heard, ['old web', 'new undefined']);
+  });
+
   it('hold no connection up for long if they cannot be read', async () => {
     scaleLongWaits(0.05);
     delayNames(host);
@@ -91,6 +106,20 @@ describe("peers' names", () => {
       ]);
     });
   }
+
+  it('leave a `from` that the program has changed to that one message', async () => {
+    const socket = host.createSocket({ port: 7, partner: 1 });
+    const changes = [{}, { port: 1 }, { domain: 2 }, { name: 'mine' }, { note: 'mine' }, {}];
+    const heard = [];
+    socket.on('message', (_, from) => {
+      heard.push({ ...from, name: from.name });
+      Object.assign(from, changes[heard.length - 1]);
+    });
+    const sender = guest.createSocket({ port: 8, partner: 0 });
+    await Promise.all(changes.map(() => sender.send('', socket.address())));
+    await until(() => heard.length === changes.length);
+    assert.deepEqual(heard, Array(changes.length).fill({ domain: 1, port: 8, name: 'web' }));
+  });
 
   it('take datagrams to their domain, in order and through a reboot', async () => {
     const socket = host.createSocket({ partner: 'each' });

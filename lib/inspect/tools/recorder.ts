@@ -34,7 +34,8 @@ export class Recorder implements Tap {
 
   /** Returns what ends the capture. */
   static attach(activity: Observed, file: AnswerFile, filter: Filter): () => void {
-    const recorder = (activity.tap ??= new Recorder(activity)) as Recorder;
+    const recorder = activity.tap instanceof Recorder ? activity.tap : new Recorder(activity);
+    activity.tap = recorder;
     recorder.captures.set(file, filter);
     return () => {
       recorder.captures.delete(file);
