@@ -4,8 +4,9 @@ const os = require('node:os');
 const path = require('node:path');
 
 const { cli, follow } = require('../support/cli');
+const { startDaemon } = require('../support/daemon');
 const { listening, once, until } = require('../support/helpers');
-const { connections } = require('../support/inspection');
+const { connections, startCapture } = require('../support/inspection');
 const { released, RELEASES } = require('../support/released');
 const { world } = require('../support/world');
 
@@ -118,6 +119,26 @@ describe('xen-argo connections', () => {
     await guest.saveAndRestore({});
     const kinds = async () => (await connections(guest)).connections.map(({ kind }) => kind).sort();
     await until(async () => (await kinds()).join() === 'datagram,server');
+  });
+
+  it('sees and captures a program behind the daemon, once', async () => {
+    const daemon = await startDaemon(dom0);
+    const server = await daemon.actor();
+    await server.run(serveUnread);
+    const capture = await startCapture(dom0, '-c', 4);
+    const stream = await upload();
+    stream.write('first');
+    assert.match((await capture.done).stdout, /from 1:\d+ \(web\) to 0:80[^]*first/);
+    stream.write(Buffer.alloc(UPLOAD));
+    const { connections: rows, notAnswering } = await connections(dom0, { env: daemon.env });
+    assert.deepEqual(notAnswering, []);
+    assert.deepEqual(
+      rows.map(({ pid, kind, peer, waits }) => [pid, kind, peer?.name, waits]),
+      [
+        [server.pid, 'server', undefined, undefined],
+        [server.pid, 'stream', 'web', ['reader-paused']],
+      ],
+    );
   });
 
   it('leaves no file behind, and takes no harm from nonsense at its door', async () => {

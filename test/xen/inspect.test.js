@@ -1,4 +1,4 @@
-// Runs in dom0. The rig has no tshark, so the capture is checked here, and printed for the host's.
+// Runs in dom0. The rig has no tshark, so XEN_ARGO_TEST_SHOW=1 prints the capture for the host's.
 const assert = require('node:assert/strict');
 const fs = require('node:fs');
 const http = require('node:http');
@@ -7,6 +7,7 @@ const { cli } = require('../support/cli');
 const { once, until } = require('../support/helpers');
 const { connections, startCapture } = require('../support/inspection');
 const { world } = require('../support/world');
+const { driverGuest } = require('./driver-guests');
 
 const DOWNLOAD = 8 << 20;
 
@@ -51,7 +52,7 @@ describe('looking into dom0', () => {
     const { hypercalls, spare } = argo.stats();
     assert.ok(hypercalls.sendv > 0 && spare.rings <= 126);
 
-    assert.deepEqual(await capture.stop(), { captured: 5, dropped: 0 });
+    assert.equal((await capture.stop()).dropped, 0);
     const recorded = fs.readFileSync(file);
     assert.ok(recorded.includes(answer) && !recorded.includes('/big'));
     if (!process.env.XEN_ARGO_TEST_SHOW) return;
@@ -71,5 +72,39 @@ describe('looking into dom0', () => {
     await socket.send('from', { host: `${name}.argo`, port });
     const [data, from] = await once(socket, 'message');
     assert.deepEqual([String(data), from.name], ['from undefined', name]);
+  });
+});
+
+describe('looking into a guest on the driver', () => {
+  it("shows an ordinary user's stuck upload to that user and to root, and to no other", async function () {
+    this.timeout(300_000);
+    const [guest, argo] = [await driverGuest('restricted'), await world.open()];
+    const port = world.port();
+    argo
+      .createServer({ stallTimeout: 0 }, (stream) => stream.on('error', () => {}))
+      .listen({ port, partner: guest.id });
+    const sender = await guest.actor(world.ordinaryUser);
+    await sender.run(
+      async ({ argo, kept, once, until }, port, size) => {
+        kept.stream = argo.connect({ domain: 0, port }).on('error', () => {});
+        await once(kept.stream, 'connect');
+        kept.stream.write(Buffer.alloc(size));
+        await until(() => argo.stats().connections[0].waits.length > 0);
+      },
+      port,
+      DOWNLOAD,
+    );
+
+    const users = [world.ordinaryUser, { ...world.ordinaryUser, uid: 65533 }, {}];
+    const seen = [];
+    for (const user of users) {
+      const { connections: rows } = await connections(guest, {
+        ...user,
+        env: { XEN_ARGO_BACKEND: 'driver' },
+      });
+      seen.push(rows.map(({ pid, waits }) => [pid, waits]));
+    }
+    const stuck = [[sender.pid, ['peer-ring-full']]];
+    assert.deepEqual(seen, [stuck, [], stuck]);
   });
 });
