@@ -1,32 +1,29 @@
 // npm run bench:xen. docs/performance.md has the flags.
+const { bootXen } = require('../test/rig/boot');
 const { findInputs } = require('../test/rig/inputs');
-const { Machine } = require('../test/rig/machine');
 const { describeMachine, readOptions } = require('./options');
 
 const PLATFORMS = { pv: 'x86', pvh: 'x86', arm: 'arm64' };
 /** One CPU for dom0 and one for the guest, so that neither contender waits for Xen's scheduler. */
 const TIMED = { options: 'argo=1 dom0_max_vcpus=1 dom0_vcpus_pin' };
 /** They share one CPU, and a domain that is woken runs at once. */
-const COUNTED = { counted: true, cpus: 1, options: 'argo=1 sched_ratelimit_us=0' };
+const COUNTED = { counted: true, options: 'argo=1 sched_ratelimit_us=0' };
 
 async function boot(platform, options) {
   const inputs = findInputs(platform);
   const missing =
     inputs.missing ?? inputs.argoXen.missing ?? (platform === 'x86' && inputs.driver.missing);
   if (missing) throw new Error(`This needs a Xen with Argo and the argo-linux driver: ${missing}.`);
-  const machine = new Machine(inputs);
   const { counted } = options;
   if (counted && platform !== 'x86') throw new Error('--counted is for x86 guests.');
-  const how = counted ? 'counted instructions' : machine.accelerator;
-  console.log(`Xen under QEMU with ${how}, Linux ${inputs.release}, ${describeMachine()}`);
-  await machine.run({
-    xen: inputs.argoXen.file,
-    ...(counted ? COUNTED : TIMED),
-    command: `node bench/xen-${counted ? 'counted' : 'dom0'}.js ${btoa(JSON.stringify(options))} 2>&1`,
-    limitMs: 3_600_000,
-    onEvent: () => {},
-    onText: console.log,
-  });
+  const settings = { inputs, xen: inputs.argoXen.file, limitMs: 3_600_000 };
+  const program = `bench/xen-${counted ? 'counted' : 'dom0'}.js`;
+  const onStage = (text) => /^booting/.test(text) && console.log(`${text}, ${describeMachine()}`);
+  await bootXen(
+    { ...settings, ...(counted ? COUNTED : TIMED) },
+    ['node', program, btoa(JSON.stringify(options))],
+    { onText: console.log, onStage },
+  );
 }
 
 async function main() {

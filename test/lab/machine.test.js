@@ -81,7 +81,7 @@ describe('xen-argo lab --xen', () => {
       'with spaces',
     );
     const out = folderOf({});
-    const script = `echo "$@" >${out}/arguments; cat /proc/self/fd/6 >${out}/initramfs`;
+    const script = `echo "$@" >${out}/arguments; cat /proc/self/fd/7 >${out}/initramfs`;
     const [words, options] = pretending(script, `${root}/packages/app`);
     await lab([...words, '--exclude', 'big/', '--', 'true'], options);
 

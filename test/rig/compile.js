@@ -4,27 +4,21 @@ const { createHash } = require('node:crypto');
 const fs = require('node:fs');
 const path = require('node:path');
 
-const { PROJECT, TRIPLES } = require('./tree');
-
+const PROJECT = path.join(__dirname, '..', '..');
+const TRIPLES = { x64: 'x86_64-linux-gnu', arm64: 'aarch64-linux-gnu' };
 const ADDON_SOURCES = ['binding.gyp', 'package.json', 'native', 'scripts/prebuild.js'];
 
-function tool(arch, name) {
-  return arch === process.arch ? name : `${TRIPLES[arch]}-${name}`;
-}
-
-function compileProgram(arch, source, target, ...libraries) {
-  const flags = ['-O2', '-Wall', '-Wextra', '-Werror'];
-  execFileSync(tool(arch, 'gcc'), [
-    ...flags,
-    '-o',
-    target,
-    path.join(PROJECT, source),
-    ...libraries,
-  ]);
-}
-
-function copyStripped(arch, source, target) {
-  execFileSync(tool(arch, 'strip'), ['-o', target, source]);
+/** Returns the program, which is kept until its source, or the header that they share, changes. */
+function compileProgram(arch, name) {
+  const source = path.join(PROJECT, name);
+  const program = path.join(PROJECT, 'build', `programs-${arch}`, path.basename(name, '.c'));
+  const changed = (file) => fs.statSync(file, { throwIfNoEntry: false })?.mtimeMs ?? 0;
+  const header = path.join(PROJECT, 'test/xen/driver.h');
+  if (changed(program) > Math.max(changed(source), changed(header))) return program;
+  fs.mkdirSync(path.dirname(program), { recursive: true });
+  const gcc = arch === process.arch ? 'gcc' : `${TRIPLES[arch]}-gcc`;
+  execFileSync(gcc, ['-O2', '-Wall', '-Wextra', '-Werror', '-o', program, source]);
+  return program;
 }
 
 function addonVersion() {
@@ -58,4 +52,4 @@ function findAddon(arch) {
   return addon;
 }
 
-module.exports = { compileProgram, copyStripped, findAddon };
+module.exports = { compileProgram, findAddon, PROJECT };

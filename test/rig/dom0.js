@@ -2,7 +2,7 @@
 const childProcess = require('node:child_process');
 const { once } = require('node:events');
 
-const { Guest } = require('./guest');
+const { createGuest, theLab } = require('./guest');
 const { encode, readEvents } = require('./lines');
 
 const MOCHA = ['node_modules/mocha/bin/_mocha', '--no-config', '--no-package'];
@@ -11,7 +11,8 @@ const OPTIONS = ['-R', 'test/rig/reporter.js', '-r', 'test/support/hooks.js'];
 async function runMocha(place, { title, files, env, omit }, { grep = '', timeout }, emit) {
   const wanted = omit ? `^(?!.*(${omit})).*(${grep})` : grep;
   const args = [...MOCHA, ...OPTIONS, '-t', timeout, ...(wanted ? ['-g', wanted] : []), ...files];
-  const child = place.spawn('node', args.map(String), { env: { ...process.env, ...env } });
+  const inherited = place === childProcess ? process.env : {};
+  const child = place.spawn('node', args.map(String), { env: { ...inherited, ...env } });
   let ended = false;
   let failed = false;
   const log = (line) => console.error(`[${title}] ${line}`);
@@ -30,7 +31,7 @@ async function runStep(step, settings, emit) {
   const started = performance.now();
   let guest;
   try {
-    guest = step.guest && (await Guest.create(step.guest.type, step.guest));
+    guest = step.guest && (await createGuest(step.guest));
     await runMocha(guest ?? childProcess, step, settings, emit);
   } catch ({ message, stack }) {
     emit({ event: 'fail', path: [step.title, 'runs to its end'], message, stack });
@@ -51,6 +52,8 @@ async function main({ groups, ...settings }) {
       ...others.map((step, i) => runStep(step, settings, (event) => held[i].push(event))),
     ]);
     held.flat().forEach(write);
+    // A step that died has left its guests.
+    for (const guest of (await theLab()).guests) await guest.destroy().catch(() => {});
   }
 }
 

@@ -59,21 +59,11 @@ function findInputs(platform = 'x86') {
   // Debian 12's own series, so that a newer kernel on this machine changes nothing.
   const series = linux === 'linux-6.12' ? /^vmlinuz-6\.12\./ : /^vmlinuz-6\.1\.0-\d+-a\w+64$/;
   const kernel = newest(path.join(kernelRoot, 'boot'), series, 'linux-image-amd64');
-  const release = path.basename(kernel).replace('vmlinuz-', '');
   const x86Only = (input) => (arch === 'x64' ? input : { missing: 'it needs an x86 platform' });
   return {
     platform,
     arch,
-    pvhDom0,
-    root,
-    kernel,
-    release,
-    modules: ['lib', 'usr/lib']
-      .map((lib) => path.join(kernelRoot, lib, 'modules', release))
-      .find((folder) => fs.existsSync(folder)),
-    node: userland ? path.join(root, 'usr/bin/node') : process.execPath,
-    tools: path.join(newest(path.join(root, 'usr/lib'), /^xen-4\.17$/, 'xen-utils-4.17'), 'bin'),
-    busybox: newest(path.join(root, 'bin'), /^busybox$/, 'busybox-static'),
+    lab: { arch, kernel, root: userland && root, dom0: pvhDom0 ? 'pvh' : 'pv' },
     debianXen: { file: newest('/boot', /^xen-[\d.]+-amd64\.gz$/, 'xen-hypervisor-4.17-amd64') },
     argoXen,
     driver: linux

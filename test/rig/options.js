@@ -5,9 +5,22 @@ const [text, flag] = [{ type: 'string' }, { type: 'boolean' }];
 const OPTIONS = {
   ...{ full: flag, long: flag, list: flag, only: text, grep: text, log: text, jobs: text },
   ...{ files: text, in: text, peer: text, platform: text, cpus: text, 'xen-options': text },
+  'dom0-systemd': flag,
+  programs: text,
+  packages: text,
   env: { ...text, multiple: true },
 };
-const WITH_FILES = ['in', 'peer', 'platform', 'cpus', 'xen-options', 'env'];
+const WITH_FILES = [
+  'in',
+  'peer',
+  'platform',
+  'cpus',
+  'xen-options',
+  'env',
+  'programs',
+  'packages',
+  'dom0-systemd',
+];
 
 function readOptions() {
   const { values } = parseArgs({ options: OPTIONS });

@@ -1,7 +1,7 @@
 // npm run test:xen: boots what the plan asks for, and reports.
 const fs = require('node:fs');
 
-const { Machine } = require('./machine');
+const { bootXen } = require('./boot');
 const { readOptions } = require('./options');
 const { plan } = require('./plan');
 const { Replay } = require('./replay');
@@ -9,13 +9,7 @@ const { Replay } = require('./replay');
 const LOG_LINES = 150;
 const TEST_LIMIT_MS = 600_000;
 
-const machines = new Map();
 const afterwords = [];
-
-function machineFor(inputs) {
-  if (!machines.has(inputs.platform)) machines.set(inputs.platform, new Machine(inputs));
-  return machines.get(inputs.platform);
-}
 
 /** The boots with only those steps that are wanted. A boot's title picks all of its steps. */
 function select(boots, pattern = '') {
@@ -44,7 +38,11 @@ async function runBoot(boot, options, show) {
   const note = (text) => show({ event: 'note', text });
   const started = performance.now();
   let failed = false;
-  let consoleLog = '';
+  const consoleLog = [];
+  const log = (line) => {
+    consoleLog.push(line);
+    if (options.log) fs.appendFileSync(options.log, `${line}\n`);
+  };
   const onEvent = (event) => {
     failed ||= event.event === 'fail';
     show(event.path ? { ...event, path: [boot.title, ...event.path] } : event);
@@ -53,22 +51,16 @@ async function runBoot(boot, options, show) {
       note(`  ${String(event.message).split('\n', 8).join('\n        ')}`);
   };
   try {
-    const machine = machineFor(boot.inputs);
-    note(`Booting "${boot.title}": QEMU with ${machine.accelerator}, Linux ${boot.inputs.release}`);
-    await machine.run({
-      ...boot,
-      command: `node test/rig/dom0.js ${Buffer.from(argument).toString('base64')}`,
-      onEvent,
-      onText: note,
-      onConsole: (text) => (consoleLog = text),
-    });
+    const command = ['node', 'test/rig/dom0.js', Buffer.from(argument).toString('base64')];
+    const onStage = (text) =>
+      /^booting/.test(text) ? note(`"${boot.title}": ${text}`) : log(text);
+    await bootXen(boot, command, { onEvent, onStage, onText: note, onError: log, onConsole: log });
   } catch ({ message }) {
     onEvent({ event: 'fail', path: ['boots and runs to its end'], message });
   }
   note(`"${boot.title}" took ${Math.round((performance.now() - started) / 1000)} s`);
-  if (options.log) fs.appendFileSync(options.log, consoleLog);
   if (failed) {
-    const tail = consoleLog.split('\n').slice(-LOG_LINES).join('\n');
+    const tail = consoleLog.slice(-LOG_LINES).join('\n');
     afterwords.push(`The console of "${boot.title}" ended with:\n${tail}`);
   }
 }

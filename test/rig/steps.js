@@ -33,18 +33,27 @@ function withPeer(type, title, files, { set, ...more } = {}) {
 
 /**
  * A group of one may be given as its step. `image` is 'argoXen' or 'debianXen'.
- * A PVH guest has two CPUs only if `cpus`, the machine's, is 3.
+ * A PVH guest has two CPUs only if `cpus`, the machine's, is 3. `programs`, `files` and `dom0Systemd` are the
+ * lab's options, and `packages` names more of those in node_modules to bring.
  */
 function boot(title, groups, settings = {}) {
-  const { platform, image = 'argoXen', options = PERMISSIVE, minutes = 45, hvm, cpus } = settings;
+  const {
+    platform,
+    image = 'argoXen',
+    options = PERMISSIVE,
+    minutes = 45,
+    hvm,
+    ...more
+  } = settings;
   const inputs = findInputs(platform);
-  const missing = inputs.missing ?? inputs[image].missing ?? (hvm ? inputs.hvm.missing : undefined);
+  const extras = [hvm && inputs.hvm, more.dom0Systemd && inputs.systemd];
+  const missing = [inputs, inputs[image], ...extras].find((each) => each?.missing)?.missing;
   return {
     title,
     groups: groups.filter(Boolean).map((group) => [group].flat()),
     xen: inputs[image]?.file,
     limitMs: minutes * MINUTE,
-    ...{ inputs, missing, options, hvm, cpus },
+    ...{ inputs, missing, options, hvm, ...more },
   };
 }
 

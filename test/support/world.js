@@ -137,9 +137,9 @@ function softwarePlace(host, id, name) {
   return new Place(guest);
 }
 
-/** The options are those of Guest.create(), and its `type`. On a bus only `name` counts. */
+/** The options are those of createGuest(). On a bus only `name` counts. */
 async function createDomain({ type = process.env.XEN_ARGO_TEST_PEER, ...options } = {}) {
-  if (onXen) return new Place(await require('../rig/guest').Guest.create(type, options));
+  if (onXen) return new Place(await require('../rig/guest').createGuest({ type, ...options }));
   const place = softwarePlace(await softwareBus(), ++lastDomain, options.name);
   if (place.name) await bus.createDomain(place.id, { name: place.name });
   return place;

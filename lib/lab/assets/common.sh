@@ -10,6 +10,8 @@ mkdir -p /dev/pts /dev/shm
 mount -t devpts devpts /dev/pts
 mount -t tmpfs -o mode=755 run /run
 mount -t tmpfs shm /dev/shm
+# Linux has sized it for half of what the initramfs left free.
+mount -o remount,size=80% / 2>/dev/null
 chmod 755 /
 chmod 1777 /tmp
 ip link set lo up

@@ -1,5 +1,5 @@
-// The supervisor in dom0. Its standard input and output are the serial line to the host.
-import { createReadStream } from 'node:fs';
+// The supervisor in dom0. Its standard input and output are the line to the host.
+import { createReadStream, writeFileSync } from 'node:fs';
 
 import { type GuestProcess, signalIfAlive, spawnHere } from '../processes';
 import { Supervisor } from '../supervisor';
@@ -19,13 +19,16 @@ function spawnForHost(launch: Launch): GuestProcess {
     const timer = setTimeout(() => {
       for (const stream of streams) stream.destroy();
     }, LAST_OUTPUT_MS);
-    // This listener runs after the one that waits for the serial line.
+    // This listener runs after the one that waits for the line to the host.
     for (const stream of streams) stream.on('data', () => timer.refresh());
   });
 }
 
 const settings = enter();
-const write = (text: string): boolean => process.stdout.write(text);
+// Unlike process.stdout, this goes on after a virtio port has taken only a part.
+const write = (text: string): void => {
+  writeFileSync(1, text);
+};
 const supervisor = new Supervisor({
   backend: 'xen',
   cpus: settings.cpus,

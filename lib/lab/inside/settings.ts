@@ -27,7 +27,7 @@ export function enter(): Settings {
   return settings;
 }
 
-/** In MiB, for a guest with Node whose memory is not given. */
+/** In MiB, for a guest with Node whose memory is not given. More would make a restore slower. */
 export function usualMemory(least: number): number {
-  return Math.max(640, least + 192);
+  return Math.max(384, least + 32);
 }

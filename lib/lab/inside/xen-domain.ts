@@ -14,6 +14,7 @@ import { type Configuration, configure, takenCpus } from './xl-config';
 
 /** The agent speaks every few seconds. */
 const SILENCE_LIMIT_MS = 180_000;
+const SUSPICION_MS = 30_000;
 const GOING_LIMIT_MS = 60_000;
 const LAST_WORDS = /^\[[ .\d]+\] (Kernel panic|reboot: (Power down|System halted|Restarting))/;
 /** By the code that `xl list -v` shows. */
@@ -107,7 +108,7 @@ export class XenDomain implements Domain {
   async pause(): Promise<void> {
     await run('xl', 'pause', this.id);
     this.isPaused = true;
-    clearTimeout(this.watchdog);
+    this.expectNothing();
   }
 
   async unpause(): Promise<void> {
@@ -118,9 +119,10 @@ export class XenDomain implements Domain {
   }
 
   async stopped(): Promise<StopReason> {
-    for (; this.exists; await sleep(1000)) {
+    while (this.exists) {
       const reason = await this.stopReason();
       if (reason) return reason;
+      await sleep(1000);
     }
     throw new Error(`${this.name} did not stop by itself.`);
   }
@@ -131,7 +133,7 @@ export class XenDomain implements Domain {
   }
 
   private async remove(): Promise<void> {
-    clearTimeout(this.watchdog);
+    this.expectNothing();
     this.link.close();
     if (!this.exists) return;
     this.exists = false;
@@ -179,8 +181,9 @@ export class XenDomain implements Domain {
   private async idIsFree(): Promise<void> {
     const isListed = (): Promise<unknown> => run('xl', 'list', this.id).catch(() => false);
     // The id is taken until dom0's daemons have let go of the old domain's pages.
-    for (const limit = Date.now() + GOING_LIMIT_MS; await isListed(); await sleep(100)) {
+    for (const limit = Date.now() + GOING_LIMIT_MS; await isListed();) {
       if (Date.now() > limit) throw new Error(`Domain ${this.id} did not go.`);
+      await sleep(100);
     }
     // With no timeout, libxl still refuses an id in the same second that it was given up in.
     await sleep(1100);
@@ -190,7 +193,7 @@ export class XenDomain implements Domain {
   private async move(action: () => Promise<unknown>): Promise<void> {
     if (process.arch !== 'x64') throw new Error('Xen on Arm cannot save a guest.');
     await this.link.hush();
-    clearTimeout(this.watchdog);
+    this.expectNothing();
     try {
       await action();
       await this.attach();
@@ -201,25 +204,43 @@ export class XenDomain implements Domain {
     await run('xl', 'unpause', this.id);
     this.expectWord();
     await this.link.resume();
-    if (this.options.tiny) clearTimeout(this.watchdog);
+    if (this.options.tiny) this.expectNothing();
   }
 
   private hearKernel(line: string): void {
     this.events.onLine(line);
     if (KERNEL_FAULT.test(line)) this.events.onCrash(`crashed: ${line}`);
     if (!LAST_WORDS.test(line)) return;
-    clearTimeout(this.watchdog);
+    this.expectNothing();
     this.link.loseAgent();
   }
 
-  private expectWord(): void {
-    clearTimeout(this.watchdog);
+  private expectWord(silentMs = 0): void {
+    this.expectNothing();
     if (this.isPaused) return;
-    this.watchdog = setTimeout(() => {
-      const how = `has been silent for ${SILENCE_LIMIT_MS / 1000} s: it has crashed or hangs`;
-      this.events.onLine(how);
-      this.events.onCrash(how);
-      this.remove().catch(() => undefined);
-    }, SILENCE_LIMIT_MS);
+    const timer = setTimeout(() => {
+      void this.judgeSilence(silentMs + SUSPICION_MS, timer);
+    }, SUSPICION_MS);
+    this.watchdog = timer;
+  }
+
+  /** A guest that Xen has ended for a fault prints nothing, so Xen is asked. */
+  private async judgeSilence(silentMs: number, timer: NodeJS.Timeout): Promise<void> {
+    const hasCrashed = (await this.stopReason().catch(() => undefined)) === 'crash';
+    if (this.watchdog !== timer) return;
+    if (!hasCrashed && silentMs < SILENCE_LIMIT_MS) {
+      this.expectWord(silentMs);
+      return;
+    }
+    const how = hasCrashed ? 'has crashed' : `has been silent for ${silentMs / 1000} s, and hangs`;
+    this.events.onLine(how);
+    this.events.onCrash(how);
+    if (hasCrashed) this.link.loseAgent();
+    else await this.remove().catch(() => undefined);
+  }
+
+  private expectNothing(): void {
+    clearTimeout(this.watchdog);
+    this.watchdog = undefined;
   }
 }

@@ -2,6 +2,7 @@
 import { readFileSync } from 'node:fs';
 import { basename, join, resolve } from 'node:path';
 
+import { ifShown } from '../../support/files';
 import type { Settled } from '../options';
 import { readElf } from './elf';
 import { addDeviceModel, addMemoryLoader, addScript, addSystemd, asset } from './extras';
@@ -12,6 +13,8 @@ import { type Arch, isFile, onPath, System } from './system';
 import { readXen, Tools, type XenImage } from './toolstack';
 
 const MODULES = ['xen-privcmd', 'xen-evtchn', 'xen-gntalloc', 'xen-gntdev', 'xenfs'];
+/** In the order of loading. A kernel that lacks them makes do with a serial port. */
+const VIRTIO = ['_ring', '', '_pci_modern_dev', '_pci_legacy_dev', '_pci', '_console'];
 const PER_ARCH = {
   x64: { qemu: 'qemu-system-x86_64', qemuPackage: 'qemu-system-x86', linux: 'linux-image-amd64' },
   arm64: {
@@ -49,23 +52,25 @@ export class Inputs {
   private readonly system: System;
 
   constructor(private readonly options: Settled) {
-    this.look('Xen', undefined, this.findXen);
+    this.look('Xen', undefined, () => this.findXen());
     this.arch = options.arch ?? this.xen?.arch ?? (process.arch === 'arm64' ? 'arm64' : 'x64');
     this.system = new System(resolve(options.root ?? '/'), this.arch);
     const { qemuPackage, linux } = PER_ARCH[this.arch];
-    this.look('QEMU', qemuPackage, this.findQemu);
-    this.look('Linux', options.kernel ? undefined : linux, this.findKernel);
-    if (this.kernel) this.look("Linux's modules", undefined, this.addModules);
-    if (options.driver) this.look('the driver', undefined, this.addDriver);
-    this.look('busybox', 'busybox-static', this.addBase);
+    this.look('QEMU', qemuPackage, () => this.findQemu());
+    this.look('Linux', options.kernel ? undefined : linux, () => this.findKernel());
+    if (this.kernel) this.look("Linux's modules", undefined, () => this.addModules());
+    if (options.driver) this.look('the driver', undefined, () => this.addDriver());
+    this.look('busybox', 'busybox-static', () => this.addBase());
     for (const name of options.programs ?? []) {
       this.look(basename(name), undefined, () => this.addProgram(name));
     }
-    this.look('Node', undefined, this.addNode);
+    this.look('Node', undefined, () => this.addNode());
     const utils = `xen-utils-${this.xen?.series ?? 'VERSION'} and xenstore-utils`;
-    this.look("Xen's tools", options.tools ? undefined : utils, this.addTools);
+    this.look("Xen's tools", options.tools ? undefined : utils, () => this.addTools());
+    const mismatch = this.mismatch(this.xen?.series);
+    if (mismatch) this.findings.push({ name: 'matching tools', ok: false, detail: `${mismatch}.` });
     this.addExtras();
-    this.look('the project', undefined, this.addProject);
+    this.look('the project', undefined, () => this.addProject());
   }
 
   /** What dom0 unpacks, in order. */
@@ -74,9 +79,9 @@ export class Inputs {
   }
 
   /** `find` returns where the thing is, or throws. */
-  look(name: string, debian: string | undefined, find: (this: this) => string): void {
+  look(name: string, debian: string | undefined, find: () => string): void {
     try {
-      this.findings.push({ name, ok: true, detail: find.call(this) });
+      this.findings.push({ name, ok: true, detail: find() });
     } catch (error) {
       const { code, path, message } = error as NodeJS.ErrnoException;
       const why = code === 'ENOENT' && path ? `there is no ${path}` : message.replace(/\.$/, '');
@@ -131,6 +136,10 @@ export class Inputs {
     for (const name of [...MODULES, ...(this.options.modules ?? [])]) {
       const bytes = readModule(folder, name);
       if (bytes) this.base.bytes(`/modules/${name}.ko`, bytes);
+    }
+    for (const [i, part] of VIRTIO.entries()) {
+      const bytes = ifShown(() => readModule(folder, `virtio${part}`));
+      if (bytes) this.dom0.bytes(`/lab/virtio/${i}.ko`, bytes);
     }
     return folder;
   }
@@ -196,8 +205,6 @@ export class Inputs {
     const folder = this.options.tools ?? debian;
     if (!folder) throw new Error(`there are none in ${libraries}, and --tools names none`);
     this.tools = new Tools(resolve(folder), system);
-    const mismatch = this.mismatch(xen?.series);
-    if (mismatch) throw new Error(mismatch);
     this.tools.addTo(dom0);
     for (const name of ['dom0.js', 'oxenstored.conf']) dom0.file(`/lab/${name}`, asset(name));
     addScript(dom0, '/opt/xen/bin/start-toolstack', 'start-toolstack.sh');

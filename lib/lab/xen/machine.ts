@@ -4,7 +4,7 @@ import { closeSync, openSync, rmSync, writeFileSync } from 'node:fs';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
 import { createInterface } from 'node:readline';
-import type { Duplex, Readable } from 'node:stream';
+import { type Duplex, PassThrough, type Readable, type Writable } from 'node:stream';
 
 import { Connection, type Notice } from '../connection';
 import { KERNEL_FAULT } from '../inside/settings';
@@ -65,10 +65,24 @@ function startQemu(inputs: Inputs, args: string[]): ChildProcess {
     const setpriv = onPath('setpriv');
     const guard = setpriv ? [setpriv, '--pdeathsig', 'KILL'] : [];
     const [program, ...words] = [...guard, inputs.qemu, ...args];
-    return spawn(program!, words, { stdio: ['pipe', 'pipe', 'pipe', 'pipe', ...files] });
+    return spawn(program!, words, { stdio: ['pipe', 'pipe', 'pipe', 'pipe', 'pipe', ...files] });
   } finally {
     for (const fd of files) closeSync(fd);
   }
+}
+
+/** dom0 chooses the virtio port or the serial one, and shows which by speaking first. */
+function lineToDom0(qemu: ChildProcess): [Readable, Writable] {
+  const [input, output, virtio] = [new PassThrough(), new PassThrough(), qemu.stdio[4] as Duplex];
+  const lines: [Readable, Writable][] = [
+    [virtio, virtio],
+    [qemu.stdout!, qemu.stdin!],
+  ];
+  for (const [from, to] of lines) {
+    to.on('error', () => undefined);
+    from.once('data', () => output.unpipe().pipe(to)).pipe(input, { end: false });
+  }
+  return [input, output];
 }
 
 export class Machine {
@@ -104,7 +118,7 @@ export class Machine {
       createInterface({ input, terminal: false }).on('error', () => undefined);
     lines(this.console).on('line', this.hearConsole.bind(this));
     lines(qemu.stderr!).on('line', this.log.bind(this));
-    this.connection = new Connection(qemu.stdout!, qemu.stdin!, { onNotice: this.hear.bind(this) });
+    this.connection = new Connection(...lineToDom0(qemu), { onNotice: this.hear.bind(this) });
     this.ended = ending(qemu).then(([code, signal]) => {
       process.off('exit', kill);
       this.stop(

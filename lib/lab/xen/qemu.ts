@@ -14,8 +14,16 @@ const TCG_CPU = 'max,-la57,-pku,-pks,-rdtscp,-erms';
 // When Xen switches the FPU lazily under TCG, PV guests that share a CPU get corrupt copies.
 const FPU = 'spec-ctrl=no,eager-fpu';
 /** QEMU inherits these descriptors, in this order, after its standard three. */
-const CONSOLE_FD = 3;
-const [XEN, KERNEL, INITRAMFS] = ['/proc/self/fd/4', '/proc/self/fd/5', '/proc/self/fd/6'];
+const [CONSOLE_FD, VIRTIO_FD] = [3, 4];
+const [XEN, KERNEL, INITRAMFS] = ['/proc/self/fd/5', '/proc/self/fd/6', '/proc/self/fd/7'];
+/**
+ * For each byte that a PV dom0 gives a serial port, Xen writes new code, which QEMU then translates.
+ * That allows about a kilobyte a second.
+ */
+const VIRTIO = [
+  ...['-chardev', `socket,id=virtio,fd=${VIRTIO_FD}`, '-device', 'virtio-serial-pci,max_ports=2'],
+  ...['-device', 'virtserialport,chardev=virtio,name=lab'],
+];
 
 /** Sizes are in MiB. */
 export interface Shape {
@@ -55,9 +63,12 @@ function x86(shape: Shape, { dom0, counted }: Settled, linux: string, xen: strin
     ...(shape.accelerator === 'kvm' ? ['-accel', 'kvm', '-cpu', 'host'] : tcg),
     // The machine's clock then moves a nanosecond for each instruction, and jumps over idle time.
     ...(counted ? ['-icount', 'shift=0,sleep=off'] : []),
-    ...(isPvh ? ['-device', 'intel-iommu'] : []),
+    ...(isPvh ? ['-device', 'intel-iommu'] : VIRTIO),
     ...['-M', 'q35', '-serial', 'chardev:console', '-serial', 'chardev:link'],
-    ...['-initrd', `${KERNEL} ${linux} lab_port=/dev/ttyS1,${INITRAMFS}`],
+    ...[
+      '-initrd',
+      `${KERNEL} ${linux} ${isPvh ? '' : 'lab_virtio=1 '}lab_port=/dev/ttyS1,${INITRAMFS}`,
+    ],
     ...['-append', `console=com1 ${memory} ${FPU} ${isPvh ? 'dom0=pvh' : ''} ${xen}`],
   ];
 }
@@ -73,7 +84,7 @@ function arm64(shape: Shape, _: Settled, linux: string, xen: string): string[] {
   ];
 }
 
-/** The line to the supervisor is QEMU's standard input and output. */
+/** The serial line to the supervisor is QEMU's standard input and output. */
 export function qemuArguments(shape: Shape, options: Settled): string[] {
   const linux = options.toolstack === false ? LINUX : `${LINUX} lab_toolstack=1`;
   const xen = [

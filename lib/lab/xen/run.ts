@@ -1,13 +1,13 @@
 // The lab on real Xen, from the host's side.
 import { mkdirSync, writeFileSync } from 'node:fs';
 import { dirname, join, resolve } from 'node:path';
-import { text } from 'node:stream/consumers';
+import { buffer, text } from 'node:stream/consumers';
 import { gunzipSync } from 'node:zlib';
 
 import type { Collected } from '../inside/collect';
 import { isWithin, type LabResult, type Settled, STATUS } from '../options';
 import { ending, statusOf } from '../processes';
-import { type Launch, readMessages } from '../wire';
+import type { Launch } from '../wire';
 import { type Finding, Inputs } from './inputs';
 import { Machine } from './machine';
 import type { Shape } from './qemu';
@@ -32,16 +32,16 @@ export function check(options: Settled): Finding[] {
   return prepare(options).inputs.findings;
 }
 
-/** Runs one of the lab's own programs, which must succeed. */
-async function perform(
-  machine: Machine,
-  launch: Launch,
-  onMessage: (message: never) => void = () => undefined,
-): Promise<void> {
+/** Runs one of the lab's own programs, which must succeed, and resolves to its output. */
+async function perform(machine: Machine, launch: Launch): Promise<Buffer> {
   const child = machine.connection.spawn(launch);
-  readMessages(child.stdout, onMessage);
-  const [stderr, end] = await Promise.all([text(child.stderr), ending(child)]);
+  const [stdout, stderr, end] = await Promise.all([
+    buffer(child.stdout),
+    text(child.stderr),
+    ending(child),
+  ]);
   if (end[0] !== 0) throw new Error(`${launch.command} ended with ${statusOf(...end)}: ${stderr}`);
+  return stdout;
 }
 
 async function boot(machine: Machine, options: Settled): Promise<void> {
@@ -57,7 +57,7 @@ async function boot(machine: Machine, options: Settled): Promise<void> {
     await machine.up;
     if (options.toolstack !== false)
       await perform(machine, { command: 'start-toolstack', args: [] });
-    if (!machine.isRunning) return;
+    if (machine.failure) return;
     awaited.clear();
     onStage?.('dom0 is up');
     const create = async ([name, each]: [string, object]): Promise<void> => {
@@ -106,30 +106,33 @@ function shell(machine: Machine, options: Settled): Promise<number> {
   return runCommand(machine, ['sh'], { ...options, stdin, timeout: undefined });
 }
 
-/** dom0 comes last, so that its file is the one kept if a guest has one of the same name. */
-async function collect(machine: Machine, { folder, collect: wanted = [] }: Settled): Promise<void> {
-  const launch = { command: '/usr/bin/node', args: ['/lab/collect.js', ...wanted] };
-  const files: Collected[] = [];
-  const keep = (file: Collected): number => files.push(file);
-  for (const { key, status, isFull } of machine.guests.values()) {
-    // One that has stopped by itself has nothing left to give.
-    if (status === 'running' && isFull) {
-      await perform(machine, { ...launch, guest: key }, keep).catch(() => undefined);
-    }
-  }
-  await perform(machine, launch, keep);
-  for (const each of wanted) mkdirSync(join(folder, each), { recursive: true });
-  for (const { path, mode, data } of files) {
-    const file = resolve(folder, path);
+function unpack(archive: Buffer, { folder, collect: wanted = [] }: Settled): void {
+  const bytes = gunzipSync(archive);
+  let at = bytes.indexOf('\n') + 1;
+  for (const { path, mode, size } of JSON.parse(bytes.toString('utf8', 0, at)) as Collected[]) {
+    const [file, content] = [resolve(folder, path), bytes.subarray(at, (at += size))];
     if (!wanted.some((each) => isWithin(join(folder, each), file))) continue;
     mkdirSync(dirname(file), { recursive: true });
-    writeFileSync(file, gunzipSync(Buffer.from(data, 'base64')), { mode: mode & 0o777 });
+    writeFileSync(file, content, { mode: mode & 0o777 });
   }
+}
+
+/** dom0 comes last, so that its file is the one kept if a guest has one of the same name. */
+async function collect(machine: Machine, options: Settled): Promise<void> {
+  const launch = { command: '/usr/bin/node', args: ['/lab/collect.js', ...options.collect!] };
+  for (const { key, name, status, isFull } of machine.guests.values()) {
+    if (status !== 'running' || !isFull) continue;
+    const archive = await perform(machine, { ...launch, guest: key }).catch(() => undefined);
+    if (archive) unpack(archive, options);
+    else options.onStage?.(`${name} has stopped, and its files are lost`);
+  }
+  unpack(await perform(machine, launch), options);
 }
 
 async function work(machine: Machine, options: Settled): Promise<number> {
   const { command, shellOnFailure, onStage } = options;
   await boot(machine, options);
+  if (machine.failure) return machine.failure.status;
   onStage?.(command ? `running ${command[0]!}` : 'this shell is in dom0');
   const status = command
     ? await runCommand(
