@@ -42,6 +42,8 @@ export interface TestBus {
   destroyDomain(domain: number): Promise<void>;
   /** Closes the handles that open() gave out, and removes the bus. */
   close(): Promise<void>;
+  /** As close(), for `await using`. */
+  [Symbol.asyncDispose](): Promise<void>;
 }
 
 const LONGEST_NAME = 1024;
@@ -75,7 +77,7 @@ function startBus(options: BusOptions): TestBus {
     return host;
   };
 
-  return {
+  const bus: TestBus = {
     path,
     async open(domain = 0) {
       const isNew = !running('open').findTable(validate.domainId('domain', domain));
@@ -107,7 +109,9 @@ function startBus(options: BusOptions): TestBus {
       removeMemoryFolder(path);
       await fs.rm(path, { recursive: true, force: true, maxRetries: 3 });
     },
+    [Symbol.asyncDispose]: () => bus.close(),
   };
+  return bus;
 }
 
 export function createBus(options: BusOptions = {}): Promise<TestBus> {

@@ -54,6 +54,8 @@ export interface Guest {
   destroy(): Promise<void>;
   /** Xen only. Resolves, once the guest has stopped by itself, to why it did. */
   stopped(): Promise<StopReason>;
+  /** As destroy(), for `await using`. */
+  [Symbol.asyncDispose](): Promise<void>;
 }
 
 export interface Lab {
@@ -67,6 +69,8 @@ export interface Lab {
   create(name: string, options?: GuestOptions): Promise<Guest>;
   /** Kills the programs that were started through this object. The guests stay. */
   close(): Promise<void>;
+  /** As close(), for `await using`. */
+  [Symbol.asyncDispose](): Promise<void>;
 }
 
 class LabGuest implements Guest {
@@ -129,6 +133,7 @@ class LabGuest implements Guest {
   readonly pause = this.action('pause');
   readonly unpause = this.action('unpause');
   readonly destroy = this.action('destroy');
+  readonly [Symbol.asyncDispose] = this.destroy;
 
   stopped(): Promise<StopReason> {
     return this.connection.call({ action: 'stopped', key: this.state.key }) as Promise<StopReason>;
@@ -196,6 +201,10 @@ class OpenLab implements Lab {
   async close(): Promise<void> {
     this.connection.close('The lab has been closed.');
     if (!this.socket.closed) await once(this.socket.ref().end(), 'close');
+  }
+
+  [Symbol.asyncDispose](): Promise<void> {
+    return this.close();
   }
 
   private consoleOf(key: number): string[] {

@@ -20,8 +20,8 @@ describe('a guest of the lab', () => {
     argo = await open();
   });
   after(async () => {
-    await web?.destroy();
-    await Promise.all([argo?.close(), lab.close()]);
+    await web?.[Symbol.asyncDispose]();
+    await Promise.all([argo?.close(), lab[Symbol.asyncDispose]()]);
   });
 
   async function echoing() {
