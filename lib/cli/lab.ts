@@ -1,5 +1,5 @@
 import { appendFileSync, openSync } from 'node:fs';
-import { normalize } from 'node:path';
+import { relative } from 'node:path';
 
 import { type Command, InvalidArgumentError, Option } from 'commander';
 
@@ -52,7 +52,7 @@ const mebibytes = parser((name, text) =>
 );
 
 function labOptions({ exclude = [], ...flags }: Flags): LabOptions {
-  const unwanted = new Set(exclude.map((path) => normalize(path).replace(/\/$/, '')));
+  const unwanted = new Set(exclude.map((path) => relative('.', path)));
   return { ...flags, filter: (path) => !unwanted.has(path) };
 }
 
