@@ -4,7 +4,6 @@ import { readFileSync, writeSync } from 'node:fs';
 import type { Socket } from 'node:net';
 
 import type { ArgoStream } from '..';
-import type { Handle } from '../stream/handle';
 import { fromProc, handleOf } from './descriptors';
 import { codeOf } from './messages';
 
@@ -53,7 +52,7 @@ function look(chosen: Iterable<Watch>): void {
   let closed: Set<string> | undefined;
   const hasLeft = (side: Side): boolean => {
     // The stream itself reports this only once its unread data has been read.
-    if (isArgo(side)) return (handleOf(side) as unknown as Handle).failure !== undefined;
+    if (isArgo(side)) return handleOf(side)!.failure !== undefined;
     if (refusesWrites(side)) return true;
     const { remoteAddress, localAddress, remotePort, localPort } = side;
     if (remoteAddress === undefined || remoteAddress !== localAddress) return false;

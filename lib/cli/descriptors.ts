@@ -6,6 +6,8 @@ const SPARE = 16;
 
 interface Handle {
   readonly fd: number;
+  /** Only on an Argo stream's: why its connection is down. */
+  readonly failure?: Error;
   setBlocking(on: boolean): number;
 }
 

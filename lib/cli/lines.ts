@@ -1,5 +1,5 @@
 // cat -u --lines.
-import type { Sender } from '../api/receiver';
+import type { Sender } from '..';
 import { complainSparingly, printable } from './messages';
 
 const NEWLINE = Buffer.from('\n');

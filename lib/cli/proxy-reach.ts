@@ -29,7 +29,7 @@ export interface End {
 
 export function track(side: Side): End {
   const end: End = { side, closed: new Promise((resolve) => side.once('close', resolve)) };
-  side.on('error', (error) => (end.error ??= error));
+  side.on('error', (error: Error) => (end.error ??= error));
   return end;
 }
 

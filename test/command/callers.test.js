@@ -116,6 +116,17 @@ describe('xen-argo', () => {
     );
   });
 
+  it('names the process that holds a port through its last connection', async () => {
+    const old = await startCli(dom0, 'cat -l -d 3 -p 1');
+    (await bus.open(3)).connect({ domain: 0, port: 1 }).on('error', () => {}).write('open');
+    await old.ready(/open/);
+    const why = new RegExp(`EADDRINUSE 0:1: process ${old.child.pid} holds .* last connection`);
+    const listeners = ['cat -l -p 1', 'cat -l -u -p 1', 'exec -l -k -p 1 true', 'proxy argo:1 tcp:1'];
+    const attempts = listeners.map((words) => cli(dom0, words.replace(' ', ' -d 3 ')));
+    for (const { code, stderr } of await Promise.all(attempts))
+      assert.deepEqual([code, why.test(stderr)], [1, true], stderr);
+  });
+
   it('takes an id as ssh rewrites it', async () => {
     assert.match((await startCli(dom0, 'cat -l -d 0.0.0.3,0.0.1.44')).stderr, /for domain 3, 300/);
   });

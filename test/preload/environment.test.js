@@ -31,6 +31,15 @@ isolating(describe)('the preload', () => {
     return stdout.trim();
   }
 
+  it('says who holds a port that is taken', async () => {
+    const source = `const listen = () => require('net').createServer().listen(80).unref();
+      listen().ref().on('listening', function () {
+        listen().on('error', ({ code, cause }) => (console.log(code, cause.message), this.close()));
+      })`;
+    const said = await printed(['-e', source], { XEN_ARGO_LISTEN: '80', XEN_ARGO_PARTNER: '3' });
+    assert.match(said, /^EADDRINUSE .*this process \(\d+\) holds this port/);
+  });
+
   describe('with an HTTP proxy set', () => {
     it('takes gRPC over Argo', async () => {
       const call = (host, env) => printed([PROGRAMS, 'call', 'grpc', host], env);
