@@ -60,7 +60,7 @@ describe('xen-argo', () => {
           ['cat -l', 2, /--source-port.*--listen/],
           ['ttcp -r', 2, /--source-port.*--receive/],
           ['proxy argo:1 tcp:1', 2, /for a target on Argo/],
-          ['cat -d 0 -p 2222', 1, /EADDRINUSE 3:7/],
+          ['cat -d 0 -p 2222', 1, /EADDRINUSE 3:7: process \d+ holds/],
         ].map(expect),
       );
     });
@@ -118,10 +118,18 @@ describe('xen-argo', () => {
 
   it('names the process that holds a port through its last connection', async () => {
     const old = await startCli(dom0, 'cat -l -d 3 -p 1');
-    (await bus.open(3)).connect({ domain: 0, port: 1 }).on('error', () => {}).write('open');
+    (await bus.open(3))
+      .connect({ domain: 0, port: 1 })
+      .on('error', () => {})
+      .write('open');
     await old.ready(/open/);
     const why = new RegExp(`EADDRINUSE 0:1: process ${old.child.pid} holds .* last connection`);
-    const listeners = ['cat -l -p 1', 'cat -l -u -p 1', 'exec -l -k -p 1 true', 'proxy argo:1 tcp:1'];
+    const listeners = [
+      'cat -l -p 1',
+      'cat -l -u -p 1',
+      'exec -l -k -p 1 true',
+      'proxy argo:1 tcp:1',
+    ];
     const attempts = listeners.map((words) => cli(dom0, words.replace(' ', ' -d 3 ')));
     for (const { code, stderr } of await Promise.all(attempts))
       assert.deepEqual([code, why.test(stderr)], [1, true], stderr);

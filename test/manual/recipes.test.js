@@ -131,12 +131,14 @@ describe('the recipes', () => {
   }
 
   recipe('a service without root', ['runuser'], async () => {
+    // The clean-up's SIGKILL would end runuser, and leave its child running.
     const own = (line) =>
-      line
-        .replace('/etc/xen-argo/policy', `${folder}/policy`)
-        .replace(/\bwww\b/, 'nobody');
+      line.replace('/etc/xen-argo/policy', `${folder}/policy`).replace(/\bwww\b/, 'nobody');
     fs.writeFileSync(`${folder}/policy`, own(blocks('A service without root', 'text')[0][0]));
-    const printed = await run(blocks('A service without root')[0], own);
+    const printed = await run(blocks('A service without root')[0], own).finally(() =>
+      servers[1]?.child.kill('SIGTERM'),
+    );
+    await servers[1].done;
     assert.match(printed, /^hello, web \(domain 3\)\n/);
   });
 

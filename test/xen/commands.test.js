@@ -3,9 +3,18 @@ const assert = require('node:assert/strict');
 const dgram = require('node:dgram');
 const net = require('node:net');
 
-const { cli, startCli } = require('../support/cli');
+const { cli, follow, MAIN } = require('../support/cli');
 const { listening, once, readAll, until } = require('../support/helpers');
 const { world } = require('../support/world');
+
+/** It waits without polling, which under emulation would take the CPU from the command. */
+async function startCli(place, words) {
+  const args = Array.isArray(words) ? words : words.split(' ');
+  const running = follow(place.spawn('node', [MAIN, ...args]));
+  await Promise.race([once(running.child.stderr, 'data'), running.done]);
+  running.port = Number((await running.ready(/listening on (?:port )?(\d*)/))[1]);
+  return running;
+}
 
 describe('the commands, between dom0 and a guest', () => {
   let dom0, guest;
