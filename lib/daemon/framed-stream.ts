@@ -161,6 +161,6 @@ export class FramedStream extends Relay implements Supplier {
 
   private send(data: Uint8Array): void {
     this.delivered = (this.delivered + data.length) >>> 0;
-    this.home.outlet.send(frames.DATA, this.id, 0, [data]);
+    this.home.outlet.sendData(this.id, data);
   }
 }

@@ -34,9 +34,13 @@ export class Outlet {
 
   send(type: number, id: number, value = 0, parts: readonly Uint8Array[] = NO_PARTS): void {
     this.wire.queue(type, id, value, parts);
-    if (this.isScheduled) return;
-    this.isScheduled = true;
-    scheduler.atEndOfTurn(this.flush, undefined);
+    this.flushSoon();
+  }
+
+  /** The data must not change afterwards. */
+  sendData(id: number, data: Uint8Array): void {
+    this.wire.queueData(id, data);
+    this.flushSoon();
   }
 
   sendJson(type: number, id: number, value: number, content: unknown): void {
@@ -55,6 +59,12 @@ export class Outlet {
       this.waiting.delete(supplier);
       supplier.supply();
     }
+  }
+
+  private flushSoon(): void {
+    if (this.isScheduled) return;
+    this.isScheduled = true;
+    scheduler.atEndOfTurn(this.flush, undefined);
   }
 
   private readonly flush = (): void => {

@@ -6,10 +6,12 @@ import { lookup } from '../host/names';
 import { peerHasRead } from '../native/unix-socket';
 import { FAILED, HUNG_UP, PEER_ENDED } from '../native/unix-streams';
 import { describeFailure } from '../transports/daemon/frames';
+import { onceATurn } from '../transports/daemon/once-a-turn';
 import type { Polled, Watched } from '../transports/daemon/poller';
 import type { Client, Connection } from './client';
 import { errorLine, type Target } from './first-line';
 import { Relay } from './relay';
+import type { Known } from './subjects';
 
 const CONNECT_TIMEOUT_MS = 10_000;
 const LARGEST_READ = 128 << 10;
@@ -29,7 +31,7 @@ export class PlainStream extends Relay implements Polled, Connection {
   private events = 0;
   private isFull = false;
   private hasToldEnd = false;
-  private isScheduled = false;
+  private readonly readSoon = onceATurn(this.work.bind(this));
 
   /** The newline that ends its first line must still be unread. */
   constructor(
@@ -47,7 +49,7 @@ export class PlainStream extends Relay implements Polled, Connection {
     const call = (domain: number): void => {
       const { subjects } = client.gate;
       const dial = { to: { domain, port }, localPort: 0, ringSize: undefined, willRetry: false };
-      const proceed = (subject: Parameters<Relay['dial']>[1]): void => {
+      const proceed = (subject: Known): void => {
         if (!this.outcome && !this.isFinished) this.dial(dial, subject);
       };
       const subject = subjects.peek(domain);
@@ -162,15 +164,6 @@ export class PlainStream extends Relay implements Polled, Connection {
     this.isFull = result < length;
     if (this.isFull) poller.watchRoom(this.socket, true);
     return Math.max(result, 0);
-  }
-
-  private readSoon(): void {
-    if (this.isScheduled) return;
-    this.isScheduled = true;
-    scheduler.soon(() => {
-      this.isScheduled = false;
-      this.work();
-    });
   }
 
   private work(): void {

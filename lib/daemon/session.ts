@@ -1,9 +1,9 @@
 import { XEN_ARGO_DOMID_ANY as ANY } from '../abi/constants';
 import { ArgoError } from '../abi/errors';
-import { scheduler } from '../domain/scheduler';
 import * as validate from '../support/validate';
 import * as frames from '../transports/daemon/frames';
 import { type Frame, violation } from '../transports/daemon/frames';
+import { onceATurn } from '../transports/daemon/once-a-turn';
 import type { Polled, Watched } from '../transports/daemon/poller';
 import { Wire } from '../transports/daemon/wire';
 import { type BindingHome, type Bound, BoundListener, BoundPort } from './bindings';
@@ -51,7 +51,7 @@ export class Session implements Polled, Connection, BindingHome, Holder {
   /** A request waits for a domain's name, and so does all that follows it. */
   private isHeld = false;
   private isListing = false;
-  private isScheduled = false;
+  private readonly workSoon = onceATurn(this.work.bind(this));
   private isClosed = false;
 
   /** The newline that ends its first line must still be unread. Throws if its user has too many. */
@@ -122,15 +122,6 @@ export class Session implements Polled, Connection, BindingHome, Holder {
   private readonly tellOfChange = (): void => {
     this.outlet.send(frames.CHANGED, 0);
   };
-
-  private workSoon(): void {
-    if (this.isScheduled) return;
-    this.isScheduled = true;
-    scheduler.soon(() => {
-      this.isScheduled = false;
-      this.work();
-    });
-  }
 
   private work(): void {
     const { wire, outlet, streams } = this;

@@ -113,6 +113,17 @@ describe("the backend 'daemon'", () => {
     assert.equal(hash(await readAll(far)), hash(pattern(700_000)));
   });
 
+  it('keeps a process alive for an open stream and for nothing else, also in a worker', async () => {
+    await serveOnWeb((stream) => setTimeout(echo, 100, stream));
+    const work = `require('xen-argo').open().then((argo) => {
+      argo.createSocket({ partner: 5 }).unref().on('message', () => {});
+      argo.connect({ host: 'web.argo', port: ${port} }).end('.').pipe(process.stdout);
+    })`;
+    const program = `${work}; new (require('worker_threads').Worker)(${JSON.stringify(work)}, { eval: true })`;
+    const { code, stdout, stderr } = await place.run('node', ['-e', program], { env: daemon.env });
+    assert.deepEqual([code, stdout, stderr], [0, '..', '']);
+  });
+
   it("frees a killed client's ports, and resets its streams", async () => {
     const actor = await daemon.actor();
     await actor.run(async ({ argo, listening }, port) => {

@@ -2,7 +2,16 @@
 const assert = require('node:assert/strict');
 
 const { startDaemon } = require('../support/daemon');
-const { exists, listening, once, outcome, readAll, thrown, until } = require('../support/helpers');
+const {
+  exists,
+  listening,
+  once,
+  outcome,
+  range,
+  readAll,
+  thrown,
+  until,
+} = require('../support/helpers');
 const { world } = require('../support/world');
 
 describe("the daemon's policy", () => {
@@ -172,6 +181,13 @@ describe("the daemon's policy", () => {
     assert.deepEqual(await Promise.all(ends), ['EACCES', 'ECONNRESET', 'ECONNRESET', 'EACCES']);
     assert.deepEqual([server.partners, exists(guests[DB], { domain: 0, port })], [[WEB], false]);
     assert.equal(String(await readAll(kept.end('still'))), 'still');
+  });
+
+  it('leaves a user that it allows nothing only a few connections', async () => {
+    await allow('');
+    const calls = range(100).map(() => daemon.call(''));
+    assert.match(await calls.at(-1).firstLine(), /^ERR EMFILE .* at most 96 /);
+    await assert.rejects(daemon.open(), { code: 'EMFILE', message: /no line in the policy/ });
   });
 
   it('keeps the last good policy when the file has an error', async () => {

@@ -1,4 +1,3 @@
-// Runs on Xen too, with two domains.
 const { startDaemon } = require('../support/daemon');
 const { transportSuite } = require('../support/transport-suite');
 const { world } = require('../support/world');
@@ -13,9 +12,7 @@ describe('the daemon as a transport', () => {
   after(() => daemon?.stop());
 
   async function sides() {
-    const choice = JSON.stringify({ backend: 'daemon', daemon: daemon.socket });
-    const open = `async ({ openTransport }) => (await openTransport(${choice})).transport`;
-    return [{ place: await world.here(), open, carrier: daemon }, { place: await world.there() }];
+    return [daemon.side, { place: await world.there() }];
   }
 
   describe('for the client', () => transportSuite(sides));

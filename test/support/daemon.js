@@ -22,6 +22,12 @@ async function startDaemon(place, policy = ALLOW_ALL, { lasting = false, wrapper
     policyFile,
     /** For a process that is to use it. */
     env: { XEN_ARGO_BACKEND: 'daemon', XEN_ARGO_DAEMON: socket },
+    /** For transportSuite(). */
+    get side() {
+      const choice = JSON.stringify({ backend: 'daemon', daemon: socket });
+      const open = `async ({ openTransport }) => (await openTransport(${choice})).transport`;
+      return { place, open, carrier: daemon };
+    },
     get running() {
       return running;
     },

@@ -3,8 +3,9 @@ const assert = require('node:assert/strict');
 const fs = require('node:fs');
 
 const { cli } = require('../support/cli');
-const { startDaemon } = require('../support/daemon');
+const { ALLOW_ALL, startDaemon } = require('../support/daemon');
 const { hash, pattern } = require('../support/helpers');
+const { transportSuite } = require('../support/transport-suite');
 const { world } = require('../support/world');
 
 describe('the daemon on Xen', () => {
@@ -131,5 +132,9 @@ describe('the daemon on Xen', () => {
       await root.run(exchange, { domain: closed.id, port: OURS }),
       hash(pattern(200_000)),
     );
+  });
+
+  describe("passes the seam's suite as the guest's server", () => {
+    transportSuite(async () => (await daemon.reload(ALLOW_ALL), [{ place: guest }, daemon.side]));
   });
 });

@@ -13,6 +13,7 @@ import type {
 } from '../contract';
 import * as frames from './frames';
 import type { Link } from './link';
+import { onceATurn } from './once-a-turn';
 
 /** Each batch blocks the thread until the daemon has answered. */
 const BATCHES_IN_TURN = 4;
@@ -27,7 +28,7 @@ export class DaemonPort implements DatagramPort {
   private isReading = false;
   /** The daemon will send the next batch as soon as it has one. */
   private hasAsked = false;
-  private isScheduled = false;
+  private readonly announceSoon = onceATurn(this.announce.bind(this));
   private isClosed = false;
 
   constructor(
@@ -110,12 +111,8 @@ export class DaemonPort implements DatagramPort {
     if (this.unread.length === 0) {
       if (!this.hasAsked) this.link()?.send(frames.TAKE, this.id);
       this.hasAsked = true;
-    } else if (!this.isScheduled) {
-      this.isScheduled = true;
-      scheduler.soon(() => {
-        this.isScheduled = false;
-        this.announce();
-      });
+    } else {
+      this.announceSoon();
     }
   }
 }

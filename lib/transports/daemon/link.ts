@@ -1,12 +1,12 @@
 import { ERRNO } from '../../abi/errno';
 import { ArgoError } from '../../abi/errors';
-import { scheduler } from '../../domain/scheduler';
 import { check } from '../../native/system';
 import { now } from '../../support/clock';
 import { retryFor } from '../../support/retry';
 import { FULL_READ } from '../../tuning';
 import * as frames from './frames';
 import { type Frame, violation } from './frames';
+import { onceATurn } from './once-a-turn';
 import type { Polled, Poller } from './poller';
 import { Wire } from './wire';
 
@@ -38,7 +38,7 @@ export class Link implements Polled {
   private readonly replies = new Map<number, (reply: Frame | ArgoError) => void>();
   private lastRequest = 0;
   private isGreeted = false;
-  private isScheduled = false;
+  private readonly schedule = onceATurn(this.work.bind(this));
   private isOver = false;
 
   /** Throws an ArgoError if nothing listens there. */
@@ -173,15 +173,6 @@ export class Link implements Polled {
 
   private lost(code: keyof typeof ERRNO, what: string): ArgoError {
     return new ArgoError(code, 'daemon', undefined, `the daemon at ${this.path} ${what}`);
-  }
-
-  private schedule(): void {
-    if (this.isScheduled || this.isOver) return;
-    this.isScheduled = true;
-    scheduler.soon(() => {
-      this.isScheduled = false;
-      this.work();
-    });
   }
 
   private work(): void {

@@ -2,7 +2,7 @@ import { ERRNO } from '../../abi/errno';
 import { ChunkPool } from '../../domain/chunk-pool';
 import { HUNG_UP, MOST_PARTS, PEER_ENDED, READABLE, WRITABLE } from '../../native/unix-streams';
 import { ByteQueue, LARGE } from './byte-queue';
-import { type Frame, HEADER_SIZE, LONGEST_LINE, violation } from './frames';
+import { DATA, type Frame, HEADER_SIZE, LONGEST_LINE, violation } from './frames';
 import type { Poller, Watched } from './poller';
 
 const INPUT_SIZE = 64 << 10;
@@ -10,6 +10,8 @@ const INPUT_SIZE = 64 << 10;
 const AFTER_LARGE = LARGE + HEADER_SIZE;
 /** Linux grants less, unless net.core.wmem_max is raised. */
 const SEND_BUFFER = 512 << 10;
+/** So much is sent without waiting for flush(). */
+const BATCH = 192 << 10;
 const NEWLINE = 10;
 const NOTHING = Buffer.alloc(0);
 
@@ -102,11 +104,7 @@ export class Wire {
     const { output } = this;
     let length = 0;
     for (const part of parts) length += part.length;
-    headerWords[0] = type;
-    headerWords[1] = id;
-    headerWords[2] = value;
-    headerWords[3] = length;
-    output.copy(header);
+    this.queueHeader(type, id, value, length);
     let sent = 0;
     if (length >= LARGE && !this.isBlocked) {
       const all = [...output.front().parts, ...parts];
@@ -119,7 +117,15 @@ export class Wire {
       if (sent < part.length) output.copy(sent > 0 ? part.subarray(sent) : part);
       sent = Math.max(sent - part.length, 0);
     }
-    if (output.size >= INPUT_SIZE) this.flush();
+    if (output.size >= BATCH) this.flush();
+  }
+
+  /** As queue(), for data that will not change. Several such frames then wake the reader only once. */
+  queueData(id: number, data: Uint8Array): void {
+    if (this.isUnheard) return;
+    this.queueHeader(DATA, id, 0, data.length);
+    this.output.keep(data);
+    if (this.output.size >= BATCH) this.flush();
   }
 
   flush(): void {
@@ -135,6 +141,14 @@ export class Wire {
     this.partial = undefined;
     this.output.clear();
     this.poller.remove(this.socket);
+  }
+
+  private queueHeader(type: number, id: number, value: number, length: number): void {
+    headerWords[0] = type;
+    headerWords[1] = id;
+    headerWords[2] = value;
+    headerWords[3] = length;
+    this.output.copy(header);
   }
 
   /** Returns how many bytes need not be sent again. */
