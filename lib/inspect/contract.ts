@@ -9,7 +9,8 @@ export type RefusalCause =
   'not-a-partner' | 'block-list' | 'max-connections' | 'max-connections-per-domain';
 
 export interface InspectedStream {
-  readonly socket: Socket;
+  /** Undefined while it is being accepted, and in the daemon. */
+  readonly socket: Socket | undefined;
   readonly channel: Channel | undefined;
   readonly local: Address | undefined;
   readonly remote: Address | undefined;
@@ -24,7 +25,6 @@ export interface InspectedStream {
   readonly held: { readonly size: number };
   /** The size of the last write, which may still be under way. */
   readonly writeSize: number;
-  readonly isWriting: boolean;
   /** The bytes of the writes that are complete. */
   readonly sent: number;
   readonly received: number;

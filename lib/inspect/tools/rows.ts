@@ -30,9 +30,7 @@ function stateOf(stream: InspectedStream): StreamRow['state'] {
 }
 
 function streamRow(stream: InspectedStream, peer: Peer | null): Own<StreamRow> {
-  const { channel } = stream;
-  // One that is being accepted has none yet.
-  const socket = stream.socket as InspectedStream['socket'] | undefined;
+  const { channel, socket } = stream;
   const underWay = sentOfWrite(stream);
   const bytesUnread = stream.held.size + (socket?.readableLength ?? 0);
   const waits: WaitCause[] = channel?.obstacle ? [channel.obstacle] : [];
