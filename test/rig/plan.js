@@ -88,6 +88,7 @@ function driverBoot({ driver: { missing }, systemd }) {
       inDom0('the seam', xen('driver-seam'), { missing }),
       inGuest('pv', 'traps', xen('driver-traps'), { missing }),
     ],
+    withPeer('pv', 'looking inside', xen('inspect'), { missing }),
     inDom0('events', xen('driver-events'), { missing: missing ?? systemd.missing }),
   ]);
 }
