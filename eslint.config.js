@@ -50,7 +50,7 @@ const LAYERS = {
   testing: EVERYTHING,
   bundle: [...EVERYTHING, 'index', 'testing', 'register/preload', 'daemon'],
   cli: ['index', 'bundle', 'support/settings'],
-  daemon: [...A_TRANSPORT, ...CHOOSING, 'native', 'transports/daemon'],
+  daemon: [...A_TRANSPORT, ...CHOOSING, 'native', 'inspect', 'transports/daemon'],
   'daemon/policy': [...BASE, ...SCHEDULING, 'host'],
   'daemon/names': [...BASE, 'host', 'daemon/policy'],
   // For its types. Its code comes through the bundle.

@@ -1,3 +1,4 @@
+import type { Channel, Dial } from '../transports/contract';
 import * as frames from '../transports/daemon/frames';
 import type { Client } from './client';
 import type { Outlet, Supplier } from './outlet';
@@ -82,6 +83,10 @@ export class FramedStream extends Relay implements Supplier {
     this.inbound.drop(size);
     if (this.inbound.size === 0) this.channel?.setReading(this.clientReads);
     this.deliver();
+  }
+
+  protected connect(dial: Dial): Channel {
+    return this.client.transport.connect(dial, this);
   }
 
   protected receive(data: Buffer): void {

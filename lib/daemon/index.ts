@@ -2,6 +2,7 @@
 import type { Writable } from 'node:stream';
 
 import { type OpenOptions, resolveOptions } from '../backends/options';
+import { activityOf } from '../inspect/activity';
 import { explainingNodeRefusal } from '../support/failures';
 import { openTransport } from '../transports/open';
 import { Gate } from './gate';
@@ -49,6 +50,8 @@ export async function startDaemon(options: DaemonOptions): Promise<Daemon> {
     throw error;
   }
   const { fd, unlink } = listening;
+  // From now on `xen-argo connections` can look into this process.
+  activityOf(transport);
   const gate = new Gate(transport, policy, audit);
   const server = new Server(transport, gate, fd, domain?.backend.pageLimit);
   const names = showNames(transport, policy, onError);

@@ -5,12 +5,14 @@ import { scheduler, type Timer } from '../domain/scheduler';
 import { lookup } from '../host/names';
 import { peerHasRead } from '../native/unix-socket';
 import { FAILED, HUNG_UP, PEER_ENDED } from '../native/unix-streams';
+import type { Channel, Dial } from '../transports/contract';
 import { describeFailure } from '../transports/daemon/frames';
 import { onceATurn } from '../transports/daemon/once-a-turn';
 import type { Polled, Watched } from '../transports/daemon/poller';
 import type { Client, Connection } from './client';
 import { errorLine, type Target } from './first-line';
 import { Relay } from './relay';
+import { ShownChannel } from './shown-channel';
 import type { Known } from './subjects';
 
 const CONNECT_TIMEOUT_MS = 10_000;
@@ -85,6 +87,10 @@ export class PlainStream extends Relay implements Polled, Connection {
     this.isOpen = true;
     this.receive(OK);
     this.work();
+  }
+
+  protected connect(dial: Dial, { name }: Known): Channel {
+    return new ShownChannel(this.client.transport, dial, this, name ?? undefined, this.inbound);
   }
 
   protected receive(data: Buffer): void {

@@ -41,7 +41,7 @@ export abstract class Relay implements Sink, Holder, Grantee {
 
   /** Any failure becomes the outcome. */
   dial(dial: Dial, subject: Known): void {
-    const { caller, account, gate, transport } = this.client;
+    const { caller, account, gate } = this.client;
     const { to, localPort } = dial;
     this.domain = to.domain;
     const needs: Request['needs'] = localPort
@@ -59,7 +59,7 @@ export abstract class Relay implements Sink, Holder, Grantee {
       this.refunds.push(
         localPort ? account.takeRing(own, 'connect') : account.takeWayTo(to.domain),
       );
-      this.channel = transport.connect({ ...dial, ringSize }, this);
+      this.channel = this.connect({ ...dial, ringSize }, subject);
     } catch (error) {
       this.onClose(error as Error);
     }
@@ -152,6 +152,8 @@ export abstract class Relay implements Sink, Holder, Grantee {
     else this.deliver();
   }
 
+  /** As Transport.connect(), with this as the sink. */
+  protected abstract connect(dial: Dial, subject: Known): Channel;
   /** Passes data to the client, or keeps it inbound. */
   protected abstract receive(data: Buffer): void;
   /** Gives the client what is inbound, then the end, and then the outcome. */

@@ -1,6 +1,8 @@
 // The CONNECT handshake, as a program in any language would use it.
 const assert = require('node:assert/strict');
+const fs = require('node:fs');
 
+const { cli } = require('../support/cli');
 const { startDaemon } = require('../support/daemon');
 const {
   hash,
@@ -12,6 +14,7 @@ const {
   sleep,
   until,
 } = require('../support/helpers');
+const { startCapture } = require('../support/inspection');
 const { world } = require('../support/world');
 
 describe("the daemon's plain handshake", () => {
@@ -129,6 +132,24 @@ describe("the daemon's plain handshake", () => {
     assert.equal(hash(await readAll(far)), hash(data));
     assert.equal(await near.outcome, 'clean');
     assert.equal(hash(near.answer().subarray(3)), hash(data));
+  });
+
+  it("shows the stream as the daemon's, in `connections` and in a capture", async () => {
+    const [place, file] = [world.softwarePlace(bus, 0), world.file('plain.pcapng')];
+    const capture = await startCapture(place, '-w', file);
+    const [near, far] = await connected();
+    near.write('the question');
+    await once(far, 'data');
+    await until((far.write('the answer'), () => near.answer().includes('answer')));
+    const { stdout, stderr } = await cli(place, `connections`);
+    assert.match(
+      stdout,
+      RegExp(`${daemon.running.child.pid} .* open .* 5:${port} \\(web\\) .* 12 +10 `),
+    );
+    assert.doesNotMatch(stdout + stderr, /not answering/);
+    await until(() => /the question.*the answer/s.test(fs.readFileSync(file, 'latin1')));
+    capture.child.kill('SIGINT');
+    await capture.done;
   });
 
   it('gives ECONNRESET at both ends when the daemon is killed', async () => {
