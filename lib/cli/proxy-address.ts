@@ -6,7 +6,8 @@ import { host, integer, partner, socketPath, uint32 } from './arguments';
 
 export interface TcpAddress {
   kind: 'tcp';
-  host: string;
+  /** Missing for loopback. */
+  host: string | undefined;
   port: number;
 }
 
@@ -45,7 +46,7 @@ export interface MuxAddress {
 export type LocalAddress = TcpAddress | UnixAddress | PassedAddress;
 export type ProxyAddress = LocalAddress | UdpAddress | ArgoAddress | GuestAddress | MuxAddress;
 
-export const LOOPBACK = 'localhost';
+export const LOOPBACK = '127.0.0.1';
 export const ADDRESS_FORMS =
   'tcp:[HOST:]PORT, udp:[HOST:]PORT, unix:PATH, argo:[DOMAIN:]PORT, vsock-mux:PATH or systemd[:NAME]';
 const tcpPort = integer(0, 65535);
@@ -56,9 +57,9 @@ export function unixAddress(text: string): UnixAddress {
   return { kind: 'unix', path: Number.isNaN(Number(path)) ? path : `./${path}` };
 }
 
-/** The addresses to try for a target. A listener takes the first. */
-export function hostsOf({ host }: { host: string }): [string, string?] {
-  return host.toLowerCase() === LOOPBACK ? ['127.0.0.1', '::1'] : [host];
+/** The addresses to try for a target. A server that binds `localhost` may have only the second. */
+export function hostsOf({ host = 'localhost' }: TcpAddress | UdpAddress): [string, string?] {
+  return host.toLowerCase() === 'localhost' ? [LOOPBACK, '::1'] : [host];
 }
 
 export function tcpHost(text: string): string {
@@ -93,7 +94,7 @@ export function proxyAddress(text: string): ProxyAddress {
     case 'tcp':
     case 'udp': {
       const [where, port] = splitPort(rest);
-      return { kind, host: where === undefined ? LOOPBACK : tcpHost(where), port: tcpPort(port) };
+      return { kind, host: where === undefined ? where : tcpHost(where), port: tcpPort(port) };
     }
     case 'argo': {
       const [where, port] = splitPort(rest);

@@ -9,7 +9,7 @@ import { setTimeout as sleep } from 'node:timers/promises';
 import type { Address, Argo, DatagramSocket } from '..';
 import { codeOf, complainSparingly, messageOf } from './messages';
 import { type Destination, type Dialing, resolve } from './peers';
-import { hostsOf, type UdpAddress } from './proxy-address';
+import { LOOPBACK, type UdpAddress } from './proxy-address';
 import { report } from './proxy-listen';
 import type { PassedSocket } from './systemd';
 import { IDLE_MS, RING_SIZE, udpSockets } from './udp';
@@ -188,6 +188,6 @@ export async function forwardFromUdp(
   };
   for (const passed of options.passed) serve(await bindPassed(passed), passed.fd);
   if (options.passed.length > 0) return;
-  const { address, family } = await lookup(hostsOf(from)[0]);
+  const { address, family } = await lookup(from.host ?? LOOPBACK);
   serve(await bind(family, { address, port: from.port }), 0);
 }

@@ -6,7 +6,7 @@ import { dirname } from 'node:path';
 
 import { UsageError } from './arguments';
 import { codeOf, complainSparingly, messageOf, printable, say } from './messages';
-import { hostsOf, type LocalAddress, type PassedAddress } from './proxy-address';
+import { type LocalAddress, LOOPBACK, type PassedAddress } from './proxy-address';
 import type { PassedSocket } from './systemd';
 
 export const SOCKET_OPTIONS = { allowHalfOpen: true, noDelay: true };
@@ -93,7 +93,7 @@ export async function listenLocally(address: LocalAddress, listening: Listening)
   if (address.kind === 'systemd') return listenOnPassed(address, listening);
   if (address.kind === 'unix') await clearPath(address.path);
   const server = createServer(listening);
-  const at = address.kind === 'tcp' ? { ...address, host: hostsOf(address)[0] } : address;
+  const at = address.kind === 'tcp' ? { ...address, host: address.host ?? LOOPBACK } : address;
   await once(server.listen({ ...at, backlog: BACKLOG }), 'listening');
   if (address.kind === 'tcp') {
     report((server.address() as net.AddressInfo).port);

@@ -7,7 +7,6 @@ import {
   ADDRESS_FORMS,
   type ArgoAddress,
   type LocalAddress,
-  LOOPBACK,
   type MuxAddress,
   type ProxyAddress,
   type TcpAddress,
@@ -77,7 +76,7 @@ function hostSocket({ socket }: MuxAddress, port: number): UnixAddress {
 }
 
 /** The forms of argo-proxy: TCP ports to the same Argo ports. */
-function portRoutes({ port: ports = [80], bind = LOOPBACK, domain = [0] }: RouteOptions): Route[] {
+function portRoutes({ port: ports = [80], bind, domain = [0] }: RouteOptions): Route[] {
   return [...new Set(ports)].map((port) => {
     if (port > 65535) throw new UsageError(`-p ${port} is no TCP port: use 0 to 65535`);
     return {

@@ -74,7 +74,7 @@ function dialsTo(to: Target, { argo, options }: Proxy): Call['dials'] {
 
 function describe(to: Target): string {
   if (to.kind === 'unix') return to.path;
-  if (to.kind === 'tcp') return `${to.host}:${to.port}`;
+  if (to.kind === 'tcp') return `${to.host ?? 'localhost'}:${to.port}`;
   return `${typeof to.domain === 'number' ? to.domain : to.domain.name}:${to.port}`;
 }
 

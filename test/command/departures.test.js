@@ -9,15 +9,17 @@ const { world } = require('../support/world');
 
 describe('when a caller has gone,', () => {
   /** Most of the time goes in waiting for a grace to run out, so the cases run side by side. */
+  const runs = [];
+  let results;
+  before(async function () {
+    this.timeout(60_000);
+    results = await Promise.allSettled(runs.map(async (run) => run(await host())));
+  });
   function together(cases) {
-    let results;
-    before(async () => {
-      results = await Promise.allSettled(
-        Object.values(cases).map(async (run) => run(await host())),
-      );
-    });
-    for (const [i, title] of Object.keys(cases).entries())
-      it(title, () => assert.ifError(results[i].reason));
+    for (const [title, run] of Object.entries(cases)) {
+      const index = runs.push(run) - 1;
+      it(title, () => assert.ifError(results[index].reason));
+    }
   }
   async function host() {
     const bus = await world.bus();
