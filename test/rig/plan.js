@@ -130,7 +130,7 @@ function full(inputs) {
     ]),
     driverBoot(inputs),
     boot('Sockets', [
-      withPeer('pv', 'sockets', [...portable('two domains'), ...xen('tools')]),
+      withPeer('pv', 'sockets', [...portable('two domains'), ...xen('tools', 'commands')]),
       // Under TCG, two PVH guests on one CPU corrupt each other's processes, also without Argo.
       withPeer('pvh', 'sockets', tests('streams/files', 'streams/death'), {
         omit: 'destroyed in mid',
