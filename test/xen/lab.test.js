@@ -94,10 +94,10 @@ describe('a guest of the lab', () => {
     assert.throws(() => lab.guest('db'), /no guest called db: it has web/);
     await assert.rejects(lab.create('web'), /called web already/);
     await assert.rejects(lab.create('7'), /"name" must be .* not a number/);
-    await assert.rejects(lab.create('db', { type: 'kvm' }), /type must be/);
+    await assert.rejects(lab.create('db', { type: 'kvm' }), /"type" must be/);
     await assert.rejects(lab.create('db', { cpu: 2 }), /no option called cpu/);
     await assert.rejects(lab.create('db', { xl: { vif: [''] } }), /no guest a network/);
-    await assert.rejects(web.exec('echo', 'text'), /args must be an array/);
+    await assert.rejects(web.exec('echo', 'text'), /"args" must be an array/);
   });
 
   it('takes its programs with it when it is destroyed', async () => {

@@ -57,7 +57,7 @@ async function boot(machine: Machine, options: Settled): Promise<void> {
     await machine.up;
     if (options.toolstack !== false)
       await perform(machine, { command: 'start-toolstack', args: [] });
-    if (!machine.isRunning) return;
+    if (!machine.isRunning) throw new Error('The machine has stopped.');
     awaited.clear();
     onStage?.('dom0 is up');
     const create = async ([name, each]: [string, object]): Promise<void> => {
@@ -132,7 +132,6 @@ async function collect(machine: Machine, options: Settled): Promise<void> {
 async function work(machine: Machine, options: Settled): Promise<number> {
   const { command, shellOnFailure, onStage } = options;
   await boot(machine, options);
-  if (!machine.isRunning) return STATUS.failed;
   onStage?.(command ? `running ${command[0]!}` : 'this shell is in dom0');
   const status = command
     ? await runCommand(
