@@ -77,6 +77,8 @@ interface Entry {
   domain: Domain;
   lines: string[];
   hasStarted: boolean;
+  /** The status that it has after a boot. */
+  first: GuestState['status'];
   /** The last change that was asked for. */
   busy: Promise<unknown>;
 }
@@ -137,9 +139,9 @@ export class Supervisor {
       },
     });
     const isFull = !options.tiny && !options.placeholder;
-    const status = options.placeholder ? 'paused' : 'running';
+    const status: Entry['first'] = options.placeholder ? 'paused' : 'running';
     const state: GuestState = { key, name, domain: 0, type: domain.type, status, isFull };
-    const entry = { state, domain, lines, hasStarted: false, busy: domain.start() };
+    const entry = { state, domain, lines, hasStarted: false, first: status, busy: domain.start() };
     this.guests.set(key, entry);
     await entry.busy.catch((error: unknown) => {
       this.guests.delete(key);
@@ -182,8 +184,9 @@ export class Supervisor {
     return done;
   }
 
-  private async change({ state, domain }: Entry, action: Change, keepId: boolean): Promise<void> {
-    const { key, name, status, isFull } = state;
+  private async change(entry: Entry, action: Change, keepId: boolean): Promise<void> {
+    const { state, domain } = entry;
+    const { key, name, status } = state;
     if (status === 'destroyed') {
       if (action === 'destroy') return;
       throw new Error('The guest has been destroyed.');
@@ -196,7 +199,8 @@ export class Supervisor {
     try {
       await (action === 'restore' ? domain.restore(keepId) : domain[action]());
       if (action === 'pause') state.status = 'paused';
-      else if (action === 'unpause' || (action === 'reboot' && isFull)) state.status = 'running';
+      if (action === 'unpause') state.status = 'running';
+      if (action === 'reboot') state.status = entry.first;
     } finally {
       if (action === 'destroy') {
         state.status = 'destroyed';

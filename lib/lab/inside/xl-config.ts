@@ -70,7 +70,8 @@ export function configure(
     type === 'hvm' && 'nokaslr',
   ];
   const kind = tiny || placeholder ? 'tiny' : systemd ? 'systemd' : 'full';
-  const least = machine.leastMemory[kind];
+  const below = type === 'hvm' && !placeholder ? INITRAMFS_AT >> 20 : 0;
+  const least = below + machine.leastMemory[kind];
   const ramdisk = ramdiskOf(kind);
   const taken = chooseCpus(type, options, machine);
   const file = `/lab/guest-${++configured}`;
