@@ -89,6 +89,11 @@ export const DRIVER_SMALL_PART = 8192;
 export const LOOKS_PER_SPIN_ROUND = 64;
 /** While spinning does not pay, as on a CPU that the peer needs, one spin in so many tries it again. */
 export const MOST_SPINS_SKIPPED = 256;
+/**
+ * A spin first offers the CPU to the peer. If it comes back later than this, a busy neighbour had it, and
+ * sleeping would have been quicker: Xen lets a domain that is woken run within a millisecond.
+ */
+export const LONGEST_YIELD_MS = 2;
 /** A spin reads the clock about so often. In some guests each reading is a system call. */
 export const CLOCK_READINGS_PER_SPIN = 8;
 /** This bounds how far a spin overshoots if its rounds suddenly get slower. */

@@ -12,6 +12,7 @@ static_assert(sizeof(void*) == 8, "the structures here are Xen's 64-bit ones");
 constexpr uint64_t kXenVersion = 17;
 constexpr uint64_t kGrantTableOp = 20;
 constexpr uint64_t kVcpuOp = 24;
+constexpr uint64_t kSchedOp = 29;
 constexpr uint64_t kEventChannelOp = 32;
 constexpr uintptr_t kPage = 4096;
 
@@ -45,6 +46,7 @@ bool Fits(const Call& call) {
   if (is(kGrantTableOp, 5)) return first / 40 >= args[2];                         // copy
   if (is(kEventChannelOp, 5)) return first >= 24;                                 // status
   if (is(kVcpuOp, 4)) return call.buffers[2].size >= 48;  // get_runstate_info
+  if (is(kSchedOp, 0)) return true;                       // yield
   if (call.op == kMulticall) return args[1] == 0;         // with no entries
   return is(kXenVersion, 0);                              // version
 }

@@ -86,6 +86,8 @@ export interface Signal {
   readonly spinMs: number;
   /** About what it costs on this machine to sleep and be woken. */
   readonly wakeUpMs: number;
+  /** Lets a peer that shares this CPU run, and returns at once if nobody else wants it. */
+  giveWay?(): void;
   listen(onSignal: () => void): void;
   /** Once signalled, no further signal is promised until this is called. Look again after it. */
   arm(): void;

@@ -1,10 +1,12 @@
 import { now } from '../support/clock';
 import {
   CLOCK_READINGS_PER_SPIN,
+  LONGEST_YIELD_MS,
   LOOKS_PER_SPIN_ROUND,
   MOST_ROUNDS_PER_READING,
   MOST_SPINS_SKIPPED,
 } from '../tuning';
+import type { Signal } from './contract';
 
 /** A short busy wait before sleeping, which is skipped more and more often while it does not pay. */
 export class Spinner {
@@ -12,7 +14,7 @@ export class Spinner {
   private skips = 0;
   private roundsPerReading = 1;
 
-  constructor(private readonly limit: { readonly spinMs: number }) {}
+  constructor(private readonly signal: Pick<Signal, 'spinMs' | 'giveWay'>) {}
 
   /** Whether the next spin is left out. Asking uses up one such skip. */
   skipsTurn(): boolean {
@@ -24,27 +26,41 @@ export class Spinner {
   /** `cheap` is asked all the time and `dear` now and then. True once either says yes. */
   until(cheap: (() => boolean) | undefined, dear?: () => boolean): boolean {
     if (this.skipsTurn()) return false;
-    for (let start = 0, last = 0; last - start <= this.limit.spinMs;) {
+    const wasPrompt = this.giveWay();
+    const found = !!cheap?.() || !!dear?.() || (wasPrompt && this.spin(cheap, dear));
+    if (found && wasPrompt) {
+      this.penalty >>= 2;
+    } else {
+      this.skips = this.penalty;
+      this.penalty = Math.min(this.penalty * 2 + 1, MOST_SPINS_SKIPPED);
+    }
+    return found;
+  }
+
+  /** Spinning on a CPU that the peer needs would only delay it. False if the CPU was long away. */
+  private giveWay(): boolean {
+    if (!this.signal.giveWay) return true;
+    const start = now();
+    this.signal.giveWay();
+    return now() - start < LONGEST_YIELD_MS;
+  }
+
+  private spin(cheap: (() => boolean) | undefined, dear?: () => boolean): boolean {
+    for (let start = 0, last = 0; last - start <= this.signal.spinMs;) {
       for (let round = 0; round < this.roundsPerReading; round++) {
-        let found = false;
-        for (let look = 0; cheap && look < LOOKS_PER_SPIN_ROUND && !found; look++) found = cheap();
-        if (found || dear?.()) {
-          this.penalty >>= 2;
-          return true;
-        }
+        for (let look = 0; cheap && look < LOOKS_PER_SPIN_ROUND; look++) if (cheap()) return true;
+        if (dear?.()) return true;
       }
       const time = now();
       if (start === 0) start = time;
       else this.calibrate(time - last);
       last = time;
     }
-    this.skips = this.penalty;
-    this.penalty = Math.min(this.penalty * 2 + 1, MOST_SPINS_SKIPPED);
     return false;
   }
 
   private calibrate(betweenReadingsMs: number): void {
-    const factor = Math.min(this.limit.spinMs / CLOCK_READINGS_PER_SPIN / betweenReadingsMs, 2);
+    const factor = Math.min(this.signal.spinMs / CLOCK_READINGS_PER_SPIN / betweenReadingsMs, 2);
     const rounds = Math.ceil(this.roundsPerReading * factor);
     this.roundsPerReading = Math.min(Math.max(rounds, 1), MOST_ROUNDS_PER_READING);
   }

@@ -43,6 +43,20 @@ describe('pacing', () => {
       waitFor(spinner, Infinity);
       assert.equal(waitFor(spinner, 0.1), true);
     });
+
+    it('first gives way to a peer on its CPU, and stops that where a neighbour keeps the CPU', () => {
+      const yieldsOf = (awayMs) => {
+        let [yields, hasAnswer] = [0, false];
+        const giveWay = () => (yields++, (time += awayMs), (hasAnswer = true));
+        const spinner = new Spinner({ spinMs: 1, giveWay });
+        for (let i = 0; i < 1000; i++, hasAnswer = false) {
+          spinner.until(() => hasAnswer || assert.fail('it spun before it gave way'));
+        }
+        return yields;
+      };
+      assert.equal(yieldsOf(0.1), 1000);
+      assert.ok(yieldsOf(10) < 20);
+    });
   });
 
   describe('a time slice', () => {

@@ -23,7 +23,12 @@ import { Spinner } from '../spinner';
 import { assertRingsAreSafe, reachXen } from './availability';
 import { guestType } from './detect';
 import { GrantPages } from './grant-pages';
-import { despiteFaults, HYPERVISOR_xen_version } from './hypercalls';
+import {
+  despiteFaults,
+  HYPERVISOR_sched_op,
+  HYPERVISOR_xen_version,
+  SCHEDOP_yield,
+} from './hypercalls';
 import type { Identity } from './identity';
 import { Interrupt } from './interrupt';
 import { Ledger } from './ledger';
@@ -73,7 +78,9 @@ export class XenBackend implements Backend {
     try {
       this.storage = storage = new FolderStorage(STATE_FOLDER);
       agreeFormat(storage, FORMAT);
-      this.signal = new Interrupt(storage, this.identity, wakeUps, spinTime(this.privcmd));
+      this.signal = new Interrupt(storage, this.identity, wakeUps, spinTime(this.privcmd), () => {
+        this.privcmd.call(HYPERVISOR_sched_op, SCHEDOP_yield);
+      });
     } catch (error) {
       storage?.close();
       this.privcmd.close();

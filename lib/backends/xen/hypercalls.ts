@@ -6,6 +6,7 @@ export const HYPERVISOR_multicall = 13;
 export const HYPERVISOR_xen_version = 17;
 export const HYPERVISOR_grant_table_op = 20;
 export const HYPERVISOR_vcpu_op = 24;
+export const HYPERVISOR_sched_op = 29;
 export const HYPERVISOR_event_channel_op = 32;
 
 export const GNTTABOP_map_grant_ref = 0;
@@ -17,6 +18,7 @@ export const GNTCOPY_dest_gref = 2;
 export const GNTST_permission_denied = -8;
 export const GNTST_no_device_space = -7;
 export const GNTST_no_space = -13;
+export const SCHEDOP_yield = 0;
 export const EVTCHNOP_status = 5;
 export const VCPUOP_get_runstate_info = 4;
 

@@ -71,6 +71,7 @@ export class Interrupt implements Signal {
     { id, canBeRestored }: Identity,
     choice: WakeUpChoice,
     readonly wakeUpMs: number,
+    readonly giveWay: () => void,
   ) {
     this.isWanted = choice === 'auto' ? !canBeRestored : choice === 'interrupt';
     this.whyWanted = canBeRestored ? REASONS.promised : REASONS.neverSaved;

@@ -12,6 +12,8 @@ export class Poller {
   private isHurried = false;
   private hurriedIn = 0;
   private isArmed = false;
+  /** Until there has been a ring, no thread is needed. */
+  private hasHadRing = false;
   private retry: Timer | undefined;
 
   constructor(private readonly onChange: () => void) {
@@ -22,6 +24,9 @@ export class Poller {
   /** It is watched until it is unmapped. */
   watch(ring: ArrayBufferLike): void {
     this.watcher.add(ring, TX_WORD);
+    if (this.hasHadRing) return;
+    this.hasHadRing = true;
+    this.onChange();
   }
 
   start(): void {
@@ -48,7 +53,7 @@ export class Poller {
 
   /** The listener is about to sleep. */
   arm(): void {
-    if (!this.isRunning) return;
+    if (!this.isRunning || !this.hasHadRing) return;
     if (this.isHurried) this.watcher.hurry();
     this.isHurried = false;
     this.isArmed = this.watcher.arm() === 0;
