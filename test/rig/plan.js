@@ -112,6 +112,11 @@ function full(inputs) {
   ];
   return [
     boot('Default options', life, { options: 'argo=1' }),
+    boot('dom0 under systemd', [inDom0("the daemon's units", xen('daemon-units'))], {
+      options: 'argo=1',
+      dom0Systemd: true,
+      programs: ['ssh', 'sshd', 'scp', 'rsync', 'ssh-keygen'],
+    }),
     boot('oxenstored', [inDom0('names', xen('names'), { set: { XENSTORE: 'ocaml' } })]),
     boot(
       'Debug Xen',

@@ -1,0 +1,225 @@
+// The daemon as it is deployed: the shipped units and ssh files, under real systemd. It runs in dom0,
+// whose pid 1 must be systemd.
+const assert = require('node:assert/strict');
+const fs = require('node:fs');
+
+const { listRings } = require('../..');
+const { follow } = require('../support/cli');
+const { sleep, until } = require('../support/helpers');
+const { systemctl } = require('../support/systemd');
+const { world } = require('../support/world');
+
+const POLICY = `deny  *          listen  *  stranger
+allow user:www   listen  80 *
+allow group:ops  connect 22 web
+show  db to web
+`;
+const ANN = { uid: 1000, gid: 1000, env: { HOME: '/home/ann', SHELL: '/bin/sh' } };
+const SANDBOX =
+  '-p DynamicUser=yes -p CapabilityBoundingSet= -p PrivateDevices=yes -p PrivateNetwork=yes';
+
+const install = (place, policy) =>
+  place.sh(
+    `mkdir -p /etc/systemd/system /etc/xen-argo
+    cat >/etc/xen-argo/policy
+    cp systemd/* examples/xen-argo-setup.service /etc/systemd/system
+    systemctl daemon-reload`,
+    { input: policy },
+  );
+
+const audit = () =>
+  fs.readFileSync('/var/log/xen-argo/audit.jsonl', 'utf8').trim().split('\n').map(JSON.parse);
+
+/** More patient than until(), since one wait can span three starts of Node. */
+async function eventually(check) {
+  for (const deadline = performance.now() + 180_000; !(await check()); await sleep(1000)) {
+    assert.ok(performance.now() < deadline, `gave up waiting for: ${check}`);
+  }
+}
+
+/** These run in a guest's actor. */
+const get = ({ argo }) =>
+  new Promise((resolve) => {
+    require('node:http')
+      .get('http://0.argo/', { agent: argo.createAgent() }, (response) => {
+        response.toArray().then(
+          (body) => resolve(body.join('')),
+          ({ code }) => resolve(code),
+        );
+      })
+      .on('error', ({ code }) => resolve(code));
+  });
+const names = ({ argo }) => argo.domains().catch(({ code }) => code);
+
+const callDb = async ({ argo }) => {
+  const stream = argo.connect({ host: 'db.argo', port: 5432, wait: 30_000 });
+  stream.write('echo');
+  const answer = await new Promise((resolve, reject) =>
+    stream.on('data', resolve).on('error', reject),
+  );
+  const said = `${answer} from ${stream.remoteDomain} on ${argo.backend}`;
+  stream.destroy();
+  return said;
+};
+
+const hasDriver = fs.existsSync('/modules/xen-argo.ko');
+const skipped = hasDriver ? '' : ' (SKIPPED: its small guests need the argo-linux driver)';
+
+(hasDriver ? describe : describe.skip)(`the daemon under systemd${skipped}`, () => {
+  let dom0, web, db, stranger, actor;
+  const hello = ({ name, id }) => `hello, ${name} (domain ${id})\n`;
+  const isServed = async (guest) =>
+    (await guest.run('http-get', ['0', '80'])).stdout.includes(hello(guest));
+
+  before(async () => {
+    assert.equal(fs.readFileSync('/proc/1/comm', 'utf8'), 'systemd\n');
+    dom0 = await world.here();
+    const tiny = (name) =>
+      world.createDomain({ name, type: 'pv', vcpus: 1, tiny: true, modules: ['xen-argo'] });
+    web = await world.createDomain({ name: 'web', type: 'pvh', systemd: true });
+    [db, stranger] = [await tiny('db'), await tiny('stranger')];
+    actor = await web.actor({ lasting: true });
+    await install(dom0, POLICY);
+    await systemctl(dom0, 'start xen-argo-daemon.socket');
+  });
+
+  afterEach(async function () {
+    if (this.currentTest.state !== 'failed') return;
+    for (const place of [dom0, web]) console.log(await place.sh('journalctl -n 30 --no-pager'));
+  });
+
+  after(async () => {
+    for (const guest of [web, db, stranger]) await guest?.destroy();
+    await dom0?.run('systemctl', ['stop', 'www', 'xen-argo-daemon.socket', 'xen-argo-daemon']);
+  });
+
+  it('starts for a DynamicUser service with no capability, which serves two guests and not a third', async () => {
+    assert.equal(await actor.run(names), 'EACCES');
+    assert.deepEqual(listRings(), []);
+    await dom0.sh(
+      `systemd-run -u www ${SANDBOX} /usr/bin/node /project/examples/each-guest-service.js`,
+    );
+    await eventually(() => isServed(db));
+    assert.equal(await actor.run(get), hello(web));
+    assert.match((await stranger.run('http-get', ['0', '80'])).stderr, /refused/);
+
+    const status = await dom0.sh('cat /proc/$(systemctl show --value -p MainPID www)/status');
+    assert.match(status, /^Uid:\s+6\d{4}\s.*^CapEff:\s+0+$.*^CapBnd:\s+0+$/ms);
+    const verdicts = audit().map(
+      ({ verdict, user, name, rule }) => `${verdict} ${user} ${name} ${rule}`,
+    );
+    for (const line of ['allow www web 2', 'allow www db 2', 'deny www stranger 1']) {
+      assert.ok(verdicts.includes(line), `${line} in ${verdicts}`);
+    }
+  });
+
+  it('lets one guest reach another by name across its reboot, and shows no other name', async () => {
+    assert.deepEqual(await actor.run(names), [{ domain: db.id, name: 'db' }]);
+    await assert.rejects(
+      actor.run(({ argo }) => argo.lookup('stranger')),
+      { code: 'ENOTFOUND' },
+    );
+    const echo = () => db.sh(`driver-peer listen ${web.id} 5432 echo >/dev/null 2>&1 &`);
+    const first = db.id;
+    await echo();
+    assert.equal(await actor.run(callDb), `echo from ${first} on xen`);
+    await actor.run(async ({ argo, kept, listening }) => {
+      kept.server = await listening(argo.createServer(), { port: 9, partner: { name: 'db' } });
+    });
+
+    await db.reboot();
+    assert.notEqual(db.id, first);
+    await echo();
+    assert.equal(await actor.run(callDb), `echo from ${db.id} on xen`);
+    await eventually(
+      async () => (await actor.run(({ kept }) => String(kept.server.partners))) === `${db.id}`,
+    );
+    await actor.run(({ kept }) => void kept.server.close());
+
+    // The same through the guest's own daemon, whose rings need the ramfs in a PVH guest.
+    await install(web, 'allow user:app connect 5432 db');
+    await systemctl(web, 'start xen-argo-daemon.socket');
+    await echo();
+    const app = `require('/project').open().then((argo) => (${callDb})({ argo })).then(console.log)`;
+    const unit = `-u app -p Type=oneshot -p StandardOutput=file:/run/said ${SANDBOX}`;
+    await web.sh(`cat >/app.js; systemd-run ${unit} /usr/bin/node /app.js`, { input: app });
+    assert.equal(await web.sh('cat /run/said'), `echo from ${db.id} on daemon`);
+  });
+
+  it('gives a permitted user ssh, scp and rsync, by name or id', async () => {
+    const key = await dom0.sh(`
+      echo ann:x:1000:1000::/home/ann:/bin/sh >>/etc/passwd
+      echo ops:x:1000: >>/etc/group
+      mkdir -p /home/ann/.ssh /etc/ssh/ssh_config.d
+      cp ssh/20-xen-argo.conf /etc/ssh/ssh_config.d
+      printf 'Include /etc/ssh/ssh_config.d/*.conf\\nUser root\\nStrictHostKeyChecking accept-new\\nLogLevel error\\n' >/etc/ssh/ssh_config
+      ssh-keygen -q -t ed25519 -N '' -f /home/ann/.ssh/id_ed25519
+      chown -R 1000:1000 /home/ann
+      cat /home/ann/.ssh/id_ed25519.pub`);
+    await web.sh(
+      `echo sshd:x:100:65534::/run/sshd:/bin/false >>/etc/passwd
+      mkdir -p /etc/ssh /root/.ssh /etc/systemd/system
+      cat >/root/.ssh/authorized_keys
+      ssh-keygen -q -t ed25519 -N '' -f /etc/ssh/ssh_host_ed25519_key
+      printf 'HostKey /etc/ssh/ssh_host_ed25519_key\\nSubsystem sftp internal-sftp\\n' >/etc/ssh/sshd_config
+      cp systemd/xen-argo-sshd.service /etc/systemd/system
+      systemctl daemon-reload`,
+      { input: key },
+    );
+    await systemctl(web, 'enable --now xen-argo-sshd');
+
+    const exit = await dom0.run('ssh', ['web.argo', 'exit 7'], ANN);
+    assert.deepEqual([exit.code, exit.stderr], [7, '']);
+    const copied = await dom0.sh(
+      `cd; head -c 100000 /dev/urandom >sent
+      scp -q sent ${web.id}.argo:/tmp/copy; rsync web.argo:/tmp/copy back; cmp sent back; echo same`,
+      ANN,
+    );
+    assert.equal(copied, 'same');
+    const refused = await dom0.run('ssh', ['db.argo', 'true'], ANN);
+    assert.equal(refused.code, 255);
+    assert.match(refused.stderr, /user ann may not connect to port 22/);
+  });
+
+  it('resumes after it is killed in mid-traffic, with no restart of the service', async () => {
+    const pids = () => dom0.sh('systemctl show --value -p MainPID xen-argo-daemon www');
+    const [daemon, service] = (await pids()).split(/\s+/);
+    const session = follow(
+      dom0.spawn('ssh', ['web.argo', 'while echo tick; do sleep 0.2; done'], ANN),
+    );
+    await session.ready(/tick/);
+    const answers = [];
+    const traffic = eventually(async () => {
+      answers.push(await actor.run(get));
+      return answers.some((each) => each !== hello(web)) && answers.at(-1) === hello(web);
+    });
+    await until(() => answers.length > 1);
+    await dom0.sh(`kill -KILL ${daemon}`);
+    await traffic;
+    assert.equal((await session.done).code, 255);
+    const now = (await pids()).split(/\s+/);
+    assert.deepEqual([now[0] === daemon, now[1]], [false, service]);
+    assert.deepEqual(await actor.run(names), [{ domain: db.id, name: 'db' }]);
+  });
+
+  it('takes a good policy at a reload, keeps it past a bad one, and takes the names along when it stops', async () => {
+    const changed = POLICY.replace('stranger', 'db').replace('db to', 'stranger to');
+    fs.writeFileSync('/etc/xen-argo/policy', changed);
+    await systemctl(dom0, 'reload xen-argo-daemon');
+    await eventually(async () => (await isServed(stranger)) && !(await isServed(db)));
+    await eventually(async () => (await actor.run(names))[0].name === 'stranger');
+    await web.sh('insmod /modules/xen-argo.ko');
+    const onDriver = ({ library }) =>
+      library.open({ backend: 'driver' }).then((argo) => argo.lookup('stranger'));
+    assert.equal(await actor.run(onDriver), stranger.id);
+
+    fs.appendFileSync('/etc/xen-argo/policy', 'alow\n');
+    assert.equal((await dom0.run('systemctl', ['reload', 'xen-argo-daemon'])).code, 1);
+    assert.ok(await isServed(stranger));
+
+    await systemctl(dom0, 'stop www xen-argo-daemon.socket xen-argo-daemon');
+    assert.equal(await dom0.sh('systemctl show --value -p Result xen-argo-daemon'), 'success');
+    assert.equal(await actor.run(names), 'EACCES');
+    assert.deepEqual(listRings(), []);
+  });
+});
