@@ -23,8 +23,8 @@ export interface LaneOwner {
   /** While true, nothing is sent but by sendWhatFits(). */
   readonly isHeld: boolean;
   incarnationOf(domain: number): number;
-  /** A message is in the peer's ring. onSettled() follows. */
-  onSent(route: Route, data: Uint8Array): void;
+  /** The first `count` messages of a batch have these results. onSettled() follows for each. */
+  onSent(route: Route, batch: Uint8Array[], results: Int32Array, count: number): void;
   /** A message has left its lane, sent or not. */
   onSettled(lane: Lane, message: Outgoing): void;
   /** The lane cannot send all that it has just now. */
@@ -177,9 +177,9 @@ export class Lane implements RoomWaiter {
     const full = results[count - 1] === -ERRNO.EAGAIN;
     if (full) count--;
     this.lastSent = count;
+    this.owner.onSent(route, batch, results, count);
     for (let i = 0; i < count; i++) {
       const result = results[i]!;
-      if (result >= 0) this.owner.onSent(route, batch[i]!);
       this.settle(this.oldest!, result < 0 ? new ArgoError(result, 'send', route) : undefined);
     }
     if (full) {

@@ -101,10 +101,19 @@ export class SendQueue implements LaneOwner {
     return this.lanes().flatMap((lane) => (lane.isBlocked ? [lane.route] : []));
   }
 
-  onSent(route: Route, data: Uint8Array): void {
-    this.sent.messages++;
-    this.sent.bytes += data.length;
-    this.activity.tap?.onDatagram(this.fromPort, route, true, data);
+  onSent(route: Route, batch: Uint8Array[], results: Int32Array, count: number): void {
+    const { tap } = this.activity;
+    let messages = 0;
+    let bytes = 0;
+    for (let i = 0; i < count; i++) {
+      const size = results[i]!;
+      if (size < 0) continue;
+      messages++;
+      bytes += size;
+      tap?.onDatagram(this.fromPort, route, true, batch[i]!);
+    }
+    this.sent.messages += messages;
+    this.sent.bytes += bytes;
   }
 
   onSettled(lane: Lane, message: Outgoing): void {

@@ -1,10 +1,9 @@
 import type { Address } from '../abi/address';
 import type { Sender } from '../api/receiver';
 
-function countOfKeys(object: object): number {
-  let count = 0;
-  for (const key in object) if (key) count++;
-  return count;
+function hasMore(from: Address): boolean {
+  for (const key in from) if (key !== 'domain' && key !== 'port') return true;
+  return false;
 }
 
 /**
@@ -14,13 +13,15 @@ function countOfKeys(object: object): number {
  */
 export class Senders {
   private readonly latest = new Map<number, Sender>();
+  private last: Sender | undefined;
 
   named(from: Address, name: string | undefined): Sender {
     if (name === undefined) return from;
-    const last = this.latest.get(from.domain);
+    if (this.last?.domain !== from.domain) this.last = this.latest.get(from.domain);
+    const { last } = this;
     const isSame = last?.port === from.port && last.domain === from.domain && last.name === name;
-    if (isSame && countOfKeys(last) === 2) return last;
-    this.latest.set(from.domain, from);
+    if (isSame && !hasMore(last)) return last;
+    this.latest.set(from.domain, (this.last = from));
     return Object.defineProperty(from, 'name', { value: name, writable: true, configurable: true });
   }
 }

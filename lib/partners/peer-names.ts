@@ -24,12 +24,16 @@ export class PeerNames {
   private stopWatching: (() => void) | undefined;
   private waiting: (() => void)[] = [];
   private patience: Timer | undefined;
+  private lastAsked = -1;
+  private lastAnswer: string | undefined;
   private forgetting: Timer | undefined;
 
   constructor(private readonly transport: Transport) {}
 
   of(domain: number): string | undefined {
-    return this.names.get(domain);
+    // Datagrams ask again and again about one domain.
+    if (domain !== this.lastAsked) this.lastAnswer = this.names.get((this.lastAsked = domain));
+    return this.lastAnswer;
   }
 
   /** Starts to read the names, unless it has. It ends with the transport. */
@@ -79,6 +83,7 @@ export class PeerNames {
       this.names.clear();
       if (hasCode(reading, 'EACCES', 'EPERM')) this.giveUp();
     }
+    this.lastAsked = -1;
     this.release();
     if (mayBeOld && this.stopWatching && !this.transport.lifetime.closed) this.read();
   };
@@ -92,6 +97,7 @@ export class PeerNames {
     for (const [domain, name] of listed) {
       if (names.has(domain) && names.get(domain) !== name) this.warn(domain);
       names.set(domain, name);
+      this.lastAsked = -1;
     }
     this.current = reading;
     for (const domain of gone) this.warn(domain);
@@ -100,6 +106,7 @@ export class PeerNames {
     if (gone.length === 0) return;
     this.forgetting = scheduler.after(LAST_WORDS_MS, () => {
       for (const domain of gone) names.delete(domain);
+      this.lastAsked = -1;
     });
   }
 
