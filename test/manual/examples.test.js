@@ -75,16 +75,4 @@ describe('examples', () => {
     await service.done;
     assert.match((await shell(dom0, line('ExecStopPost'))).stdout, /Reclaimed: 2/);
   });
-
-  it("the README's programs run, and print what it says", async () => {
-    const blocks = [...fs.readFileSync('README.md', 'utf8').matchAll(/```js\n([^]*?)```/g)];
-    assert.ok(blocks.length > 0);
-    for (const [, input] of blocks) {
-      const promised = [...input.matchAll(/console\.log.* \/\/ (.*)/g)].map(
-        ([, text]) => `${text}\n`,
-      );
-      const { code, stdout, stderr } = await dom0.run('node', ['--input-type=module'], { input });
-      assert.deepEqual([code, stdout, stderr], [0, promised.join(''), '']);
-    }
-  });
 });

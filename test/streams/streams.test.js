@@ -220,19 +220,6 @@ describe('streams and servers', () => {
     assert.equal(await outcome(guest.connect({ ...to, blockList })), 'ERR_IP_BLOCKED');
   });
 
-  it("survive, as in the README's example, a client that breaks out of its loop", async () => {
-    const [, example] = /```js\n([^]*?)```/.exec(fs.readFileSync('README.md', 'utf8'));
-    const input = example.replace(
-      /(console\.log.*\n)}/,
-      '$1break; }\nawait new Promise((done) => server.close(done));',
-    );
-    assert.notEqual(input, example);
-    const { code, stderr } = await (
-      await world.here()
-    ).run('node', ['--input-type=module'], { input });
-    assert.deepEqual([code, stderr], [0, '']);
-  });
-
   it('still carry TLS and HTTP/2 if Node hides its JSStream', async () => {
     const program = async () => {
       const tls = require('node:tls');

@@ -1,38 +1,16 @@
-// The README's program and the HTTP example, between dom0 and a guest.
+// The README's programs and the HTTP example, between dom0 and a guest.
 const assert = require('node:assert/strict');
-const fs = require('node:fs');
 
-const { follow } = require('../support/cli');
-const { once } = require('../support/helpers');
+const { filesOf } = require('../manual/project');
 
-const [, README] = /```js\n([^]*?)```/.exec(fs.readFileSync('README.md', 'utf8'));
+const { 'service.mjs': SERVICE, 'client.mjs': CLIENT } = filesOf('README.md');
 
-/** The README's program with the peer that its comment suggests. It waits for that peer at each end. */
-function readmeProgram(peer) {
-  const changes = [
-    [/const peer = [^;]*/, `const peer = ${peer}`],
-    [/(argo\.connect\(\{)/, '$1 wait: true,'],
-    [/await argo\.close/, 'for await (const _ of process.stdin);\n$&'],
-  ];
-  return changes.reduce((text, [pattern, replacement]) => {
-    assert.match(text, pattern);
-    return text.replace(pattern, replacement);
-  }, README);
-}
-
+/** The guest takes the place of the README's `web`. */
 async function runReadme(dom0, guest) {
-  const start = (place, peer) =>
-    follow(place.spawn('node', ['--input-type=module', '-e', readmeProgram(peer)]));
-  const sides = [start(dom0, guest.id), start(guest, 0)];
-  await Promise.all(
-    sides.map(({ child, done }) => Promise.race([once(child.stdout, 'data'), done])),
-  );
-  for (const side of sides) side.child.stdin.end();
-  const results = await Promise.all(sides.map((side) => side.done));
-  assert.deepEqual(
-    results.map(({ code, stdout, stderr }) => [code, stdout, stderr]),
-    [0, guest.id].map((id) => [0, `hello, domain ${id}\n`, '']),
-  );
+  await guest.sh('cat >client.mjs', { input: CLIENT });
+  const input = SERVICE.replaceAll("'web'", `'${guest.name}'`);
+  const { code, stdout, stderr } = await dom0.run('node', ['--input-type=module'], { input });
+  assert.deepEqual([code, stdout, stderr], [0, `hello, ${guest.name}\n`, '']);
 }
 
 async function callDom0(dom0, guest) {
@@ -43,4 +21,4 @@ async function callDom0(dom0, guest) {
   assert.equal((await service.result()).code, 0);
 }
 
-module.exports = { callDom0, README, runReadme };
+module.exports = { callDom0, CLIENT, runReadme };
