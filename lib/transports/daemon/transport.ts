@@ -28,7 +28,7 @@ import { Poller } from './poller';
 
 const [FIRST_RETRY_MS, SLOWEST_RETRY_MS] = [20, 500];
 /** open() blocks nothing, and the daemon may have to be started first. */
-const OPEN_TIMEOUT_MS = 6 * PATIENCE_MS;
+const [OPEN_TIMEOUT_MS, OPEN_TICK_MS] = [6 * PATIENCE_MS, 100];
 
 /** A listener or a datagram port, with all that another daemon needs to open it again. */
 interface Bound {
@@ -73,7 +73,10 @@ export class DaemonTransport extends Lifetime implements Transport, LinkOwner {
       explainingNodeRefusal(() => new Poller()),
       resolve(path),
     );
-    const timer = scheduler.after(OPEN_TIMEOUT_MS, () => {
+    // Ticks are counted, so that a stall of our own event loop is not held against the daemon.
+    let waitedMs = 0;
+    const timer = scheduler.every(OPEN_TICK_MS, () => {
+      if ((waitedMs += OPEN_TICK_MS) < OPEN_TIMEOUT_MS) return;
       const detail = `the daemon at ${path} did not answer`;
       transport.link?.fail(new ArgoError('ETIMEDOUT', 'daemon', undefined, detail));
     });
