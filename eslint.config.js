@@ -8,7 +8,7 @@ const BASE = ['abi', 'support', 'tuning'];
 /** Whatever waits needs these, so they lie below the rest of lib/domain. */
 const SCHEDULING = ['domain/scheduler', 'domain/lifetime'];
 const ABOVE_BACKENDS = [...BASE, ...SCHEDULING, 'host', 'backends/contract'];
-const A_BACKEND = [...ABOVE_BACKENDS, 'native', 'backends/shared', 'backends/spinner'];
+const A_BACKEND = [...ABOVE_BACKENDS, 'native', 'backends/shared'];
 const A_TRANSPORT = [...ABOVE_BACKENDS, 'transports/contract', 'domain', 'protocol'];
 const A_SOCKET = [...ABOVE_BACKENDS, 'transports/contract', 'partners', 'inspect'];
 /** What opening a handle takes. */
@@ -23,7 +23,7 @@ const LAYERS = {
   abi: [],
   tuning: [],
   precompiled: [],
-  support: ['abi'],
+  support: ['abi', 'tuning'],
   native: BASE,
   'domain/scheduler': [...BASE, 'native', 'domain/deadlines'],
   'domain/lifetime': [...BASE, 'domain/scheduler'],
@@ -32,7 +32,7 @@ const LAYERS = {
   'backends/shared': A_BACKEND,
   'backends/software': A_BACKEND,
   'backends/xen': A_BACKEND,
-  domain: [...ABOVE_BACKENDS, 'backends/spinner', 'native/addon', 'native/load'],
+  domain: [...ABOVE_BACKENDS, 'native/addon', 'native/load'],
   protocol: ['abi'],
   transports: [...A_TRANSPORT, ...CHOOSING],
   'transports/ring': A_TRANSPORT,

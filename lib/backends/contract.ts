@@ -7,6 +7,7 @@ import type { Address } from '../abi/address';
 import type { ArgoError } from '../abi/errors';
 import type { NotifyList } from '../abi/notify-list';
 import type { Directory } from '../host/contract';
+import type { SpinTerms } from '../support/spinner';
 
 export type BackendName = 'xen' | 'software';
 
@@ -78,16 +79,14 @@ export const MAX_BATCH = 256;
  * Says that a ring of ours may have data, or that one we wait on may have room, and not which.
  * It can be spurious. It never keeps the process alive.
  */
-export interface Signal {
+export interface Signal extends SpinTerms {
   readonly kind: WakeUps;
   /** Why it is of that kind, for a person. */
   readonly reason?: string;
-  /** The longest that is worth a spin. */
-  readonly spinMs: number;
+  /** Whether it usually comes when room has been freed. If not, a blocked sender has to keep asking. */
+  readonly tellsOfRoom: boolean;
   /** About what it costs on this machine to sleep and be woken. */
   readonly wakeUpMs: number;
-  /** Lets a peer that shares this CPU run, and returns at once if nobody else wants it. */
-  giveWay?(): void;
   listen(onSignal: () => void): void;
   /** Once signalled, no further signal is promised until this is called. Look again after it. */
   arm(): void;

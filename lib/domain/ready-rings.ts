@@ -1,5 +1,5 @@
 import type { Backend } from '../backends/contract';
-import { Spinner } from '../backends/spinner';
+import { Spinner } from '../support/spinner';
 import { LOOKS_PER_SWEEP, NOTIFY_AT_ONCE, NOTIFY_NEXT_LOOK } from '../tuning';
 import type { Inbox } from './inbox';
 import { scheduler } from './scheduler';

@@ -78,7 +78,7 @@ export class Waiters {
   }
 
   private get pace(): { first: number; slowest: number } {
-    return this.signal.kind === 'polling' ? ROOM_LOOK_MS.polling : ROOM_LOOK_MS.signalled;
+    return this.signal.tellsOfRoom ? ROOM_LOOK_MS.signalled : ROOM_LOOK_MS.polling;
   }
 
   private stop(): void {

@@ -135,7 +135,7 @@ describe('the domains of a bus', () => {
     });
   }
 
-  it('include those of the first release, which is a peer through all of this', async function () {
+  it('include those of release 0.0.1, which is a peer through all of this', async function () {
     const { folder, missing } = this.timeout(300_000) && released();
     if (missing) return ((this.test.title += ` (skipped: ${missing})`), this.skip());
     await bus.createDomain(3, { name: 'web' });

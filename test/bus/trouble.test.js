@@ -8,7 +8,7 @@ const { exists, listening, once, sleep, until } = require('../support/helpers');
 const { released } = require('../support/released');
 const { world } = require('../support/world');
 
-/** The folder of the first release, or a skip that says why there is none. */
+/** The folder of release 0.0.1, or a skip that says why there is none. */
 function firstRelease(test) {
   const { folder, missing } = test.timeout(300_000) && released();
   if (!missing) return folder;
@@ -145,7 +145,7 @@ const canMount = spawnSync('unshare', ['-rm', 'mount', '-t', 'tmpfs', 'none', '/
     }
   });
 
-  it('does so too where the first release has left a file without its blocks', async function () {
+  it('does so too where release 0.0.1 has left a file without its blocks', async function () {
     const folder = firstRelease(this);
     const actor = await (await world.here()).actor({ wrapper, env });
     for (const pagesFree of [1, 34]) {
@@ -205,7 +205,7 @@ describe('a bus that is deleted while in use', () => {
     await Promise.all(['locks', 'roster', 'bell', 'domain', 'ring'].map(tryOne));
   });
 
-  it('gives a sender of the first release no way into a new ring', async function () {
+  it('gives a sender of release 0.0.1 no way into a new ring', async function () {
     const library = firstRelease(this);
     const bus = { path: world.file('bus') };
     const first = await world.softwarePlace(bus, 1).actor({ library });

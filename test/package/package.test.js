@@ -5,6 +5,7 @@ const fs = require('node:fs');
 const os = require('node:os');
 const path = require('node:path');
 
+const { commandsOf, runLine, saveFiles } = require('../manual/project');
 const { findInputs } = require('../rig/inputs');
 const { ISOLATED, isolating } = require('../support/isolation');
 const { portable } = require('../support/portable');
@@ -157,6 +158,17 @@ describe('the package', () => {
     const { file, missing } = findInputs().argoXen;
     if (missing) (console.log(`    SKIPPED: ${missing}`), this.skip());
     assert.match(runLabExample(tarball, 'test:xen', file), /web is up[^]*3 passing/);
+  });
+
+  it("runs each of the guide's commands, on real Xen too, up to its service under systemd", function () {
+    const { file: XEN, missing } = findInputs().argoXen;
+    if (missing) (console.log(`    SKIPPED: ${missing}`), this.skip());
+    const folder = path.join(scratch, 'hello');
+    saveFiles('docs/guide.md', folder);
+    fs.copyFileSync(tarball, path.join(folder, path.basename(tarball)));
+    const printed = commandsOf('docs/guide.md').map((line) => runLine(folder, line, { XEN }));
+    assert.equal(printed.filter((text) => /1 passing/.test(text)).length, 2);
+    assert.match(printed.at(-1), /^hello, web$/m);
   });
 
   it('satisfies publint and arethetypeswrong', () => {

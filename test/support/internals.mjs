@@ -25,7 +25,7 @@ export { driverRingSize } from '../../lib/transports/device/descriptor';
 export { CloseDelay } from '../../lib/transports/device/close-delay';
 export { XenstoreDirectory } from '../../lib/host/xenstore-directory';
 export { fitsPattern, lookup } from '../../lib/host/names';
-export { Spinner } from '../../lib/backends/spinner';
+export { Spinner } from '../../lib/support/spinner';
 export { TimeSlice } from '../../lib/domain/time-slice';
 export { Deadlines } from '../../lib/domain/deadlines';
 export { scheduler } from '../../lib/domain/scheduler';

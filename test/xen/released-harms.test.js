@@ -1,4 +1,4 @@
-// Controls: the first release harms a guest in both ways, so the tests of this one would notice.
+// Controls: release 0.0.1 harms a guest in both ways, so the tests of this one would notice.
 const assert = require('node:assert/strict');
 
 const { until } = require('../support/helpers');
@@ -8,7 +8,7 @@ const { OOPS, ServiceGuest } = require('./poweroff');
 
 const { folder: library, missing } = released();
 
-(missing ? describe.skip : describe)(`the first release${missing ? ` (${missing})` : ''}`, () => {
+(missing ? describe.skip : describe)(`release 0.0.1${missing ? ` (${missing})` : ''}`, () => {
   it("hits a BUG in the kernel's evtchn when it ends after a restore", async () => {
     const place = await world.newDomain({ type: 'pv', memory: 384 });
     const actor = await place.actor({ library });

@@ -18,7 +18,7 @@ import { scheduler, type Timer } from '../../domain/scheduler';
 import { WORTH_A_SPIN } from '../../tuning';
 import type { Backend, HeldRing, Progress, RegisteredRing, RingSpec, Route } from '../contract';
 import { HOUSEKEEPING_MS } from '../shared/roster';
-import { Spinner } from '../spinner';
+import { Spinner } from '../../support/spinner';
 import { Bus } from './bus';
 import { BusDirectory } from './directory';
 import type { DomainTable, Entry, Target } from './domain-table';

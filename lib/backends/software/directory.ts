@@ -7,7 +7,7 @@ import type { Residence } from './residence';
 import { BusNoticeboard } from './noticeboard';
 import { WATCHING } from './slot-words';
 
-/** The first release opens and destroys domains without a word, so a watcher also looks this often. */
+/** Release 0.0.1 opens and destroys domains without a word, so a watcher also looks this often. */
 const LOOK_MS = 500;
 
 /** What a domain goes by. Each is a file. */

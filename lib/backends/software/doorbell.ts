@@ -7,6 +7,7 @@ import { ARMED, ROOM_FREED } from './slot-words';
 /** The bus's stand-in for VIRQ_ARGO. It costs a system call only when the other side sleeps. */
 export class Doorbell implements Signal {
   readonly kind = 'doorbell';
+  readonly tellsOfRoom = true;
   readonly wakeUpMs = BUS_WAKE_UP_MS;
   readonly spinMs = BUS_SPIN_MS;
   readonly roster: Roster;

@@ -19,7 +19,7 @@ import type {
 import { FolderStorage } from '../shared/folder-storage';
 import { agreeFormat } from '../shared/format';
 import { HOUSEKEEPING_MS } from '../shared/roster';
-import { Spinner } from '../spinner';
+import { Spinner } from '../../support/spinner';
 import { assertRingsAreSafe, reachXen } from './availability';
 import { guestType } from './detect';
 import { GrantPages } from './grant-pages';

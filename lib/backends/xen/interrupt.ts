@@ -88,6 +88,10 @@ export class Interrupt implements Signal {
     return this.poller.isRunning || !this.file ? 'polling' : 'interrupt';
   }
 
+  get tellsOfRoom(): boolean {
+    return this.kind === 'interrupt';
+  }
+
   get spinMs(): number {
     return this.poller.isRunning ? POLLING_SPINS * this.wakeUpMs : this.wakeUpMs;
   }

@@ -50,7 +50,7 @@ function writeAddress(words: Int32Array, at: number, route: Route): void {
  * padding of its address in the roster, and waits for one that has.
  *
  * Xen reads the address anew for each entry, so it is given a copy in a kernel page: Linux may move the
- * roster's page, which would fail the entries of that moment. But an earlier release does not wait, so
+ * roster's page, which would fail the entries of that moment. But releases before 0.2.0 do not wait, so
  * beside one Xen reads the roster itself, and refuses all that follows a revocation.
  */
 export class Sender {

@@ -1,6 +1,6 @@
 import { ERRNO } from '../../abi/errno';
 import { MESSAGE_HEADER_SIZE } from '../../abi/ring-math';
-import { Spinner } from '../../backends/spinner';
+import { Spinner } from '../../support/spinner';
 import { scheduler } from '../../domain/scheduler';
 import { TimeSlice } from '../../domain/time-slice';
 import { Outgoing } from '../../protocol/flow';

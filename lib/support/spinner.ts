@@ -1,4 +1,3 @@
-import { now } from '../support/clock';
 import {
   CLOCK_READINGS_PER_SPIN,
   LONGEST_YIELD_MS,
@@ -6,7 +5,14 @@ import {
   MOST_ROUNDS_PER_READING,
   MOST_SPINS_SKIPPED,
 } from '../tuning';
-import type { Signal } from './contract';
+import { now } from './clock';
+
+export interface SpinTerms {
+  /** The longest that is worth a spin. */
+  readonly spinMs: number;
+  /** Lets a peer that shares this CPU run, and returns at once if nobody else wants it. */
+  giveWay?(): void;
+}
 
 /** A short busy wait before sleeping, which is skipped more and more often while it does not pay. */
 export class Spinner {
@@ -14,7 +20,7 @@ export class Spinner {
   private skips = 0;
   private roundsPerReading = 1;
 
-  constructor(private readonly signal: Pick<Signal, 'spinMs' | 'giveWay'>) {}
+  constructor(private readonly terms: SpinTerms) {}
 
   /** Whether the next spin is left out. Asking uses up one such skip. */
   skipsTurn(): boolean {
@@ -39,14 +45,14 @@ export class Spinner {
 
   /** Spinning on a CPU that the peer needs would only delay it. False if the CPU was long away. */
   private giveWay(): boolean {
-    if (!this.signal.giveWay) return true;
+    if (!this.terms.giveWay) return true;
     const start = now();
-    this.signal.giveWay();
+    this.terms.giveWay();
     return now() - start < LONGEST_YIELD_MS;
   }
 
   private spin(cheap: (() => boolean) | undefined, dear?: () => boolean): boolean {
-    for (let start = 0, last = 0; last - start <= this.signal.spinMs;) {
+    for (let start = 0, last = 0; last - start <= this.terms.spinMs;) {
       for (let round = 0; round < this.roundsPerReading; round++) {
         for (let look = 0; cheap && look < LOOKS_PER_SPIN_ROUND; look++) if (cheap()) return true;
         if (dear?.()) return true;
@@ -60,7 +66,7 @@ export class Spinner {
   }
 
   private calibrate(betweenReadingsMs: number): void {
-    const factor = Math.min(this.signal.spinMs / CLOCK_READINGS_PER_SPIN / betweenReadingsMs, 2);
+    const factor = Math.min(this.terms.spinMs / CLOCK_READINGS_PER_SPIN / betweenReadingsMs, 2);
     const rounds = Math.ceil(this.roundsPerReading * factor);
     this.roundsPerReading = Math.min(Math.max(rounds, 1), MOST_ROUNDS_PER_READING);
   }
