@@ -11,7 +11,7 @@ import type { Polled, Poller } from './poller';
 import { Wire } from './wire';
 
 /** How long the thread may block for an answer. A daemon that takes longer counts as lost. */
-export const PATIENCE_MS = 10_000;
+const PATIENCE_MS = 10_000;
 const BUSY_MS = 1000;
 /** The event loop gets a turn after so many frames, or so many bytes. */
 const [FRAMES_IN_TURN, BYTES_IN_TURN] = [256, 8 * FULL_READ];

@@ -23,12 +23,12 @@ import { DaemonChannel } from './channel';
 import { DaemonPort, DaemonSender } from './datagrams';
 import * as frames from './frames';
 import { DaemonHost } from './host';
-import { Link, type LinkOwner, PATIENCE_MS } from './link';
+import { Link, type LinkOwner } from './link';
 import { Poller } from './poller';
 
 const [FIRST_RETRY_MS, SLOWEST_RETRY_MS] = [20, 500];
 /** open() blocks nothing, and the daemon may have to be started first. */
-const [OPEN_TIMEOUT_MS, OPEN_TICK_MS] = [6 * PATIENCE_MS, 100];
+const [OPEN_TIMEOUT_MS, OPEN_TICK_MS] = [120_000, 100];
 
 /** A listener or a datagram port, with all that another daemon needs to open it again. */
 interface Bound {
