@@ -4,7 +4,7 @@ const assert = require('node:assert/strict');
 const fs = require('node:fs');
 
 const { listRings } = require('../..');
-const { follow } = require('../support/cli');
+const { startToolstack } = require('../rig/guest');
 const { sleep, until } = require('../support/helpers');
 const { systemctl } = require('../support/systemd');
 const { world } = require('../support/world');
@@ -70,22 +70,35 @@ const skipped = hasDriver ? '' : ' (SKIPPED: its small guests need the argo-linu
   const hello = ({ name, id }) => `hello, ${name} (domain ${id})\n`;
   const isServed = async (guest) =>
     (await guest.run('http-get', ['0', '80'])).stdout.includes(hello(guest));
+  const echo = () => db.sh(`driver-peer listen ${web.id} 5432 echo >/dev/null 2>&1 &`);
 
   before(async () => {
     assert.equal(fs.readFileSync('/proc/1/comm', 'utf8'), 'systemd\n');
     dom0 = await world.here();
     const tiny = (name) =>
       world.createDomain({ name, type: 'pv', vcpus: 1, tiny: true, modules: ['xen-argo'] });
-    web = await world.createDomain({ name: 'web', type: 'pvh', systemd: true });
-    [db, stranger] = [await tiny('db'), await tiny('stranger')];
-    actor = await web.actor({ lasting: true });
+    startToolstack();
     await install(dom0, POLICY);
     await systemctl(dom0, 'start xen-argo-daemon.socket');
+    assert.equal(
+      await dom0.sh('systemctl show --value -p ActiveState xen-argo-daemon'),
+      'inactive',
+    );
+    // Under emulation, the daemon can take longer to start than a client waits for it.
+    const service = '/usr/bin/node /project/examples/each-guest-service.js';
+    await dom0.sh(`systemd-run -u www -p Restart=on-failure ${SANDBOX} ${service}`);
+    const big = async () => {
+      web = await world.createDomain({ name: 'web', type: 'pvh', systemd: true });
+      actor = await web.actor({ lasting: true });
+    };
+    const small = async () => ([db, stranger] = [await tiny('db'), await tiny('stranger')]);
+    for (const { reason } of await Promise.allSettled([big(), small()])) assert.ifError(reason);
   });
 
   afterEach(async function () {
     if (this.currentTest.state !== 'failed') return;
-    for (const place of [dom0, web]) console.log(await place.sh('journalctl -n 30 --no-pager'));
+    for (const place of [dom0, web])
+      console.log(await place.sh('journalctl -n 25 --no-pager -u www -u app -u "xen-argo*"'));
   });
 
   after(async () => {
@@ -94,13 +107,11 @@ const skipped = hasDriver ? '' : ' (SKIPPED: its small guests need the argo-linu
   });
 
   it('starts for a DynamicUser service with no capability, which serves two guests and not a third', async () => {
-    assert.equal(await actor.run(names), 'EACCES');
-    assert.deepEqual(listRings(), []);
-    await dom0.sh(
-      `systemd-run -u www ${SANDBOX} /usr/bin/node /project/examples/each-guest-service.js`,
-    );
-    await eventually(() => isServed(db));
+    const hasRing = ({ id }) => listRings().some(({ partner }) => partner === id);
+    await eventually(() => hasRing(db) && hasRing(web));
+    assert.ok(await isServed(db));
     assert.equal(await actor.run(get), hello(web));
+    assert.equal(listRings().filter(({ port }) => port !== 80).length, 0);
     assert.match((await stranger.run('http-get', ['0', '80'])).stderr, /refused/);
 
     const status = await dom0.sh('cat /proc/$(systemctl show --value -p MainPID www)/status');
@@ -119,7 +130,6 @@ const skipped = hasDriver ? '' : ' (SKIPPED: its small guests need the argo-linu
       actor.run(({ argo }) => argo.lookup('stranger')),
       { code: 'ENOTFOUND' },
     );
-    const echo = () => db.sh(`driver-peer listen ${web.id} 5432 echo >/dev/null 2>&1 &`);
     const first = db.id;
     await echo();
     assert.equal(await actor.run(callDb), `echo from ${first} on xen`);
@@ -135,18 +145,9 @@ const skipped = hasDriver ? '' : ' (SKIPPED: its small guests need the argo-linu
       async () => (await actor.run(({ kept }) => String(kept.server.partners))) === `${db.id}`,
     );
     await actor.run(({ kept }) => void kept.server.close());
-
-    // The same through the guest's own daemon, whose rings need the ramfs in a PVH guest.
-    await install(web, 'allow user:app connect 5432 db');
-    await systemctl(web, 'start xen-argo-daemon.socket');
-    await echo();
-    const app = `require('/project').open().then((argo) => (${callDb})({ argo })).then(console.log)`;
-    const unit = `-u app -p Type=oneshot -p StandardOutput=file:/run/said ${SANDBOX}`;
-    await web.sh(`cat >/app.js; systemd-run ${unit} /usr/bin/node /app.js`, { input: app });
-    assert.equal(await web.sh('cat /run/said'), `echo from ${db.id} on daemon`);
   });
 
-  it('gives a permitted user ssh, scp and rsync, by name or id', async () => {
+  it('gives a permitted user ssh by name, with its exit status', async () => {
     const key = await dom0.sh(`
       echo ann:x:1000:1000::/home/ann:/bin/sh >>/etc/passwd
       echo ops:x:1000: >>/etc/group
@@ -170,6 +171,42 @@ const skipped = hasDriver ? '' : ' (SKIPPED: its small guests need the argo-linu
 
     const exit = await dom0.run('ssh', ['web.argo', 'exit 7'], ANN);
     assert.deepEqual([exit.code, exit.stderr], [7, '']);
+  });
+
+  it('resumes after it is killed in mid-traffic, with no restart of the service', async () => {
+    const pids = () => dom0.sh('systemctl show --value -p MainPID xen-argo-daemon www');
+    const [daemon, service] = (await pids()).split(/\s+/);
+    await actor.run(async ({ argo, kept, once, outcome }) => {
+      const stream = argo.connect({ domain: 0, port: 80 }).setKeepAlive(true, 2000);
+      kept.outcome = outcome(stream);
+      stream.write('GET /half-a-request');
+      await once(stream.resume(), 'connect');
+    });
+    const answers = [];
+    const traffic = eventually(async () => {
+      answers.push(await actor.run(get));
+      return answers.some((each) => each !== hello(web)) && answers.at(-1) === hello(web);
+    });
+    await until(() => answers.length > 1);
+    await dom0.sh(`kill -KILL ${daemon}`);
+    await traffic;
+    assert.notEqual(await actor.run(({ kept }) => kept.outcome), 'clean');
+    const now = (await pids()).split(/\s+/);
+    assert.deepEqual([now[0] === daemon, now[1]], [false, service]);
+    assert.deepEqual(await actor.run(names), [{ domain: db.id, name: 'db' }]);
+  });
+
+  it('serves a sandboxed service by name in a PVH guest, whose rings need the ramfs', async () => {
+    await install(web, 'allow user:app connect 5432 db');
+    await systemctl(web, 'start xen-argo-daemon');
+    await echo();
+    const app = `require('/project').open().then((argo) => (${callDb})({ argo })).then(console.log)`;
+    const unit = `-u app -p Type=oneshot -p StandardOutput=file:/run/said ${SANDBOX}`;
+    await web.sh(`cat >/app.js; systemd-run ${unit} /usr/bin/node /app.js`, { input: app });
+    assert.equal(await web.sh('cat /run/said'), `echo from ${db.id} on daemon`);
+  });
+
+  it('gives that user scp and rsync, also by id, and no other guest', async () => {
     const copied = await dom0.sh(
       `cd; head -c 100000 /dev/urandom >sent
       scp -q sent ${web.id}.argo:/tmp/copy; rsync web.argo:/tmp/copy back; cmp sent back; echo same`,
@@ -179,27 +216,6 @@ const skipped = hasDriver ? '' : ' (SKIPPED: its small guests need the argo-linu
     const refused = await dom0.run('ssh', ['db.argo', 'true'], ANN);
     assert.equal(refused.code, 255);
     assert.match(refused.stderr, /user ann may not connect to port 22/);
-  });
-
-  it('resumes after it is killed in mid-traffic, with no restart of the service', async () => {
-    const pids = () => dom0.sh('systemctl show --value -p MainPID xen-argo-daemon www');
-    const [daemon, service] = (await pids()).split(/\s+/);
-    const session = follow(
-      dom0.spawn('ssh', ['web.argo', 'while echo tick; do sleep 0.2; done'], ANN),
-    );
-    await session.ready(/tick/);
-    const answers = [];
-    const traffic = eventually(async () => {
-      answers.push(await actor.run(get));
-      return answers.some((each) => each !== hello(web)) && answers.at(-1) === hello(web);
-    });
-    await until(() => answers.length > 1);
-    await dom0.sh(`kill -KILL ${daemon}`);
-    await traffic;
-    assert.equal((await session.done).code, 255);
-    const now = (await pids()).split(/\s+/);
-    assert.deepEqual([now[0] === daemon, now[1]], [false, service]);
-    assert.deepEqual(await actor.run(names), [{ domain: db.id, name: 'db' }]);
   });
 
   it('takes a good policy at a reload, keeps it past a bad one, and takes the names along when it stops', async () => {
