@@ -4,6 +4,7 @@ import { searchPath, type Settled } from '../options';
 import type { Inputs } from './inputs';
 import type { Layer } from './layer';
 import { chooseAccelerator, type Shape } from './qemu';
+import type { Arch } from './system';
 
 const PATH = '/usr/local/bin:/bin:/usr/bin:/opt/xen/bin';
 export const BOOT_TIMEOUT_MS = 300_000;
@@ -11,7 +12,8 @@ export const BOOT_TIMEOUT_MS = 300_000;
 const MEMORY = 5120;
 const DOM0_MEMORY = 2048;
 const XEN_MEMORY = 128;
-const KERNEL_MEMORY = 64;
+/** What Linux has set aside by the time that it sizes its first file system. */
+const KERNEL_MEMORY = { x64: 72, arm64: 192 };
 /** It is loaded below 2 GiB, where Xen then has to move it. */
 const LARGEST_INITRAMFS = 1400;
 
@@ -22,9 +24,9 @@ function total(kind: 'packed' | 'unpacked', layers: Layer[]): number {
 }
 
 /** Linux lets its first file system take half of the memory that the archive leaves. */
-function leastFor(...layers: Layer[]): number {
+function leastFor(arch: Arch, layers: Layer[]): number {
   return Math.ceil(
-    1.03 * (total('packed', layers) + 2 * total('unpacked', layers) + KERNEL_MEMORY),
+    1.03 * (total('packed', layers) + 2 * total('unpacked', layers) + KERNEL_MEMORY[arch]),
   );
 }
 
@@ -51,9 +53,9 @@ export function fit(inputs: Inputs, options: Settled): Shape {
   const isEmulated = accelerator === 'tcg';
   const { cpus, pinsDom0 } = cpusFor(options, isEmulated && arch === 'x64');
   const leastMemory = {
-    tiny: leastFor(base),
-    full: leastFor(base, common),
-    systemd: leastFor(base, common, systemd),
+    tiny: leastFor(arch, [base]),
+    full: leastFor(arch, [base, common]),
+    systemd: leastFor(arch, [base, common, systemd]),
   };
   const env = {
     PATH: searchPath(folder, PATH).replaceAll(`${folder}/`, () => `${folderAt}/`),
@@ -68,7 +70,11 @@ export function fit(inputs: Inputs, options: Settled): Shape {
 
   const all = inputs.dom0Layers;
   // A saved guest is a file in dom0's /dev/shm, which may take half of its memory.
-  const dom0Memory = Math.max(DOM0_MEMORY, leastFor(...all), 2.2 * usualMemory(leastMemory.full));
+  const dom0Memory = Math.max(
+    DOM0_MEMORY,
+    leastFor(arch, all),
+    2.2 * usualMemory(leastMemory.full),
+  );
   const guests = Object.values(options.guests ?? {}).map(({ memory: asked }) =>
     Math.max(leastMemory.full, asked ?? usualMemory(leastMemory.full)),
   );
