@@ -16,6 +16,8 @@ const PACKAGES = [
   'mocha',
   'ws',
   'ssh2',
+  // The earlier releases find their addon with it.
+  'node-gyp-build',
   ...Object.keys(require('../../package.json').dependencies),
 ];
 /** Our own C programs. */
