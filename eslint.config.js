@@ -10,7 +10,7 @@ const SCHEDULING = ['domain/scheduler', 'domain/lifetime'];
 const ABOVE_BACKENDS = [...BASE, ...SCHEDULING, 'host', 'backends/contract'];
 const A_BACKEND = [...ABOVE_BACKENDS, 'native', 'backends/shared'];
 const A_TRANSPORT = [...ABOVE_BACKENDS, 'transports/contract', 'domain', 'protocol'];
-const A_SOCKET = [...ABOVE_BACKENDS, 'transports/contract', 'partners', 'inspect'];
+const A_SOCKET = [...BASE, ...SCHEDULING, 'host', 'transports/contract', 'partners', 'inspect'];
 /** What opening a handle takes. */
 const CHOOSING = ['backends/options', 'backends/select', 'transports/open'];
 const EVERYTHING = [
@@ -45,7 +45,7 @@ const LAYERS = {
   stream: A_SOCKET,
   'api/receiver': [...BASE, 'domain'],
   datagram: [...A_SOCKET, 'api/receiver'],
-  api: [...A_SOCKET, ...CHOOSING, 'domain', 'stream', 'datagram'],
+  api: [...A_SOCKET, ...CHOOSING, 'backends/contract', 'domain', 'stream', 'datagram'],
   index: EVERYTHING,
   testing: EVERYTHING,
   bundle: [...EVERYTHING, 'index', 'testing', 'register/preload', 'daemon'],

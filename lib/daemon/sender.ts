@@ -1,9 +1,8 @@
 import { ERRNO } from '../abi/errno';
 import { ArgoError } from '../abi/errors';
-import { MAX_BATCH } from '../backends/contract';
 import { STREAM_TYPE } from '../protocol/frames';
 import * as validate from '../support/validate';
-import type { RoomWaiter, Route } from '../transports/contract';
+import { MAX_BATCH, type RoomWaiter, type Route } from '../transports/contract';
 import * as frames from '../transports/daemon/frames';
 import type { Client } from './client';
 import { Precedents } from './gate';

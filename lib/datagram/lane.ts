@@ -1,8 +1,12 @@
 import { ERRNO } from '../abi/errno';
 import { ArgoError } from '../abi/errors';
-import { MAX_BATCH } from '../backends/contract';
 import { scheduler } from '../domain/scheduler';
-import type { DatagramSender, RoomWaiter, Route } from '../transports/contract';
+import {
+  type DatagramSender,
+  MAX_BATCH,
+  type RoomWaiter,
+  type Route,
+} from '../transports/contract';
 import { LONG_BURST, SPARE_EXPANSIONS } from '../tuning';
 import { compact, expand, type Kept, pinsMemory } from './compact';
 import { Load } from './load';

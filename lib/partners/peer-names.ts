@@ -1,5 +1,5 @@
 import { hasCode } from '../abi/errors';
-import { nextTick, scheduler, type Timer } from '../domain/scheduler';
+import { scheduler, type Timer } from '../domain/scheduler';
 import type { DomainEntry } from '../host/contract';
 import { now } from '../support/clock';
 import type { Transport } from '../transports/contract';
@@ -23,6 +23,8 @@ export class PeerNames {
   private forbiddenAt: number | undefined;
   private stopWatching: (() => void) | undefined;
   private waiting: (() => void)[] = [];
+  /** How many that waited have yet to get their task. */
+  private released = 0;
   private patience: Timer | undefined;
   private lastAsked = -1;
   private lastAnswer: string | undefined;
@@ -54,11 +56,15 @@ export class PeerNames {
       if (this.state === 'idle') this.read();
     }
     const isReading = this.state === 'reading' || this.state === 'outdated';
-    if (!isReading && this.waiting.length === 0) {
+    if (!isReading && this.waiting.length + this.released === 0) {
       then();
       return;
     }
     this.waiting.push(then);
+    if (!isReading) {
+      this.release();
+      return;
+    }
     this.patience ??= scheduler.after(LONGEST_WAIT_MS, () => {
       if (this.state !== 'idle') this.state = 'late';
       this.release();
@@ -121,12 +127,17 @@ export class PeerNames {
     this.stopWatching = undefined;
   }
 
-  /** Each in a tick of its own, so that what one throws is an uncaught exception, and harms no other. */
+  /** Each in a task of its own, so that ticks and promises run between their events. */
   private release(): void {
     this.patience?.cancel();
     this.patience = undefined;
-    for (const then of this.waiting) nextTick(then);
-    this.waiting = [];
+    for (const then of this.waiting.splice(0)) {
+      this.released++;
+      scheduler.soon(() => {
+        this.released--;
+        then();
+      });
+    }
   }
 }
 

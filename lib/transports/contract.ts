@@ -11,7 +11,8 @@ import type { BackendName, HeldRing, Hypercalls, RingSpec, Route } from '../back
 import type { Lifetime } from '../domain/lifetime';
 import type { Directory } from '../host/contract';
 
-export type { Route };
+export type { HeldRing, Hypercalls, Route } from '../backends/contract';
+export { MAX_BATCH } from '../backends/contract';
 
 export type TransportName = BackendName | 'driver' | 'daemon';
 

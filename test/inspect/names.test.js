@@ -30,6 +30,23 @@ describe("peers' names", () => {
     return release;
   }
 
+  it('keep connections that waited for them apart, with promises between their events', async () => {
+    const release = delayNames(host);
+    const server = await listening(host.createServer(), { port: 80, partner: 1 });
+    const clients = range(3).map(() =>
+      guest.connect({ domain: 0, port: 80 }).on('error', () => {}),
+    );
+    await Promise.all(clients.map((client) => once(client, 'connect')));
+    const order = [];
+    server.on('connection', (stream) => {
+      order.push(stream.on('error', () => {}).remoteName);
+      Promise.resolve().then(() => order.push('promise'));
+    });
+    release();
+    await until(() => order.length === 6);
+    assert.deepEqual(order, ['web', 'promise', 'web', 'promise', 'web', 'promise']);
+  });
+
   it('are on streams as they were at the start, where the domain may know them', async () => {
     const server = await listening(host.createServer(), { port: 80, partner: 1 });
     const first = await pair(server, guest, { domain: 0, port: 80 });
