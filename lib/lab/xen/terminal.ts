@@ -8,10 +8,11 @@ const PART_MS = 40;
 
 export async function shellAtTerminal(machine: Machine): Promise<number> {
   const { stdin, stdout } = process;
-  const size = stdout.isTTY ? `stty rows ${stdout.rows} cols ${stdout.columns}` : ':';
+  const size = stdout.rows > 0 ? `stty rows ${stdout.rows} cols ${stdout.columns}` : ':';
   // The first terminal that the leader of a session opens becomes its own, so that Ctrl-C works.
   const script = `exec <>/dev/hvc0 >&0 2>&0; ${size}; exec sh -i`;
   const env = { TERM: process.env.TERM ?? 'vt100', PS1: 'dom0:\\w# ' };
+  const before = [...machine.lastLines];
   let typed = Buffer.alloc(0);
   const onKeys = (keys: Buffer): unknown => (typed = Buffer.concat([typed, keys]));
   const show = (bytes: Buffer): boolean => stdout.write(bytes);
@@ -26,6 +27,8 @@ export async function shellAtTerminal(machine: Machine): Promise<number> {
   try {
     return statusOf(...(await ending(shell)));
   } finally {
+    // The user has seen the session, which would otherwise push a failure out of the report.
+    if (machine.isRunning) machine.lastLines.splice(0, Infinity, ...before);
     clearInterval(typist);
     machine.console.off('data', show);
     stdin.setRawMode(false).off('data', onKeys).pause();
