@@ -38,7 +38,7 @@ async function eventually(check) {
 }
 
 /** These run in a guest's actor. */
-const get = ({ argo }) =>
+const get = ({ argo, require }) =>
   new Promise((resolve) => {
     require('node:http')
       .get('http://0.argo/', { agent: argo.createAgent() }, (response) => {
