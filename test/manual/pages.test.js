@@ -54,7 +54,11 @@ describe('the manual', () => {
 
   it('has no link to a page or a heading that is not there', () => {
     const pages = ['README.md', ...fs.readdirSync('docs').map((name) => `docs/${name}`)];
-    const anchorOf = (title) => title.toLowerCase().replace(/[^\w -]/g, '').replaceAll(' ', '-');
+    const anchorOf = (title) =>
+      title
+        .toLowerCase()
+        .replace(/[^\w -]/g, '')
+        .replaceAll(' ', '-');
     const broken = pages.flatMap((page) => {
       const links = fs.readFileSync(page, 'utf8').matchAll(/\]\((?!http)([^)#]*)(?:#([^)]+))?\)/g);
       return [...links].flatMap(([link, to, anchor]) => {

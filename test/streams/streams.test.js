@@ -1,6 +1,5 @@
 // What streams and servers do that TCP is no control for.
 const assert = require('node:assert/strict');
-const fs = require('node:fs');
 const http = require('node:http');
 const net = require('node:net');
 const { text } = require('node:stream/consumers');
