@@ -15,6 +15,7 @@ const INCLUDES = [
   'xen/xen',
   'xen/argo',
   'xen/event_channel',
+  'xen/sched',
   'xen/vcpu',
   'xen/grant_table',
   'xen/evtchn',
