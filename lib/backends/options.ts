@@ -78,6 +78,7 @@ export function resolveOptions(options: OpenOptions): BackendChoice {
     isInherited: domain === undefined && settings.variable('XEN_ARGO_DOMAIN') !== undefined,
     bus: busPath,
     daemon: daemonPath ?? DEFAULT_DAEMON_SOCKET,
+    isDaemonNamed: daemonPath !== undefined,
     prefersBus: weight(bus, busPath) > weight(daemon, daemonPath),
   };
 }

@@ -19,6 +19,8 @@ export interface BackendChoice {
   bus: string | undefined;
   /** The daemon's socket. Undefined for the daemon itself, which must not choose that. */
   daemon?: string | undefined;
+  /** Whether the user has named that socket, and so wants an error if no daemon is there. */
+  isDaemonNamed?: boolean;
   /** Whether the user has named a bus, and so does not mean a daemon that happens to run. */
   prefersBus?: boolean;
 }

@@ -13,6 +13,9 @@ export function destination(
   const given = to as { domain?: unknown; host?: unknown };
   const { domain } = given;
   const host = domain === undefined ? given.host : undefined;
+  if (typeof domain === 'string' && !/^\d*$/.test(domain)) {
+    throw validate.typeError(domainLabel, "a number. For a name, use host: 'NAME.argo'", domain);
+  }
   if (host === undefined) return validate.domainId(domainLabel, domain);
   if (typeof host !== 'string') throw validate.typeError(hostLabel, 'a string', host);
   try {

@@ -229,7 +229,8 @@ export class Session {
 
   /** RST is a driver's only way to close, so from one it counts as a clean end. */
   peerReset(): void {
-    if (this.state === 'connecting') this.fail(this.error('ECONNREFUSED'), SILENCE);
+    if (this.state === 'connecting')
+      this.fail(this.error('ECONNREFUSED', 'the server refused it'), SILENCE);
     else if (this.dialect.extended) {
       const reset = (): ArgoError => this.error('ECONNRESET');
       // An end and then a reset is how an HTTP server closes.

@@ -80,9 +80,9 @@ function withBothRemedies(privcmd: Error, device: Error): Error {
   return new ArgoUnavailableError(privcmd.reason, privcmd.errno, privcmd.problem, remedy);
 }
 
-function hasDaemon({ daemon }: BackendChoice): boolean {
+function hasDaemon({ daemon, isDaemonNamed = false }: BackendChoice): boolean {
   try {
-    return daemon !== undefined && exists(daemon);
+    return daemon !== undefined && (isDaemonNamed || exists(daemon));
   } catch (error) {
     // A program that Node keeps from that path was not meant to use the daemon.
     if (isForbiddenByNode(error)) return false;

@@ -226,7 +226,8 @@ describe("the backend 'daemon'", () => {
 
     it("'auto' takes a daemon whose socket is there, unless a bus counts for more", async () => {
       assert.equal(await chosen({ daemon: daemon.socket }), 'daemon');
-      assert.equal(await chosen({ daemon: `${daemon.socket}.none`, bus: bus.path }), 'software');
+      const mistyped = { daemon: `${daemon.socket}.none`, bus: bus.path };
+      await assert.rejects(chosen(mistyped), { reason: 'no-daemon' });
       const env = { XEN_ARGO_BACKEND: 'auto', XEN_ARGO_DAEMON: daemon.socket };
       const actor = await place.actor({ env });
       const both = async ({ argo, library }, bus) => [

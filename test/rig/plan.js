@@ -174,7 +174,7 @@ function long({ systemd }) {
     ...withTwoCpus('Endurance', xen('endurance')),
     boot('Controls', [
       inBoth('protection off', xen('unprotected')),
-      inDom0('the first release', xen('released-harms'), { missing: systemd.missing }),
+      inDom0('release 0.0.1', xen('released-harms'), { missing: systemd.missing }),
     ]),
   ];
 }

@@ -219,6 +219,22 @@ describe('streams and servers', () => {
     assert.equal(await outcome(guest.connect({ ...to, blockList })), 'ERR_IP_BLOCKED');
   });
 
+  it('tell a refusal from a port where nothing listens, and how to give a name', async () => {
+    const argo = await world.open();
+    const at = { domain: argo.domain, partner: argo.domain, port: world.port() };
+    const failure = async () => (await once(argo.connect(at), 'error'))[0].message;
+    assert.match(await failure(), /ECONNREFUSED.*nothing there/);
+    const server = await listening(argo.createServer(), at);
+    server.maxConnections = 1;
+    server.on('connection', (stream) => stream.on('error', () => {}));
+    await once(
+      argo.connect(at).on('error', () => {}),
+      'connect',
+    );
+    assert.match(await failure(), /ECONNREFUSED.*the server refused/);
+    assert.throws(() => argo.connect({ domain: 'web', port: 80 }), /host: 'NAME.argo'/);
+  });
+
   it('still carry TLS and HTTP/2 if Node hides its JSStream', async () => {
     const program = async () => {
       const tls = require('node:tls');

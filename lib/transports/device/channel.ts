@@ -224,7 +224,8 @@ export class DeviceChannel implements Channel, WriterEvents {
   private onAnswer(): void {
     this.connectCheck.reset();
     const errno = this.descriptor.connectError();
-    if (errno < 0) this.fail(new ArgoError(errno, 'connect', this.remote));
+    const detail = errno === -ERRNO.ECONNREFUSED ? 'the server refused it' : undefined;
+    if (errno < 0) this.fail(new ArgoError(errno, 'connect', this.remote, detail));
     else this.open(this.sink!);
   }
 
