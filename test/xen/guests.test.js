@@ -30,6 +30,8 @@ const partners = () =>
     .sort((a, b) => a - b);
 
 async function assertServed(guest) {
+  // This client does not wait, and a small guest can boot before a busy dom0 has read its name.
+  await until(() => partners().includes(guest.id));
   const answer = await guest.sh('http-get 0 80');
   assert.match(answer, new RegExp(`^HTTP/1.1 200 [^]*\r\n\r\n.*\\b${guest.name}\\b`));
   assert.match(answer, new RegExp(`domain ${guest.id}\\b`));
