@@ -36,6 +36,8 @@ export class Handle extends WritingHandle implements Sink {
   onReleased: (() => void) | undefined;
   readonly held = new HeldData();
   isReading = false;
+  /** It is open, but the program has yet to hear so, and must hear of no failure before that. */
+  isUnannounced = false;
 
   private context: StreamContext | undefined;
   private lease: Lease | undefined;
@@ -318,11 +320,11 @@ export class Handle extends WritingHandle implements Sink {
   }
 
   /** Works out when the socket should hear of a failure, as things stand. */
-  protected review(): void {
+  review(): void {
     const { failure, settings, isWrapped, isWriting } = this;
     this.errorTimer?.cancel();
     this.errorTimer = undefined;
-    if (failure && !this.closed) {
+    if (failure && !this.closed && !this.isUnannounced) {
       const { reader } = this;
       const asNet = settings.asNet !== undefined;
       const verdict = verdictFor({
@@ -378,7 +380,7 @@ export class Handle extends WritingHandle implements Sink {
     // On `net`, a socket that neither reads nor writes keeps nothing alive.
     const listens = this.isReading && this.peerEnd !== 'delivered';
     const isActive = !this.settings.asNet || listens || !!this.afterWrite || !!this.afterShutdown;
-    const hasNews = this.isScheduled || !!this.errorTimer || !!this.opener;
+    const hasNews = this.isScheduled || !!this.errorTimer || !!this.opener || this.isUnannounced;
     this.lease?.setRef(this.referenced && ((!!this.channel && isActive) || hasNews));
   }
 

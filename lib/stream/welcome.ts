@@ -16,11 +16,14 @@ export function welcome(
 ): void {
   const { domain } = handle.remote!;
   const proceed = (): void => {
+    handle.isUnannounced = false;
     if (handle.closed) return;
     handle.remoteName = names?.of(domain);
     activityOf(transport).established(handle);
     scheduler.enter(scope, tell);
+    handle.review();
   };
+  handle.isUnannounced = true;
   if (names) names.whenKnown(domain, proceed);
   else proceed();
 }

@@ -119,7 +119,7 @@ export abstract class WritingHandle extends LibuvHandle implements InspectedStre
   }
 
   abstract reset(error: Error): void;
-  protected abstract review(): void;
+  abstract review(): void;
   protected abstract updateRef(): void;
 
   /** Gives the current write to the channel. True if it is done. */

@@ -64,20 +64,38 @@ describe("peers' names", () => {
     ]);
   });
 
-  it('are waited for, with no data lost, and no word of a stream that failed meanwhile', async () => {
+  it('are waited for, with no data lost, also from a stream that failed meanwhile', async () => {
     const release = delayNames(host);
     const heard = [];
-    const onStream = async (stream) => heard.push(`${stream.remoteName} ${await stream.toArray()}`);
+    const onStream = async (stream) => {
+      const got = await stream.toArray().catch(({ code }) => code);
+      heard.push(`${stream.remoteName} ${got}`);
+    };
     await listening(host.createServer(onStream), { port: 80, partner: 1 });
     const failing = guest.connect({ domain: 0, port: 80 }, () => failing.resetAndDestroy());
     guest
       .connect({ domain: 0, port: 80 })
       .on('error', () => {})
       .end('early');
-    await until(() => host.stats().resets.ECONNRESET === 1 && host.stats().bytesReceived === 5);
+    await until(() => failing.destroyed && host.stats().bytesReceived === 5);
+    await sleep(20);
     release();
-    await until(() => heard.length > 0);
-    assert.deepEqual(heard, ['web early']);
+    await until(() => heard.length === 2);
+    assert.deepEqual(heard.sort(), ['web ECONNRESET', 'web early']);
+  });
+
+  it('let a client connect before it hears of a reset that came while it waited for them', async () => {
+    const release = delayNames(host);
+    const server = guest.createServer((stream) => stream.resetAndDestroy());
+    await listening(server, { port: 80, partner: 0 });
+    const [stream, events] = [host.connect({ domain: 1, port: 80 }), []];
+    stream.on('connect', () => events.push('connect')).on('error', ({ code }) => events.push(code));
+    stream.write('early', (error) => events.push(`write ${error?.code}`));
+    await once(server, 'connection');
+    await sleep(20);
+    release();
+    await until(() => events.length === 3);
+    assert.deepEqual(events, ['connect', 'write ECONNRESET', 'ECONNRESET']);
   });
 
   it('do not pass to a domain that takes the id, and is not listed', async () => {
