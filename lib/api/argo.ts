@@ -61,7 +61,9 @@ export class Argo extends ArgoCore {
    * What domains() gives, now and after each change, until the loop is left or the handle closes.
    * Aborting the signal ends the loop with an `AbortError`.
    */
-  watchDomains(options: { signal?: AbortSignal | undefined } = {}): AsyncGenerator<DomainInfo[], void> {
+  watchDomains(
+    options: { signal?: AbortSignal | undefined } = {},
+  ): AsyncGenerator<DomainInfo[], void> {
     const signal = validate.abortSignal('signal', validate.object('options', options).signal);
     return watchDomains(this.transport.host, this.transport.lifetime, signal);
   }

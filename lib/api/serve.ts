@@ -43,7 +43,8 @@ function adopt(server: Served): Set<ArgoServer> {
       const open = listening();
       for (const each of open) each.close();
       // Node would report that it was not running.
-      if (open.length > 0 && typeof callback === 'function') server.once('close', callback as () => void);
+      if (open.length > 0 && typeof callback === 'function')
+        server.once('close', callback as () => void);
       return Reflect.apply(close!, server, open.length > 0 ? [] : [callback]) as unknown;
     },
     ref: () => (listening().forEach((each) => each.ref()), ref!()),
@@ -69,7 +70,10 @@ export function serve(
     throw validate.typeError('server', wanted, given);
   }
   const server = given as Served;
-  const { allowHalfOpen = server.allowHalfOpen, resetOnDestroy = false } = validate.object('options', options);
+  const { allowHalfOpen = server.allowHalfOpen, resetOnDestroy = false } = validate.object(
+    'options',
+    options,
+  );
   const feeder = createServer({ ...options, allowHalfOpen, resetOnDestroy }).listen(options);
   const all = (feeders.get(server) ?? adopt(server)).add(feeder);
   const isAlone = (): boolean =>
@@ -91,7 +95,8 @@ export function serve(
   return feeder
     .on('listening', () => {
       // It has emitted that already if it listens elsewhere too.
-      const isFirst = !server._handle && ![...all].some((each) => ready.has(each) && each.listening);
+      const isFirst =
+        !server._handle && ![...all].some((each) => ready.has(each) && each.listening);
       ready.add(feeder);
       if (isFirst) server.emit('listening');
     })
