@@ -31,6 +31,8 @@ export abstract class Relay implements Sink, Holder, Grantee {
   private refunds: Refund[] = [];
   /** How much of what is outbound the channel is writing. */
   private writing = 0;
+  /** How many writes the channel has finished. */
+  private writes = 0;
   private ending: 'no' | 'wanted' | 'under way' | 'done' = 'no';
   /** The client has gone, and this is how the channel closes once the peer has all of its data. */
   private parting: Closing | undefined;
@@ -177,11 +179,11 @@ export abstract class Relay implements Sink, Holder, Grantee {
 
   /** For when no client is left to give up. */
   protected abortIfStuck(): void {
-    let before = -1;
+    let before = '';
     this.linger ??= scheduler.every(LINGER_MS, () => {
-      const unsent = this.channel?.unsent ?? 0;
-      if (unsent === before) this.revoke(new ArgoError('ETIMEDOUT', 'write'));
-      before = unsent;
+      const progress = `${this.writes} ${this.channel?.unsent ?? 0}`;
+      if (progress === before) this.revoke(new ArgoError('ETIMEDOUT', 'write'));
+      before = progress;
     });
   }
 
@@ -202,6 +204,7 @@ export abstract class Relay implements Sink, Holder, Grantee {
   private afterWrite(size: number): void {
     const { outbound } = this;
     outbound.drop(size);
+    if (size > 0) this.writes++;
     if (size > 0 && !this.parting) this.onRoom();
     if (outbound.size > 0) return;
     if (this.ending === 'wanted') {

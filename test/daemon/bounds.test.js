@@ -1,10 +1,11 @@
 // No user and no guest can starve another, or stop the daemon.
 const assert = require('node:assert/strict');
 const fs = require('node:fs');
+const { mock } = require('node:test');
 
 const { ALLOW_ALL, frame, startDaemon } = require('../support/daemon');
 const { listening, once, range, readAll, sleep, thrown, until } = require('../support/helpers');
-const { Quotas, DEFAULT_TOTALS } = require('../../build/internals');
+const { DEFAULT_TOTALS, Quotas, Relay, scheduler } = require('../../build/internals');
 const { world } = require('../support/world');
 
 const asRoot = process.getuid() === 0 ? it : (title) => it.skip(`${title} (SKIPPED: needs root)`);
@@ -58,6 +59,32 @@ describe("the daemon's quotas", () => {
       account.hold(holder, mebibytes << 20);
     }
     assert.deepEqual([evicted, quotas.bytes], [[1], 200 << 20]);
+  });
+});
+
+describe('what a client has left behind in the daemon', () => {
+  it('goes on to a slow peer, and is dropped only when that takes nothing', () => {
+    const every = mock.method(scheduler, 'every', () => ({ cancel() {} }));
+    world.after(() => every.mock.restore());
+    const closings = [];
+    const channel = {
+      remote: { domain: 5 },
+      write: (_, size) => ((channel.unsent = size), false),
+      setReading() {},
+      close: (how) => closings.push(how),
+    };
+    const relay = new Relay({ account: { hold() {} }, gate: { forget() {} } });
+    relay.onFinished = () => {};
+    relay.adopt(channel, []);
+    for (let i = 0; i < 8; i++) relay.outbound.keep(Buffer.alloc(65_536));
+    relay.leave('end');
+
+    // At each look a whole write has gone, so the same amount is unsent as before.
+    const [, look] = every.mock.calls[0].arguments;
+    for (let i = 0; i < 3; i++) (relay.onWritten(), look());
+    assert.deepEqual(closings, []);
+    look();
+    assert.deepEqual(closings, ['abort']);
   });
 });
 
