@@ -70,7 +70,10 @@ export function define(command: Command): void {
       withArgo(command, async (argo) => {
         const { size = 0, wait, json } = options;
         if (!argo.capabilities.rawOperations) {
-          throw new Error(`ENOTSUP: the ${argo.backend} backend cannot ask Xen about a ring`);
+          throw new Error(
+            `ENOTSUP: the ${argo.backend} backend cannot ask Xen about a ring. ` +
+              'Run this as root, with --backend xen',
+          );
         }
         const found = await new Waiting(wait).until(
           async () => examine(argo, await resolve(argo, options)),

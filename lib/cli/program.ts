@@ -39,7 +39,6 @@ async function run(words: string[]): Promise<void> {
     .description('Talk to other Xen domains over Argo.')
     .version((JSON.parse(manifest) as { version: string }).version)
     .enablePositionalOptions()
-    .showSuggestionAfterError(false)
     .exitOverride()
     .configureOutput({
       writeOut: (text) => output().write(text),

@@ -25,6 +25,8 @@ describe('xen-argo', () => {
 
   const FAILURES = {
     nonsense: [2, /unknown command/],
+    conections: [2, /Did you mean connections/],
+    'cat --lisen': [2, /Did you mean --listen/],
     cat: [2, /-d.*-l/],
     'cat -d 1 -d 2': [2, /more than one/],
     'cat -d 10.0.0.1': [2, /domain id/],

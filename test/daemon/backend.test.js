@@ -248,6 +248,12 @@ describe("the backend 'daemon'", () => {
       await assert.rejects(open({ daemon: `/${'x'.repeat(200)}` }), /at most 10\d bytes/);
     });
 
+    it('probe says that it needs another backend', async () => {
+      const { code, stderr } = await cli(place, 'probe -d 5', { env: daemon.env });
+      assert.match(stderr, /ENOTSUP.*as root/);
+      assert.equal(code, 1);
+    });
+
     it('doctor goes through it', async () => {
       const { code, stdout } = await cli(place, 'doctor', { env: daemon.env });
       assert.match(stdout, /ok +daemon +answers at .*ok +message +sent.*The daemon backend works/s);
