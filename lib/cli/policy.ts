@@ -5,16 +5,17 @@ import type { Command } from 'commander';
 import { type Caller, identify } from '../daemon/policy/caller';
 import { readPolicy } from '../daemon/policy/file';
 import { overruled } from '../daemon/policy/overruled';
-import { type Action, ACTIONS, keyOf, parseWho } from '../daemon/policy/parse';
+import { type Action, ACTIONS, keyOf, parseWho, type Rule } from '../daemon/policy/parse';
 import { type Policy, PolicyError, type Subject } from '../daemon/policy/policy';
 import { open } from '..';
 import * as settings from '../support/settings';
 import { backendOptions, domain, parser, uint32, UsageError } from './arguments';
-import { complain, messageOf } from './messages';
+import { complain, messageOf, printable } from './messages';
 import { answer } from './output';
 
 /** Stands for an id that was not given and cannot be found. No rule has it. */
 const NO_ID = -1;
+const DATABASES = { user: 'passwd', group: 'group' };
 const UUID = /^[\da-f]{8}(-[\da-f]{4}){3}-[\da-f]{12}$/i;
 
 interface Options {
@@ -32,11 +33,11 @@ function read(file: string, mustBeSafe: boolean, statusIfWrong: number): Policy 
   }
 }
 
-/** The numbers that a program prints, or none if it fails. */
-function numbersFrom(program: string, words: string[], pattern: RegExp): number[] {
+/** The first group of each match in what a program prints, or none if it fails. */
+function wordsFrom(program: string, words: string[], pattern: RegExp): string[] {
   try {
     const text = execFileSync(program, words, { encoding: 'utf8', stdio: 'pipe', timeout: 5000 });
-    return [...text.matchAll(pattern)].map((match) => Number(match[1]));
+    return [...text.matchAll(pattern)].map((match) => match[1]!);
   } catch {
     return [];
   }
@@ -46,8 +47,23 @@ function numbersFrom(program: string, words: string[], pattern: RegExp): number[
 function idOf(kind: 'user' | 'group', is: number | string, written: string): number {
   if (typeof is === 'number') return is;
   const spellings = [...written.split(/[\s,:]+/).filter((word) => keyOf(word) === is), is];
-  const words = [kind === 'user' ? 'passwd' : 'group', '--', ...spellings];
-  return numbersFrom('getent', words, /^[^:]*:[^:]*:(\d+)/g)[0] ?? NO_ID;
+  const words = [DATABASES[kind], '--', ...spellings];
+  return Number(wordsFrom('getent', words, /^[^:]*:[^:]*:(\d+)/g)[0] ?? NO_ID);
+}
+
+/** The users and groups that the rules name and this machine lacks. A misspelt `deny` denies nobody. */
+function unknownAccounts(rules: readonly Rule[]): { line: number; kind: string; name: string }[] {
+  const listed = (database: string): Set<string> =>
+    new Set(wordsFrom('getent', [database], /^([^:\n]+):/gm).map(keyOf));
+  const known = { user: listed(DATABASES.user), group: listed(DATABASES.group) };
+  return rules.flatMap(({ line, who, text }) =>
+    who.flatMap((each) => {
+      if (each === '*' || typeof each.is === 'number') return [];
+      const { kind, is: name } = each;
+      // A directory service may know a name that it does not list.
+      return known[kind].has(name) || idOf(kind, name, text) !== NO_ID ? [] : { line, kind, name };
+    }),
+  );
 }
 
 /** A user has the groups that it would have after logging in here, and those that are listed with it. */
@@ -67,7 +83,7 @@ async function callerOf(text: string): Promise<Caller> {
   const listed = items
     .filter(({ kind }) => kind === 'group')
     .map(({ is }) => ({ is, id: idOf('group', is, text) }));
-  const own = uid === NO_ID ? [] : numbersFrom('id', ['-G', String(uid)], /(\d+)/g);
+  const own = uid === NO_ID ? [] : wordsFrom('id', ['-G', String(uid)], /(\d+)/g).map(Number);
   const [gid = NO_ID, ...gids] = [...own, ...listed.map(({ id }) => id)];
   const found = await identify({ uid, gid, gids, pid: process.pid });
   const named = listed.flatMap(({ is, id }) => (typeof is === 'string' ? [{ id, name: is }] : []));
@@ -124,10 +140,14 @@ function check(file: string, { json }: Options): void {
   const count = (n: number, what: string): string => `${n} ${what}${n === 1 ? '' : 's'}`;
   const summary = `${count(rules.length, 'rule')} and ${count(showings.length, '"show" line')}`;
   const note = rules.some(({ allows }) => allows) ? '' : ' It denies everything.';
-  const idle = overruled(rules);
-  answer(json, { rules, showings, overruled: idle }, [
+  const [idle, unknown] = [overruled(rules), unknownAccounts(rules)];
+  answer(json, { rules, showings, overruled: idle, unknown }, [
     `The policy is valid: ${summary}.${note}`,
     ...idle.map(({ line, by }) => `Line ${line} has no effect, since line ${by} matches first.`),
+    ...unknown.map(
+      ({ line, kind, name }) =>
+        `Line ${line} names ${kind} ${printable(name)}, which this machine does not have now.`,
+    ),
   ]);
 }
 

@@ -123,10 +123,23 @@ describe('xen-argo policy', () => {
     const late = 'deny user:www listen 80 web-1,web-2*\ndeny user:www listen 80 db';
     const { code, stdout } = await run(`check ${policyFile(`${TEXT}\n${late}`)}`);
     assert.equal(code, 0);
-    assert.match(stdout, /lines\.\nLine 4 has no effect, since line 2 matches first\.\n$/);
+    assert.deepEqual(stdout.match(/.* no effect.*/g), [
+      'Line 4 has no effect, since line 2 matches first.',
+    ]);
     const bad = await run(`check ${policyFile('allow\n\ndeny * listen x *')}`);
     assert.equal(bad.code, 1);
     assert.match(bad.stderr, /^xen-argo: \S+:1: .*\nxen-argo: \S+:3: "x" is not a port.*\n$/);
+  });
+
+  it('points out a user or group that this machine does not have', async () => {
+    const text =
+      'deny user:ROOT,user:Rooot listen * *\nallow group:root,group:nix,user:4321 listen * *';
+    const { code, stdout } = await run(`check ${policyFile(text)}`);
+    assert.equal(code, 0);
+    assert.deepEqual(stdout.match(/Line \d names \S+ [^\s,]+/g), [
+      'Line 1 names user rooot',
+      'Line 2 names group nix',
+    ]);
   });
 
   it('explains a verdict by its line, however the domain is spelled', async () => {
