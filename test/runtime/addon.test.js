@@ -88,10 +88,25 @@ describe('the addon', () => {
     if (addon().populate(Buffer.alloc(1 << 20)) < 0) this.skip();
     // So large that glibc takes it straight from Linux.
     const size = 64 << 20;
-    const before = process.memoryUsage.rss();
     const buffer = receiveBuffer(size);
-    assert.ok(process.memoryUsage.rss() - before > size / 2);
+    const before = process.resourceUsage().minorPageFault;
+    buffer.fill(1);
+    const faults = process.resourceUsage().minorPageFault - before;
+    assert.ok(faults < size / 4096 / 4, `${faults} faults`);
     assert.equal(buffer.length, size);
+  });
+
+  it('keeps a block sound after its pool has been collected, and through the end of a worker', async () => {
+    const script = `
+      const { Worker } = require('node:worker_threads');
+      const take = "new Uint8Array(new (require('./build/internals').addon().BlockPool)(1 << 16).take())";
+      const block = eval(take).fill(7);
+      new Worker('globalThis.kept = ' + take, { eval: true }).on('exit', (code) => {
+        gc();
+        setImmediate(() => console.log(code, block.every((byte) => byte === 7)));
+      });`;
+    const { code, stdout, stderr } = await run({}, '--expose-gc', '-e', script);
+    assert.deepEqual([code, stdout, stderr], [0, '0 true\n', '']);
   });
 
   (isXenGuest() ? it.skip : it)(
