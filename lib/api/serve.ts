@@ -9,9 +9,11 @@ import * as validate from '../support/validate';
 
 export interface ServeOptions extends ListenOptions, ServerOptions {}
 
-/** The private members by which a server and its sockets keep count. */
+/** A server's own options, and the private members by which it and its sockets keep count. */
 interface Served extends Server {
   allowHalfOpen: boolean;
+  pauseOnConnect: boolean;
+  blockList?: ServerOptions['blockList'];
   _handle: unknown;
   _connections: number;
   _emitCloseIfDrained(): void;
@@ -70,11 +72,14 @@ export function serve(
     throw validate.typeError('server', wanted, given);
   }
   const server = given as Served;
-  const { allowHalfOpen = server.allowHalfOpen, resetOnDestroy = false } = validate.object(
-    'options',
-    options,
-  );
-  const feeder = createServer({ ...options, allowHalfOpen, resetOnDestroy }).listen(options);
+  const {
+    allowHalfOpen = server.allowHalfOpen,
+    pauseOnConnect = server.pauseOnConnect,
+    blockList = server.blockList,
+    resetOnDestroy = false,
+  } = validate.object('options', options);
+  const settings = { ...options, allowHalfOpen, pauseOnConnect, blockList, resetOnDestroy };
+  const feeder = createServer(settings).listen(options);
   const all = (feeders.get(server) ?? adopt(server)).add(feeder);
   const isAlone = (): boolean =>
     !server._handle && [...all].every((each) => each === feeder || !each.listening);

@@ -2,6 +2,7 @@ const assert = require('node:assert/strict');
 const http = require('node:http');
 const http2 = require('node:http2');
 const https = require('node:https');
+const net = require('node:net');
 const { text } = require('node:stream/consumers');
 const tls = require('node:tls');
 
@@ -117,6 +118,16 @@ describe('argo.serve()', () => {
     web.closeAllConnections();
     await new Promise((resolve) => web.close(resolve));
     assert.equal(second.listening, false);
+  });
+
+  it("keeps to the server's own pauseOnConnect and blockList", async () => {
+    const server = net.createServer({ pauseOnConnect: true }, (it) => it.end(`${it.isPaused()}`));
+    // Node takes it as an option only from version 22.
+    server.blockList = new net.BlockList();
+    await once(host.serve(server, AT), 'listening');
+    assert.equal(String(await readAll(plain())), 'true');
+    server.blockList.addAddress('1.0.0.1');
+    await assert.rejects(once(plain(), 'connect'), { code: 'ECONNREFUSED' });
   });
 
   it('reports a port that is taken to whichever server listens, and bad arguments at once', async () => {
