@@ -1,6 +1,6 @@
 import { type Command, Option } from 'commander';
 
-import type { Partner, Peer, WaitCause } from '..';
+import type { Peer, WaitCause } from '..';
 import { inspectionTools } from '../bundle';
 import type { Listing, Silence } from '../inspect/tools';
 import { backendOptions, duration } from './arguments';
@@ -53,13 +53,17 @@ function peerText({ domain, port, name }: Peer): string {
   return `${domain}:${port}${name === null ? '' : ` (${name})`}`;
 }
 
-function partnersText(partners: Partner[]): string {
-  const more = partners.length > MOST_PARTNERS_SHOWN ? `,... (${partners.length})` : '';
-  return `for ${partners.slice(0, MOST_PARTNERS_SHOWN).join(',') || 'nobody'}${more}`;
+function listText(items: (number | string)[]): string {
+  const more = items.length > MOST_PARTNERS_SHOWN ? `,... (${items.length})` : '';
+  return items.slice(0, MOST_PARTNERS_SHOWN).join(',') + more;
+}
+
+function partnersText({ partners, follows }: Exclude<Row, { kind: 'stream' }>): string {
+  return `for ${listText(partners) || 'nobody'}${follows.length > 0 ? ` (${listText(follows)})` : ''}`;
 }
 
 function cells(row: Row): unknown[] {
-  const peer = row.kind === 'stream' ? row.peer && peerText(row.peer) : partnersText(row.partners);
+  const peer = row.kind === 'stream' ? row.peer && peerText(row.peer) : partnersText(row);
   const { pid, command, kind, state, localPort, ageMs } = row;
   const start = [pid, command, kind, state, localPort ?? '-', peer ?? '-', age(ageMs)];
   if (row.kind === 'server') return [...start, '-', '-', '-', '-', '-'];

@@ -181,6 +181,11 @@ export class DatagramSocket extends Receiver {
   }
 
   /** @internal */
+  get follows(): string[] {
+    return this.members.follows;
+  }
+
+  /** @internal */
   blockedRoutes(): Address[] {
     return this.queue.blockedRoutes();
   }

@@ -31,7 +31,8 @@ export interface InspectedStream {
 }
 
 export interface InspectedServer {
-  readonly partners: { readonly port: number; readonly list: Partner[] } | undefined;
+  readonly partners:
+    { readonly port: number; readonly list: Partner[]; readonly follows: string[] } | undefined;
   readonly connections: number;
 }
 
@@ -44,6 +45,7 @@ export interface Tally {
 export interface InspectedSocket {
   readonly port: number;
   readonly partners: Partner[];
+  readonly follows: string[];
   readonly sent: Tally;
   readonly received: Tally;
   readonly isReading: boolean;

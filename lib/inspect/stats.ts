@@ -34,6 +34,13 @@ interface Traffic {
   waits: WaitCause[];
 }
 
+interface Admission {
+  /** The domains that have a ring now. */
+  partners: Partner[];
+  /** The names and patterns that it admits, and `'each'`, whether or not a domain fits them now. */
+  follows: string[];
+}
+
 export interface StreamRow extends CommonRow, Traffic {
   kind: 'stream';
   /** `read-only` follows our end, and `write-only` the peer's. `down` waits for the program to close it. */
@@ -43,18 +50,16 @@ export interface StreamRow extends CommonRow, Traffic {
   peer: Peer | null;
 }
 
-export interface ServerRow extends CommonRow {
+export interface ServerRow extends CommonRow, Admission {
   kind: 'server';
   state: 'listening';
-  partners: Partner[];
   /** How many streams it has now. */
   streams: number;
 }
 
-export interface DatagramRow extends CommonRow, Traffic {
+export interface DatagramRow extends CommonRow, Admission, Traffic {
   kind: 'datagram';
   state: 'bound';
-  partners: Partner[];
   messagesSent: number;
   messagesReceived: number;
   /** The destinations whose rings are full. */

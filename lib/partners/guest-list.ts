@@ -75,6 +75,14 @@ export class GuestList {
     return this.some(({ wanted }) => typeof wanted !== 'number');
   }
 
+  /** The names and patterns that admit domains, and `'each'`. */
+  get followed(): string[] {
+    return [...this.rules.values()].flatMap(({ wanted, allows }) => {
+      if (!allows || typeof wanted === 'number') return [];
+      return wanted === 'each' ? wanted : 'name' in wanted ? wanted.name : wanted.pattern;
+    });
+  }
+
   add(wanted: Wanted): void {
     const former = this.rules.get(keyOf(wanted));
     this.append({ wanted, allows: true, entry: former?.allows ? former.entry : undefined });

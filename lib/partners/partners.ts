@@ -105,6 +105,10 @@ export class Partners<T extends { close(): void }> {
     return [...this.members.keys()].sort((a, b) => a - b).map(toPartner);
   }
 
+  get follows(): string[] {
+    return this.guests.followed;
+  }
+
   /** Whether a domain has a ring of its own, or may use the one for `'any'`. */
   admits(domain: number): boolean {
     const { members } = this;

@@ -72,6 +72,16 @@ describe('xen-argo connections', () => {
     );
   });
 
+  it('shows the names that a server or socket is waiting for', async () => {
+    const argo = await bus.open(0);
+    const server = argo.createServer().listen({ port: 80, partner: [{ name: 'db' }] });
+    const socket = argo.createSocket({ port: 81, partner: [{ pattern: 'we*' }, { name: 'db' }] });
+    await Promise.all([once(server, 'listening'), once(socket, 'listening')]);
+    socket.removePartner({ name: 'db' });
+    const { stdout } = await cli(dom0, 'connections --timeout 30');
+    assert.match(stdout, / 80 +for nobody \(db\) .* 81 +for 1 \(we\*\) /s);
+  });
+
   it('lists a stopped process as not answering, and its peer as finding the ring full', async () => {
     const server = await dom0.actor();
     await server.run(serveUnread);

@@ -19,14 +19,15 @@ const isPlain = (value: unknown): boolean => !isObject(value);
 /** Enough of a check that showing it cannot fail. It may come from another user's process. */
 function isRow(row: unknown): boolean {
   if (!isObject(row)) return false;
-  const { peer, waits, partners, blockedOn, ...rest } = row;
+  const { peer, waits, partners, follows, blockedOn, ...rest } = row;
   const isFlatPeer = (each: unknown): boolean =>
     isPeer(each) && Object.values(each!).every(isPlain);
   if (!Object.values(rest).every(isPlain)) return false;
-  if (row.kind === 'server') return isListOf(partners, isPlain);
+  const hasPartners = isListOf(partners, isPlain) && isListOf(follows, isPlain);
+  if (row.kind === 'server') return hasPartners;
   if (!isListOf(waits, isPlain)) return false;
   if (row.kind === 'stream') return peer === null || isFlatPeer(peer);
-  return row.kind === 'datagram' && isListOf(partners, isPlain) && isListOf(blockedOn, isFlatPeer);
+  return row.kind === 'datagram' && hasPartners && isListOf(blockedOn, isFlatPeer);
 }
 
 function rowsIn(answer: AnswerFile): ConnectionRow[] | undefined {

@@ -56,7 +56,7 @@ function datagramRow(
   rings: HeldRing[] | undefined,
   blockedOn: Peer[],
 ): Own<DatagramRow> {
-  const { port, partners, sent, received } = socket;
+  const { port, partners, follows, sent, received } = socket;
   const ids = new Set(partners.map((each) => (each === 'any' ? XEN_ARGO_DOMID_ANY : each)));
   const own = rings?.filter((ring) => ring.port === port && ids.has(ring.partner));
   const isSeen = own?.every(({ used }) => used !== null);
@@ -69,6 +69,7 @@ function datagramRow(
     state: 'bound',
     localPort: port,
     partners,
+    follows,
     messagesSent: sent.messages,
     messagesReceived: received.messages,
     bytesSent: sent.bytes + 0,
@@ -97,7 +98,8 @@ export function rowsOf(activity: Observed): ConnectionRow[] {
   const rows: ConnectionRow[] = [];
   for (const [{ partners, connections }, since] of servers) {
     if (!partners) continue;
-    const own = { localPort: partners.port, partners: partners.list, streams: connections };
+    const { port: localPort, list, follows } = partners;
+    const own = { localPort, partners: list, follows, streams: connections };
     rows.push({ kind: 'server', state: 'listening', ...own, ...common(since) });
   }
   for (const [stream, since] of streams) {
