@@ -37,21 +37,13 @@ export const SLOWEST_POLL_MS = 16;
  * event loop.
  */
 export const NAPS = [
-  100,
-  8,
-  250,
-  8,
-  500,
-  8,
-  1000,
-  32,
-  2000,
-  160,
-  4000,
-  160,
-  SLOWEST_POLL_MS * 1000,
-  0,
-];
+  [100, 8],
+  [250, 8],
+  [500, 8],
+  [1000, 350],
+  [4000, 160],
+  [SLOWEST_POLL_MS * 1000, 0],
+].flat();
 
 // Receiving
 
