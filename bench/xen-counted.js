@@ -19,6 +19,8 @@ const COLD_TURNS = {
 };
 /** How many times --warm-up V8 needs to finish with each, where that is more than once. */
 const WARM_UPS = { upload: 2, roundTrips: 3, connects: 5 };
+/** Through the daemon, as many operations take about so many times as long. */
+const DAEMON_WARM_UPS = 2.5;
 const LONGEST_COLD_SECONDS = 60;
 const COLUMN = 14;
 
@@ -29,6 +31,7 @@ const thousands = ({ step }, { rate }) => (1e6 * step) / rate;
 
 /** Each kind of contender gives a function for each kind of row that it has. Undefined is a blank. */
 function library(folder, guestOptions = {}, dom0Options = {}) {
+  const warmUps = dom0Options.backend === 'daemon' ? DAEMON_WARM_UPS : 1;
   async function withActors(action) {
     const actors = await newActors(places, folder);
     const result = await withHandles(actors, () => action(actors), [guestOptions, dom0Options]);
@@ -36,7 +39,7 @@ function library(folder, guestOptions = {}, dom0Options = {}) {
     return result;
   }
   return {
-    work: (name) => withActors((actors) => coldAndWarm(actors, 'argo', name)),
+    work: (name) => withActors((actors) => coldAndWarm(actors, 'argo', name, warmUps)),
     startUp: () =>
       startUp(`require('${folder ?? 'xen-argo'}').open(${JSON.stringify(guestOptions)})`),
     idle: () => withActors(async (actors) => (await connectBoth(actors), idle(actors))),
@@ -78,10 +81,10 @@ const UNIX = {
   startUp: async () => [await inNewProcess('console.log(performance.now())')],
 };
 
-async function coldAndWarm(actors, kind, name) {
+async function coldAndWarm(actors, kind, name, warmUps = 1) {
   const work = WORKS[name];
   const cold = await measure(actors, kind, work, LONGEST_COLD_SECONDS, 0, COLD_TURNS[name]);
-  const warmUp = options['warm-up'] * (WARM_UPS[name] ?? 1);
+  const warmUp = options['warm-up'] * (WARM_UPS[name] ?? 1) * warmUps;
   const warm = await measureWarm(actors, kind, work, { ...options, 'warm-up': warmUp });
   return [thousands(work, cold), median(warm.map((round) => thousands(work, round)))];
 }
