@@ -56,7 +56,8 @@ describe('guests that come and go', () => {
       guests.push(guest);
       await assertServed(guest);
     });
-    await Promise.all(guests.map(assertServed));
+    // All at once they would leave dom0 so little CPU time that the driver gives up, as refused.
+    await twoAtATime(guests, assertServed);
     assert.equal(partners().length, before.partners.length + GUESTS);
     const each = (heldPages() - before.pages) / GUESTS;
     const needed = before.pages + PROMISED_GUESTS * each;
