@@ -340,7 +340,10 @@ export class DatagramSocket extends Receiver {
 
   private readonly serve = (port?: DatagramPort): void => {
     this.wakeIterators();
-    if (this.listenerCount('message') === 0) return;
+    if (this.listenerCount('message') > 0) scheduler.enterMany(this.deliverFrom.bind(this, port));
+  };
+
+  private deliverFrom(port: DatagramPort | undefined): void {
     const { intake } = this;
     const takesTurns = !port || intake.hasLeftovers || (this.wasInterrupted && intake.size > 1);
     this.wasInterrupted = false;
@@ -352,7 +355,7 @@ export class DatagramSocket extends Receiver {
         this.deliver(message.data, message.from, message.kept);
       }
     }
-  };
+  }
 
   private readonly serveLeftovers = (): void => {
     if (!this.intake.isReading || !this.intake.hasLeftovers) return;

@@ -25,6 +25,9 @@ type Action = (this: unknown, first: unknown, second?: unknown) => unknown;
 const nodeProcess = runInThisContext('process') as NodeJS.Process;
 /** process.nextTick(), for an event that `net` too emits in a tick. */
 export const nextTick = nodeProcess.nextTick.bind(nodeProcess);
+/** What Node calls between two timers. Under --pending-deprecation it is a wrapper that warns. */
+const { _tickCallback: found } = nodeProcess as { _tickCallback?: () => void };
+const runTicks = found?.name === 'runNextTicks' ? found : undefined;
 
 /**
  * One for each thread. Its tasks and timers run with no callback scope open and in no async context,
@@ -49,6 +52,9 @@ class Scheduler {
   private holds = 0;
   /** Whether a task is running, with no code of the user's below it on the stack. */
   private isBare = false;
+  /** The same within enterMany(), which has a callback scope open. */
+  private isBetweenEvents = false;
+  private many: (() => void) | undefined;
   // The event that is being entered.
   private scope: AsyncResource | undefined;
   private action: Action | undefined;
@@ -132,7 +138,7 @@ class Scheduler {
     first?: unknown,
     second?: unknown,
   ): void {
-    if (!this.isBare) {
+    if (!this.isBare && !this.isBetweenEvents) {
       scope.runInAsyncScope(action, self, first, second);
       return;
     }
@@ -141,6 +147,20 @@ class Scheduler {
     this.self = self;
     this.first = first;
     this.second = second;
+    if (this.isBare) this.callBack();
+    else this.enterNext();
+  }
+
+  /**
+   * For work that calls enter() many times, and never feed(). Its events share one callback scope, as
+   * Node's timers do, since a scope costs more than a small datagram.
+   */
+  enterMany(work: () => void): void {
+    if (!this.isBare || !runTicks) {
+      work();
+      return;
+    }
+    this.many = work;
     this.callBack();
   }
 
@@ -164,8 +184,30 @@ class Scheduler {
     this.isBare = true;
   }
 
+  private enterNext(): void {
+    this.isBetweenEvents = false;
+    this.scope!.runInAsyncScope(this.runEvent);
+    try {
+      runTicks!();
+    } catch (error) {
+      this.source!.raise(error);
+    }
+    this.isBetweenEvents = true;
+  }
+
   private readonly onEvent = (): void => {
-    this.scope?.runInAsyncScope(this.runEvent);
+    const { many, scope } = this;
+    if (!many) {
+      scope?.runInAsyncScope(this.runEvent);
+      return;
+    }
+    this.many = undefined;
+    this.isBetweenEvents = true;
+    try {
+      many();
+    } finally {
+      this.isBetweenEvents = false;
+    }
   };
 
   /** The exception is raised in here, so that `uncaughtException` sees the event's async context. */

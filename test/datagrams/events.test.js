@@ -53,3 +53,44 @@ for (const [name, open] of Object.entries(NETWORKS)) {
     });
   });
 }
+
+describe('datagram events that throw', () => {
+  /** It travels as text. Message 1 throws, and so does the tick of message 3. */
+  async function program(network) {
+    const context = new (require('node:async_hooks').AsyncLocalStorage)();
+    const argo = network === 'Argo' && (await require('.').open());
+    const create = () =>
+      argo
+        ? argo.createSocket({ partner: argo.domain })
+        : require('node:dgram').createSocket('udp4').bind(0, '127.0.0.1');
+    const socket = context.run('socket', create);
+    const note = (what) => console.log(what, context.getStore());
+    process.on('uncaughtException', ({ message }) => note(message));
+    const tick = (i) => {
+      note(`tick ${i}`);
+      if (i === 3) throw new Error('from a tick');
+      if (i === 5) process.exit();
+    };
+    socket.on('message', ([i]) => {
+      note(`message ${i}`);
+      if (i === 1) throw new Error('from a listener');
+      context.run(`own ${i}`, process.nextTick, tick, i);
+    });
+    await require('node:events').once(socket, 'listening');
+    const to = socket.address();
+    for (let i = 0; i < 6; i++) socket.send(Buffer.of(i), ...(argo ? [to] : [to.port, to.address]));
+  }
+
+  for (const flags of [[], ['--pending-deprecation']]) {
+    it(`leave the others as on UDP, with the flags [${flags}]`, async () => {
+      const place = await world.here();
+      const [control, ours] = await Promise.all(
+        ['UDP', 'Argo'].map((name) =>
+          place.run('node', [...flags, '-e', `(${program})('${name}')`]),
+        ),
+      );
+      assert.match(control.stdout, /from a listener socket.*from a tick own 3.*tick 5/s);
+      assert.deepEqual(ours, control);
+    });
+  }
+});
