@@ -2,6 +2,7 @@
 const assert = require('node:assert/strict');
 
 const { listRings } = require('../..');
+const { startDaemon } = require('../support/daemon');
 const { listening, once, outcome, sleep, until } = require('../support/helpers');
 const { world } = require('../support/world');
 
@@ -99,5 +100,28 @@ describe('domains on Xen', () => {
     const listen = ({ argo, listening }) =>
       listening(argo.createServer(), { port: 1, partner: 'each' });
     await assert.rejects(peer.run(listen), refusal);
+  });
+
+  it('are shown to a guest by the daemon, also after its restore, until the daemon stops', async () => {
+    const [guest, peer] = [await world.there(), await world.peer()];
+    const db = await world.newDomain({ name: 'shown', paused: true });
+    const daemon = await startDaemon(await world.here(), `show shown to ${guest.name}\n`);
+    const canLookUp = ({ argo }) => argo.lookup('shown').then(Boolean, () => false);
+    await until(() => peer.run(canLookUp));
+    // A server follows the name by a watch, which has to survive the restore.
+    await peer.run(async ({ argo, kept, listening }) => {
+      kept.server = await listening(argo.createServer(), { port: 1, partner: { name: 'shown' } });
+    });
+    const admits = (id) => peer.run(({ kept }, id) => kept.server.partners.includes(id), id);
+    assert.ok(await admits(db.id));
+
+    await guest.saveAndRestore();
+    await db.reboot();
+    await until(() => admits(db.id));
+    assert.deepEqual(await peer.run(({ argo }) => argo.domains()), [
+      { domain: db.id, name: 'shown' },
+    ]);
+    await daemon.kill('SIGTERM');
+    assert.equal(await peer.run(canLookUp), false);
   });
 });
