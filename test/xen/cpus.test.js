@@ -1,7 +1,7 @@
 // A guest with two CPUs that nobody saves. Runs in dom0.
 const assert = require('node:assert/strict');
 
-const { once, outcome, sleep } = require('../support/helpers');
+const { once, outcome, sleep, until } = require('../support/helpers');
 const { INTERNALS, world } = require('../support/world');
 
 const TRICKLE_MS = 20_000;
@@ -15,12 +15,12 @@ async function serve({ argo, kept, listening }, port) {
 }
 
 /** Sends a byte every 2 ms, so that the guest's CPUs sleep and wake. Resolves to how the stream ended. */
-async function trickle(domain, port, ms) {
+async function trickle(domain, port, meanwhile) {
   const stream = (await world.open()).connect({ domain, port });
   const ended = outcome(stream);
   await once(stream.resume(), 'connect');
   const timer = setInterval(() => stream.write('x'), 2);
-  await sleep(ms);
+  await meanwhile();
   clearInterval(timer);
   stream.end();
   return ended;
@@ -34,7 +34,7 @@ describe('a guest with two CPUs', () => {
   it('sees no restore under light traffic', async () => {
     const [actor, port] = [await guest.actor(), world.port()];
     await actor.run(serve, port);
-    const ended = await trickle(guest.id, port, TRICKLE_MS);
+    const ended = await trickle(guest.id, port, () => sleep(TRICKLE_MS));
     assert.deepEqual([ended, await actor.run(({ kept }) => kept.restores)], ['clean', 0]);
   });
 
@@ -55,9 +55,8 @@ describe('a guest with two CPUs', () => {
     }, INTERNALS);
     await actor.run(serve, port);
     await actor.run(({ kept }) => (kept.lies = 0));
-    const ended = await trickle(guest.id, port, 3000);
-    const { lies, restores } = await actor.run(({ kept }) => kept);
-    assert.ok(lies > 0);
-    assert.deepEqual([ended, restores], ['clean', 0]);
+    const hasLied = () => actor.run(({ kept }) => kept.lies >= 3);
+    const ended = await trickle(guest.id, port, () => until(hasLied));
+    assert.deepEqual([ended, await actor.run(({ kept }) => kept.restores)], ['clean', 0]);
   });
 });
