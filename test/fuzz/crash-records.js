@@ -32,6 +32,16 @@ addon().Journal = class {
   bequeath = (entry, tolerated, op, command, slice) => this.will.push({ entry, tolerated, slice });
   seal = () => (this.isSealed = true);
 
+  /** Its one use here is to map a grant. */
+  run(entry, op, command, [at, length]) {
+    const request = Buffer.alloc(length);
+    fs.readSync(this.fd, request, 0, length, at);
+    const asked = mapOp.decode(request);
+    mapOp.encode({ ...asked, status: 0, dev_bus_addr: BigInt(asked.ref * 4096) }, request);
+    fs.writeSync(this.fd, request, 0, length, at);
+    return 0;
+  }
+
   settle() {
     if (!this.isSealed) return -125;
     const path = fs.readlinkSync(`/proc/self/fd/${this.fd}`);
@@ -56,9 +66,7 @@ function unmap(ops) {
 
 const privcmd = {
   call(op, command, request) {
-    if (request?.length !== mapOp.size) return 0;
-    const asked = mapOp.decode(request);
-    mapOp.encode({ ...asked, status: 0, dev_bus_addr: BigInt(asked.ref * 4096) }, request);
+    if (request?.length === unmapOp.size) unmap(request);
     return 0;
   },
 };

@@ -38,6 +38,27 @@ describe('crash records', () => {
     await assertNothingIsLeft();
   });
 
+  const inPv = guestType() === 'PV' ? it : (title) => it.skip(`${title} (SKIPPED: needs PV)`);
+  inPv('account for a reclaimer that dies while it has a page mapped', async () => {
+    const { assertNothingIsLeft } = takeStock();
+    const owner = await startVictim();
+    await owner.run(churn, 1, PORTS, 1);
+    await owner.kill();
+    const reclaimer = await startVictim();
+    await reclaimer.run(({ require }) => {
+      const { addon, hypercalls: xen } = require('../../build/internals');
+      addon().Privcmd = class extends addon().Privcmd {
+        call(op, ...args) {
+          if (op === xen.HYPERVISOR_grant_table_op && args[0] === xen.GNTTABOP_unmap_grant_ref)
+            process.kill(process.pid, 'SIGKILL');
+          return super.call(op, ...args);
+        }
+      };
+    });
+    await assert.rejects(reclaimer.run(churn, 1, PORTS, 1), /has exited/);
+    await assertNothingIsLeft();
+  });
+
   it("do not displace a live owner's ring, when the victim was about to be refused", async () => {
     const argo = await world.open();
     const ring = argo.registerRing({ port: 0, partner: argo.domain });

@@ -26,7 +26,7 @@ import {
 } from './hypercalls';
 import type { Identity } from './identity';
 import type { Allocation, GuardedRing, Pages } from './pages';
-import { BODY, MAP, PENDING, type RingRecord, SCRATCH, UNMAP } from './record';
+import { BODY, MAP, PENDING, PROBE, REREGISTER, type RingRecord, SCRATCH, UNMAP } from './record';
 
 const LIMIT = '/sys/module/xen_gntalloc/parameters/limit';
 
@@ -36,6 +36,9 @@ const [REQUEST_FROM, REQUEST_TO] = [16, 32];
 const FULL = [GNTST_no_space, GNTST_no_device_space];
 
 type Mapped = ReturnType<typeof mapOp.decode>;
+
+/** A record that was cut short reads as zeros, where a status of 0 means nothing. */
+const isMapped = (op: Mapped): boolean => op.status === 0 && op.flags === GNTMAP_device_map;
 
 function encodeUnmap({ handle, dev_bus_addr }: Mapped): Buffer {
   // Xen checks the address against the handle, so a stale handle unmaps nothing.
@@ -118,17 +121,28 @@ export class GrantPages implements Pages {
     journal.bequeath(UNMAP, 0, GRANT_OP, GNTTABOP_unmap_grant_ref, [at, ops.length], mapped.length);
   }
 
-  /** The unmaps must then be left out: their handles may by now be another ring's. */
+  /**
+   * The unmaps must then be left out: their handles may by now be another ring's. To find out, it maps
+   * the first page once more. That is done in the record, since a mapping outlives a process that is killed.
+   */
   predatesRestore(record: RingRecord): boolean {
     const [before] = this.mapped(record);
-    if (!before) return false;
+    if (!before || record.result(UNMAP) === 0) return false;
     if (before.dom !== this.identity.id) return true;
-    const op = this.encodeMap(before.ref);
-    this.privcmd.call(GRANT_OP, GNTTABOP_map_grant_ref, op, 1);
-    const now = mapOp.decode(op);
+    const journal = record.openJournal(this.privcmd, this.journalSize(record.pageCount));
+    const left = mapOp.decode(record.read(PROBE, mapOp.size));
+    record.write(PROBE, this.encodeMap(before.ref));
+    journal.run(REREGISTER, GRANT_OP, GNTTABOP_map_grant_ref, [PROBE, mapOp.size], 1);
+    const now = mapOp.decode(record.read(PROBE, mapOp.size));
     if (now.status !== 0) return ![PENDING, GNTST_permission_denied, ...FULL].includes(now.status);
-    this.privcmd.call(GRANT_OP, GNTTABOP_unmap_grant_ref, encodeUnmap(now), 1);
-    return now.dev_bus_addr !== before.dev_bus_addr;
+
+    const isOurs = (op: Mapped): boolean => isMapped(op) && op.dev_bus_addr === before.dev_bus_addr;
+    const isLeftOver = isOurs(now) && isOurs(left) && left.handle !== before.handle;
+    for (const op of isLeftOver ? [left, now] : [now]) {
+      this.privcmd.call(GRANT_OP, GNTTABOP_unmap_grant_ref, encodeUnmap(op), 1);
+    }
+    record.write(PROBE, Buffer.alloc(mapOp.size));
+    return !isOurs(now);
   }
 
   /**
@@ -190,8 +204,7 @@ export class GrantPages implements Pages {
   }
 
   private mapped(record: RingRecord): Mapped[] {
-    // A record that was cut short reads as zeros, where a status of 0 means nothing.
-    return this.mapOps(record).filter((op) => op.status === 0 && op.flags === GNTMAP_device_map);
+    return this.mapOps(record).filter(isMapped);
   }
 
   private grant(gntalloc: File, count: number): { index: number; refs: number[] } {

@@ -35,6 +35,8 @@ const header = struct({
 export const [MAP, REGISTER, UNREGISTER, UNMAP] = [64, 128, 192, 256];
 /** An entry whose result says nothing of the ring, and room for the arguments of the call before it. */
 export const [REREGISTER, SCRATCH] = [384, 448];
+/** Room for a grant map operation that is undone at once. */
+export const PROBE = 512;
 const RESULT = 8;
 const MAX_ERRNO = 4095;
 /** A debug Xen fills an entry with 0xAA while its call is under way. */
