@@ -16,7 +16,6 @@ import { MESSAGES_IN_TURN } from '../tuning';
 import { NamedSends } from './by-name';
 import { type Arrival, Intake } from './intake';
 import { SendQueue } from './send-queue';
-import { Senders } from './senders';
 
 /** The message type of argo-linux's datagrams. */
 export const DATAGRAM_TYPE = 0x6447724d;
@@ -86,7 +85,6 @@ export class DatagramSocket extends Receiver {
   private readonly activity: Activity;
   private readonly names: PeerNames;
   private readonly intake = new Intake((domain) => this.names.of(domain));
-  private readonly senders = new Senders();
   private readonly byName: NamedSends;
   private readonly members: Partners<{ close(): void }>;
   private readonly queue: SendQueue;
@@ -320,7 +318,10 @@ export class DatagramSocket extends Receiver {
     this.received.messages++;
     this.received.bytes += data.length;
     this.activity.tap?.onDatagram(this.port, from, false, data);
-    return this.senders.named(from, kept ? kept.name : this.names.of(from.domain));
+    const value = kept ? kept.name : this.names.of(from.domain);
+    if (value === undefined) return from;
+    // The name is not enumerable, so that `from` still equals an Address.
+    return Object.defineProperty(from, 'name', { value, writable: true, configurable: true });
   }
 
   private bind(binding: Binding, fail: (error: Error) => void): { close(): void } {

@@ -142,18 +142,18 @@ describe("peers' names", () => {
     });
   }
 
-  it('leave a `from` that the program has changed to that one message', async () => {
+  it("come on a `from` that is that one message's own", async () => {
     const socket = host.createSocket({ port: 7, partner: 1 });
-    const changes = [{}, { port: 1 }, { domain: 2 }, { name: 'mine' }, { note: 'mine' }, {}];
     const heard = [];
-    socket.on('message', (_, from) => {
-      heard.push({ ...from, name: from.name });
-      Object.assign(from, changes[heard.length - 1]);
-    });
+    socket.on('message', (_, from) => heard.push(from));
     const sender = guest.createSocket({ port: 8, partner: 0 });
-    await Promise.all(changes.map(() => sender.send('', socket.address())));
-    await until(() => heard.length === changes.length);
-    assert.deepEqual(heard, Array(changes.length).fill({ domain: 1, port: 8, name: 'web' }));
+    await Promise.all(range(3).map(() => sender.send('', socket.address())));
+    await until(() => heard.length === 3);
+    heard.forEach((from, i) => (from.port += i));
+    assert.deepEqual(
+      heard.map(({ name, port }) => `${name}:${port}`),
+      ['web:8', 'web:9', 'web:10'],
+    );
   });
 
   it('take datagrams to their domain, in order and through a reboot', async () => {
