@@ -60,6 +60,34 @@ describe("the driver's protocol", () => {
     assert.equal(await closed, 'clean');
   });
 
+  it('wakes each driver that has left our segments in its ring, once, even after the close', async () => {
+    const server = await listening(dom0.createServer(), { port: 80, partner: 1 });
+    const connect = async (port) => {
+      const peer = new WirePeer(guest, port, to);
+      peer.send(SYN, 7);
+      const [[stream]] = await Promise.all([once(server, 'connection'), peer.next()]);
+      return [peer, stream.on('error', () => {})];
+    };
+    const [full, waiting] = await connect(6);
+    const [closed, destroyed] = await connect(7);
+    const [prompt, written] = await connect(8);
+    waiting.write(pattern(1 << 20));
+    destroyed.write('x', () => destroyed.destroy());
+    written.write('x');
+    await prompt.next();
+    // A second wake-up would have come by then.
+    await sleep(3500);
+    assert.deepEqual(
+      full.readAll().map(({ data }) => data.length > 0),
+      [true, true, true, true, false],
+    );
+    const empty = [DATA, 0];
+    assert.deepEqual(
+      [closed, prompt].map((peer) => peer.readAll().map(summary)),
+      [[[DATA, 1], empty, empty, empty, [RST, 0], empty], []],
+    );
+  });
+
   it('takes RST for a clean end, after all the data, and does not answer it', async () => {
     const [stream] = await accepted();
     driver.send(DATA, 7, 'all of it');

@@ -271,6 +271,33 @@ describe("the argo-linux driver's traps", () => {
     assert.equal(await ended, 'ENOBUFS');
   });
 
+  it('8: a reader can outrun the driver and stall its ring, so one interrupt follows our last read', async () => {
+    const interrupts = () =>
+      /^ *\d+:([\d ]+) .* argo$/m.exec(fs.readFileSync('/proc/interrupts', 'utf8'))[1];
+    const { stream, id } = await ourClient();
+    peer.send(DATA, id, 'x');
+    await once(stream, 'data');
+    const before = interrupts();
+    await until(() => interrupts() !== before);
+    const after = interrupts();
+    await sleep(2500);
+    assert.equal(interrupts(), after);
+  });
+
+  it("8: a server that does not know its domain's id gets that interrupt from a client", async () => {
+    const user = await ordinaryUser();
+    const serve = ({ argo, listening }, options) =>
+      listening(
+        argo.createServer((stream) => stream.resume()),
+        options,
+      ).then(() => {});
+    await user.run(serve, { port: at.port, partner: self });
+    peer.send(SYN, 1);
+    assert.equal((await peer.next()).flags, ACK);
+    peer.send(DATA, 1, 'x');
+    assert.equal((await peer.next()).flags, SYN);
+  });
+
   it('9: some ring sizes are refused, and we take them all', async () => {
     const refused = range(256)
       .map((i) => 4096 + 16 * i)

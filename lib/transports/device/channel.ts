@@ -12,6 +12,7 @@ import { Backoff } from './backoff';
 import { CloseDelay } from './close-delay';
 import type { Descriptor } from './descriptor';
 import { readStream } from './reader';
+import type { RingUnblocker } from './ring-unblocker';
 import { Writer, type WriterEvents } from './writer';
 
 /** How far we read ahead of a reader that has paused, and what each piece counts beyond its size. */
@@ -26,6 +27,7 @@ export interface ChannelContext {
   readonly lifetime: Lifetime;
   /** All that hold a descriptor. */
   readonly channels: Set<DeviceChannel>;
+  readonly unblocker: RingUnblocker;
 }
 
 /** The listener whose ring an accepted channel shares. */
@@ -263,6 +265,8 @@ export class DeviceChannel implements Channel, WriterEvents {
   private readOnce(): number {
     if (this.isClosed()) return 0;
     const data = readStream(this.descriptor);
+    // Even a read that gives nothing may have taken empty segments.
+    this.context.unblocker.noteRead();
     if (data === 'end') this.onPeerEnd(true);
     if (typeof data === 'string') return 0;
     this.closeDelay.noteAnswer();

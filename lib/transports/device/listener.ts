@@ -1,3 +1,4 @@
+import type { Address } from '../../abi/address';
 import { XEN_ARGO_DOMID_ANY } from '../../abi/constants';
 import { ERRNO } from '../../abi/errno';
 import { ArgoError } from '../../abi/errors';
@@ -6,7 +7,6 @@ import { READABLE } from '../../native/device';
 import type { Acceptor, Binding, Listener } from '../contract';
 import { DeviceChannel, type SharedRing, type ChannelContext } from './channel';
 import type { Descriptor } from './descriptor';
-import type { RingUnblocker } from './ring-unblocker';
 
 /** The driver holds this many SYNs, and stalls the ring on the next. */
 const BACKLOG = 3;
@@ -30,7 +30,6 @@ export class ListeningPort implements SharedRing {
     private readonly context: ChannelContext,
     private descriptor: Descriptor,
     public binding: Binding,
-    private readonly unblocker: RingUnblocker,
     private readonly onClosed: () => void,
   ) {
     this.start();
@@ -42,6 +41,10 @@ export class ListeningPort implements SharedRing {
 
   get isStalled(): boolean {
     return this.stalls.size > 0;
+  }
+
+  get newestClients(): Address[] {
+    return [...this.channels].slice(-BACKLOG).map(({ remote }) => remote);
   }
 
   serve(acceptor: Acceptor): Listener {
@@ -134,7 +137,7 @@ export class ListeningPort implements SharedRing {
   }
 
   private restart(): void {
-    this.unblocker.restart([...this.channels].slice(-BACKLOG).map(({ remote }) => remote));
+    this.context.unblocker.restart(this.newestClients);
   }
 
   /** The driver does not show whose messages wait in the ring, so any neighbour counts. */

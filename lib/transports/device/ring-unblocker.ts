@@ -7,17 +7,33 @@ import { STREAM_DEVICE } from './paths';
 
 const ANSWER_MS = 1000;
 const MOST_QUESTIONS = 4;
+/** The first review can come just after a read. */
+const QUIET_REVIEWS = 2;
 
 /**
  * A listener's ring stalls on a fourth SYN, or a fourth unread segment. Neither accepting nor closing
  * restarts it: only the domain's next Argo interrupt does. This brings one about.
+ *
+ * Reading restarts a ring only once the driver has noted the stall. A reader on another CPU can take
+ * all three segments just before that, and then any ring stays stalled with nothing to read. Nothing
+ * shows this, so an interrupt follows whenever reading has come to rest.
  */
 export class RingUnblocker {
   private readonly questions = new Set<() => void>();
+  private reviewsSinceRead = QUIET_REVIEWS;
 
   constructor(private readonly own: { readonly domain: number }) {}
 
-  /** `clients` are connected to the listener, the newest last. */
+  noteRead(): void {
+    this.reviewsSinceRead = 0;
+  }
+
+  /** Called now and then. One interrupt restarts every ring, so any listener's clients will do. */
+  review(clients: () => readonly Address[]): void {
+    if (++this.reviewsSinceRead === QUIET_REVIEWS) this.restart(clients());
+  }
+
+  /** `clients` are connected to a listener, the newest last. */
   restart(clients: readonly Address[]): void {
     // A message to ourselves needs our id, and a policy that allows it.
     const { domain } = this.own;

@@ -53,10 +53,10 @@ export class DeviceTransport extends Lifetime implements Transport, ChannelConte
   readonly host = new XenstoreDirectory();
   readonly datagrams = new Datagrams(new TimeSlice());
   readonly channels = new Set<DeviceChannel>();
+  readonly unblocker: RingUnblocker = new RingUnblocker(this);
 
   private readonly listeners = new Set<ListeningPort>();
   private readonly restoreListeners = new Set<() => void>();
-  private readonly unblocker = new RingUnblocker(this);
   private readonly suspension = new SuspensionWatch();
   /** dom0 is never saved, and a user who cannot learn the id cannot watch either. */
   private readonly reconnection = [0, UNKNOWN_ID].includes(this.domain)
@@ -106,7 +106,7 @@ export class DeviceTransport extends Lifetime implements Transport, ChannelConte
       if (same && !port.isListening) return port.serve(acceptor);
     }
     const descriptor = this.mustBind(STREAM_DEVICE, binding);
-    const port = new ListeningPort(this, descriptor, binding, this.unblocker, () => {
+    const port = new ListeningPort(this, descriptor, binding, () => {
       this.listeners.delete(port);
     });
     this.listeners.add(port);
@@ -180,6 +180,7 @@ export class DeviceTransport extends Lifetime implements Transport, ChannelConte
     for (const channel of [...this.channels]) {
       channel.review();
     }
+    this.unblocker.review(() => [...this.listeners].flatMap((port) => port.newestClients));
     this.noticeDeaths();
   }
 

@@ -5,6 +5,7 @@ import { isFull, type Waiter } from '../../domain/waiters';
 import type { Signals } from '../../protocol/dialects';
 import { DATA, type Frame, makeFrame } from '../../protocol/frames';
 import type { RingChannel } from './channel';
+import { DriverWaker } from './driver-waker';
 import type { StreamRing } from './stream-ring';
 
 /** What a closed connection has still to send, with the amount of a CREDIT among that. */
@@ -29,6 +30,7 @@ export class Link implements Waiter {
 
   private readonly queue = new Set<RingChannel>();
   private blocked = false;
+  private waker: DriverWaker | undefined;
 
   constructor(
     private readonly domain: Domain,
@@ -47,6 +49,7 @@ export class Link implements Waiter {
     const result = this.blocked ? -ERRNO.EAGAIN : this.transmit(frame);
     if (result === -ERRNO.EAGAIN) this.queue.add(sender);
     else if (this.queue.size > 0) this.queue.delete(sender);
+    if (!sender.extended && frame.flags === DATA && result >= 0) this.sentToDriver(sender.serial);
     return result;
   }
 
@@ -90,12 +93,18 @@ export class Link implements Waiter {
         const result = this.transmit(makeFrame(flags, id, last.credit));
         if (result === -ERRNO.EAGAIN) return false;
         if (result < 0) break;
+        // Only a driver gets segments among its last frames.
+        if (flags === DATA) this.sentToDriver(id);
         last.signals = last.signals.slice(1);
       }
     } catch {
       // Nobody is left to tell. The peer gets its RST when it next sends.
     }
     return true;
+  }
+
+  private sentToDriver(id: number): void {
+    (this.waker ??= new DriverWaker(this.domain, this)).noteSent(id);
   }
 
   private transmit({ flags, parts, length }: Frame): number {
