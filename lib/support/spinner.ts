@@ -11,7 +11,7 @@ export interface SpinTerms {
   /** The longest that is worth a spin. */
   readonly spinMs: number;
   /** Lets a peer that shares this CPU run, and returns at once if nobody else wants it. */
-  giveWay?(): void;
+  readonly giveWay?: (() => void) | undefined;
 }
 
 /** A short busy wait before sleeping, which is skipped more and more often while it does not pay. */

@@ -71,7 +71,7 @@ export class Interrupt implements Signal {
     { id, canBeRestored }: Identity,
     choice: WakeUpChoice,
     readonly wakeUpMs: number,
-    readonly giveWay: () => void,
+    private readonly yieldCpu: () => void,
   ) {
     this.isWanted = choice === 'auto' ? !canBeRestored : choice === 'interrupt';
     this.whyWanted = canBeRestored ? REASONS.promised : REASONS.neverSaved;
@@ -90,6 +90,11 @@ export class Interrupt implements Signal {
 
   get tellsOfRoom(): boolean {
     return this.kind === 'interrupt';
+  }
+
+  /** A yield pays only while polling. With the interrupt, sleeping and being woken is cheaper. */
+  get giveWay(): (() => void) | undefined {
+    return this.poller.isRunning ? this.yieldCpu : undefined;
   }
 
   get spinMs(): number {
