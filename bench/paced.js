@@ -23,7 +23,7 @@ async function ask({ argo, kept, once, require, sleep }, at, count, rate) {
   }
 }
 
-/** Resolves to a function that gives the server's microseconds for each request at a rate. */
+/** Resolves to its actors, and a function that gives the server's microseconds for each request at a rate. */
 async function contender(isArgo, seconds) {
   const places = [await world.there(), await world.here()];
   const env = isArgo ? {} : { XEN_ARGO_TEST_NO_HANDLE: '1' };
@@ -32,22 +32,35 @@ async function contender(isArgo, seconds) {
   await server.run(serve, at);
   await client.run(ask, at, WARM_UP_REQUESTS, 0);
   const used = () => server.run(() => process.cpuUsage().user + process.cpuUsage().system);
-  return async (rate) => {
+  const measure = async (rate) => {
     const before = await used();
     await client.run(ask, at, rate * seconds, rate);
     return ((await used()) - before) / (rate * seconds);
   };
+  return { actors: [client, server], measure };
 }
 
 async function paced(_, { rounds, short }) {
   const both = [await contender(true, short ? 2 : 4), await contender(false, short ? 2 : 4)];
   for (const rate of RATES) {
-    const results = await inTurn(rounds, ...both.map((measure) => () => measure(rate)));
+    const results = await inTurn(
+      rounds,
+      ...both.map(
+        ({ measure }) =>
+          () =>
+            measure(rate),
+      ),
+    );
     const [ours, theirs] = results.map(median);
     console.log(
       `a server's CPU at ${rate} requests/s: ${figure(ours)} µs each against ${figure(theirs)}, ` +
         `${(ours / theirs).toFixed(2)}x, target ${TARGET}x ${verdict(ours / theirs <= TARGET)}`,
     );
+  }
+  // A later row needs all of the domain's rings.
+  for (const actor of both.flatMap(({ actors }) => actors)) {
+    await actor.run(({ argo }) => argo?.close());
+    await actor.kill();
   }
 }
 
