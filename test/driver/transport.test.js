@@ -22,7 +22,7 @@ function fakeChannel(send = (length) => length) {
     watchFor: (events) => (fake.watching = events !== 0),
     close: () => fake.events.push('descriptor closed'),
   };
-  const context = { lifetime: {}, channels: new Set() };
+  const context = { lifetime: {}, channels: new Set(), unblocker: { noteRead() {} } };
   fake.channel = new DeviceChannel(context, descriptor, { domain: 1, port: 2 });
   fake.sink = {
     onOpen() {},
