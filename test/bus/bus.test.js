@@ -100,6 +100,20 @@ describe('the software bus', () => {
     assert.equal(ring.read().from.domain, 33);
   });
 
+  it('wakes a member for its own message without opening its doorbell again', async () => {
+    const bus = await world.bus();
+    const member = await world.softwarePlace(bus, 0).actor();
+    const [before, after] = await member.run(async ({ argo, require }) => {
+      const [fs, { once }] = [require('node:fs'), require('node:events')];
+      const socket = argo.createSocket({ port: 1, partner: 0 });
+      const count = () => fs.readdirSync('/proc/self/fd').length;
+      const before = count();
+      await Promise.all([once(socket, 'message'), socket.send('x', { domain: 0, port: 1 })]);
+      return [before, count()];
+    });
+    assert.equal(after, before);
+  });
+
   it('destroys a domain as Xen does', async () => {
     const bus = await world.bus();
     const [a, b] = [await bus.open(0), await bus.open(3)];

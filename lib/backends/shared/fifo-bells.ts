@@ -22,7 +22,7 @@ export function bellName(bell: number): string {
 /** Doorbells as FIFOs in a folder. A shortage delays a wake-up, and never loses it. */
 export class FifoBells {
   private readonly others = new Map<number, File>();
-  private own: File | undefined;
+  private own: { bell: number; file: File } | undefined;
   /** The bells that could not be woken yet. */
   private readonly owed = new Set<number>();
   private wakeTimer: Timer | undefined;
@@ -43,7 +43,7 @@ export class FifoBells {
 
   wake(bell: number): boolean {
     try {
-      const file = this.others.get(bell);
+      const file = bell === this.own?.bell ? this.own.file : this.others.get(bell);
       return file ? this.write(file) : this.spare.lend((borrowed) => this.open(bell, !borrowed));
     } catch (error) {
       if (isShortage(error)) this.owe(bell);
@@ -61,7 +61,8 @@ export class FifoBells {
 
   /** What is owed gets a last chance, with the descriptor that this frees. */
   close(): void {
-    this.own?.close();
+    this.own?.file.close();
+    this.own = undefined;
     this.settle();
     this.wakeTimer?.cancel();
     this.listenTimer?.cancel();
@@ -86,8 +87,8 @@ export class FifoBells {
       });
       check(watching, 'poll', path);
       // Only now, since a FIFO with no reader says that its member is dead.
-      this.own?.close();
-      this.own = file;
+      this.own?.file.close();
+      this.own = { bell, file };
       return stats.ino;
     } catch (error) {
       file.close();
