@@ -47,13 +47,18 @@ describe("xen-argo's limits", () => {
         for (const client of clients) client.destroy();
         await until(() => sockets(proxy) === idle + 2);
 
-        let calls = 0;
-        const answer = async (stream) => (calls++, stream.end(`got ${await readAll(stream)}`));
+        // The call for a client that was dropped a moment ago may still come, and is then reset.
+        let wholeCalls = 0;
+        const answer = (stream) =>
+          readAll(stream).then(
+            (request) => (wholeCalls++, stream.end(`got ${request}`)),
+            (error) => assert.equal(error.code, 'ECONNRESET'),
+          );
         (await bus.open(0))
           .createServer({ allowHalfOpen: true }, answer)
           .listen({ port: 80, partner: 1 });
         assert.deepEqual((await Promise.all(answers)).map(String), ['got ', 'got asks']);
-        assert.equal(calls, 2);
+        assert.equal(wholeCalls, 2);
       });
     }
 
