@@ -147,7 +147,8 @@ describe('untrusted peers', () => {
 
   it('that flood with SYNs and never read are bounded, and others are served', async () => {
     const server = await serve({ maxConnectionsPerDomain: 100 }, echo);
-    const peer = new WirePeer(rogue, 5, to);
+    // A small ring, so that answers are left owing however many of the SYNs get one.
+    const peer = new WirePeer(rogue, 5, to, 8192);
     for (let id = 0; id < 30_000;)
       if (!peer.send(id % 3 ? SYN | OFFER : DATA, id++)) await peer.settled();
     await assertServed();
