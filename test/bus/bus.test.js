@@ -103,8 +103,8 @@ describe('the software bus', () => {
   it('wakes a member for its own message without opening its doorbell again', async () => {
     const bus = await world.bus();
     const member = await world.softwarePlace(bus, 0).actor();
-    const [before, after] = await member.run(async ({ argo, require }) => {
-      const [fs, { once }] = [require('node:fs'), require('node:events')];
+    const [before, after] = await member.run(async ({ argo, once, require }) => {
+      const fs = require('node:fs');
       const socket = argo.createSocket({ port: 1, partner: 0 });
       const count = () => fs.readdirSync('/proc/self/fd').length;
       const before = count();
