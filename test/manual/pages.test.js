@@ -53,7 +53,8 @@ describe('the manual', () => {
   });
 
   it('has no link to a page or a heading that is not there', () => {
-    const pages = ['README.md', ...fs.readdirSync('docs').map((name) => `docs/${name}`)];
+    const docs = fs.readdirSync('docs').map((name) => `docs/${name}`);
+    const pages = ['README.md', 'CHANGELOG.md', ...docs];
     const anchorOf = (title) =>
       title
         .toLowerCase()
