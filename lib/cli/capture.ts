@@ -1,5 +1,4 @@
-import { once } from 'node:events';
-import { createWriteStream } from 'node:fs';
+import * as fs from 'node:fs';
 import type { Writable } from 'node:stream';
 import { setTimeout as sleep } from 'node:timers/promises';
 
@@ -46,15 +45,36 @@ function listOf<T>(parse: (text: string) => T): (text: string, before?: T[]) => 
   };
 }
 
-async function openOutput(path: string): Promise<Writable> {
+/** What crosses may be secret. An old file is replaced, since others may own it or have it open. */
+function openPrivately(path: string): number {
+  try {
+    fs.accessSync(path, fs.constants.W_OK);
+    if (fs.lstatSync(path).isFile()) fs.unlinkSync(path);
+  } catch {
+    // It is new, or stays in place as the target of a link does.
+  }
+  const fd = fs.openSync(path, fs.constants.O_WRONLY | fs.constants.O_CREAT, 0o600);
+  const found = fs.fstatSync(fd);
+  if (!found.isFile()) return fd;
+  if (found.uid !== process.geteuid!()) {
+    throw new Error(`it belongs to user ${found.uid}, who could read the capture`);
+  }
+  if (found.mode & 0o077) fs.fchmodSync(fd, 0o600);
+  fs.ftruncateSync(fd);
+  return fd;
+}
+
+function openOutput(path: string): Writable {
   if (path === '-') return output();
-  // What crosses may be secret.
-  const file = createWriteStream(path, { mode: 0o600 }).on('error', (error) => {
-    complain(`cannot write to ${path}: ${error.message}`);
+  const fail = (error: unknown): never => {
+    complain(`cannot write to ${path}: ${(error as Error).message}`);
     process.exit(1);
-  });
-  await once(file, 'open');
-  return file;
+  };
+  try {
+    return fs.createWriteStream(path, { fd: openPrivately(path) }).on('error', fail);
+  } catch (error) {
+    return fail(error);
+  }
 }
 
 /** The first signal ends the capture in good order. A second ends the process, should its output be stuck. */
@@ -76,7 +96,7 @@ async function capture(options: Options, command: Command): Promise<void> {
   const { Capture, Inspector } = inspectionTools();
   const inspector = await Inspector.open(backendOptions(command));
   const domains = await Promise.all((options.domain ?? []).map((each) => inspector.idOf(each)));
-  const out = await openOutput(options.write);
+  const out = openOutput(options.write);
   const write = (data: Buffer): Promise<unknown> =>
     new Promise((resolve) => out.write(data, resolve));
   const packets = new Packets(new Map());

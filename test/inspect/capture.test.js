@@ -207,6 +207,22 @@ describe('xen-argo capture', () => {
     await until(() => held() === 0);
   });
 
+  it('writes where nobody else can read, also in place of a file that others have open', async () => {
+    const [link, target] = [world.file('link'), world.file('target')];
+    for (const each of [file, target]) fs.writeFileSync(each, 'old', { mode: 0o644 });
+    fs.symlinkSync(target, link);
+    const reader = fs.openSync(file);
+    world.after(() => fs.closeSync(reader));
+    await Promise.all(
+      [file, link].map(async (each) => {
+        await (await startCapture(dom0, '-w', each)).stop();
+        assert.equal(fs.statSync(each).mode & 0o777, 0o600);
+        assert.equal(fs.readFileSync(each).readUInt32LE(), 0x0a0d0d0a);
+      }),
+    );
+    assert.equal(fs.readFileSync(reader, 'utf8'), 'old');
+  });
+
   it('names the cause when it cannot start', async () => {
     const [name, folder] = await Promise.all([
       cli(dom0, 'capture -d nobody'),

@@ -20,6 +20,13 @@ function trail(to, options) {
 }
 
 describe('the audit trail', () => {
+  it('closes a file that is there already to all but its user and group', () => {
+    const path = world.file('audit');
+    fs.writeFileSync(path, '', { mode: 0o644 });
+    trail(path);
+    assert.equal(fs.statSync(path).mode & 0o777, 0o640);
+  });
+
   it('has one private line of JSON for each decision, in which a name stays text', () => {
     const path = world.file('audit');
     const { decide } = trail(path);

@@ -1,4 +1,4 @@
-import { closeSync, constants, fstatSync, ftruncateSync, openSync } from 'node:fs';
+import { closeSync, constants, fchmodSync, fstatSync, ftruncateSync, openSync } from 'node:fs';
 import { realpathSync, renameSync, writeSync } from 'node:fs';
 
 import { unlessMissing } from '../../support/files';
@@ -46,6 +46,14 @@ export class AuditFile {
 
   private open(): number {
     // A FIFO that nobody reads must not stop the daemon.
-    return openSync(this.path, O_WRONLY | O_APPEND | O_CREAT | O_NONBLOCK, 0o600);
+    const fd = openSync(this.path, O_WRONLY | O_APPEND | O_CREAT | O_NONBLOCK, 0o600);
+    const found = fstatSync(fd);
+    try {
+      // Its group stays as the operator has set it.
+      if (found.isFile() && found.mode & 0o007) fchmodSync(fd, found.mode & 0o770);
+    } catch {
+      // A file that is append-only, or another user's, still takes the trail.
+    }
+    return fd;
   }
 }

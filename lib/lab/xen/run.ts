@@ -1,5 +1,5 @@
 // The lab on real Xen, from the host's side.
-import { mkdirSync, writeFileSync } from 'node:fs';
+import { mkdirSync, rmSync, writeFileSync } from 'node:fs';
 import { dirname, join, resolve } from 'node:path';
 import { buffer, text } from 'node:stream/consumers';
 import { gunzipSync } from 'node:zlib';
@@ -113,6 +113,8 @@ function unpack(archive: Buffer, { folder, collect: wanted = [] }: Settled): voi
     const [file, content] = [resolve(folder, path), bytes.subarray(at, (at += size))];
     if (!wanted.some((each) => isWithin(join(folder, each), file))) continue;
     mkdirSync(dirname(file), { recursive: true });
+    // A file that is there already would keep its own mode.
+    rmSync(file, { force: true });
     writeFileSync(file, content, { mode: mode & 0o777 });
   }
 }
