@@ -8,8 +8,9 @@ const BACKENDS = ['xen', 'driver', 'daemon', 'software'] as const;
 
 export interface OpenOptions {
   /**
-   * Default: `XEN_ARGO_BACKEND`, else `'auto'`: in a Xen guest `'xen'`, and where that cannot work
-   * the daemon or the argo-linux driver. Elsewhere it is the daemon if there is one, or software.
+   * Default: `'daemon'` with the option `daemon`, `'software'` with `bus`, else `XEN_ARGO_BACKEND`,
+   * else `'auto'`: in a Xen guest `'xen'`, and where that cannot work the daemon or the argo-linux
+   * driver. Elsewhere it is the daemon if there is one, or software.
    */
   backend?: BackendName | 'driver' | 'daemon' | 'auto' | undefined;
   /** The daemon's socket. Default: `XEN_ARGO_DAEMON`, else `/run/xen-argo-daemon/socket`. */
@@ -69,16 +70,17 @@ export function resolveOptions(options: OpenOptions): BackendChoice {
   const { backend, wakeUps, domain, bus, daemon } = validate.object('options', options);
   const busPath = pathOf('bus', 'XEN_ARGO_BUS', bus);
   const daemonPath = pathOf('daemon', 'XEN_ARGO_DAEMON', daemon);
-  // An option counts for more than a variable, and either for more than a default.
-  const weight = (option: unknown, path: unknown): number => (option ? 2 : path ? 1 : 0);
+  // An option that names a socket or a bus has chosen the backend, whatever the variables say.
+  const named = daemon !== undefined ? 'daemon' : bus !== undefined ? 'software' : undefined;
+  const wanted = (backend ?? 'auto') === 'auto' ? (named ?? backend) : backend;
   return {
-    backend: choiceOf('backend', 'XEN_ARGO_BACKEND', backend, BACKENDS),
+    backend: choiceOf('backend', 'XEN_ARGO_BACKEND', wanted, BACKENDS),
     wakeUps: choiceOf('wakeUps', 'XEN_ARGO_WAKE_UPS', wakeUps, ['interrupt', 'polling']),
     domain: domainOf(domain),
     isInherited: domain === undefined && settings.variable('XEN_ARGO_DOMAIN') !== undefined,
     bus: busPath,
     daemon: daemonPath ?? DEFAULT_DAEMON_SOCKET,
     isDaemonNamed: daemonPath !== undefined,
-    prefersBus: weight(bus, busPath) > weight(daemon, daemonPath),
+    prefersBus: busPath !== undefined && daemonPath === undefined,
   };
 }

@@ -24,14 +24,15 @@ function passedSocket(): number | undefined {
 }
 
 async function run({ policy, socket, audit }: Options, command: Command): Promise<void> {
-  const open = backendOptions(command);
-  if ((open.backend ?? settings.variable('XEN_ARGO_BACKEND')?.toLowerCase()) === 'daemon') {
+  const { daemon: namedSocket, ...open } = backendOptions(command);
+  const inherited = open.bus ? undefined : settings.variable('XEN_ARGO_BACKEND')?.toLowerCase();
+  if ((open.backend ?? inherited) === 'daemon') {
     throw new UsageError('the daemon cannot run on itself. Give it another --backend, or "auto"');
   }
   const starting = daemon().startDaemon({
     open,
     policy,
-    socket: passedSocket() ?? socket,
+    socket: passedSocket() ?? socket ?? namedSocket,
     audit: audit ?? process.stderr,
     onError: complainSparingly,
   });
