@@ -22,7 +22,6 @@ const EVERYTHING = [
 const LAYERS = {
   abi: [],
   tuning: [],
-  precompiled: [],
   support: ['abi', 'tuning'],
   native: BASE,
   'domain/scheduler': [...BASE, 'native', 'domain/deadlines'],

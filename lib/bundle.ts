@@ -10,5 +10,5 @@ export { addon } from './native/load';
 export * as unixSocket from './native/unix-socket';
 export * as preload from './register/preload';
 
-// eslint-disable-next-line @typescript-eslint/no-require-imports -- only the daemon parses it
+// eslint-disable-next-line @typescript-eslint/no-require-imports -- only the daemon runs it
 export const daemon = (): typeof daemonPart => require('./daemon') as typeof daemonPart;

@@ -1,9 +1,6 @@
-// Runs on `npm install`. Builds the addon, unless one that loads is here or none can exist, and keeps
-// the library's bytecode.
+// Runs on `npm install`. Builds the addon, unless one that loads is here or none can exist.
 const { spawnSync } = require('node:child_process');
 const path = require('node:path');
-
-const { precompile } = require('./precompile');
 
 const root = path.join(__dirname, '..');
 
@@ -24,10 +21,4 @@ const isSupported = process.platform === 'linux' && /64|s390x/.test(process.arch
 if (isSupported && !addonLoads() && build().status !== 0) {
   console.error('xen-argo: its addon did not build. Install g++, make and python3, and try again.');
   process.exitCode = 1;
-}
-
-try {
-  precompile();
-} catch {
-  // A clone has no dist/ yet, and its build does this. Elsewhere the library only starts slower.
 }

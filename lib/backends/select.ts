@@ -4,7 +4,7 @@ import type * as softwarePart from './software';
 import type * as xenPart from './xen';
 import { isXenGuest } from './xen/detect';
 
-/* eslint-disable @typescript-eslint/no-require-imports -- a process parses only what it uses */
+/* eslint-disable @typescript-eslint/no-require-imports -- a process runs only what it uses */
 const xen = (): typeof xenPart => require('./xen') as typeof xenPart;
 export const software = (): typeof softwarePart => require('./software') as typeof softwarePart;
 /* eslint-enable */

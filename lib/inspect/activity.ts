@@ -18,7 +18,7 @@ import type {
 import { type Door, openDoor } from './door';
 import type * as toolsPart from './tools';
 
-// eslint-disable-next-line @typescript-eslint/no-require-imports -- it is parsed only when somebody looks
+// eslint-disable-next-line @typescript-eslint/no-require-imports -- it runs only when somebody looks
 export const tools = (): typeof toolsPart => require('./tools') as typeof toolsPart;
 
 const CONNECT = channel('xen-argo.connect');

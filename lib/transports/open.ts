@@ -14,7 +14,7 @@ import type * as driverPart from './device';
 import { hasDevices, missingDevice } from './device/paths';
 import { RingTransport } from './ring/transport';
 
-/* eslint-disable @typescript-eslint/no-require-imports -- a process parses only what it uses */
+/* eslint-disable @typescript-eslint/no-require-imports -- a process runs only what it uses */
 export const driver = (): typeof driverPart => require('./device') as typeof driverPart;
 export const daemonClient = (): typeof clientPart => require('./daemon') as typeof clientPart;
 /* eslint-enable */

@@ -200,6 +200,17 @@ describe('xen-argo connections', () => {
     assert.notEqual(await knock(65533), 0);
   });
 
+  it('lists a service whose package has been removed', async () => {
+    const library = world.file('package');
+    for (const part of ['dist', 'package.json', 'build/Release/xen_argo.node'])
+      fs.cpSync(part, path.join(library, part), { recursive: true });
+    const server = await dom0.actor({ library });
+    await server.run(serveUnread);
+    fs.rmSync(library, { recursive: true });
+    const { stdout } = await cli(dom0, 'connections --timeout 10');
+    assert.match(stdout, /server +listening +80 /);
+  });
+
   it('says so when there is nothing to list', async () => {
     await listening((await bus.open(1)).createServer(), { port: 80, partner: 0 });
     assert.equal((await cli(dom0, 'connections')).stdout, 'No connections.\n');

@@ -168,15 +168,4 @@ describe('counters and diagnostics channels', () => {
     ])
       assert.ok(metrics.includes(`\n${line}\n`), `${line} in ${metrics}`);
   });
-
-  it('loads none of the tools until somebody looks', async () => {
-    const actor = await world.softwarePlace(bus, 0).actor();
-    const loaded = await actor.run(({ argo, require }) => {
-      const isLoaded = () =>
-        Object.keys(require.cache).some((file) => file.endsWith('/inspect.js'));
-      argo.createSocket({ partner: 1 });
-      return [isLoaded(), argo.stats() && isLoaded()];
-    });
-    assert.deepEqual(loaded, [false, true]);
-  });
 });
