@@ -3,6 +3,9 @@
 import Module from 'node:module';
 import { isAbsolute, join } from 'node:path';
 
+// Node would open its debugger to every local user, and log rotation often sends this signal.
+process.on('SIGUSR1', () => undefined);
+
 /** Never Node's default, which is in /tmp: whoever can write to the cache chooses what we run. */
 function cacheFolder(): string | undefined {
   if (process.geteuid?.() === 0) return '/var/cache/xen-argo';

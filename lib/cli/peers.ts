@@ -56,7 +56,7 @@ export interface Destination {
 export function addPeerOptions(command: Command): Command {
   return command
     .addOption(
-      domainsOption('the id or name to reach. With -l: who may connect, or "each" (repeatable)'),
+      domainsOption('the id or name to reach. With -l: who may call, "each" or "any" (repeatable)'),
     )
     .option('-p, --port <port>', 'the Argo port', uint32, 5555)
     .option('-l, --listen', 'wait for a peer instead of calling one')
@@ -65,7 +65,18 @@ export function addPeerOptions(command: Command): Command {
     .addOption(ringSizeOption());
 }
 
+/** Who may call a listener. There is no default, so that nobody is let in by mistake. */
+export function partnersOf({ domain }: Pick<PeerOptions, 'domain'>): PartnerSpec[] {
+  if (domain) return domain;
+  throw new UsageError(
+    'say who may call: -d DOMAIN, -d each for every domain, or -d any for all through one ring',
+  );
+}
+
 export async function openArgo(command: Command): Promise<Argo> {
+  const options = command.opts<PeerOptions & { receive?: boolean }>();
+  // Wrong usage is reported even where Argo does not work.
+  if (options.listen ?? options.receive) partnersOf(options);
   const argo = await open(backendOptions(command));
   // Flow control and the limit on connections bound what we hold. The library's own, lower limit
   // would reset streams whose only fault is a slow reader.
@@ -123,9 +134,10 @@ function describe(partners: PartnerSpec[]): string {
 
 /** Runs `bind`, which returns the port it got, and says who is let in. */
 async function bindFor(
-  { domain: partners = ['any'] }: PeerOptions,
+  options: PeerOptions,
   bind: (partners: PartnerSpec[]) => Promise<number>,
 ): Promise<void> {
+  const partners = partnersOf(options);
   try {
     complain(`listening on port ${await bind(partners)} for ${describe(partners)}`);
   } catch (error) {
@@ -149,7 +161,7 @@ function listen(server: ArgoServer, options: PeerOptions): Promise<void> {
   });
 }
 
-function isForSeveral({ domain: partners = ['any'] }: PeerOptions): boolean {
+function isForSeveral(partners: PartnerSpec[]): boolean {
   const distinct = new Set(partners.map((each) => JSON.stringify(each)));
   return distinct.size > 1 || typeof partners[0] === 'string' || isPattern(partners[0]);
 }
@@ -161,7 +173,7 @@ export function serve(
   { places, perDomain = places }: { places: number; perDomain?: number },
   handle: Serve,
 ): Promise<void> {
-  const shares = new Shares(places, isForSeveral(options), handle);
+  const shares = new Shares(places, isForSeveral(partnersOf(options)), handle);
   const server = argo.createServer({ ...STREAM_OPTIONS, maxConnectionsPerDomain: perDomain });
   server.on('connection', (stream) => {
     shares.admit(stream);

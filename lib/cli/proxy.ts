@@ -16,7 +16,7 @@ import {
 import type { Side } from './departures';
 import { affordableConnections } from './descriptors';
 import { codeOf, complainSparingly } from './messages';
-import { connect, type Dialing, openArgo, type PeerOptions, serve } from './peers';
+import { connect, type Dialing, openArgo, partnersOf, type PeerOptions, serve } from './peers';
 import {
   ADDRESS_FORMS,
   type ArgoAddress,
@@ -100,11 +100,13 @@ async function startUdp({ from, to }: UdpRoute, { argo, options, passed }: Proxy
   }
 }
 
-function checkOptions(all: Route[], { sourcePort, proxyProtocol }: ProxyOptions): void {
+function checkOptions(all: Route[], options: ProxyOptions): void {
+  const { sourcePort, proxyProtocol } = options;
   if (sourcePort !== undefined && !all.some(({ to }) => to.kind === 'argo')) {
     throw new UsageError('--source-port is for a target on Argo');
   }
   if (proxyProtocol && all.some(isUdp)) throw new UsageError('--proxy-protocol is not for udp:');
+  for (const { from } of all) if (from.kind === 'argo') partnersOf(listenerFor(from, options));
 }
 
 /** A size that cannot be had should stop us now, and not at the first client. */

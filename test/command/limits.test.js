@@ -91,8 +91,8 @@ describe("xen-argo's limits", () => {
   });
 
   for (const [name, words] of Object.entries({
-    exec: async () => 'exec -l -k -p 1 --max-connections 4 cat',
-    proxy: async () => `proxy --max-connections 4 argo:1 tcp:${await echoOverTcp()}`,
+    exec: async () => 'exec -l -d any -k -p 1 --max-connections 4 cat',
+    proxy: async () => `proxy --max-connections 4 argo:any:1 tcp:${await echoOverTcp()}`,
   })) {
     it(`${name} keeps room for other domains, and serves the greedy one in its turn`, async () => {
       await startCli(dom0, await words());
@@ -116,7 +116,7 @@ describe("xen-argo's limits", () => {
   });
 
   it('cat -l -u answers one domain while another reads nothing', async () => {
-    const listener = await startCli(dom0, 'cat -l -u -p 1');
+    const listener = await startCli(dom0, 'cat -l -d any -u -p 1');
     const [stalled, other] = await Promise.all(
       [1, 2].map(async (id) => (await bus.open(id)).createSocket({ partner: 0, ringSize: 4096 })),
     );

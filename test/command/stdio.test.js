@@ -37,8 +37,8 @@ describe("xen-argo's stdin and stdout", () => {
   }
 
   for (const [listener, caller] of [
-    ['cat -l --recv-only', 'cat -d 0 -w'],
-    ['ttcp -r', 'ttcp -t 0 -w'],
+    ['cat -l -d 1 --recv-only', 'cat -d 0 -w'],
+    ['ttcp -r -d 1', 'ttcp -t 0 -w'],
   ]) {
     it(`can be block devices (${listener})`, async function () {
       const data = pattern(1 << 20);
@@ -58,7 +58,7 @@ describe("xen-argo's stdin and stdout", () => {
     await serve((stream) => stream.end(Buffer.alloc(20_000)));
     // The limit on file size is a full disk for one process. It is set once the bus's files exist.
     const file = world.file('out');
-    const short = await startShell(guest, `exec xen-argo cat -l -p 1 --recv-only >${file}`);
+    const short = await startShell(guest, `exec xen-argo cat -l -d 0 -p 1 --recv-only >${file}`);
     await short.ready(/listening/);
     const stream = (await bus.open(0)).connect({ domain: 1, port: 1 }).on('error', () => {});
     await once(stream, 'connect');
@@ -121,7 +121,7 @@ describe("xen-argo's stdin and stdout", () => {
 
   it("fail if exec's peer leaves before the command's output", async () => {
     const script = 'cat; sleep 0.1; trap "" PIPE; head -c 4000000 /dev/zero; true';
-    const server = await startCli(dom0, ['exec', '-l', '--', 'sh', '-c', script]);
+    const server = await startCli(dom0, ['exec', '-ld1', '--', 'sh', '-c', script]);
     const stream = (await bus.open(1)).connect({ domain: 0, port: 5555, allowHalfOpen: true });
     await once(stream.end(), 'data');
     stream.destroy();

@@ -57,7 +57,7 @@ describe('xen-argo', () => {
     });
 
     it('says that it takes any domain, or suggests -d where that is forbidden', async () => {
-      assert.match((await startCli(dom0, 'cat -l')).stderr, /port 5555 for any domain/);
+      assert.match((await startCli(dom0, 'cat -l -d any')).stderr, /port 5555 for any domain/);
       const strict = world.softwarePlace(await world.bus({ wildcard: false }), 0);
       for (const words of [
         'cat -l',
@@ -66,9 +66,29 @@ describe('xen-argo', () => {
         'ttcp -r',
         'proxy argo:1 tcp:1',
       ]) {
-        const { code, stderr } = await cli(strict, words);
+        const { code, stderr } = await cli(strict, words.replace(' ', ' -d any '));
         assert.deepEqual([code, /-d DOMAIN.*mac-permissive/.test(stderr)], [1, true], words);
       }
+    });
+
+    it('listens for nobody without -d, and says so even where Argo does not work', async () => {
+      const listeners = ['cat -l', 'cat -l -u', 'exec -l true', 'exec -l -k true', 'ttcp -r'];
+      listeners.push('ttcp -r -u', 'proxy argo:1 tcp:1', 'proxy argo:1 udp:1');
+      const refuses = async (words) => {
+        const { code, stderr } = await cli(dom0, `--daemon ${world.file('none')} ${words}`);
+        assert.deepEqual([code, /-d each.*-d any/.test(stderr)], [2, true], words);
+      };
+      await Promise.all(listeners.map(refuses));
+    });
+
+    it('opens no debugger on SIGUSR1', async () => {
+      const listener = await startCli(dom0, 'cat -l -d 1 --recv-only', {
+        env: { NODE_OPTIONS: '--inspect-port=0' },
+      });
+      listener.child.kill('SIGUSR1');
+      await cli(guest, 'cat -d 0');
+      const { code, stderr } = await listener.done;
+      assert.deepEqual([code, /debugger/i.test(stderr)], [0, false]);
     });
 
     it('shows the end to its reader while its own input is open', async () => {
@@ -133,7 +153,7 @@ describe('xen-argo', () => {
     });
 
     it('sends and receives datagrams, of any type', async () => {
-      const listener = await startCli(dom0, 'cat -l -u --type 0');
+      const listener = await startCli(dom0, 'cat -l -d 1 -u --type 0');
       listener.child.stdin.end('reply');
       const ring = (await bus.open(0)).registerRing({ port: 9, partner: 1 });
       await cli(guest, 'cat -u -d 0 -p 9 --type 0x20 --size 4', { input: 'abcdef' });
@@ -183,7 +203,7 @@ describe('xen-argo', () => {
       const script = 'tr a-z A-Z; echo " from $XEN_ARGO_PEER_DOMAIN $0"; exit 7';
       const server = await startCli(dom0, [
         'exec',
-        '-l',
+        '-ld1',
         '-p',
         1,
         '--',
@@ -203,7 +223,7 @@ describe('xen-argo', () => {
     });
 
     it('with -k serves one connection after another', async () => {
-      await startCli(dom0, 'exec -l -k -p 1 cat');
+      await startCli(dom0, 'exec -l -d 1 -k -p 1 cat');
       for (const input of ['one', 'two'])
         assert.equal((await cli(guest, 'cat -d 0 -p 1', { input })).stdout, input);
     });
@@ -211,7 +231,7 @@ describe('xen-argo', () => {
     it('hangs up on the command if the input is cut short', async () => {
       const server = await startCli(dom0, [
         'exec',
-        '-l',
+        '-ld1',
         '--',
         'sh',
         '-c',
@@ -238,7 +258,7 @@ describe('xen-argo', () => {
     });
 
     it('names a command that is not there, and resets the peer', async () => {
-      const server = await startCli(dom0, 'exec -l no-such-command');
+      const server = await startCli(dom0, 'exec -l -d 1 no-such-command');
       assert.equal(
         await outcome((await bus.open(1)).connect({ domain: 0, port: 5555 })),
         'ECONNRESET',

@@ -117,7 +117,7 @@ describe('xen-argo', () => {
   describe('ttcp', () => {
     for (const mode of ['', ' -u']) {
       it(`reports a pattern on both sides (-s${mode})`, async () => {
-        const receiver = await startCli(dom0, `ttcp -r -s -f m${mode}`);
+        const receiver = await startCli(dom0, `ttcp -r -d any -s -f m${mode}`);
         const { code, stderr } = await cli(guest, `ttcp -t -s -l 1000 -n 3000${mode} 1.0.0.0`);
         assert.match(
           stderr,

@@ -141,7 +141,9 @@ describe('against the argo-linux driver', () => {
     await assertSucceeded(peer);
     assert.equal(await sh('wc -c </tmp/received; head -c 4 /tmp/received'), '819200\n !"#');
 
-    const receiver = follow(dom0.spawn('xen-argo', ['ttcp', '-r', '-s', '-p', String(to.port)]));
+    const receiver = follow(
+      dom0.spawn('xen-argo', ['ttcp', '-r', '-d', 'any', '-s', '-p', String(to.port)]),
+    );
     await receiver.ready(/listening/);
     await driver('connect', 'send', '/tmp/small');
     assert.match((await receiver.done).stderr, /ttcp-r: 1000003 bytes in/);

@@ -68,7 +68,7 @@ describe(`the state "${state}"`, () => {
   });
 
   it('makes a listener suggest -d', async () => {
-    const { code, stderr } = await (await world.here()).run('xen-argo', ['cat', '-l']);
+    const { code, stderr } = await (await world.here()).run('xen-argo', ['cat', '-l', '-d', 'any']);
     assert.equal(code, 1);
     assert.match(stderr, /-d DOMAIN/);
   });
