@@ -1,8 +1,8 @@
 import { ArgoError } from '../abi/errors';
 import { scheduler, type Timer } from '../domain/scheduler';
+import { ByteQueue } from '../support/byte-queue';
 import { DEFAULT_RING_SIZE } from '../support/validate';
 import type { Channel, Closing, Dial, Sink } from '../transports/contract';
-import { ByteQueue } from '../transports/daemon/byte-queue';
 import type { Client } from './client';
 import type { Grantee, Request } from './gate';
 import type { Holder, Refund } from './quotas';

@@ -5,8 +5,6 @@ import { addon } from './load';
 
 /** The events of poll and epoll. */
 export const [READABLE, WRITABLE, FAILED, HUNG_UP, PEER_ENDED] = [1, 4, 8, 0x10, 0x2000];
-/** The most buffers that one call takes. */
-export const MOST_PARTS = 64;
 
 export interface UnixStreams {
   connect(path: Uint8Array): number;

@@ -4,12 +4,12 @@ import type { Lease } from '../domain/lifetime';
 import { scheduler, type Timer } from '../domain/scheduler';
 import { activityOf } from '../inspect/activity';
 import type { PeerNames } from '../partners/peer-names';
+import { ByteQueue, LARGE, unpinned } from '../support/byte-queue';
 import { now } from '../support/clock';
 import { trace } from '../support/trace';
 import type { Channel, Closing, Sink, Transport } from '../transports/contract';
 import { FULL_READ } from '../tuning';
 import { type ReaderState, verdictFor } from './error-policy';
-import { HeldData, SMALL_CHUNK, unpinned } from './held-data';
 import { compactBuffer, feedData, inside } from './node-internals';
 import { type UnreadBudget, unreadIn } from './unread-budget';
 import { type Opener, WritingHandle } from './writing-handle';
@@ -34,7 +34,7 @@ export class Handle extends WritingHandle implements Sink {
   extended = false;
   /** Called when the socket has closed. */
   onReleased: (() => void) | undefined;
-  readonly held = new HeldData();
+  readonly held = new ByteQueue();
   isReading = false;
   /** It is open, but the program has yet to hear so, and must hear of no failure before that. */
   isUnannounced = false;
@@ -164,7 +164,7 @@ export class Handle extends WritingHandle implements Sink {
     if (this.mayReadNow() && data.length <= this.largestRead) {
       this.deliver(data);
     } else {
-      this.held.push(data);
+      this.held.keep(data);
       if (!this.isReading || this.held.size >= FULL_READ) this.channel?.setReading(false);
       this.readSoon();
     }
@@ -264,7 +264,7 @@ export class Handle extends WritingHandle implements Sink {
     if (this.lastRead === 'nothing') this.lastRead = 'some';
     if (socket.readableLength === 0) {
       this.smallChunks = 0;
-    } else if (data.length < SMALL_CHUNK) {
+    } else if (data.length < LARGE) {
       data = unpinned(data);
       if (++this.smallChunks > SMALL_CHUNKS + socket.readableLength / 1024) {
         compactBuffer(socket, true);

@@ -4,8 +4,8 @@ import { Socket } from 'node:net';
 import { Duplex } from 'node:stream';
 
 import { scheduler } from '../domain/scheduler';
+import { unpinned } from '../support/byte-queue';
 import { Handle } from './handle';
-import { unpinned } from './held-data';
 import { type Callback, inside, type Internals, ofNet } from './node-internals';
 import { asIpAddress } from './options';
 

@@ -37,4 +37,4 @@ export { showNames } from '../../lib/daemon/names';
 export { XenstoreNoticeboard } from '../../lib/daemon/names/xenstore-noticeboard';
 export { DEFAULT_TOTALS, Quotas } from '../../lib/daemon/quotas';
 export { Relay } from '../../lib/daemon/relay';
-export { ByteQueue } from '../../lib/transports/daemon/byte-queue';
+export { ByteQueue } from '../../lib/support/byte-queue';

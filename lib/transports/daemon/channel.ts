@@ -1,8 +1,8 @@
 import type { Address } from '../../abi/address';
 import { ArgoError } from '../../abi/errors';
 import { scheduler } from '../../domain/scheduler';
-import { MOST_PARTS } from '../../native/unix-streams';
 import { Outgoing } from '../../protocol/flow';
+import { MOST_PARTS } from '../../support/byte-queue';
 import { FULL_READ } from '../../tuning';
 import type { Acceptor, Channel, Closing, Sink } from '../contract';
 import * as frames from './frames';

@@ -1,7 +1,7 @@
 import { ERRNO } from '../../abi/errno';
 import { ChunkPool } from '../../domain/chunk-pool';
-import { HUNG_UP, MOST_PARTS, PEER_ENDED, READABLE, WRITABLE } from '../../native/unix-streams';
-import { ByteQueue, LARGE } from './byte-queue';
+import { HUNG_UP, PEER_ENDED, READABLE, WRITABLE } from '../../native/unix-streams';
+import { ByteQueue, LARGE, MOST_PARTS } from '../../support/byte-queue';
 import { DATA, type Frame, HEADER_SIZE, LONGEST_LINE, violation } from './frames';
 import type { Poller, Watched } from './poller';
 

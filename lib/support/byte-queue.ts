@@ -1,9 +1,17 @@
-import { MOST_PARTS } from '../../native/unix-streams';
-
-/** From this size a buffer is worth keeping as it is. */
+/** The most buffers that the addon sends to a Unix socket in one call. */
+export const MOST_PARTS = 64;
+/** A smaller buffer costs much more than its bytes, and may keep a whole slab alive. */
 export const LARGE = 4096;
 const [FIRST_BLOCK, LARGEST_BLOCK] = [256, 64 << 10];
 const EMPTY = Buffer.alloc(0);
+
+/** The chunk, or a copy if it is small and would keep a larger buffer alive. */
+export function unpinned(chunk: Buffer): Buffer {
+  if (chunk.length >= LARGE || chunk.buffer.byteLength <= 2 * chunk.length) return chunk;
+  const copy = Buffer.allocUnsafeSlow(chunk.length);
+  copy.set(chunk);
+  return copy;
+}
 
 /** Bytes that wait. Small pieces are joined, so that its memory stays close to its size. */
 export class ByteQueue {
@@ -23,7 +31,7 @@ export class ByteQueue {
     if (this.end + length > this.block.length) {
       this.seal();
       const usual = Math.max(this.keptBlock, FIRST_BLOCK, Math.min(2 * this.size, LARGEST_BLOCK));
-      this.block = Buffer.allocUnsafe(Math.max(length, usual));
+      this.block = Buffer.allocUnsafeSlow(Math.max(length, usual));
       this.start = this.end = 0;
     }
     this.block.set(data, this.end);
@@ -56,6 +64,14 @@ export class ByteQueue {
       size += part.length;
     }
     return { parts, size };
+  }
+
+  /** Takes out the oldest piece, or `limit` bytes of it. It stays valid unless a block is kept. */
+  shift(limit: number): Buffer {
+    const { buffer, byteOffset, length } = this.front(1).parts[0]!;
+    const piece = Buffer.from(buffer, byteOffset, Math.min(length, limit));
+    this.drop(piece.length);
+    return piece;
   }
 
   drop(count: number): void {

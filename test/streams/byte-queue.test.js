@@ -3,7 +3,7 @@ const assert = require('node:assert/strict');
 const { ByteQueue } = require('../../build/internals');
 const { pattern, seeded } = require('../support/helpers');
 
-describe("the daemon's queue of bytes", () => {
+describe('the queue of bytes', () => {
   it('gives back what went in, however that is cut, and what it has handed out stays intact', () => {
     const source = pattern(400_000);
     for (let seed = 1; seed <= 40; seed++) {
