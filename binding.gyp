@@ -9,6 +9,7 @@
         'native/block_pool.cc',
         'native/driver.cc',
         'native/event_source.cc',
+        'native/fatal_signals.cc',
         'native/file.cc',
         'native/hypercall.cc',
         'native/journal.cc',

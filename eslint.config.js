@@ -25,7 +25,7 @@ const LAYERS = {
   support: ['abi', 'tuning'],
   native: BASE,
   'domain/scheduler': [...BASE, 'native', 'domain/deadlines'],
-  'domain/lifetime': [...BASE, 'domain/scheduler'],
+  'domain/lifetime': [...BASE, 'native', 'domain/scheduler'],
   host: [...BASE, ...SCHEDULING, 'native'],
   backends: A_BACKEND,
   'backends/shared': A_BACKEND,

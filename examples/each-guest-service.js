@@ -28,6 +28,4 @@ if (require.main === module) {
     server.on('partnerGone', (domain) => console.log(`domain ${domain} went`));
     server.on('partnerError', (error) => console.error(error.message));
   });
-  // Unlike dying of the signal, exiting releases the rings.
-  for (const signal of ['SIGINT', 'SIGTERM']) process.on(signal, () => process.exit());
 }

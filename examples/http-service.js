@@ -25,6 +25,4 @@ module.exports = { startService };
 if (require.main === module) {
   const [admin, ...others] = process.argv.slice(2).map(Number);
   open().then((argo) => startService(argo, admin, others));
-  // Unlike dying of the signal, exiting releases the rings.
-  for (const signal of ['SIGINT', 'SIGTERM']) process.on(signal, () => process.exit());
 }

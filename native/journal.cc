@@ -19,6 +19,7 @@ Napi::Function Journal::Define(Napi::Env env) {
                          InstanceMethod<&Journal::Precede>("precede"),
                          InstanceMethod<&Journal::Run>("run"),
                          InstanceMethod<&Journal::Bequeath>("bequeath"),
+                         InstanceMethod<&Journal::UndoOnSignal>("undoOnSignal"),
                          InstanceMethod<&Journal::Seal>("seal"),
                          InstanceMethod<&Journal::Settle>("settle"),
                      });
@@ -83,7 +84,12 @@ Napi::Value Journal::Run(const Napi::CallbackInfo& info) {
   if (prelude && ToUnsigned(info[0]) < sizeof *entry) {
     throw Napi::RangeError::New(info.Env(), "no journal entry before this one");
   }
-  const long failed = prelude ? Perform(entry, {&*prelude, &call}) : Perform(entry, {&call});
+  long failed;
+  {
+    // Or a ring could be registered again after the handler has recorded it as unregistered.
+    const SignalLock lock;
+    failed = prelude ? Perform(entry, {&*prelude, &call}) : Perform(entry, {&call});
+  }
   return Result(info, failed ? failed : entry->result);
 }
 
@@ -91,6 +97,16 @@ Napi::Value Journal::Run(const Napi::CallbackInfo& info) {
 void Journal::Bequeath(const Napi::CallbackInfo& info) {
   const Call call = ToKeptCall(info, 2);
   will_.push_back({ToEntry(info[0]), ToInt(info[1]), call});
+}
+
+// (done, entry, tolerated, op, ...args)
+void Journal::UndoOnSignal(const Napi::CallbackInfo& info) {
+  const MulticallEntry* done = ToEntry(info[0]);
+  const Step step = {ToEntry(info[1]), ToInt(info[2]), ToKeptCall(info, 3)};
+  const SignalLock lock;
+  to_undo_ = done;
+  undo_ = step;
+  Enable(lock);
 }
 
 void Journal::Seal(const Napi::CallbackInfo&) { sealed_ = true; }
@@ -108,11 +124,22 @@ long Journal::Complete(const Step& step) const {
   return done() ? 0 : result;
 }
 
-long Journal::Finish() {
+void Journal::OnFatalSignal() const {
+  if (to_undo_->result == 0) Complete(undo_);
+}
+
+long Journal::CompleteWill() {
+  const SignalLock lock;
   long failed = sealed_ ? 0 : -ECANCELED;
   for (const Step& step : will_) {
     if (!failed) failed = Complete(step);
   }
+  Disable(lock);
+  return failed;
+}
+
+long Journal::Finish() {
+  long failed = CompleteWill();
   will_.clear();
   prelude_.reset();
   sealed_ = false;

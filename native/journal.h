@@ -7,6 +7,9 @@
 // The will is a list of such calls. It is carried out by settle(), or else by garbage collection
 // or the end of the thread, where no JavaScript can run. Only when all of it is done is the file
 // emptied.
+//
+// A fatal signal makes one call only, since other threads go on using what the rest would free. To
+// whoever finds the file, that is like a kill in the middle of the will.
 #pragma once
 
 #include <napi.h>
@@ -15,12 +18,13 @@
 #include <optional>
 #include <vector>
 
+#include "fatal_signals.h"
 #include "hypercall.h"
 #include "owned.h"
 
 namespace argo {
 
-class Journal : public Napi::ObjectWrap<Journal> {
+class Journal : public Napi::ObjectWrap<Journal>, private SignalCleanup {
  public:
   static Napi::Function Define(Napi::Env env);
   explicit Journal(const Napi::CallbackInfo& info) : ObjectWrap(info) {}
@@ -38,6 +42,7 @@ class Journal : public Napi::ObjectWrap<Journal> {
   void Precede(const Napi::CallbackInfo& info);
   Napi::Value Run(const Napi::CallbackInfo& info);
   void Bequeath(const Napi::CallbackInfo& info);
+  void UndoOnSignal(const Napi::CallbackInfo& info);
   void Seal(const Napi::CallbackInfo& info);
   Napi::Value Settle(const Napi::CallbackInfo& info);
 
@@ -45,6 +50,8 @@ class Journal : public Napi::ObjectWrap<Journal> {
   Call ToKeptCall(const Napi::CallbackInfo& info, size_t first) const;
   long Perform(MulticallEntry* last, std::initializer_list<const Call*> calls) const;
   long Complete(const Step& step) const;
+  void OnFatalSignal() const override;
+  long CompleteWill();
   long Finish();
 
   OwnedFd privcmd_;
@@ -54,6 +61,9 @@ class Journal : public Napi::ObjectWrap<Journal> {
   std::vector<Step> will_;
   // A thread can be terminated halfway through writing its will. Half a will is never run.
   bool sealed_ = false;
+  // A fatal signal takes the step if the call in that entry has succeeded. Under the SignalLock.
+  const MulticallEntry* to_undo_ = nullptr;
+  Step undo_{};
 };
 
 }  // namespace argo

@@ -7,6 +7,7 @@
 #include <ctime>
 #include <string>
 
+#include "fatal_signals.h"
 #include "owned.h"
 
 namespace argo {
@@ -65,6 +66,8 @@ Napi::Value CopyDescriptor(const Napi::CallbackInfo& info) {
   return Result(info, OrErrno(syscall(kPidfdGetfd, process.Get(), fd, 0)));
 }
 
+void CatchSignals(const Napi::CallbackInfo&) { CatchFatalSignals(SignalLock()); }
+
 }  // namespace
 
 void ExportSystem(Napi::Env env, Napi::Object exports) {
@@ -75,6 +78,7 @@ void ExportSystem(Napi::Env env, Napi::Object exports) {
   exports.Set("coarseTime", Napi::Function::New<CoarseTime>(env));
   exports.Set("cloneMount", Napi::Function::New<CloneMount>(env));
   exports.Set("copyDescriptor", Napi::Function::New<CopyDescriptor>(env));
+  exports.Set("catchFatalSignals", Napi::Function::New<CatchSignals>(env));
   exports.Set("pageSize", static_cast<double>(sysconf(_SC_PAGESIZE)));
 }
 

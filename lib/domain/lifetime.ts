@@ -1,4 +1,5 @@
 import { ArgoError } from '../abi/errors';
+import { loadedAddon } from '../native/load';
 import { nextTick, scheduler } from './scheduler';
 
 /** An open ring, socket, server or stream, as its handle knows it. */
@@ -23,6 +24,11 @@ function closeAll(): void {
   }
 }
 
+/** When a signal's last listener goes, Node restores the default action, and not the addon's handler. */
+function catchFatalSignals(): void {
+  loadedAddon()?.catchFatalSignals();
+}
+
 /**
  * Everything that is open through one handle. It keeps the process alive for them, and closes them
  * with the handle or at exit.
@@ -36,7 +42,7 @@ export abstract class Lifetime {
   private abandoned = false;
 
   constructor() {
-    if (unclosed.size === 0) process.on('exit', closeAll);
+    if (unclosed.size === 0) process.on('exit', closeAll).on('removeListener', catchFatalSignals);
     unclosed.add(this);
   }
 
@@ -88,7 +94,7 @@ export abstract class Lifetime {
     for (const lease of this.leases.keys()) lease.setRef(false);
     this.release();
     unclosed.delete(this);
-    if (unclosed.size === 0) process.off('exit', closeAll);
+    if (unclosed.size === 0) process.off('exit', closeAll).off('removeListener', catchFatalSignals);
     if (errors.length > 0) throw errors[0];
   }
 

@@ -49,6 +49,8 @@ export interface Journal {
   run(entry: number, op: number, ...args: (number | Uint8Array | Slice)[]): number;
   /** Adds a call to the will. It is skipped if its entry already holds 0 or `tolerated`. */
   bequeath(entry: number, tolerated: number, op: number, ...args: (number | Slice)[]): void;
+  /** As bequeath(), for a signal that ends the process once the call in entry `done` has succeeded. */
+  undoOnSignal(done: number, ...call: Parameters<Journal['bequeath']>): void;
   seal(): void;
   /** Carries out a sealed will and empties the file. Closes the journal in any case. */
   settle(): number;
@@ -93,6 +95,8 @@ export interface Addon {
   coarseTime(): number;
   /** A descriptor for a private copy of a mount, without the mounts on top of it. */
   cloneMount(path: string): number;
+  /** Puts back the handler for undoOnSignal(), for each signal that nothing else handles. */
+  catchFatalSignals(): void;
   /** A duplicate of another process's descriptor. */
   copyDescriptor(pid: number, fd: number): number;
   map(fd: number, offset: number, length: number, populate: boolean): ArrayBuffer | number;

@@ -18,7 +18,7 @@ async function callDom0(dom0, guest) {
   const answer = await guest.sh('node examples/http-client.js /admin');
   assert.equal(answer, `200 hello, domain ${guest.id}`);
   service.kill();
-  assert.equal((await service.result()).code, 0);
+  assert.equal((await service.result()).signal, 'SIGTERM');
 }
 
 module.exports = { callDom0, CLIENT, runReadme };

@@ -5,6 +5,7 @@ import type { NotifyList } from '../../abi/notify-list';
 import { scheduler, type Timer } from '../../domain/scheduler';
 import { XenstoreDirectory } from '../../host/xenstore-directory';
 import type { Privcmd } from '../../native/addon';
+import { addon } from '../../native/load';
 import { now } from '../../support/clock';
 import { HYPERCALLS_PER_SLEEP, LONGEST_XEN_SPIN_MS } from '../../tuning';
 import type {
@@ -200,6 +201,8 @@ export class XenBackend implements Backend {
   }
 
   private tidy(): void {
+    // A worker is not told when the main thread removes a signal's listener.
+    addon().catchFatalSignals();
     this.identity.review();
     this.peers.review();
     this.signal.review();

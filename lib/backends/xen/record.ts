@@ -48,6 +48,15 @@ export const PENDING = 1;
 /** Where the ring's pages, or what is known of them, begin. */
 export const BODY = PAGE_SIZE;
 
+/** For a journal. ENOENT counts as done: Xen removed the ring when its partner died. */
+const UNREGISTER_CALL = [
+  UNREGISTER,
+  -ERRNO.ENOENT,
+  HYPERVISOR_argo_op,
+  XEN_ARGO_OP_unregister_ring,
+  [header.offsets.unregister, xen_argo_unregister_ring.size],
+] as const;
+
 const NO_BOOT = Buffer.alloc(16);
 let bootId: Buffer | undefined;
 
@@ -158,7 +167,9 @@ export class RingRecord {
     this.write(entry + RESULT, value);
   }
 
+  /** From now on, a fatal signal unregisters the ring if Xen has registered it. */
   markAttempted(): void {
+    this.journal?.undoOnSignal(REGISTER, ...UNREGISTER_CALL);
     this.write(header.offsets.attempted, Buffer.of(1));
   }
 
@@ -186,15 +197,7 @@ export class RingRecord {
   }
 
   bequeathUnregister(journal: Journal): void {
-    const request = [header.offsets.unregister, xen_argo_unregister_ring.size] as const;
-    // ENOENT: Xen removed the ring when its partner died.
-    journal.bequeath(
-      UNREGISTER,
-      -ERRNO.ENOENT,
-      HYPERVISOR_argo_op,
-      XEN_ARGO_OP_unregister_ring,
-      request,
-    );
+    journal.bequeath(...UNREGISTER_CALL);
   }
 
   /** Carries out the will, if one is sealed, and removes the file if that succeeds. */
