@@ -85,15 +85,15 @@ const unreachable = new FinalizationRegistry<Activity>((activity) => {
   activity.transport.lifetime.closeWhenIdle();
 });
 
-/** The transport keeps the handle from being collected only once someone listens to it. */
-function followRestores(handle: ArgoCore, transport: Transport): void {
+/** Returns what has the transport keep the handle from being collected, once someone listens to it. */
+function followRestores(handle: ArgoCore, transport: Transport): () => void {
   const weak = new WeakRef(handle);
   let pinned: ArgoCore | undefined;
-  (handle as EventEmitter).once('newListener', () => (pinned = weak.deref()));
   const scope = new AsyncResource('ARGOHANDLE');
   transport.onRestored(() => {
     scheduler.enter(scope, () => pinned?.emit('restore'));
   });
+  return () => (pinned = weak.deref());
 }
 
 /** Argo's four operations. All are synchronous, and none waits for a peer. */
@@ -111,6 +111,7 @@ export class ArgoCore extends EventEmitter<{
   protected readonly transport: Transport;
   /** What the four operations work on. The driver has none. */
   private readonly state: Domain | undefined;
+  private readonly pin: () => void;
 
   /** @internal */
   constructor(transport: Transport, state?: Domain) {
@@ -121,12 +122,21 @@ export class ArgoCore extends EventEmitter<{
     this.capabilities = transport.capabilities;
     this.transport = transport;
     this.state = state;
-    followRestores(this, transport);
+    this.pin = followRestores(this, transport);
+    (this as EventEmitter).on('newListener', this.pin);
     unreachable.register(this, activityOf(transport));
   }
 
   get closed(): boolean {
     return this.transport.lifetime.closed;
+  }
+
+  /** @internal */
+  override removeAllListeners(...args: [event?: unknown]): this {
+    super.removeAllListeners(...args);
+    const emitter = this as EventEmitter;
+    if (emitter.listenerCount('newListener') === 0) emitter.on('newListener', this.pin);
+    return this;
   }
 
   registerRing(options: RingOptions): Ring {

@@ -9,6 +9,14 @@ import { type Method, replace } from './replace';
 /** An answer as a promise gives it, and as a callback does where that differs. */
 type Answer = [promised: unknown, passed?: unknown[]];
 
+/** Node's own, taken before they are replaced. */
+const [lookUp, lookUpAsPromised] = [dns.lookup as Method, dns.promises.lookup as Method];
+
+/** Throws as Node does for wrong options. For an address it asks nobody. */
+export function checkLookupOptions(options: unknown): void {
+  lookUp('127.0.0.1', options, () => undefined);
+}
+
 function failure(syscall: string, code: string, hostname: string, options?: ErrorOptions): Error {
   const errno = syscall === 'getaddrinfo' ? -3008 : undefined;
   const error = new Error(`${syscall} ${code} ${hostname}`, options);
@@ -47,6 +55,7 @@ function withCallback(method: string, original: Method): Method {
     const [host, option] = args;
     const callback = args.at(-1);
     if (!isArgoHost(host) || typeof callback !== 'function') return original.apply(this, args);
+    if (method === 'lookup' && args.length > 2) checkLookupOptions(option);
     // Out of the promise, so that what the callback throws is an uncaught exception.
     answer(method, host, option).then(
       ([promised, passed = [promised]]) => {
@@ -64,6 +73,7 @@ function withPromise(method: string, original: Method): Method {
   return function (...args) {
     const [host, option] = args;
     if (!isArgoHost(host)) return original.apply(this, args);
+    if (method === 'lookup') void lookUpAsPromised('127.0.0.1', option);
     return answer(method, host, option).then(([promised]) => promised);
   };
 }

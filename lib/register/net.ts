@@ -2,7 +2,7 @@
 import dns, { type LookupAddress } from 'node:dns';
 import { isIP, type LookupFunction, Server, Socket } from 'node:net';
 
-import { addressOf } from './dns';
+import { addressOf, checkLookupOptions } from './dns';
 import { argoAddress, isArgoHost } from './hosts';
 import { library } from './library';
 import { replace } from './replace';
@@ -12,6 +12,7 @@ interface Options {
   port?: unknown;
   path?: unknown;
   lookup?: unknown;
+  autoSelectFamily?: unknown;
   signal?: AbortSignal;
   exclusive?: boolean;
 }
@@ -26,7 +27,8 @@ export function normalize(given: unknown[]): [Options, ...unknown[]] {
   return [{ port: first, host: typeof second === 'string' ? second : undefined }, ...callback];
 }
 
-const lookUpOurs: LookupFunction = (host, _, callback) => {
+const lookUpOurs: LookupFunction = (host, options, callback) => {
+  checkLookupOptions(options);
   addressOf(host).then(
     (address) => {
       library().nextTick(callback, null, address, 4);
@@ -38,7 +40,11 @@ const lookUpOurs: LookupFunction = (host, _, callback) => {
 };
 
 /** An ordinary name can stand for a domain too, as in /etc/hosts. Its other addresses go first. */
-function watchingAnswers(socket: Socket, lookup: LookupFunction): LookupFunction {
+function watchingAnswers(
+  socket: Socket,
+  lookup: LookupFunction,
+  signal?: AbortSignal,
+): LookupFunction {
   return (host, options, callback) => {
     lookup(host, options, (error, answer, family) => {
       const all = Array.isArray(answer) ? answer : [{ address: answer, family }];
@@ -46,6 +52,9 @@ function watchingAnswers(socket: Socket, lookup: LookupFunction): LookupFunction
         typeof each?.address === 'string' && argoAddress(each.address) !== undefined;
       if (error || !socket.connecting || !all.some(isOurs)) {
         callback(error, answer, family);
+      } else if (signal?.aborted && 'encrypted' in socket) {
+        // TLS gave up its state while the socket was made, and nobody would ever close the connection.
+        socket.destroy();
       } else if (all.every(isOurs)) {
         const address = argoAddress(all[0]!.address)!;
         library().moveToArgo(socket);
@@ -70,14 +79,20 @@ export function divertNet(): void {
           if (isIP(host) || (typeof lookup !== 'function' && lookup !== null)) {
             return connect.apply(this, args);
           }
-          const watching = watchingAnswers(this, (lookup ?? dns.lookup) as LookupFunction);
+          const watching = watchingAnswers(
+            this,
+            (lookup ?? dns.lookup) as LookupFunction,
+            options.signal,
+          );
           return connect.call(this, { ...options, lookup: watching }, ...callback);
         }
         if (!library().prepareToConnect(this, options.signal)) return this;
+        // What has the wrong type stays, for Node to refuse.
+        const { autoSelectFamily = false } = options;
         const ours = {
           host: argoAddress(host) ?? host,
-          lookup: lookUpOurs,
-          autoSelectFamily: false,
+          lookup: typeof lookup === 'function' || lookup === null ? lookUpOurs : lookup,
+          autoSelectFamily: autoSelectFamily === true ? false : (autoSelectFamily ?? false),
         };
         return connect.call(this, { ...options, ...ours }, ...callback);
       },

@@ -118,7 +118,8 @@ export class Handle extends WritingHandle implements Sink {
       if (!this.afterWrite) return;
       this.completeWrite(this.socket.errored ?? new ArgoError('ECANCELED', 'write', this.remote));
     };
-    const finish = (): void => {
+    this.finishClosing = () => {
+      this.finishClosing = undefined;
       this.reportShutdown();
       if (!this.isWrapped) cancelWrite();
       if (!this.afterWrite) this.onShutdown();
@@ -127,7 +128,7 @@ export class Handle extends WritingHandle implements Sink {
       cancelWrite();
       this.onShutdown();
     };
-    scheduler.atClose(finish, undefined);
+    scheduler.atClose(() => this.finishClosing?.(), undefined);
     this.disconnect();
   }
 

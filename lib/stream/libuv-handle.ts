@@ -4,10 +4,17 @@ import type { Socket } from 'node:net';
 import type { Address } from '../abi/address';
 import { ERRNO } from '../abi/errno';
 import { ArgoError } from '../abi/errors';
-import { scheduler } from '../domain/scheduler';
+import { nextTick, scheduler } from '../domain/scheduler';
 import { ZERO_AS_DOUBLE } from '../support/totals';
 import type { Closing } from '../transports/contract';
-import { carriesHttp2, type Methods, NativeStream, prepare, type Request } from './node-internals';
+import {
+  carriesHttp2,
+  type Methods,
+  NativeStream,
+  prepare,
+  type Request,
+  userBufferOf,
+} from './node-internals';
 import { asIpAddress, type StreamSettings } from './options';
 
 /** Reports a request as done. It is called from one of the scheduler's tasks. */
@@ -37,12 +44,13 @@ export abstract class LibuvHandle extends NativeStream {
   protected isWrapped = false;
   /** Whether `onread` is not the function that only pushes to the socket. */
   protected isIntercepted = false;
-  /** The size of the buffer that `onread` has given, or 0. */
-  protected userBufferSize = 0;
+  /** Set while the socket is destroyed and has yet to emit `close`, which this makes it do. */
+  protected finishClosing: (() => void) | undefined;
   protected totalRead = ZERO_AS_DOUBLE;
   protected totalWritten = ZERO_AS_DOUBLE;
   private isHttp2: boolean | undefined;
   private isConsumed = false;
+  private firstUserBuffer: Uint8Array | undefined;
   private usualReader: Reader | undefined;
   private currentReader: Reader = ignore;
 
@@ -99,7 +107,7 @@ export abstract class LibuvHandle extends NativeStream {
   useUserBuffer(buffer: Uint8Array): void {
     if (!this.isNative) return;
     this.isWrapped = true;
-    this.userBufferSize = Math.max(buffer.length, 1);
+    this.firstUserBuffer = buffer;
     this.native.useUserBuffer!.call(this, buffer);
   }
 
@@ -168,6 +176,11 @@ export abstract class LibuvHandle extends NativeStream {
 
   onwrite(request: object, chunks: Buffer[]): number {
     this.isWrapped = true;
+    if (this.closed && this.socket.errored) {
+      // TLS has emitted that error already. It emits none for this write if it has closed by then.
+      nextTick(() => this.finishClosing?.());
+      return statusOf(this.socket.errored);
+    }
     const isDone = this.write(chunks);
     if (typeof isDone !== 'boolean') return statusOf(isDone);
     // Any result but 0 says that no report will follow. TLS would take that for a failure.
@@ -195,6 +208,12 @@ export abstract class LibuvHandle extends NativeStream {
   protected abstract end(report: Report): void;
   protected abstract setReading(on: boolean): void;
   protected abstract setReferenced(on: boolean): void;
+
+  /** The size of the buffer that `onread` has given for the next read, or 0. */
+  protected get userBufferSize(): number {
+    const { firstUserBuffer: first } = this;
+    return first ? Math.max((userBufferOf(this.socket) ?? first).length, 1) : 0;
+  }
 
   private get native(): Partial<Methods> {
     return Object.getPrototypeOf(LibuvHandle.prototype) as Methods;

@@ -6,6 +6,7 @@
 // handle is a plain object and a stream is a plain Duplex, which they wrap for themselves.
 import { Server, Socket } from 'node:net';
 import { Duplex } from 'node:stream';
+import { types } from 'node:util';
 
 import { ArgoError } from '../abi/errors';
 import { nextTick, scheduler } from '../domain/scheduler';
@@ -41,9 +42,18 @@ export interface Internals extends Socket {
 export const inside = (socket: Socket): Internals => socket as Internals;
 export const ofNet = Socket.prototype as unknown as Methods;
 
-const REINITIALIZE = Object.getOwnPropertySymbols(ofNet).find(
-  ({ description }) => description === 'kReinitializeHandle',
-);
+const symbolOf = (holder: object, name: string): symbol | undefined =>
+  Object.getOwnPropertySymbols(holder).find(({ description }) => description === name);
+
+const REINITIALIZE = symbolOf(ofNet, 'kReinitializeHandle');
+let userBufferKey: symbol | undefined;
+
+/** With the option `onread`: the buffer that the next read goes into. */
+export function userBufferOf(socket: Socket | undefined): Uint8Array | undefined {
+  userBufferKey ??= socket && symbolOf(socket, 'kBuffer');
+  const buffer: unknown = socket && userBufferKey && Reflect.get(socket, userBufferKey);
+  return types.isUint8Array(buffer) ? buffer : undefined;
+}
 
 /** Undefined until the first handle is made. */
 let hasJSStream: boolean | undefined;
@@ -144,7 +154,16 @@ export function replaceHandle(socket: Socket, handle: object): void {
   internals._peername = null;
   // One that is connecting may have been ended already, which this would undo.
   if (socket.connecting) Object.assign(socket, { _undestroy: () => undefined });
+  // Node would take another buffer from the pool of `onread`, and under --tls-keylog add a second logger.
+  const members = socket as unknown as Record<symbol, unknown>;
+  const poolKey = !socket.destroyed && userBufferOf(socket) && symbolOf(socket, 'kBufferGen');
+  const pool = poolKey && members[poolKey];
+  const loggers = socket.listenerCount('keylog');
+  if (poolKey) members[poolKey] = null;
   (wraps ? (socket as unknown as Methods) : ofNet)[REINITIALIZE!]!.call(socket, handle);
+  if (poolKey) members[poolKey] = pool;
+  for (const added of socket.listeners('keylog').slice(loggers))
+    socket.off('keylog', added as () => void);
   Reflect.deleteProperty(socket, '_undestroy');
   if (wraps) internals.ssl = internals._handle;
 }

@@ -65,6 +65,8 @@ export class ArgoServer extends Server {
   private readonly listener: StreamListener;
   private stopAbortWatch: (() => void) | undefined;
   private owesClose = false;
+  /** Whether the last listen() has got as far as `listening`. */
+  private hasListened = false;
 
   /** @internal */
   constructor(
@@ -101,10 +103,15 @@ export class ArgoServer extends Server {
       onReleased: () => {
         this.emitCloseIfDrained();
       },
-      onListening: () => this.emit('listening'),
+      onListening: () => {
+        this.hasListened = true;
+        this.emit('listening');
+      },
       onStopped: (error) => {
-        this.close();
         if (error) nextTick(() => this.emit('error', error));
+        // As on `net`, a listen() that has failed leaves nothing to close.
+        if (error && !this.hasListened) this.stopAbortWatch?.();
+        else this.close();
       },
     });
   }
@@ -133,6 +140,7 @@ export class ArgoServer extends Server {
     if (validate.callback('onListening', onListening)) this.once('listening', onListening!);
     if (signal?.aborted) return this.close();
 
+    this.hasListened = false;
     try {
       this.listener.listen(this.context, plan);
       this.stopAbortWatch = onAbort(signal, () => this.close());

@@ -54,6 +54,82 @@ isolating(describe)('under the preload', () => {
     assert.deepEqual(names, ['AbortError', 'AbortError']);
   });
 
+  it('wrong options of a look-up throw what they do for any other name', async () => {
+    const [ours, theirs] = await run(async ({ thrown }) => {
+      const [net, dns] = [require('node:net'), require('node:dns')];
+      const connect = (options) => net.connect({ port: 80, ...options }).destroy();
+      const wrong = [{ hints: 1 << 20 }, { family: 7 }, { lookup: 5 }, { autoSelectFamily: 3 }];
+      return ['0.argo', 'localhost'].map((host) =>
+        [
+          ...wrong.map((options) => () => connect({ host, ...options })),
+          () => dns.lookup(host, { hints: 1 << 20 }, () => {}),
+          () => dns.promises.lookup(host, { all: 1 }),
+        ].map((call) => thrown(call)?.code),
+      );
+    });
+    assert.deepEqual(ours, theirs);
+    assert.equal(ours[0], 'ERR_INVALID_ARG_VALUE');
+  });
+
+  describe('a name that stands for a domain', () => {
+    it('opens no connection for TLS whose signal is aborted already', async () => {
+      const accepted = await run(async ({ SECURE, listening, once }) => {
+        const [net, tls] = [require('node:net'), require('node:tls')];
+        let count = 0;
+        const server = await listening(
+          net.createServer((its) => (count++, its.end())),
+          80,
+        );
+        const lookup = (_, options, done) => require('node:dns').lookup('0.argo', options, done);
+        const to = { host: 'alias', port: 80, lookup };
+        await once(tls.connect({ ...to, ...SECURE.client, signal: AbortSignal.abort() }), 'error');
+        await once(net.connect(to).resume(), 'close');
+        server.close();
+        return count;
+      });
+      assert.equal(accepted, 1);
+    });
+
+    it('fills each buffer of an `onread` pool, and asks for no spare one', async () => {
+      const results = await run(async ({ SECURE, listening, once }) => {
+        const lookup = (_, options, done) => require('node:dns').lookup('0.argo', options, done);
+        const results = [];
+        for (const api of [require('node:net'), require('node:tls')]) {
+          const answer = (its) => its.end('x'.repeat(20));
+          const server = await listening(api.createServer(SECURE.server, answer), 80);
+          const reads = [];
+          let size = 4;
+          const onread = { buffer: () => Buffer.alloc(++size), callback: (n) => reads.push(n) };
+          const to = { host: 'alias', port: 80, lookup };
+          await once(api.connect({ ...to, ...SECURE.client, onread }), 'close');
+          await once(server.close(), 'close');
+          results.push(reads);
+        }
+        return results;
+      });
+      assert.deepEqual(results, Array(2).fill([5, 6, 7, 2]));
+    });
+
+    it('logs each TLS key once under --tls-keylog', async () => {
+      const file = world.file('keys');
+      const body = async ({ SECURE, listening, once }) => {
+        const tls = require('node:tls');
+        const server = await listening(
+          tls.createServer(SECURE.server, (its) => its.end()),
+          80,
+        );
+        const lookup = (_, options, done) => require('node:dns').lookup('0.argo', options, done);
+        const client = tls.connect({ host: 'alias', port: 80, lookup, ...SECURE.client });
+        await once(client.resume(), 'close');
+        return !!server.close();
+      };
+      await run(body, ['--no-warnings', `--tls-keylog=${file}`]);
+      const lines = fs.readFileSync(file, 'utf8').trim().split('\n');
+      // Once by each end.
+      assert.equal(lines.length, 2 * new Set(lines).size);
+    });
+  });
+
   it('each client has a port of its own that fits in a URL, and both ends agree on it', async () => {
     const [local, remote] = await run(async ({ listening, once, range, until }) => {
       const net = require('node:net');
