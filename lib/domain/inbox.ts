@@ -153,6 +153,8 @@ export class Inbox {
   review(): void {
     if (this.owesNotify) this.readyRings.madeRoom(this, Number.EPSILON);
     this.owesNotify = false;
+    // Whoever should have woken us may have had no descriptor free.
+    if (this.isReady()) this.readyRings.lookSoon(this);
     if (this.ring) this.lookForFault();
     else this.renew();
   }

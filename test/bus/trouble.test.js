@@ -4,22 +4,12 @@ const fs = require('node:fs');
 const path = require('node:path');
 
 const { open } = require('../..');
-const { exists, listening, once, sleep, until } = require('../support/helpers');
-const { released } = require('../support/released');
+const { exists, listening, once, until } = require('../support/helpers');
 const { world } = require('../support/world');
-
-/** The folder of release 0.0.1, or a skip that says why there is none. */
-function firstRelease(test) {
-  const { folder, missing } = test.timeout(300_000) && released();
-  if (!missing) return folder;
-  test.test.title += ` (skipped: ${missing})`;
-  return test.skip();
-}
 
 describe('a process with no descriptor free', () => {
   const wrapper = ['sh', '-c', 'ulimit -n 100 && exec "$@"', 'sh'];
-  const useUp = ({ kept, require, thrown }, spareToo, argo = kept.argo) => {
-    if (spareToo) argo.state.backend.bus.storage.spare.close();
+  const useUp = ({ kept, require, thrown }) => {
     kept.held = [];
     while (!thrown(() => kept.held.push(require('node:fs').openSync('/dev/null'))));
   };
@@ -30,72 +20,48 @@ describe('a process with no descriptor free', () => {
   beforeEach(async () => {
     bus = await world.bus();
     actor = await world.softwarePlace(bus, 0).actor({ wrapper });
-    await actor.run(({ argo, kept }) => void (kept.argo = argo));
   });
 
-  it('goes on serving, and is told when it asks for a ring', async () => {
+  it('goes on serving the peers that it knows, and is told what else it cannot do', async () => {
     await actor.run(async ({ argo, listening }) => {
       const server = argo.createServer((stream) => stream.end('hi'));
       await listening(server, { port: 1, partner: 'any' });
     });
+    const guest = await bus.open(1);
+    const call = async () => String(await guest.connect({ domain: 0, port: 1 }).toArray());
+    // It keeps the guest's ring in use.
+    await once(guest.connect({ domain: 0, port: 1, allowHalfOpen: true }), 'connect');
+    guest.registerRing({ port: 2, partner: 0 });
     await actor.run(useUp);
-    for (const id of [1, 2, 3]) {
-      const stream = (await bus.open(id)).connect({ domain: 0, port: 1 });
-      assert.equal(String(await stream.toArray()), 'hi');
-    }
+    assert.equal(await call(), 'hi');
+
     const bind = ({ argo }) => argo.createSocket({ partner: 1 }).partners;
-    await assert.rejects(actor.run(bind), { code: 'EMFILE', message: /too many open files/ });
+    const send = ({ argo }) => argo.sendv({ to: { domain: 1, port: 2 }, data: Buffer.of(1) });
+    for (const action of [bind, send])
+      await assert.rejects(actor.run(action), { code: 'EMFILE', message: /too many open files/i });
     await actor.run(giveBack);
-    assert.deepEqual(await actor.run(bind), [1]);
+    assert.deepEqual([await actor.run(bind), await actor.run(send)], [[1], 1]);
   });
 
-  for (const spareToo of [false, true]) {
-    it(`wakes whom it sends to${spareToo ? ', later if it has no spare one either' : ''}`, async () => {
-      const guest = await bus.open(1);
-      // This would make up for a lost wake-up within a second.
-      clearInterval(guest.state.backend.housekeeping);
-      const heard = [];
-      const socket = guest.createSocket({ port: 1, partner: 'any', type: 0 });
-      socket.on('message', (data) => heard.push(String(data)));
-      const send = ({ argo }, text) =>
-        argo.sendv({ to: { domain: 1, port: 1 }, data: Buffer.from(text) });
-      await actor.run(({ argo }) => argo.notify([{ domain: 1, port: 1 }]));
-      await actor.run(useUp, spareToo);
-      await actor.run(send, 'first');
-      if (spareToo) await actor.run(giveBack);
-      await until(() => heard.length === 1);
-      await sleep(5);
-      send({ argo: await bus.open(2) }, 'second');
-      await until(() => heard.length === 2);
-      assert.deepEqual(heard, ['first', 'second']);
-    });
-  }
-});
+  it('is heard although it cannot ring, and leaves the doorbell to the next sender', async () => {
+    const [guest, other] = [await bus.open(1), await bus.open(2)];
+    const socket = guest.createSocket({ port: 1, partner: 'any', type: 0 });
+    const send = ({ argo }) => argo.sendv({ to: { domain: 1, port: 1 }, data: Buffer.of(1) });
+    const heard = once(socket, 'message');
+    await actor.run(({ argo }) => argo.notify([{ domain: 1, port: 1 }]));
+    await actor.run(useUp);
+    await actor.run(send);
+    await heard;
 
-describe('a doorbell whose poll fails', () => {
-  it('is watched again', async () => {
-    const bus = await world.bus();
-    const env = { XEN_ARGO_TEST_NO_HANDLE: '1' };
-    const actor = await world.softwarePlace(bus, 0).actor({ env });
-    await actor.run(async ({ kept, library, once, sleep }) => {
-      const { dlopen } = process;
-      process.dlopen = (holder, path) => {
-        dlopen(holder, path);
-        holder.exports.File = class extends holder.exports.File {
-          watch(callback) {
-            kept.fail = () => (this.watchFor(0), callback(-9));
-            return super.watch(callback);
-          }
-        };
-      };
-      const argo = await library.open();
-      clearInterval(argo.state.backend.housekeeping);
-      kept.message = once(argo.createSocket({ port: 1, partner: 1 }), 'message');
-      kept.fail();
-      await sleep(50);
-    });
-    await (await bus.open(1)).createSocket({ partner: 0 }).send('hi', { domain: 0, port: 1 });
-    assert.equal(await actor.run(async ({ kept }) => String((await kept.message)[0])), 'hi');
+    // The look that each second brings would hide a doorbell that nobody rings.
+    const { backend } = guest.state;
+    backend.housekeeping.cancel();
+    guest.state.reviews.cancel();
+    let count = 0;
+    socket.on('message', () => count++);
+    await actor.run(send);
+    send({ argo: other });
+    await until(() => count === 2);
   });
 });
 
@@ -113,7 +79,7 @@ const canMount = spawnSync('unshare', ['-rm', 'mount', '-t', 'tmpfs', 'none', '/
   const env = { XEN_ARGO_TEST_NO_HANDLE: '1', XEN_ARGO_BUS: '/mnt/bus' };
 
   /** Starts three times with so many pages free, and then with room. */
-  async function startOften({ library, require }, pagesFree, earlier) {
+  async function startOften({ library, require }, pagesFree) {
     const fs = require('node:fs');
     const start = async ({ open }) => {
       let argo;
@@ -129,7 +95,6 @@ const canMount = spawnSync('unshare', ['-rm', 'mount', '-t', 'tmpfs', 'none', '/
       }
     };
     fs.writeFileSync('/mnt/filler', Buffer.alloc((256 - pagesFree) * 4096, 1));
-    if (earlier) await start(require(earlier));
     const results = [await start(library), await start(library), await start(library)];
     fs.rmSync('/mnt/filler');
     results.push(await start(library));
@@ -142,14 +107,6 @@ const canMount = spawnSync('unshare', ['-rm', 'mount', '-t', 'tmpfs', 'none', '/
     const actor = await (await world.here()).actor({ wrapper, env });
     for (const pagesFree of [0, 1, 20, 34, 35, 36, 60]) {
       assert.deepEqual(await actor.run(startOften, pagesFree), expected, `${pagesFree} pages`);
-    }
-  });
-
-  it('does so too where release 0.0.1 has left a file without its blocks', async function () {
-    const folder = firstRelease(this);
-    const actor = await (await world.here()).actor({ wrapper, env });
-    for (const pagesFree of [1, 34]) {
-      assert.deepEqual(await actor.run(startOften, pagesFree, folder), expected);
     }
   });
 });
@@ -203,19 +160,5 @@ describe('a bus that is deleted while in use', () => {
       assert.deepEqual([error.code, error.message.includes(name)], ['ESTALE', true]);
     };
     await Promise.all(['locks', 'roster', 'bell', 'domain', 'ring'].map(tryOne));
-  });
-
-  it('gives a sender of release 0.0.1 no way into a new ring', async function () {
-    const library = firstRelease(this);
-    const bus = { path: world.file('bus') };
-    const first = await world.softwarePlace(bus, 1).actor({ library });
-    await first.run(({ argo }) => void argo.createSocket({ port: 7000, partner: 2 }));
-    const old = await world.softwarePlace(bus, 2).actor({ library });
-    await old.run(({ argo }) => argo.notify([{ domain: 1, port: 1 }]));
-    DELETIONS.whole(bus.path);
-    const ring = (await join(bus.path, 3)).registerRing({ port: 9000, partner: 4 });
-    const send = ({ argo }) => argo.sendv({ to: { domain: 1, port: 7000 }, data: [] });
-    await assert.rejects(old.run(send), { code: 'ECONNREFUSED' });
-    assert.equal(ring.read(), null);
   });
 });

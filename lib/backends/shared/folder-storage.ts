@@ -20,7 +20,6 @@ import { adopt, check, closing, mapFile, tryLock } from '../../native/system';
 import { unlessMissing } from '../../support/files';
 import { bellName, FifoBells } from './fifo-bells';
 import { privateFolder } from './private-folder';
-import { SpareDescriptor } from './spare-descriptor';
 import { damaged, deleted } from './state-errors';
 import type { Storage } from './storage';
 
@@ -44,7 +43,6 @@ export class FolderStorage implements Storage {
   readonly path: string;
   readonly shared = true;
   private readonly locks: File;
-  private readonly spare: SpareDescriptor;
   private readonly bells: FifoBells;
   /** The inode of each lasting file. We hold it, so no other file can have its number. */
   private readonly inodes = new Map<string, number>();
@@ -54,12 +52,10 @@ export class FolderStorage implements Storage {
 
   constructor(path: string) {
     this.path = privateFolder(path);
-    this.spare = new SpareDescriptor(this.path);
-    this.bells = new FifoBells(this.path, this.spare);
+    this.bells = new FifoBells(this.path);
     const { file, stats } = this.open('locks', O_CREAT);
     this.locks = file;
     this.inodes.set('locks', stats.ino);
-    this.spare.refill();
   }
 
   create(name: string, size: number): ArrayBuffer {
@@ -97,13 +93,12 @@ export class FolderStorage implements Storage {
   }
 
   names(): string[] {
-    const names = this.spare.lend(() => unlessMissing(() => readdirSync(this.path)));
+    const names = unlessMissing(() => readdirSync(this.path));
     this.assertOurs();
     return names ?? [];
   }
 
   verify(): void {
-    this.spare.refill();
     const changed = this.statOf('.')?.ctimeMs ?? NaN;
     // Twice, since two changes in a row can get the same time.
     if (this.verified.every((time) => time === changed)) return;
@@ -155,7 +150,7 @@ export class FolderStorage implements Storage {
     }
   }
 
-  wake(bell: number): boolean {
+  wake(bell: number): boolean | undefined {
     return this.bells.wake(bell);
   }
 
@@ -165,7 +160,6 @@ export class FolderStorage implements Storage {
 
   close(): void {
     this.bells.close();
-    this.spare.close();
     this.locks.close();
   }
 
@@ -215,21 +209,19 @@ export class FolderStorage implements Storage {
 
   /** Has a file open for a moment. Undefined if there is none. */
   private peek<T>(name: string, use: (file: File, stats: Stats) => T): T | undefined {
-    return this.spare.lend(() => {
-      let opened;
-      try {
-        opened = unlessMissing(() => this.open(name, 0));
-      } catch (error) {
-        if (hasCode(error, 'ENOTDIR')) this.assertOurs();
-        throw error;
-      }
-      try {
-        this.assertOurs();
-        return opened && use(opened.file, opened.stats);
-      } finally {
-        opened?.file.close();
-      }
-    });
+    let opened;
+    try {
+      opened = unlessMissing(() => this.open(name, 0));
+    } catch (error) {
+      if (hasCode(error, 'ENOTDIR')) this.assertOurs();
+      throw error;
+    }
+    try {
+      this.assertOurs();
+      return opened && use(opened.file, opened.stats);
+    } finally {
+      opened?.file.close();
+    }
   }
 
   /** Makes a file appear whole. */

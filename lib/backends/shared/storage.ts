@@ -26,8 +26,8 @@ export interface Storage {
   isLockedByOther(id: number): boolean;
 
   listen(bell: number, onWake: () => void): void;
-  /** False if nobody listens any more. Never throws: what cannot be done now is tried again. */
-  wake(bell: number): boolean;
+  /** False if nobody listens any more. Undefined in a shortage: its member looks each second anyway. */
+  wake(bell: number): boolean | undefined;
   /** Gives back what wake() holds open for the bells that `keep` turns down. */
   forgetBells(keep: (bell: number) => boolean): void;
 

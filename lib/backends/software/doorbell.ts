@@ -53,9 +53,9 @@ export class Doorbell implements Signal {
     const epoch = Atomics.load(this.words, wordOf(slot, ARMED));
     if (epoch === 0) return true;
     // Ring first: dying between the two then costs a spare ring, not a lost one.
-    if (!this.storage.wake(slot)) return false;
-    Atomics.compareExchange(this.words, wordOf(slot, ARMED), epoch, 0);
-    return true;
+    const hasRung = this.storage.wake(slot);
+    if (hasRung) Atomics.compareExchange(this.words, wordOf(slot, ARMED), epoch, 0);
+    return hasRung !== false;
   }
 
   wakeAll(): void {
