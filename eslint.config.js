@@ -54,7 +54,7 @@ const LAYERS = {
   'daemon/names': [...BASE, 'host', 'daemon/policy'],
   // For its types. Its code comes through the bundle.
   ...Object.fromEntries(
-    ['cli/connections', 'cli/capture', 'cli/capture-packets'].map((file) => [
+    ['cli/connections', 'cli/capture'].map((file) => [
       file,
       ['cli', 'index', 'bundle', 'support/settings', 'inspect/tools'],
     ]),

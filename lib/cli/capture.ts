@@ -7,8 +7,6 @@ import type { Command } from 'commander';
 import { inspectionTools } from '../bundle';
 import * as settings from '../support/settings';
 import { backendOptions, domain, duration, integer, parser, uint32, UsageError } from './arguments';
-import { Packets } from './capture-packets';
-import { fileHeader, nameBlock, statisticsBlock } from './capture-pcapng';
 import { notAnswering, timeoutOption } from './connections';
 import { complain, exitAsIfBy, say } from './messages';
 import { output } from './output';
@@ -93,7 +91,7 @@ async function capture(options: Options, command: Command): Promise<void> {
   if (options.write === '-' && process.stdout.isTTY) {
     throw new UsageError('a capture is not text. Use -w FILE, or pipe it to "tshark -r -"');
   }
-  const { Capture, Inspector } = inspectionTools();
+  const { Capture, Inspector, Packets, pcapng } = inspectionTools();
   const inspector = await Inspector.open(backendOptions(command));
   const domains = await Promise.all((options.domain ?? []).map((each) => inspector.idOf(each)));
   const out = openOutput(options.write);
@@ -104,9 +102,9 @@ async function capture(options: Options, command: Command): Promise<void> {
     const [before, names] = [packets.names, await inspector.names()];
     const news = new Map([...names].filter(([id, name]) => before.get(id) !== name));
     packets.names = names;
-    if (news.size > 0) await write(nameBlock(news));
+    if (news.size > 0) await write(pcapng.nameBlock(news));
   };
-  await write(fileHeader(inspector.domain));
+  await write(pcapng.fileHeader(inspector.domain));
   await readNames();
 
   const pids = new Set<number>();
@@ -143,7 +141,7 @@ async function capture(options: Options, command: Command): Promise<void> {
     await sleep(blocks.length > 0 ? BUSY_MS : IDLE_MS);
   }
   records.close();
-  await write(statisticsBlock(Date.now(), records.dropped));
+  await write(pcapng.statisticsBlock(Date.now(), records.dropped));
   say(`${count} packets captured, ${records.dropped} dropped`);
   // Some process may still be being waited for.
   process.exit(0);

@@ -4,3 +4,5 @@ export { statsOf } from './rows';
 export { Capture, type Captured } from './capture';
 export { Inspector, type Silence } from './inspector';
 export { listConnections, type Listing } from './listing';
+export { Packets } from './packets';
+export * as pcapng from './pcapng';

@@ -1,7 +1,7 @@
 // Dresses Argo's traffic as TCP and UDP between the addresses 1.0.0.N, which Wireshark can decode.
-import type { Address } from '..';
-import type { Captured } from '../inspect/tools';
-import { addressOf, packetBlock } from './capture-pcapng';
+import type { Address } from '../../abi/address';
+import type { Captured } from './capture';
+import { addressOf, packetBlock } from './pcapng';
 
 const [FIN, SYN, RST, PSH, ACK] = [1, 2, 4, 8, 16];
 const [TCP, UDP] = [6, 17];
