@@ -14,7 +14,7 @@ const A_SOCKET = [...BASE, ...SCHEDULING, 'host', 'transports/contract', 'partne
 /** What opening a handle takes. */
 const CHOOSING = ['backends/options', 'backends/select', 'transports/open'];
 const EVERYTHING = [
-  ...[...A_BACKEND, 'backends', 'domain', 'transports', 'diagnosis'],
+  ...[...A_BACKEND, 'backends', 'domain', 'transports'],
   ...['partners', 'stream', 'datagram', 'api', 'inspect'],
 ];
 
@@ -37,7 +37,7 @@ const LAYERS = {
   'transports/ring': A_TRANSPORT,
   'transports/device': [...A_TRANSPORT, ...A_BACKEND, 'backends/xen'],
   'transports/daemon': [...A_TRANSPORT, 'native'],
-  diagnosis: [...A_BACKEND, 'backends', 'transports'],
+  'inspect/diagnosis': [...A_BACKEND, 'backends', 'transports'],
   inspect: [...A_SOCKET, 'native'],
   'inspect/tools': [...A_SOCKET, ...CHOOSING, 'native'],
   partners: A_SOCKET,

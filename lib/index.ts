@@ -9,7 +9,7 @@ export {
   listRings,
   reclaimRings,
   type RingInfo,
-} from './diagnosis/inspect';
+} from './inspect/diagnosis';
 export type { OpenOptions } from './backends/options';
 export type { Message, Receiver, Sender } from './api/receiver';
 export type { Ring, RingEvents } from './api/ring';
