@@ -137,15 +137,5 @@ export const RECOUNT_MS = 1000;
 
 // Datagrams
 
-/** Compact messages are expanded for each try, so a batch has few more of them than went last time. */
-export const SPARE_EXPANSIONS = 4;
-/** So many messages of one tick will not all go at once, so they count as a backlog. */
-export const LONG_BURST = 2048;
-/** Messages that are still queued after this long are compacted. Most have gone by then. */
-export const COMPACT_AFTER_MS = 10;
-/** They are also compacted after so many more have come, before the buffers that they pin add up. */
-export const COMPACT_AFTER_MESSAGES = 2048;
-/** Of so few queued messages, only those that pin memory are worth compacting. */
-export const FEW_QUEUED = 32;
 /** How many messages are handed over at a time while a socket's partners take turns. */
 export const MESSAGES_IN_TURN = 64;

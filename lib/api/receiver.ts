@@ -96,6 +96,14 @@ export abstract class Receiver extends EventEmitter {
   }
 
   /**
+   * Whether a `for await` loop is at work on a message.
+   * @internal
+   */
+  protected get isIterating(): boolean {
+    return this.iterators > this.sleepers.length;
+  }
+
+  /**
    * The next message, or null.
    * @internal
    */

@@ -46,8 +46,14 @@ export interface RegisteredRing {
   /** register_ring again, with the same memory and without FAIL_EXIST. Throws ArgoError. */
   reregister(): void;
   /**
-   * unregister_ring, and only then frees the memory. A ring that has gone already is no error,
-   * and a ring that has replaced this one is left alone. Call it once.
+   * unregister_ring alone. Each later send is refused whole, and the memory still holds every message
+   * that was accepted, until release(). If the process dies in between, the memory is reclaimed as any
+   * ring's is. The address is free at once. Throws ArgoError, and the ring may then still be registered.
+   */
+  unregister(): void;
+  /**
+   * unregister_ring unless that is done, and only then frees the memory. A ring that has gone already
+   * is no error, and a ring that has replaced this one is left alone. Call it once.
    */
   release(): void;
 }

@@ -1,6 +1,6 @@
 // cat -u.
 import { once } from 'node:events';
-import { setImmediate as nextTurn, setTimeout as sleep } from 'node:timers/promises';
+import { setTimeout as sleep } from 'node:timers/promises';
 
 import type { Address, Argo, DatagramSocket } from '..';
 import { input, inputPieces } from './input';
@@ -8,9 +8,8 @@ import { asLines, labelled, linesOf } from './lines';
 import { complainSparingly } from './messages';
 import { output } from './output';
 import { callingSocket, listeningSocket, type PeerOptions } from './peers';
+import { endAtSignal, isStopping, noteProgress } from './stop';
 
-/** For how long, at the end, a peer that goes on sending can keep us. */
-const LAST_LOOK_MS = 500;
 const [DEFAULT_SIZE, DEFAULT_LINE_SIZE] = [1024, 32768];
 
 export interface DatagramOptions extends PeerOptions {
@@ -23,31 +22,25 @@ export interface DatagramOptions extends PeerOptions {
   recvOnly?: boolean;
 }
 
-function messagesToSend({ lines, size }: DatagramOptions): AsyncGenerator<Buffer> {
-  return lines ? linesOf(input(), size ?? DEFAULT_LINE_SIZE) : inputPieces(size ?? DEFAULT_SIZE);
+async function* messagesToSend({ lines, size }: DatagramOptions): AsyncGenerator<Buffer> {
+  const all = lines
+    ? linesOf(input(), size ?? DEFAULT_LINE_SIZE)
+    : inputPieces(size ?? DEFAULT_SIZE);
+  for await (const message of all) {
+    if (isStopping()) return;
+    yield message;
+  }
 }
 
-/** Copies messages to stdout. Returns the function that takes those that a slow reader held back. */
-function receive(socket: DatagramSocket, options: DatagramOptions): () => Promise<void> {
-  const { sendOnly, lines, label } = options;
-  let [count, ending] = [0, false];
+/** Copies messages to stdout. */
+function receive(socket: DatagramSocket, { sendOnly, lines, label }: DatagramOptions): void {
   socket.on('message', (data, from) => {
-    count++;
+    noteProgress();
     if (sendOnly) return;
     const text = label ? labelled(data, from) : lines ? asLines(data) : data;
-    if (!output().write(text) && !ending) socket.pause();
+    if (!output().write(text)) socket.pause();
   });
-  output().on('drain', () => ending || socket.resume());
-  return async () => {
-    ending = true;
-    socket.resume();
-    const deadline = performance.now() + LAST_LOOK_MS;
-    for (let seen = -1; seen < count && performance.now() < deadline;) {
-      seen = count;
-      await nextTurn();
-      await nextTurn();
-    }
-  };
+  output().on('drain', () => socket.resume());
 }
 
 /** Sends the input to whoever wrote last. A domain that is full or gone holds up no other. */
@@ -84,14 +77,14 @@ export async function exchangeDatagrams(argo: Argo, options: DatagramOptions): P
   const { type, quitAfter } = options;
   const call = options.listen ? undefined : await callingSocket(argo, options, type);
   const socket = call?.socket ?? (await listeningSocket(argo, options, type));
-  const takeTheRest = receive(socket, options);
+  receive(socket, options);
+  endAtSignal(() => socket.end());
   const send = async (): Promise<void> => {
     if (call) for await (const piece of messagesToSend(options)) await call.send(piece);
     else await answerCallers(socket, options);
     if (!call && quitAfter === undefined) return;
     await sleep(quitAfter ?? 0);
-    await takeTheRest();
-    await socket.close();
+    await socket.end();
   };
   await Promise.all([once(socket, 'close'), options.recvOnly ? undefined : send()]);
 }

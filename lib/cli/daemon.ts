@@ -4,6 +4,7 @@ import { daemon } from '../bundle';
 import * as settings from '../support/settings';
 import { backendOptions, parser, socketPath, UsageError } from './arguments';
 import { complain, complainSparingly, messageOf, printable, say } from './messages';
+import { onStopSignal } from './stop';
 import { announceReady, takePassedSockets } from './systemd';
 
 interface Options {
@@ -37,18 +38,16 @@ async function run({ policy, socket, audit }: Options, command: Command): Promis
     onError: complainSparingly,
   });
   // A signal that comes while it starts is acted on afterwards.
-  const onSignal = (
-    signal: NodeJS.Signals,
-    act: (running: Awaited<typeof starting>) => unknown,
-  ): void => {
-    process.removeAllListeners(signal).on(signal, () => void starting.then(act, () => undefined));
-  };
-  onSignal('SIGHUP', (running) => {
+  const whenRunning = (act: (running: Awaited<typeof starting>) => unknown) => (): void =>
+    void starting.then(act, () => undefined);
+  const reload = whenRunning((running) => {
     const error = running.reload();
     if (error) complainByLine(error);
     complain(error ? 'the last good policy stays in force' : `reloaded ${policy}`);
   });
-  onSignal('SIGTERM', (running) => running.close().finally(() => process.exit()));
+  const stop = whenRunning((running) => running.close().finally(() => process.exit()));
+  process.removeAllListeners('SIGHUP').on('SIGHUP', reload);
+  onStopSignal(['SIGTERM', 'SIGINT'], stop);
 
   try {
     const { socket: at, backend, domain } = await starting;

@@ -11,8 +11,9 @@ import { codeOf, complainSparingly, messageOf } from './messages';
 import { type Destination, type Dialing, resolve } from './peers';
 import { LOOPBACK, type UdpAddress } from './proxy-address';
 import { report } from './proxy-listen';
+import { endAtSignal, isStopping, noteProgress } from './stop';
 import type { PassedSocket } from './systemd';
-import { IDLE_MS, RING_SIZE, udpSockets } from './udp';
+import { FlowTable, RING_SIZE, udpSockets } from './udp';
 import { Waiting } from './waiting';
 
 /** How many clients can get answers at once, unless --max-connections says otherwise. */
@@ -30,21 +31,28 @@ interface Datagram {
   data: Buffer;
   /** The same for all datagrams of one client. */
   key: string;
-  answer: (data: Buffer) => void;
+  answer: (data: Buffer) => Promise<void>;
 }
 
 interface Flow {
   readonly socket: DatagramSocket;
   readonly to: Address;
-  readonly idle: NodeJS.Timeout;
   answer: Datagram['answer'];
   /** When it last sent, unless that has been answered. */
   askedAt: number | undefined;
 }
 
 class Forwarder {
-  /** The client that has been silent for longest comes first. */
-  private readonly flows = new Map<string, Flow>();
+  /** The sockets that are still giving out their last answers. */
+  private readonly ending = new Set<Promise<unknown>>();
+  private readonly flows = new FlowTable<string, Flow>(({ socket }) => {
+    const ended: Promise<unknown> = socket
+      .end()
+      .catch(complainSparingly)
+      .then(() => this.ending.delete(ended));
+    this.ending.add(ended);
+  });
+  private drained: Promise<void> | undefined;
   private queue: Datagram[] = [];
   private queued = 0;
   /** A target that never answers, as syslog, need not be waited for. */
@@ -57,14 +65,22 @@ class Forwarder {
   ) {}
 
   take(datagram: Datagram): void {
-    if (this.queued >= QUEUE_LIMIT) {
-      complainSparingly('lost a datagram: too many are waiting for the target');
+    if (this.queued >= QUEUE_LIMIT || isStopping()) {
+      const why = isStopping() ? 'the proxy is stopping' : 'too many are waiting for the target';
+      complainSparingly(`lost a datagram: ${why}`);
       return;
     }
     const isIdle = this.queued === 0;
     this.queued += datagram.data.length + COST_OF_A_DATAGRAM;
     this.queue.push(datagram);
-    if (isIdle) void this.drain();
+    if (isIdle) this.drained = this.drain();
+  }
+
+  /** Sends what waits, and passes on the answers that have come. */
+  async end(): Promise<void> {
+    await this.drained;
+    while (this.flows.closeOldest());
+    await Promise.all(this.ending);
   }
 
   private async drain(): Promise<void> {
@@ -77,6 +93,7 @@ class Forwarder {
         try {
           await (waiting ??= new Waiting(this.options.wait)).until(() => this.send(datagram));
           waiting = undefined;
+          noteProgress();
         } catch (error) {
           complainSparingly(`lost a datagram: ${messageOf(error)}`);
         }
@@ -88,11 +105,9 @@ class Forwarder {
   private async send(datagram: Datagram): Promise<void> {
     // All clients share a source port, and the answers go to the last.
     const key = this.options.sourcePort ? '' : datagram.key;
-    const known = this.flows.get(key);
-    const flow = known ?? (await this.open(key));
-    this.flows.delete(key);
-    this.flows.set(key, Object.assign(flow, { answer: datagram.answer }));
-    flow.idle.refresh();
+    const known = this.flows.use(key);
+    const flow = known ?? (await this.open(key, datagram));
+    flow.answer = datagram.answer;
     flow.askedAt = performance.now();
     try {
       await flow.socket.send(datagram.data, flow.to);
@@ -100,51 +115,41 @@ class Forwarder {
       flow.askedAt = undefined;
       if (!['ESRCH', 'ENODEV', 'EBADF', 'ECANCELED'].includes(codeOf(error) ?? '')) throw error;
       // The domain has died, and its name may be another's by now.
-      this.close(key, flow);
+      this.flows.close(key, flow);
       if (!known) throw error;
       await this.send(datagram);
     }
   }
 
-  private async open(key: string): Promise<Flow> {
+  private async open(key: string, { answer }: Datagram): Promise<Flow> {
     const { maxConnections = CLIENTS, ringSize = RING_SIZE, sourcePort: port } = this.options;
     const to = await resolve(this.argo, this.target);
-    while (this.flows.size >= maxConnections && !this.closeOne()) await sleep(LOOK_EVERY_MS);
+    while (this.flows.size >= maxConnections && !this.flows.closeOldest(this.expectsNoAnswer))
+      await sleep(LOOK_EVERY_MS);
     const socket = this.argo.createSocket({ port, partner: to.domain, ringSize });
-    const close = (): void => {
-      this.close(key, flow);
-    };
-    const idle = setTimeout(close, IDLE_MS);
-    const flow: Flow = { socket, to, idle, answer: () => undefined, askedAt: undefined };
-    socket.on('error', complainSparingly).on('partnerGone', close).on('close', close);
-    socket.on('message', (data, from) => {
-      if (from.port !== to.port) return;
+    const flow: Flow = { socket, to, answer, askedAt: undefined };
+    const close = this.flows.close.bind(this.flows, key, flow);
+    socket.on('partnerGone', close).on('close', close);
+    this.passAnswers(key, flow).catch(complainSparingly);
+    return this.flows.add(key, flow);
+  }
+
+  private async passAnswers(key: string, flow: Flow): Promise<void> {
+    for await (const { data, from } of flow.socket) {
+      if (from.port !== flow.to.port) continue;
       this.targetAnswers = true;
       flow.askedAt = undefined;
-      idle.refresh();
-      flow.answer(data);
-    });
-    return flow;
-  }
-
-  /** False if every client may still get an answer. */
-  private closeOne(): boolean {
-    for (const [key, flow] of this.flows) {
-      if (flow.askedAt !== undefined && this.targetAnswers !== false) {
-        if (performance.now() - flow.askedAt < ANSWER_MS) continue;
-        this.targetAnswers ??= false;
-      }
-      this.close(key, flow);
-      return true;
+      this.flows.use(key);
+      await flow.answer(data);
     }
-    return false;
   }
 
-  private close(key: string, flow: Flow): void {
-    if (this.flows.get(key) === flow) this.flows.delete(key);
-    clearTimeout(flow.idle);
-    void flow.socket.close();
-  }
+  private readonly expectsNoAnswer = ({ askedAt }: Flow): boolean => {
+    if (askedAt === undefined || this.targetAnswers === false) return true;
+    if (performance.now() - askedAt < ANSWER_MS) return false;
+    this.targetAnswers ??= false;
+    return true;
+  };
 }
 
 async function bind(family: number, options: dgram.BindOptions): Promise<dgram.Socket> {
@@ -173,14 +178,16 @@ export async function forwardFromUdp(
   options: Options & { passed: PassedSocket[] },
 ): Promise<void> {
   const forwarder = new Forwarder(argo, target, options);
+  endAtSignal(() => forwarder.end());
   const serve = (socket: dgram.Socket, id: number): void => {
     socket.on('message', (data, { address, port }: RemoteInfo) => {
-      const answer = (reply: Buffer): void => {
+      const answer = async (reply: Buffer): Promise<void> => {
         // A client that sends from port 0 expects no answer.
         if (port === 0) return;
-        socket.send(reply, port, address, (error) => {
-          if (error) complainSparingly(`lost an answer: ${error.message}`);
+        const error = await new Promise<Error | null>((resolve) => {
+          socket.send(reply, port, address, resolve);
         });
+        if (error) complainSparingly(`lost an answer: ${error.message}`);
       };
       forwarder.take({ data, key: `${id} ${address} ${port}`, answer });
     });

@@ -9,16 +9,11 @@ import type { Address, Argo, DatagramSocket } from '..';
 import { complainSparingly, messageOf } from './messages';
 import { listeningSocket, type PeerOptions } from './peers';
 import { hostsOf, type UdpAddress } from './proxy-address';
-import { IDLE_MS, RING_SIZE, udpSockets } from './udp';
+import { endAtSignal, noteProgress } from './stop';
+import { FlowTable, RING_SIZE, udpSockets } from './udp';
 
 /** How many senders of one domain can get answers at once, unless --max-connections says otherwise. */
 const SENDERS_PER_DOMAIN = 64;
-
-interface Flow {
-  readonly socket: dgram.Socket;
-  readonly idle: NodeJS.Timeout;
-  close(): void;
-}
 
 /** No handshake tells which loopback address the target listens on, so the kernel's table does. */
 async function addressOf(target: UdpAddress): Promise<string> {
@@ -30,8 +25,8 @@ async function addressOf(target: UdpAddress): Promise<string> {
 }
 
 class Forwarder {
-  /** By domain and port. The sender that has been silent for longest comes first. */
-  private readonly flows = new Map<number, Map<number, Flow>>();
+  /** By domain and port. */
+  private readonly flows = new Map<number, FlowTable<number, dgram.Socket>>();
 
   constructor(
     private readonly listener: DatagramSocket,
@@ -40,13 +35,14 @@ class Forwarder {
   ) {
     // The next domain with that id must get none of its answers.
     listener.on('partnerGone', (domain) => {
-      for (const flow of this.flows.get(domain as number)?.values() ?? []) flow.close();
+      while (this.flows.get(domain as number)?.closeOldest());
     });
   }
 
   async run(): Promise<void> {
     for await (const { data, from } of this.listener) {
       await this.forward(data, from).catch(this.report);
+      noteProgress();
     }
   }
 
@@ -55,20 +51,20 @@ class Forwarder {
   };
 
   private async forward(data: Buffer, from: Address): Promise<void> {
-    const flows = this.flows.get(from.domain) ?? new Map<number, Flow>();
-    const flow = flows.get(from.port) ?? (await this.open(from, flows));
-    flows.delete(from.port);
-    this.flows.set(from.domain, flows.set(from.port, flow));
-    flow.idle.refresh();
+    let flows = this.flows.get(from.domain);
+    if (!flows) this.flows.set(from.domain, (flows = new FlowTable((socket) => socket.close())));
+    const socket = flows.use(from.port) ?? (await this.open(from, flows));
     const error = await new Promise<Error | null>((resolve) => {
-      flow.socket.send(data, resolve);
+      socket.send(data, resolve);
     });
-    if (error) flow.socket.emit('error', error);
+    if (error) socket.emit('error', error);
   }
 
-  private async open(sender: Address, flows: Map<number, Flow>): Promise<Flow> {
-    const [oldest] = flows.values();
-    if (flows.size >= this.limit) oldest!.close();
+  private async open(
+    sender: Address,
+    flows: FlowTable<number, dgram.Socket>,
+  ): Promise<dgram.Socket> {
+    if (flows.size >= this.limit) flows.closeOldest();
     const address = await addressOf(this.target);
     const socket = dgram.createSocket(isIPv6(address) ? 'udp6' : 'udp4');
     socket.connect(this.target.port, address);
@@ -76,25 +72,17 @@ class Forwarder {
       socket.close();
       throw error;
     });
-    const close = (): void => {
-      if (flows.get(sender.port)?.socket !== socket) return;
-      flows.delete(sender.port);
-      if (flows.size === 0) this.flows.delete(sender.domain);
-      clearTimeout(idle);
-      socket.close();
-    };
-    const idle = setTimeout(close, IDLE_MS);
     socket.on('message', (answer) => {
-      idle.refresh();
+      flows.use(sender.port);
       this.listener.send(answer, sender).catch((error: unknown) => {
         complainSparingly(`lost an answer: ${messageOf(error)}`);
       });
     });
     socket.on('error', (error) => {
       this.report(error);
-      close();
+      flows.close(sender.port, socket);
     });
-    return { socket, idle, close };
+    return flows.add(sender.port, socket);
   }
 }
 
@@ -108,4 +96,5 @@ export async function forwardToUdp(
     ringSize: options.ringSize ?? RING_SIZE,
   });
   void new Forwarder(listener, target, options.maxConnections ?? SENDERS_PER_DOMAIN).run();
+  endAtSignal(() => listener.end());
 }

@@ -26,6 +26,7 @@ import {
   type PeerOptions,
   withArgo,
 } from './peers';
+import { endAtSignal, noteProgress } from './stop';
 import { type Format, FORMATS, Meter } from './ttcp-meter';
 
 /** With -u -s, a datagram up to this size marks the start or the end. */
@@ -135,7 +136,10 @@ async function transmitDatagrams(argo: Argo, options: TtcpOptions, meter: Meter)
 
 async function receiveDatagrams(argo: Argo, options: TtcpOptions, meter: Meter): Promise<void> {
   let started = false;
-  for await (const { data } of await listeningSocket(argo, options)) {
+  const socket = await listeningSocket(argo, options);
+  endAtSignal(() => socket.end());
+  for await (const { data } of socket) {
+    noteProgress();
     const isMark = data.length <= (options.sink ? MARK_SIZE : 0);
     if (!started) meter.start();
     if (isMark && (started || !options.sink)) return;

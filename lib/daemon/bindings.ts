@@ -1,7 +1,6 @@
 // A session's listeners and datagram ports.
 import { XEN_ARGO_DOMID_ANY as ANY } from '../abi/constants';
 import { ArgoError } from '../abi/errors';
-import { scheduler } from '../domain/scheduler';
 import type {
   Acceptor,
   Binding,
@@ -14,6 +13,7 @@ import type {
 import * as frames from '../transports/daemon/frames';
 import { FramedStream, type StreamHome } from './framed-stream';
 import { type Grantee, Precedents } from './gate';
+import { onceATurn } from '../transports/daemon/once-a-turn';
 import type { Supplier } from './outlet';
 import type { Refund } from './quotas';
 import type { Known } from './subjects';
@@ -28,6 +28,8 @@ export interface BindingHome extends StreamHome {
 
 /** One port and partner. */
 export abstract class Bound implements Grantee {
+  /** Whether the client has sent DRAIN, which it may do once. */
+  isDrainAsked = false;
   private refund: Refund | undefined;
   private opened: { close(): void } | undefined;
 
@@ -71,6 +73,15 @@ export abstract class Bound implements Grantee {
     this.revoke(error);
   }
 
+  /** Takes nothing new, and closes once the client has all that was accepted. Then it calls back. */
+  end(then: (error?: Error) => void): void {
+    this.close();
+    then();
+  }
+
+  /** The client has room for one more batch of datagrams. */
+  take?(): void;
+
   protected abstract register(): { close(): void };
 
   /** A listener's ring lasts as long as its streams do, and so does the charge for it. */
@@ -113,6 +124,12 @@ export class BoundPort extends Bound implements DatagramSink, Supplier {
   /** A message that waits until we know who its sender is. */
   private doubtful: Datagram | undefined;
   private cleared: Datagram | undefined;
+  /** Once there are any, the ring is unregistered, and what is left in it is sent unasked. */
+  private readonly onEnded: ((error?: Error) => void)[] = [];
+  private failure: Error | undefined;
+  /** Whether the last read found nothing. */
+  private isEmpty = false;
+  private readonly supplySoon = onceATurn(this.supply.bind(this));
 
   constructor(
     home: BindingHome,
@@ -123,11 +140,8 @@ export class BoundPort extends Bound implements DatagramSink, Supplier {
     super(home, id, binding, 'bind');
   }
 
-  /** With a request, it answers at once. If there was nothing, it sends the next batch unasked. */
-  take(request: number): void {
-    const batch = request ? this.takeBatch() : undefined;
-    this.isWanted = !batch;
-    if (request) this.home.outlet.send(frames.REPLY, request, 0, batch ? [batch] : []);
+  override take(): void {
+    this.isWanted = true;
     this.supply();
   }
 
@@ -135,54 +149,81 @@ export class BoundPort extends Bound implements DatagramSink, Supplier {
     this.supply();
   }
 
+  onEnd(): void {
+    // Only the transport of a daemon's client ends a port later.
+  }
+
   supply(): void {
     const { outlet } = this.home;
-    if (this.isWanted && outlet.isBusy) outlet.waiting.add(this);
-    else if (this.isWanted && this.sendBatch()) this.isWanted = false;
-    this.port?.setReading(this.isWanted && !outlet.isBusy && !this.doubtful);
+    const isEnding = this.onEnded.length > 0;
+    if (!this.port || !(this.isWanted || isEnding)) return;
+    if (outlet.isBusy) outlet.waiting.add(this);
+    else if (this.sendBatch()) this.isWanted = false;
+    this.port.setReading(this.isWanted && !isEnding && !outlet.isBusy && !this.doubtful);
+    if (this.doubtful || !(isEnding || this.failure)) return;
+    if (!isEnding) this.onFailure(this.failure!);
+    else if (this.isEmpty) this.close();
+    else if (outlet.isBusy) outlet.waiting.add(this);
+    else this.supplySoon();
+  }
+
+  override end(then: (error?: Error) => void): void {
+    if (this.onEnded.push(then) > 1) return;
+    this.isEmpty = false;
+    try {
+      this.port?.end();
+    } catch (error) {
+      this.failure = error as Error;
+      this.close();
+    }
+    this.supply();
   }
 
   /** What a partner that has died left in the ring can still be read. */
   override onFailure(error: Error): void {
-    while (this.sendBatch());
-    if (this.port) super.onFailure(error);
+    this.end(() => {
+      this.home.outlet.sendError(frames.FAILED, this.id, error);
+    });
+  }
+
+  override revoke(error: Error): void {
+    this.failure = error;
+    super.revoke(error);
   }
 
   override close(): void {
     this.port = undefined;
     this.home.outlet.waiting.delete(this);
     super.close();
+    for (const then of this.onEnded.splice(0)) then(this.failure);
   }
 
   protected register(): DatagramPort {
     return (this.port = this.home.client.transport.bind(this.binding, this.type, this));
   }
 
+  /** False if there was nothing to send. */
   private sendBatch(): boolean {
-    const batch = this.takeBatch();
-    if (batch) this.home.outlet.send(frames.MESSAGES, this.id, 0, [batch]);
-    return batch !== undefined;
-  }
-
-  private takeBatch(): Buffer | undefined {
     const messages = this.cleared ? [this.cleared] : [];
     let size = this.cleared ? frames.ENVELOPE_SIZE + this.cleared.data.length : 0;
     this.cleared = undefined;
     for (let left = MOST_IN_BATCH; left > 0 && size < frames.BATCH_SIZE && !this.doubtful; left--) {
       const message = this.read();
+      this.isEmpty = !message;
       if (!message) break;
       if (!this.admits(message)) continue;
       messages.push(message);
       size += frames.ENVELOPE_SIZE + message.data.length;
     }
-    if (size === 0) return undefined;
+    if (size === 0) return false;
     const batch = Buffer.allocUnsafe(size);
     let at = 0;
     for (const { data, from } of messages) {
       for (const word of [from.domain, from.port, data.length]) at = batch.writeUInt32LE(word, at);
       at += data.copy(batch, at);
     }
-    return batch;
+    this.home.outlet.send(frames.MESSAGES, this.id, 0, [batch]);
+    return true;
   }
 
   private read(): Datagram | null {
@@ -190,10 +231,7 @@ export class BoundPort extends Bound implements DatagramSink, Supplier {
       return this.port?.read() ?? null;
     } catch (error) {
       if (!(error instanceof ArgoError)) throw error;
-      const { port } = this;
-      scheduler.soon(() => {
-        if (this.port === port) this.revoke(error);
-      });
+      this.failure = error;
       return null;
     }
   }

@@ -17,7 +17,8 @@ export interface Client {
 
 /** What a connection is at first, and what its first line makes of it. */
 export interface Connection {
-  /** The daemon is stopping. */
+  /** The daemon is stopping. Closes once the client has its datagrams. Without this, close() is used. */
+  end?(): void;
   close(): void;
   /** This domain was restored or migrated. */
   onRestored?(): void;

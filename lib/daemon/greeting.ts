@@ -24,7 +24,7 @@ export function turnAway({ unix }: Poller, fd: number, error: Error): void {
 export class Greeting implements Polled, Connection {
   /** What it has become. */
   private successor: (Polled & Connection) | undefined;
-  private client: Client | undefined;
+  client: Client | undefined;
   private readonly socket: Watched;
   private timer: Timer | undefined;
   private events = 0;
@@ -56,6 +56,11 @@ export class Greeting implements Polled, Connection {
   refuse(error: Error): void {
     turnAway(this.poller, this.socket.fd, error);
     this.close();
+  }
+
+  end(): void {
+    if (this.successor?.end) this.successor.end();
+    else this.close();
   }
 
   close(): void {

@@ -29,7 +29,7 @@ export interface Daemon {
   readonly domain: number;
   /** Reads the policy again, and ends what it no longer allows. An error leaves the last good one. */
   reload(): Error | undefined;
-  /** Resets every stream. */
+  /** Resets every stream, refuses further datagrams, and gives the clients those that were accepted. */
   close(): Promise<void>;
 }
 
@@ -71,7 +71,9 @@ export async function startDaemon(options: DaemonOptions): Promise<Daemon> {
       return policy.reload();
     },
     async close() {
-      await names.close();
+      // Now, since a successor may take the path while the clients read.
+      unlink?.();
+      await Promise.all([server.end(onError), names.close()]);
       lifetime.close();
     },
   };

@@ -34,9 +34,11 @@ export function listenAt(path: string): Listening {
   removeIfDead(path);
   const fd = check(unixStreams().listen(Buffer.from(path)), 'listen', `cannot listen on ${path}`);
   chmodSync(path, 0o666);
-  const { ino } = lstatSync(path);
+  let ino: number | undefined = lstatSync(path).ino;
   const unlink = (): void => {
-    if (lstatSync(path, { throwIfNoEntry: false })?.ino === ino) removeFile(path);
+    if (ino && lstatSync(path, { throwIfNoEntry: false })?.ino === ino) removeFile(path);
+    // The next file may get that number.
+    ino = undefined;
   };
   return { fd, unlink };
 }

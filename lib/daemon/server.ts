@@ -13,6 +13,8 @@ import { DEFAULT_TOTALS, Quotas } from './quotas';
 
 const ACCEPTS_IN_TURN = 32;
 const ACCEPT_RETRY_MS = 100;
+/** How long a stop waits for the clients to read their datagrams. */
+const STOP_MS = 10_000;
 /** For rings, their records, xenstore and the audit trail. */
 const RESERVED_DESCRIPTORS = 512;
 
@@ -36,6 +38,7 @@ export class Server implements Polled {
   private readonly stopFollowing: () => void;
   private isWaiting = false;
   private isClosed = false;
+  private onNoConnections: (() => void) | undefined;
 
   /** It takes over `fd`, which listens. */
   constructor(
@@ -52,6 +55,29 @@ export class Server implements Polled {
       gate.subjects.refresh();
       for (const connection of this.connections) connection.onRestored();
     });
+  }
+
+  /** Takes no more connections or datagrams, and waits until the clients have those that were accepted. */
+  async end(onError: (error: Error) => void): Promise<void> {
+    const { connections } = this;
+    this.isClosed = true;
+    this.poller.remove(this.socket);
+    for (const connection of connections) connection.end();
+    if (connections.size === 0) return;
+    await new Promise<void>((resolve) => {
+      const timer = scheduler.after(STOP_MS, resolve);
+      this.onNoConnections = () => {
+        timer.cancel();
+        resolve();
+      };
+    });
+    for (const { client } of connections) {
+      const { pid, uid } = client!.caller;
+      const who = `process ${pid} of user ${uid}`;
+      onError(
+        new Error(`dropped the datagrams that ${who} did not read within ${STOP_MS / 1000} s`),
+      );
+    }
   }
 
   close(): void {
@@ -106,6 +132,7 @@ export class Server implements Polled {
     const onClosed = (): void => {
       if (greeting) connections.delete(greeting);
       for (const refund of refunds) refund();
+      if (connections.size === 0) this.onNoConnections?.();
     };
     try {
       connections.add((greeting = new Greeting(poller, fd, onClosed)));

@@ -11,7 +11,7 @@ import type { Client, Connection } from './client';
 import { FramedStream } from './framed-stream';
 import { Outlet } from './outlet';
 import type { Holder, Refund } from './quotas';
-import { assertDatagramType, Sender, unpack } from './sender';
+import { assertDatagramType, DatagramForwarder, unpack } from './datagram-forwarder';
 import type { Known } from './subjects';
 
 /** Other clients get a turn after so much work. A frame counts as its bytes, and some more. */
@@ -45,14 +45,16 @@ export class Session implements Polled, Connection, BindingHome, Holder {
   readonly bindings = new Map<number, Bound>();
 
   private readonly wire: Wire;
-  private readonly sender: Sender;
+  private readonly forwarder: DatagramForwarder;
   private readonly refund: Refund;
   private lastStreamId = 0;
   /** A request waits for a domain's name, and so does all that follows it. */
   private isHeld = false;
   private isListing = false;
   private readonly workSoon = onceATurn(this.work.bind(this));
-  private isClosed = false;
+  private hasBoundPort = false;
+  /** While it ends, it acts on no request. Its farewell comes when all its ports are drained. */
+  private state: 'open' | 'ending' | 'said goodbye' | 'closed' = 'open';
 
   /** The newline that ends its first line must still be unread. Throws if its user has too many. */
   constructor(
@@ -64,7 +66,7 @@ export class Session implements Polled, Connection, BindingHome, Holder {
     this.refund = account.take({ handles: 1 }, 'open');
     this.wire = new Wire(poller, socket, largest);
     this.outlet = new Outlet(this.wire, this.charge);
-    this.sender = new Sender(client, this.outlet);
+    this.forwarder = new DatagramForwarder(client, this.outlet);
     this.wire.note(events);
     this.wire.readLine();
     this.wire.queueLine('OK');
@@ -101,14 +103,29 @@ export class Session implements Polled, Connection, BindingHome, Holder {
     this.close();
   }
 
+  end(): void {
+    const farewell = new ArgoError('ECONNRESET', 'daemon', undefined, 'the daemon has stopped');
+    if (!this.hasBoundPort) this.evict(farewell);
+    if (this.state !== 'open') return;
+    this.state = 'ending';
+    const sayGoodbye = (): void => {
+      if (this.state !== 'ending' || this.bindings.size > 0) return;
+      this.state = 'said goodbye';
+      this.outlet.sendError(frames.GOODBYE, 0, farewell);
+    };
+    for (const stream of this.streams.values()) stream.depart('abort');
+    for (const bound of this.bindings.values()) bound.end(sayGoodbye);
+    sayGoodbye();
+  }
+
   /** Its ports are free at once. Its streams are reset, but for those that it has closed itself. */
   close(): void {
-    if (this.isClosed) return;
-    this.isClosed = true;
+    if (this.state === 'closed') return;
+    this.state = 'closed';
     this.wire.close();
     this.charge();
     this.client.gate.watchers.delete(this.tellOfChange);
-    this.sender.close();
+    this.forwarder.close();
     for (const stream of this.streams.values()) stream.depart('abort');
     for (const bound of this.bindings.values()) bound.close();
     this.refund();
@@ -117,6 +134,7 @@ export class Session implements Polled, Connection, BindingHome, Holder {
 
   private readonly charge = (): void => {
     this.client.account.hold(this, this.wire.held);
+    if (this.state === 'said goodbye' && this.wire.unsent === 0) this.close();
   };
 
   private readonly tellOfChange = (): void => {
@@ -128,7 +146,7 @@ export class Session implements Polled, Connection, BindingHome, Holder {
     // The data of frames that follow one another becomes one write.
     let written: FramedStream | undefined;
     try {
-      for (let done = 0; !this.isHeld && !this.isClosed && !outlet.isOverfull;) {
+      for (let done = 0; !this.isHeld && this.state === 'open' && !outlet.isOverfull;) {
         if (done >= WORK_IN_TURN) {
           this.workSoon();
           break;
@@ -161,8 +179,8 @@ export class Session implements Polled, Connection, BindingHome, Holder {
     else if (type === frames.SEND) this.send(frame);
     else if (type === frames.LIST) this.list(request);
     else if (type === frames.WATCH) this.client.gate.watchers.add(this.tellOfChange);
-    else if (type === frames.TAKE && bound instanceof BoundPort) bound.take(request);
-    else if (type === frames.TAKE) this.reply(request, () => undefined);
+    else if (type === frames.TAKE) bound?.take?.();
+    else if (type === frames.DRAIN) this.drain(bound, request);
     else if (type === frames.RELEASE) this.reply(request, () => (bound?.close(), undefined));
     else if (type === frames.IDENTIFY) {
       this.withSubject(validate.domainId('domain', id), (subject) => {
@@ -191,7 +209,7 @@ export class Session implements Polled, Connection, BindingHome, Holder {
     this.isHeld = true;
     subjects.learn(domain, (subject) => {
       this.isHeld = false;
-      if (!this.isClosed) use(subject);
+      if (this.state === 'open') use(subject);
       this.workSoon();
     });
   }
@@ -226,6 +244,7 @@ export class Session implements Polled, Connection, BindingHome, Holder {
     };
     this.assertFree(id);
     const messageType = frame.type === frames.BIND ? validate.uint32('type', type) : undefined;
+    this.hasBoundPort ||= messageType !== undefined;
     const bound =
       messageType === undefined
         ? new BoundListener(this, id, binding, frames.duration('stallTimeout', stallTimeout))
@@ -243,11 +262,25 @@ export class Session implements Polled, Connection, BindingHome, Holder {
     });
   }
 
+  private drain(bound: Bound | undefined, request: number): void {
+    const answer = (error?: Error): void => {
+      if (error) this.outlet.sendError(frames.REPLY, request, error);
+      else this.outlet.send(frames.REPLY, request);
+    };
+    if (!bound) {
+      answer();
+      return;
+    }
+    if (bound.isDrainAsked) throw violation('it asked to drain a port twice');
+    bound.isDrainAsked = true;
+    bound.end(answer);
+  }
+
   private send(frame: Frame): void {
     // A payload that is not the frame's own stays as it is, since nothing is read while this waits.
     const batch = unpack(frame.payload);
     this.withSubject(batch.route.domain, (subject) => {
-      this.reply(frame.value, () => this.sender.send(batch, subject));
+      this.reply(frame.value, () => this.forwarder.send(batch, subject));
     });
   }
 

@@ -7,13 +7,12 @@ import {
   type RoomWaiter,
   type Route,
 } from '../transports/contract';
-import { LONG_BURST, SPARE_EXPANSIONS } from '../tuning';
-import { compact, expand, type Kept, pinsMemory } from './compact';
+import { MAX_SLICE, SLAB_SIZE } from '../tuning';
 import { Load } from './load';
 
 /** There can be hundreds of thousands, so each field counts. */
 export interface Outgoing {
-  data: Kept;
+  data: Uint8Array;
   /** Its length when it was queued. */
   readonly length: number;
   readonly signal: AbortSignal | undefined;
@@ -24,30 +23,34 @@ export interface Outgoing {
 }
 
 export interface LaneOwner {
-  /** While true, nothing is sent but by sendWhatFits(). */
+  /** While true, nothing is sent but by flush(). */
   readonly isHeld: boolean;
   incarnationOf(domain: number): number;
   /** The first `count` messages of a batch have these results. onSettled() follows for each. */
   onSent(route: Route, batch: Uint8Array[], results: Int32Array, count: number): void;
   /** A message has left its lane, sent or not. */
   onSettled(lane: Lane, message: Outgoing): void;
-  /** The lane cannot send all that it has just now. */
-  onBacklog(lane: Lane): void;
   onEmpty(lane: Lane): void;
 }
 
 const results = new Int32Array(MAX_BATCH);
 const resolved = Promise.resolve();
+const NOTHING = new Uint8Array(0);
 
 /** The datagrams that wait for one destination, in order. Those of one tick go as a batch. */
 export class Lane implements RoomWaiter {
   readonly load = new Load();
   newest: Outgoing | undefined;
   private oldest: Outgoing | undefined;
-  /** The first message that compact() has not seen. */
-  private loose: Outgoing | undefined;
-  private state: 'idle' | 'scheduled' | 'blocked' = 'idle';
-  private lastSent = 0;
+  /** The first message that is still in its caller's buffer. */
+  private uncopied: Outgoing | undefined;
+  /** What waiting messages are copied into, and how much of it they have taken. */
+  private block = NOTHING;
+  private used = 0;
+  private state: 'idle' | 'scheduled' | 'sending' | 'blocked' = 'idle';
+  private batch: Uint8Array[] = [];
+  /** The messages whose results are still to come, each with its error if it is not to be tried again. */
+  private readonly underWay = new Map<Outgoing, Error | undefined>();
   /** Of the domain that the waiting messages are meant for. */
   private incarnation = 0;
 
@@ -61,6 +64,11 @@ export class Lane implements RoomWaiter {
 
   get isBlocked(): boolean {
     return this.state === 'blocked';
+  }
+
+  /** Whether it can do nothing until the transport calls back. */
+  get isWaiting(): boolean {
+    return this.state === 'blocked' || this.state === 'sending';
   }
 
   get isScheduled(): boolean {
@@ -80,54 +88,77 @@ export class Lane implements RoomWaiter {
     if (this.newest) this.newest.next = message;
     else this.oldest = message;
     this.newest = message;
-    this.loose ??= message;
+    this.uncopied ??= message;
     if (this.state === 'idle') this.schedule();
-    else if (this.isBlocked || this.load.count % LONG_BURST === 0) this.owner.onBacklog(this);
+    else if (this.isWaiting) this.copyMessages();
   }
 
-  /** Sends now, even if the time slice is used up or the ring was full when last seen. */
+  /** Sends now, even if the time slice is used up. */
   sendWhatFits(): void {
     this.dropIfOutlived();
+    while (this.oldest && !this.isWaiting) this.sendBatch();
+  }
+
+  /** As sendWhatFits(), also if the ring was full when last seen, and blocks for the results. */
+  flush(): void {
+    const awaitResults = (): boolean =>
+      this.state !== 'sending' || this.sender.awaitResults!(this.onResults);
+    if (!awaitResults()) return;
     this.unblock();
-    while (this.oldest && this.sendBatch());
+    do this.sendWhatFits();
+    while (this.state === 'sending' && awaitResults());
   }
 
   resume(): void {
     this.state = 'idle';
     this.dropIfOutlived();
-    while (this.oldest) {
-      if (this.owner.isHeld) {
-        this.owner.onBacklog(this);
-        return;
-      }
-      if (!this.sendBatch()) return;
+    while (this.oldest && !this.owner.isHeld) {
+      this.sendBatch();
+      if (this.isWaiting) return;
       if (this.load.count > 0 && this.sender.shouldYield) {
-        this.owner.onBacklog(this);
         this.schedule();
         return;
       }
     }
+    if (this.oldest) return;
+    this.block = NOTHING;
     this.owner.onEmpty(this);
   }
 
-  reject(message: Outgoing, error: Error): void {
+  /** False for a message that is under way. That is rejected later, unless it has been sent. */
+  reject(message: Outgoing, error: Error): boolean {
+    if (this.underWay.has(message)) {
+      this.underWay.set(message, error);
+      return false;
+    }
     // The lane may be waiting for just this much room.
     if (message === this.oldest) this.unblock();
     this.settle(message, error);
+    return true;
   }
 
   rejectAll(error: Error): void {
-    while (this.oldest) this.reject(this.oldest, error);
+    for (let message = this.oldest, next; message; message = next) {
+      next = message.next;
+      this.reject(message, error);
+    }
   }
 
-  /** Lets go of the buffers that the messages came in. */
-  compact(onlyPinning: boolean): void {
-    for (let message = this.loose; message; message = message.next) {
+  /** A message that has to wait must not keep a larger buffer alive, such as one that it was cut from. */
+  private copyMessages(): void {
+    for (let message = this.uncopied; message; message = message.next) {
       const { data, length } = message;
-      if (typeof data === 'string' || data.length !== length) continue;
-      if (!onlyPinning || pinsMemory(data)) message.data = length === 0 ? '' : compact(data);
+      const isOwnBlock = length > MAX_SLICE && length === data.buffer.byteLength;
+      if (isOwnBlock || data.length !== length) continue;
+      if (this.used + length > this.block.length) {
+        const size = length > MAX_SLICE ? length : Math.min(this.load.bytes, SLAB_SIZE);
+        this.block = new Uint8Array(size);
+        this.used = 0;
+      }
+      this.block.set(data, this.used);
+      message.data = this.block.subarray(this.used, (this.used += length));
     }
-    this.loose = undefined;
+    this.uncopied = undefined;
   }
 
   private unblock(): void {
@@ -146,52 +177,59 @@ export class Lane implements RoomWaiter {
     if (this.state === 'scheduled') this.resume();
   };
 
-  private nextBatch(): Uint8Array[] {
-    const batch: Uint8Array[] = [];
-    let expansions = 2 * this.lastSent + SPARE_EXPANSIONS;
-    for (let message = this.oldest; message && batch.length < MAX_BATCH; message = message.next) {
-      const { data } = message;
-      if (data.length !== message.length) break;
-      if (typeof data !== 'string') batch.push(data);
-      else if (expansions-- > 0) batch.push(expand(data));
-      else break;
-    }
-    return batch;
-  }
-
-  /** False if the ring is full. */
-  private sendBatch(): boolean {
+  private sendBatch(): void {
     const { route } = this;
-    const batch = this.nextBatch();
+    const batch: Uint8Array[] = (this.batch = []);
+    for (let message = this.oldest; message && batch.length < MAX_BATCH; message = message.next) {
+      if (message.data.length !== message.length) break;
+      batch.push(message.data);
+    }
     let count;
     try {
       if (batch.length === 0) {
-        throw new ArgoError(
-          'EFAULT',
-          'send',
-          route,
-          'the buffer was detached or resized while it waited',
-        );
+        const detail = 'the buffer was detached or resized while it waited';
+        throw new ArgoError('EFAULT', 'send', route, detail);
       }
-      count = this.sender.trySend(route, batch, results);
+      count = this.sender.trySend(route, batch, results, this.onResults);
     } catch (error) {
       this.settle(this.oldest!, error as Error);
-      return true;
+      return;
     }
-    const full = results[count - 1] === -ERRNO.EAGAIN;
-    if (full) count--;
-    this.lastSent = count;
+    if (count > 0) {
+      this.settleBatch(results, count);
+      return;
+    }
+    this.state = 'sending';
+    for (let message = this.oldest; this.underWay.size < batch.length; message = message!.next) {
+      this.underWay.set(message!, undefined);
+    }
+  }
+
+  private readonly onResults = (outcome: Int32Array | Error): void => {
+    this.state = 'idle';
+    if (ArrayBuffer.isView(outcome)) this.settleBatch(outcome, outcome.length);
+    else this.settle(this.oldest!, outcome);
+    for (const [message, error] of this.underWay) {
+      this.underWay.delete(message);
+      if (error) this.reject(message, error);
+    }
+    if (!this.isBlocked) this.resume();
+  };
+
+  private settleBatch(results: Int32Array, tried: number): void {
+    const { route, batch } = this;
+    const isFull = results[tried - 1] === -ERRNO.EAGAIN;
+    const count = isFull ? tried - 1 : tried;
+    this.batch = [];
     this.owner.onSent(route, batch, results, count);
     for (let i = 0; i < count; i++) {
       const result = results[i]!;
       this.settle(this.oldest!, result < 0 ? new ArgoError(result, 'send', route) : undefined);
     }
-    if (full) {
-      this.state = 'blocked';
-      this.sender.whenWritable(this, batch[count]!.length);
-      this.owner.onBacklog(this);
-    }
-    return !full;
+    if (!isFull) return;
+    this.state = 'blocked';
+    this.sender.whenWritable(this, batch[count]!.length);
+    this.copyMessages();
   }
 
   private settle(message: Outgoing, error: Error | undefined): void {
@@ -200,7 +238,8 @@ export class Lane implements RoomWaiter {
     else this.oldest = next;
     if (next) next.previous = previous;
     else this.newest = previous;
-    if (this.loose === message) this.loose = next;
+    if (this.uncopied === message) this.uncopied = next;
+    if (this.underWay.size > 0) this.underWay.delete(message);
     // An old dead message would keep all younger ones from the cheap kind of garbage collection.
     message.next = undefined;
     this.owner.onSettled(this, message);

@@ -1,25 +1,18 @@
 /** What a queued message counts for against a limit, beyond its payload. */
-const COUNTED = 64;
-/** A little more than it takes of the heap, with its promise and one handler of the caller's. */
-const HEAP = 464;
-/** What a signal takes, with our listener. */
-const HEAP_FOR_SIGNAL = 1536;
-
-/** The real memory that a limit stands for. Only tiny messages reach this first. */
-function memoryFor(limit: number): number {
-  return Math.max(3 * limit, 128 << 10);
-}
+const OVERHEAD = 64;
+/** Each has a promise too. So however small they are, a limit allows one message for so many bytes. */
+const BYTES_PER_MESSAGE = 150;
+/** Even the smallest limit allows so many promises. */
+const FEW_MESSAGES = 300;
 
 /** How much waits to be sent: to one destination, to one domain, or at all. */
 export class Load {
   bytes = 0;
   count = 0;
-  /** How many signals are listened to for its sake. */
-  signals = 0;
 
-  /** The bytes of heap and buffers that it takes. */
-  get memory(): number {
-    return this.bytes + this.count * HEAP + this.signals * HEAP_FOR_SIGNAL;
+  /** What it counts for against a limit. */
+  get size(): number {
+    return this.bytes + this.count * OVERHEAD;
   }
 
   /** `sign` is 1 for a message that comes, and -1 for one that goes. */
@@ -28,21 +21,11 @@ export class Load {
     this.count += sign;
   }
 
-  /** Whether one more message would take it beyond the limit. The first always fits. */
-  refuses(limit: number, length: number): boolean {
-    return (
-      this.count > 0 &&
-      (this.counted + length + COUNTED > limit || this.memory + length + HEAP > memoryFor(limit))
-    );
-  }
-
-  exceeds(times: number, limit: number): boolean {
-    return (
-      this.count > 0 && (this.counted > times * limit || this.memory > times * memoryFor(limit))
-    );
-  }
-
-  private get counted(): number {
-    return this.bytes + this.count * COUNTED;
+  /** Whether one more message would take it beyond so many times the limit. The first always fits. */
+  refuses(limit: number, length: number, times = 1): boolean {
+    const mostMessages = Math.max(limit / BYTES_PER_MESSAGE, FEW_MESSAGES);
+    const isFull =
+      this.size + length + OVERHEAD > times * limit || this.count >= times * mostMessages;
+    return isFull && this.count > 0;
   }
 }

@@ -1,9 +1,7 @@
 import { ArgoError } from '../abi/errors';
-import { scheduler, type Timer } from '../domain/scheduler';
 import { type Activity, activityOf, newTally } from '../inspect/activity';
 import { abortError, onAbort } from '../support/abort';
 import type { Route, Transport } from '../transports/contract';
-import { COMPACT_AFTER_MESSAGES, COMPACT_AFTER_MS, FEW_QUEUED } from '../tuning';
 import { Lane, type LaneOwner, type Outgoing } from './lane';
 import { Load } from './load';
 
@@ -19,14 +17,12 @@ interface Share {
 /** One listener for each signal, however many messages have it. */
 interface Watch {
   readonly messages: Map<Outgoing, Lane>;
-  /** The lane that pays for the listener. */
-  readonly payer: Lane;
   readonly stop: () => void;
 }
 
 function largest<T extends { load: Load }>(items: Iterable<T>): T {
   let found: T | undefined;
-  for (const item of items) if (!found || item.load.memory > found.load.memory) found = item;
+  for (const item of items) if (!found || item.load.size > found.load.size) found = item;
   return found!;
 }
 
@@ -43,10 +39,6 @@ export class SendQueue implements LaneOwner {
   /** Kept even when it is empty: most sockets send to one place again and again. */
   private last: Lane | undefined;
   private readonly watches = new Map<AbortSignal, Watch>();
-  private readonly backlogged = new Set<Lane>();
-  private compaction: Timer | undefined;
-  private countAtCompaction = 0;
-  private settledSinceReview = 0;
 
   constructor(
     private readonly transport: Transport,
@@ -77,14 +69,13 @@ export class SendQueue implements LaneOwner {
   /** Ends a time in which `isHeld` was set. */
   release(): void {
     this.isHeld = false;
-    for (const lane of this.lanes()) if (!lane.isBlocked) lane.resume();
+    for (const lane of this.lanes()) if (!lane.isWaiting) lane.resume();
   }
 
   /** Sends what fits, and nothing after that. It runs no callback of the user's. */
   finish(): void {
     this.isHeld = true;
-    for (const lane of this.lanes()) lane.sendWhatFits();
-    this.compaction?.cancel();
+    for (const lane of this.lanes()) lane.flush();
   }
 
   cancelAll(): void {
@@ -118,25 +109,14 @@ export class SendQueue implements LaneOwner {
 
   onSettled(lane: Lane, message: Outgoing): void {
     this.count(lane, -1, message.length);
-    this.settledSinceReview++;
     const { signal } = message;
     const watch = signal && this.watches.get(signal);
     if (!watch?.messages.delete(message) || watch.messages.size > 0) return;
     watch.stop();
     this.watches.delete(signal!);
-    this.countSignal(watch.payer, -1);
-  }
-
-  onBacklog(lane: Lane): void {
-    this.backlogged.add(lane);
-    const { count } = this.load;
-    if (count - this.countAtCompaction >= COMPACT_AFTER_MESSAGES) this.compact();
-    else this.compaction ??= scheduler.after(COMPACT_AFTER_MS, this.review);
-    this.countAtCompaction = Math.min(this.countAtCompaction, count);
   }
 
   onEmpty(lane: Lane): void {
-    this.backlogged.delete(lane);
     if (lane === this.last) return;
     const { domain, port } = lane.route;
     const lanes = this.shares.get(domain)?.lanes;
@@ -155,17 +135,13 @@ export class SendQueue implements LaneOwner {
     this.load.change(sign, length);
   }
 
-  private countSignal(lane: Lane, sign: number): void {
-    for (const load of [lane.load, lane.domainLoad, this.load]) load.signals += sign;
-  }
-
   private isFull(): boolean {
-    return this.load.exceeds(FULL_LANES, this.limit);
+    return this.load.refuses(this.limit, 0, FULL_LANES);
   }
 
   /** Throws ENOBUFS unless `length` more bytes can be let into the lane. */
   private makeRoom(lane: Lane, length: number): void {
-    if (!lane.isBlocked && !this.isHeld) lane.sendWhatFits();
+    if (!this.isHeld) lane.sendWhatFits();
     const refusal = (full: Lane, why: string): ArgoError =>
       new ArgoError('ENOBUFS', 'send', full.route, `${why}. Await them, or raise sendQueueLimit`);
     const tooMany = (full: Lane): ArgoError =>
@@ -174,34 +150,16 @@ export class SendQueue implements LaneOwner {
         `the socket is full, and ${full.domainLoad.count} messages wait for that domain`,
       );
 
-    this.compact();
     if (lane.load.refuses(this.limit, length)) {
       throw refusal(lane, `${lane.load.count} messages wait for room there`);
     }
     while (this.isFull()) {
       const hog = largest(this.shares.values());
       const own = lane.domainLoad;
-      if (own.count > 0 && hog.load.memory <= own.memory + length) throw tooMany(lane);
+      if (own.count > 0 && hog.load.size <= own.size + length) throw tooMany(lane);
       const victim = largest(hog.lanes.values());
-      if (!victim.newest) return;
-      victim.reject(victim.newest, tooMany(victim));
+      if (!victim.newest || !victim.reject(victim.newest, tooMany(victim))) return;
     }
-  }
-
-  /** A queue that keeps moving will soon have sent what it holds, so that is left as it is. */
-  private readonly review = (): void => {
-    const isMoving = this.load.count > 0 && 4 * this.settledSinceReview >= this.load.count;
-    this.settledSinceReview = 0;
-    if (isMoving) this.compaction = scheduler.after(COMPACT_AFTER_MS, this.review);
-    else this.compact();
-  };
-
-  private compact(): void {
-    this.compaction?.cancel();
-    this.compaction = undefined;
-    for (const lane of this.backlogged) lane.compact(this.load.count <= FEW_QUEUED);
-    this.backlogged.clear();
-    this.countAtCompaction = this.load.count;
   }
 
   private laneFor(domain: number, port: number): Lane {
@@ -223,13 +181,8 @@ export class SendQueue implements LaneOwner {
   private watch(signal: AbortSignal, message: Outgoing, lane: Lane): void {
     let watch = this.watches.get(signal);
     if (!watch) {
-      watch = {
-        messages: new Map(),
-        payer: lane,
-        stop: onAbort(signal, this.abort.bind(this, signal)),
-      };
+      watch = { messages: new Map(), stop: onAbort(signal, this.abort.bind(this, signal)) };
       this.watches.set(signal, watch);
-      this.countSignal(lane, 1);
     }
     watch.messages.set(message, lane);
   }

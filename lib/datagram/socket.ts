@@ -14,7 +14,7 @@ import * as validate from '../support/validate';
 import type { Binding, DatagramPort, Transport } from '../transports/contract';
 import { MESSAGES_IN_TURN } from '../tuning';
 import { NamedSends } from './by-name';
-import { type Arrival, Intake } from './intake';
+import { type Arrival, type PartnerPort, PartnerPorts } from './partner-ports';
 import { SendQueue } from './send-queue';
 
 /** The message type of argo-linux's datagrams. */
@@ -23,6 +23,8 @@ export const DATAGRAM_TYPE = 0x6447724d;
 const DEFAULT_QUEUE_LIMIT = 16 << 20;
 /** How many messages from barred domains one read drops, or a flood of them would never let go. */
 const MOST_DROPPED = 1024;
+/** How often end() looks whether all has been read and sent. */
+const END_LOOK_MS = 10;
 
 export interface SocketOptions {
   /** Default, and for 0: a free one. */
@@ -84,7 +86,7 @@ export class DatagramSocket extends Receiver {
   readonly received = newTally();
   private readonly activity: Activity;
   private readonly names: PeerNames;
-  private readonly intake = new Intake((domain) => this.names.of(domain));
+  private readonly ports = new PartnerPorts((domain) => this.names.of(domain));
   private readonly byName: NamedSends;
   private readonly members: Partners<{ close(): void }>;
   private readonly queue: SendQueue;
@@ -93,6 +95,8 @@ export class DatagramSocket extends Receiver {
   /** No message is delivered before the names have been read once. */
   private awaitsNames = true;
   private isReleased = false;
+  private onClosed: (() => void) | undefined;
+  private ended: Promise<void> | undefined;
   /** While false, what is unread in a port that closes is dropped. */
   private keepsUnread = true;
   /** Reading was stopped in the middle of one partner's messages, so it must not go on with those. */
@@ -170,7 +174,7 @@ export class DatagramSocket extends Receiver {
 
   /** @internal */
   get isReading(): boolean {
-    return this.intake.isReading;
+    return this.ports.isReading;
   }
 
   /** @internal */
@@ -200,7 +204,7 @@ export class DatagramSocket extends Receiver {
   /** `partnerAdded` follows for each domain that this lets in, or `partnerError`. */
   addPartner(partner: PartnerSpec): this {
     const wanted = wantedPartner('partner', partner);
-    if (this.isReleased) throw new ArgoError('EBADF', 'addPartner', this.address());
+    if (this.isReleased || this.ended) throw new ArgoError('EBADF', 'addPartner', this.address());
     this.members.add(wanted);
     return this;
   }
@@ -262,7 +266,15 @@ export class DatagramSocket extends Receiver {
     return this;
   }
 
-  /** Sends what fits at once, and rejects the other waiting sends with `ECANCELED`. */
+  /**
+   * Refuses new datagrams, delivers those that were accepted, sends what waits, and then closes. Until
+   * then it can still send. Rejects with `ECANCELED` if `close()` cuts that short.
+   */
+  end(): Promise<void> {
+    return (this.ended ??= this.isClosed ? Promise.resolve() : this.drainAndClose());
+  }
+
+  /** Drops what is unread, sends what fits at once, and rejects the other sends with `ECANCELED`. */
   close(): Promise<void> {
     return new Promise((resolve) => {
       this.shutDown();
@@ -277,9 +289,9 @@ export class DatagramSocket extends Receiver {
   /** @internal */
   protected pull(): Message | null {
     for (let left = this.mayRead ? MOST_DROPPED : 0; left > 0; left--) {
-      const message = this.intake.read();
+      const message = this.ports.read();
       if (!message) break;
-      const from = this.admit(message.data, message.from, message.kept);
+      const from = this.admit(message.data, message.from, message);
       if (from) return { data: message.data, from, type: this.type };
     }
     return null;
@@ -287,15 +299,38 @@ export class DatagramSocket extends Receiver {
 
   /** @internal */
   protected demand(wanted: boolean): void {
-    const wasReading = this.intake.isReading;
-    this.intake.setReading(wanted && this.mayRead);
-    this.wasInterrupted ||= wasReading && !this.intake.isReading;
+    const wasReading = this.ports.isReading;
+    this.ports.setReading(wanted && this.mayRead);
+    this.wasInterrupted ||= wasReading && !this.ports.isReading;
     // No port will call for these.
-    if (this.intake.isReading && this.intake.hasLeftovers) scheduler.soon(this.serveLeftovers);
+    if (this.ports.isReading && this.ports.hasLeftovers) scheduler.soon(this.serveLeftovers);
   }
 
   private get mayRead(): boolean {
     return !this.paused && !this.isReleased && !this.awaitsNames;
+  }
+
+  /** Whether a message is unread, unsent, or in the body of a `for await` loop. */
+  private get isBusy(): boolean {
+    const { ports } = this;
+    return ports.size > 0 || ports.hasLeftovers || this.getSendQueueCount() > 0 || this.isIterating;
+  }
+
+  private async drainAndClose(): Promise<void> {
+    this.ref();
+    this.members.freeze();
+    this.ports.endAll();
+    this.refresh();
+    if (this.queue.isHeld) this.queue.release();
+    await scheduler.nextTurn();
+    while (!this.isClosed && this.isBusy) {
+      await new Promise<void>((resolve) => {
+        scheduler.after(END_LOOK_MS, resolve);
+        this.onClosed = resolve;
+      });
+    }
+    await this.close();
+    if (this.ports.loss) throw this.ports.loss;
   }
 
   private sendToName(
@@ -309,32 +344,37 @@ export class DatagramSocket extends Receiver {
   }
 
   private readonly keepName = (domain: number): void => {
-    this.intake.keepNameOf(domain);
+    this.ports.keepNameOf(domain);
   };
 
   /** Counts a message and returns its sender, unless that is barred. */
-  private admit(data: Buffer, from: Address, kept?: Arrival['kept']): Sender | undefined {
+  private admit(data: Buffer, from: Address, arrival?: Arrival): Sender | undefined {
     if (this.members.bars(from.domain)) return undefined;
     this.received.messages++;
     this.received.bytes += data.length;
     this.activity.tap?.onDatagram(this.port, from, false, data);
-    const value = kept ? kept.name : this.names.of(from.domain);
+    const value = arrival && 'name' in arrival ? arrival.name : this.names.of(from.domain);
     if (value === undefined) return from;
     // The name is not enumerable, so that `from` still equals an Address.
     return Object.defineProperty(from, 'name', { value, writable: true, configurable: true });
   }
 
   private bind(binding: Binding, fail: (error: Error) => void): { close(): void } {
-    const sink = { onReadable: this.serve, onFailure: fail };
-    const inlet = {
+    const onEnd = (error?: Error): void => {
+      this.ports.onEnd(entry, error);
+      this.refresh();
+    };
+    const sink = { onReadable: this.serve, onEnd, onFailure: fail };
+    const entry: PartnerPort = {
       port: this.transport.bind(binding, this.type, sink),
       partner: binding.partner,
       fail,
     };
-    this.intake.add(inlet);
+    this.ports.add(entry);
     return {
       close: () => {
-        this.intake.remove(inlet, this.keepsUnread);
+        if (this.keepsUnread) this.ports.retire(entry);
+        else this.ports.remove(entry);
       },
     };
   }
@@ -345,21 +385,21 @@ export class DatagramSocket extends Receiver {
   };
 
   private deliverFrom(port: DatagramPort | undefined): void {
-    const { intake } = this;
-    const takesTurns = !port || intake.hasLeftovers || (this.wasInterrupted && intake.size > 1);
+    const { ports } = this;
+    const takesTurns = !port || ports.hasLeftovers || (this.wasInterrupted && ports.size > 1);
     this.wasInterrupted = false;
     if (!takesTurns) {
       port.drain(this.deliver);
     } else {
-      for (let left = MESSAGES_IN_TURN, message; left > 0 && intake.isReading; left--) {
-        if (!(message = intake.read())) break;
-        this.deliver(message.data, message.from, message.kept);
+      for (let left = MESSAGES_IN_TURN, message; left > 0 && ports.isReading; left--) {
+        if (!(message = ports.read())) break;
+        this.deliver(message.data, message.from, message);
       }
     }
   }
 
   private readonly serveLeftovers = (): void => {
-    if (!this.intake.isReading || !this.intake.hasLeftovers) return;
+    if (!this.ports.isReading || !this.ports.hasLeftovers) return;
     this.serve();
     this.refresh();
   };
@@ -367,13 +407,17 @@ export class DatagramSocket extends Receiver {
   private readonly announce = (data: Buffer, from: Address): boolean =>
     this.emit('message', data, from);
 
-  private readonly deliver = (data: Buffer, from: Address, kept?: Arrival['kept']): void => {
-    const sender = this.admit(data, from, kept);
+  private readonly deliver = (data: Buffer, from: Address, arrival?: Arrival): void => {
+    const sender = this.admit(data, from, arrival);
     if (sender) scheduler.enter(this.scope, this.announce, this, data, sender);
   };
 
   private shutDown(failure?: Error): void {
     if (this.isClosed) return;
+    if (this.ended && this.isBusy) {
+      this.ports.loss ??= failure ?? new ArgoError('ECANCELED', 'end', this.address());
+    }
+    this.onClosed?.();
     this.finish(failure);
     try {
       this.release();
@@ -387,11 +431,12 @@ export class DatagramSocket extends Receiver {
     if (this.isReleased) return;
     this.isReleased = true;
     this.keepsUnread = false;
-    this.intake.setReading(false);
+    this.ports.setReading(false);
     this.queue.finish();
     this.names.beforeChange.delete(this.keepName);
     this.activity.socketClosed(this);
     this.lease?.end();
     this.members.close();
+    this.ports.removeAll();
   }
 }

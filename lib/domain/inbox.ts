@@ -41,6 +41,7 @@ export class Inbox {
   private ownId: number;
   private renewalsLeft = 0;
   private hasFailed = false;
+  private isUnregistered = false;
   private isRenewed = false;
   private listening = false;
   /** There is news when tx_ptr differs from this. */
@@ -149,6 +150,16 @@ export class Inbox {
     this.isRenewed = this.hasFailed = false;
   }
 
+  /**
+   * Makes each later send to it fail. What was accepted can still be read, and close() frees the memory.
+   * It is not registered again after a restore. Throws ArgoError.
+   */
+  unregister(): void {
+    if (this.closed || this.isUnregistered) return;
+    this.ring?.unregister();
+    this.isUnregistered = true;
+  }
+
   /** Call it now and then. */
   review(): void {
     if (this.owesNotify) this.readyRings.madeRoom(this, Number.EPSILON);
@@ -161,7 +172,8 @@ export class Inbox {
 
   /** Fails it if nothing more can arrive, but not before what has arrived has been read. */
   lookForFault(): void {
-    if (!this.ring || this.hasFailed || this.ring.isLost || this.isReady()) return;
+    if (!this.ring || this.hasFailed || this.isUnregistered) return;
+    if (this.ring.isLost || this.isReady()) return;
     const fault = this.ring.findFault();
     if (fault) this.fail(fault);
   }
@@ -184,7 +196,7 @@ export class Inbox {
 
   /** Registers new memory in place of what releaseIfLost() gave up. */
   renew(): void {
-    if (this.ring || this.renewalsLeft === 0) return;
+    if (this.ring || this.isUnregistered || this.renewalsLeft === 0) return;
     try {
       this.renewalsLeft--;
       this.register();

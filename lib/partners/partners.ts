@@ -138,12 +138,16 @@ export class Partners<T extends { close(): void }> {
     else if (wanted !== 'each') this.readDirectory();
   }
 
-  /** Closes what was opened for each partner. The owner hears nothing more. */
-  close(): void {
-    if (this.state === 'closed') return;
+  /** Opens nothing more. The owner hears of no further partner. */
+  freeze(): void {
     this.state = 'closed';
     this.follower.stop();
     this.stopFollowing();
+  }
+
+  /** Closes what was opened for each partner. The owner hears nothing more. */
+  close(): void {
+    this.freeze();
     this.closeMembers();
   }
 

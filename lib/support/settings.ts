@@ -196,6 +196,9 @@ export function path(name: string, text: string): string {
 /** The path of a Unix socket. Linux would cut a longer one short, and bind another file. */
 export function socketPath(name: string, text: string): string {
   const clean = path(name, text);
+  if (clean.startsWith('@')) {
+    throw rangeError(name, 'a file, not an abstract socket. A file of that name is ./@NAME', text);
+  }
   const length = Buffer.byteLength(clean);
   if (length <= SOCKET_PATH_MAX) return clean;
   throw rangeError(name, `a socket path of at most ${SOCKET_PATH_MAX} bytes, not ${length}`, text);

@@ -1,9 +1,9 @@
 // What a transport must do: carry connections and datagrams. test/support/transport-suite.js holds
 // every transport to it.
 //
-// Arguments have been checked for type and range. Nothing here blocks, except for a bounded wait for
-// the daemon's answer, and no method but drain() calls back before it returns. Each callback comes from
-// one of the scheduler's tasks or timers. It may call any method, since it runs the user's code, and it
+// Arguments have been checked for type and range. Nothing here blocks, except that opening or closing a
+// port waits for the daemon. Only drain() and awaitResults() call back before they return. Each other
+// callback comes from one of the scheduler's tasks or timers. It may call any method, since it runs the user's code, and it
 // does not throw. The sockets above do the rest: connect timeouts and retries, picking free ports,
 // lists of partners, limits on connections and send queues, and holding data for a slow reader.
 import type { Address } from '../abi/address';
@@ -178,29 +178,52 @@ export interface Datagram {
 export interface DatagramPort {
   /** While on, the sink's onReadable() is called, again and again, as long as messages wait. */
   setReading(on: boolean): void;
-  /** The next message, or null. It works with reading off too. */
+  /** The next message, or null. It works with reading off too, though perhaps only at a later try. */
   read(): Datagram | null;
   /** Hands over messages until there are none, reading is turned off, or the event loop needs a turn. */
   drain(deliver: (data: Buffer, from: Address) => void): void;
+  /**
+   * Refuses further messages, and keeps all that were accepted. True if read() can now give each of
+   * those without a pause. If not, onEnd() says when. If it throws, some may be lost. Call it once. The
+   * port still has to be closed.
+   */
+  end(): boolean;
+  /** Drops what is unread. */
   close(): void;
 }
 
 export interface DatagramSink {
   onReadable(port: DatagramPort): void;
+  /** With an error, messages may have been lost. */
+  onEnd(error?: Error): void;
   /** Nothing more will arrive, with ESRCH as for a listener. The port still has to be closed. */
   onFailure(error: Error): void;
 }
 
-/** Sends datagrams. A route's `fromPort` and `type` are those of a port that is open. */
+/** Gets results, of which there may be none, or else the error of the first message. */
+export type OnResults = (outcome: Int32Array | Error) => void;
+
+/** Sends datagrams. A route's `fromPort` and `type` are those of a port that has been bound. */
 export interface DatagramSender {
   /** Whether this turn of the event loop has sent enough, so that more should wait for the next. */
   readonly shouldYield: boolean;
   /**
-   * Sends from the front of `messages`, in order, and returns how many results it wrote: at least
-   * one. A result is a size or -errno. Only the last can be -EAGAIN, which says that there is no room.
+   * Sends from the front of `messages`, in order, and returns how many results it wrote. A result is a
+   * size or -errno. Only the last can be -EAGAIN, which says that there is no room. If it returns 0,
+   * they go to `onResults` later, and until then the caller must send no more to that destination.
    */
-  trySend(route: Route, messages: readonly Uint8Array[], results: Int32Array): number;
-  /** Resumes the waiter once, when `length` bytes may fit, or there is a reason why they never will. */
+  trySend(
+    route: Route,
+    messages: readonly Uint8Array[],
+    results: Int32Array,
+    onResults: OnResults,
+  ): number;
+  /** For closing: blocks until it has called `onResults`. False if it had to give up on the answer. */
+  awaitResults?(onResults: OnResults): boolean;
+  /**
+   * Call it on hearing EAGAIN. Resumes the waiter once, when `length` bytes may fit, or there is a reason
+   * why they never will.
+   */
   whenWritable(waiter: RoomWaiter, length: number): void;
   /** False if it was not waiting. */
   stopWaiting(waiter: RoomWaiter): boolean;

@@ -70,6 +70,50 @@ describe('xen-argo with datagrams', () => {
       );
     });
 
+    it('passes on what it has accepted from Argo before SIGTERM ends it', async () => {
+      const server = await udp();
+      const proxy = await startCli(dom0, `proxy argo:3:514 udp:${server.port}`);
+      const socket = (await bus.open(3)).createSocket({ partner: 0 });
+      proxy.child.kill('SIGSTOP');
+      await Promise.all(range(100).map((i) => socket.send(`${i}`, { domain: 0, port: 514 })));
+      for (const signal of ['SIGTERM', 'SIGCONT']) proxy.child.kill(signal);
+      assert.equal((await proxy.done).code, 143);
+      await until(() => server.got.length === 100);
+    });
+
+    describe('with a target that is full, at SIGTERM', () => {
+      let target, proxy;
+      beforeEach(async () => {
+        target = (await bus.open(0)).createSocket({ port: 514, partner: 3, ringSize: 48 });
+        proxy = await startCli(guest, 'proxy udp:0 argo:0:514');
+        const client = await udp();
+        const send = (text) => client.send(text, proxy.port, '127.0.0.1');
+        for (const text of 'abc') send(text);
+        await once(target, 'message');
+        proxy.child.kill('SIGTERM');
+        await until(() => (send('late'), /the proxy is stopping/.test(proxy.stderr)));
+      });
+
+      it('sends what waits', async () => {
+        const got = collect(target);
+        assert.equal((await proxy.done).code, 143);
+        await target.end();
+        assert.deepEqual(got.slice(0, 2), ['b', 'c']);
+      });
+
+      it('ends at once at a second signal', async () => {
+        proxy.child.kill('SIGINT');
+        assert.equal((await proxy.done).code, 130);
+      });
+    });
+
+    it('takes no abstract socket for a file', async () => {
+      for (const words of ['unix:@service argo:0:1', 'argo:3:1 unix:@service', 'vsock-mux:@x']) {
+        const { code, stderr } = await cli(guest, `proxy ${words}`);
+        assert.deepEqual([code, /abstract socket/.test(stderr)], [2, true], stderr);
+      }
+    });
+
     needing('logger')('carries syslog', async () => {
       const server = await udp();
       const { near } = await tunnel(server.port);

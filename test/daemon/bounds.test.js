@@ -164,7 +164,7 @@ describe('the daemon, with a greedy client or guest,', () => {
   it('hangs up on a client that writes beyond its credit, and says why', async () => {
     await serveIn(5, (stream) => stream.on('error', () => {}));
     const client = daemon.call(
-      Buffer.concat([Buffer.from('HELLO 1\n'), frame(10, 1, 0, { domain: 5, port })]),
+      Buffer.concat([Buffer.from('HELLO 2\n'), frame(10, 1, 0, { domain: 5, port })]),
     );
     await until(() => client.answer().includes('"serial"'));
     for (let i = 0; i < 40; i++) client.write(frame(1, 1, 0, Buffer.alloc(128 << 10)));
@@ -178,7 +178,7 @@ describe('the daemon, with a greedy client or guest,', () => {
   });
 
   it('stops reading the requests of a client that reads no answers', async () => {
-    const client = daemon.call('HELLO 1\n').pause();
+    const client = daemon.call('HELLO 2\n').pause();
     const requests = Buffer.concat(Array(4096).fill(frame(27, 5, 1)));
     for (let i = 0; i < 32; i++) client.write(requests);
     const cpuTime = () =>

@@ -76,7 +76,7 @@ describe("the daemon's plain handshake", () => {
       'CONNECT 99999 1\n': /^ERR EINVAL .*domain/,
       'CONNECT 80\n': /^ERR EINVAL the first line must be/,
       '\n': /^ERR EINVAL the first line must be/,
-      'HELLO 2\n': /^ERR EPROTO .*version 1/,
+      'HELLO 1\n': /^ERR EPROTO .*version 2/,
       ['x'.repeat(1024)]: /^ERR EINVAL .*within 1024 bytes/,
     };
     for (const [line, expected] of Object.entries(refusals)) {

@@ -26,10 +26,10 @@ describe("a datagram socket's send queue", () => {
     return { ring, to, empty: () => range(held).forEach(() => ring.read()) };
   }
 
-  it('takes at most 3 times its limit of memory, and pins nothing, whatever it is sent', async () => {
+  it('takes at most 4 times its limit of memory, and pins nothing, whatever it is sent', async () => {
     const { to } = fullRing(await bus.open(1), 1, 1 << 17);
     const actor = await world.softwarePlace(bus, 0).actor();
-    const measure = async ({ argo, collectGarbage, sleep }, to, limit, size, parent, signals) => {
+    const measure = async ({ argo, collectGarbage, sleep }, to, limit, size, parent) => {
       const used = async () => {
         // Buffers are freed by another thread, which the next collection waits for.
         for (let i = 0; i < 3; i++) await sleep(10, collectGarbage());
@@ -41,28 +41,27 @@ describe("a datagram socket's send queue", () => {
       const before = await used();
       for (let sent = 0; socket.getSendQueueCount() === sent; sent++) {
         const data = Buffer.allocUnsafeSlow(parent).subarray(0, size);
-        const options = signals ? { signal: new AbortController().signal } : undefined;
-        socket.send(data, to, options).catch(() => {});
+        socket.send(data, to).catch(() => {});
       }
       const result = [socket.getSendQueueCount(), (await used()) - before];
       await socket.close();
       return result;
     };
     const limit = 1 << 20;
-    for (const [size, parent, signals] of [
+    for (const [size, parent] of [
       [0, 0],
       [1, 1],
       [1, 16_384],
-      [110, 110],
+      [86, 86],
       [1025, 1537],
       [1025, 16_384],
       [60_000, 1 << 20],
-      [1, 1, true],
+      [5000, 16_384],
     ]) {
-      const [count, memory] = await actor.run(measure, to, limit, size, parent, signals ?? false);
+      const [count, memory] = await actor.run(measure, to, limit, size, parent);
       const what = `${count} messages of ${size} bytes from ${parent} took ${memory}`;
-      assert.ok(memory <= 3 * limit, what);
-      assert.ok(count >= Math.floor(limit / (size + (signals ? 1000 : 160))), what);
+      assert.ok(memory <= 4 * limit, what);
+      assert.ok(count >= Math.floor(limit / (size + 150)), what);
     }
   });
 

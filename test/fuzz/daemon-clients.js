@@ -27,7 +27,7 @@ function requests(random) {
     () => frame(20, id(), 1, json({ ...binding, stallTimeout: null })),
     () => frame(21, id(), 2, json({ ...binding, type: 7 })),
     () => frame(1, id(), 0, randomBytes(random, pick(random, [0, 9, 5000]))),
-    () => frame(pick(random, [2, 11, 12, 13, 14, 22, 23, 25, 26]), id(), random(2)),
+    () => frame(pick(random, [2, 11, 12, 13, 14, 22, 23, 25, 26, 28]), id(), random(2)),
     () => frame(15, id(), 0, json({ delayMs: 1, timeoutMs: null })),
     () => frame(24, 0, 3, words(PEER, ECHO, OURS, 7, 4, oddWord(random))),
     () => frame(27, pick(random, [PEER, oddWord(random)]), 4),
@@ -63,7 +63,7 @@ module.exports = async (random) => {
 
   const isFramed = random(3) > 0;
   const line = Buffer.from(
-    isFramed ? 'HELLO 1\n' : `CONNECT ${pick(random, [PEER, 'web'])} ${ECHO}\n`,
+    isFramed ? 'HELLO 2\n' : `CONNECT ${pick(random, [PEER, 'web'])} ${ECHO}\n`,
   );
   const pieces = [random(isFramed ? 8 : 2) ? line : mangle(random, line)];
   for (let left = isFramed ? random(12) : 0; left > 0; left--) {

@@ -98,6 +98,7 @@ const SUBJECTS = {
       unref: [],
       getSendQueueSize: [],
       getSendQueueCount: [],
+      end: [],
       removeAllListeners: [],
       close: [],
       first,

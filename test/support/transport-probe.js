@@ -183,12 +183,20 @@ class TransportProbe {
     const [results, all] = [new Int32Array(256), []];
     while (all.length < messages.length) {
       const batch = messages.slice(all.length, all.length + 256);
-      const count = this.#call('trySend', () => datagrams.trySend(route, batch, results));
-      all.push(...results.subarray(0, count));
-      if (all.at(-1) !== -require('node:os').constants.errno.EAGAIN) continue;
-      all.pop();
-      if (!wait) break;
-      await new Promise((resume) => datagrams.whenWritable({ route, resume }, sizes[all.length]));
+      const isFull = await new Promise((done) => {
+        const onResults = (outcome) => {
+          all.push(...outcome);
+          if (all.at(-1) !== -require('node:os').constants.errno.EAGAIN) return done(false);
+          all.pop();
+          if (!wait) return done(true);
+          datagrams.whenWritable({ route, resume: () => done(false) }, sizes[all.length]);
+        };
+        const count = this.#call('trySend', () =>
+          datagrams.trySend(route, batch, results, onResults),
+        );
+        if (count > 0) onResults(results.subarray(0, count));
+      });
+      if (isFull) break;
     }
     return all;
   }

@@ -145,6 +145,26 @@ describe('the driver backend', () => {
       await server.actor.run(echoDatagrams, at);
       assert.equal(await client.actor.run(sendDatagrams, to, SIZES, 50), 50);
     });
+
+    it('datagrams that end() finds unread', async () => {
+      const [client, server] = both();
+      const [to, at] = addresses(client, server);
+      const send = ({ argo, range }, to, count) => {
+        const socket = argo.createSocket({ partner: to.domain });
+        return Promise.all(range(count).map((i) => socket.send(`${i}`, to)));
+      };
+      await server.actor.run(({ argo, kept }, at) => void (kept.sink = argo.createSocket(at)), at);
+      await client.actor.run(send, to, 200);
+      await server.actor.run(({ kept }) => void (kept.ended = kept.sink.end()));
+      await assert.rejects(client.actor.run(send, to, 1), { code: 'ECONNREFUSED' });
+      const isInOrder = await server.actor.run(async ({ kept, range }) => {
+        const seen = [];
+        kept.sink.on('message', (data) => seen.push(data));
+        await kept.ended;
+        return seen.join() === range(200).join();
+      });
+      assert.ok(isInOrder);
+    });
   }
 
   for (const kind of kinds) {

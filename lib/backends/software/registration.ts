@@ -2,6 +2,7 @@ import { DOMID_FIRST_RESERVED, XEN_ARGO_DOMID_ANY } from '../../abi/constants';
 import { ERRNO } from '../../abi/errno';
 import { ArgoError } from '../../abi/errors';
 import { isRingSize } from '../../abi/ring-math';
+import { LOCK_TIMEOUT_MS, retryFor } from '../../support/retry';
 import type { RegisteredRing, RingSpec } from '../contract';
 import { registerError } from '../shared/register-error';
 import type { Bus } from './bus';
@@ -84,10 +85,21 @@ export class SoftwareRing implements RegisteredRing {
     this.register(true);
   }
 
+  unregister(): void {
+    this.leaveTable();
+    if (retryFor(LOCK_TIMEOUT_MS, () => this.ring.refuseSenders())) return;
+    const at = { domain: this.table.domain, port: this.identity.port };
+    throw new ArgoError('EBUSY', 'unregister_ring', at, 'a process is stopped within a send to it');
+  }
+
   release(): void {
+    this.leaveTable();
+    this.free(this.ring.buffer);
+  }
+
+  private leaveTable(): void {
     const entry = this.entry();
     if (entry) this.table.remove(entry);
-    this.free(this.ring.buffer);
   }
 
   private entry(): Entry | undefined {

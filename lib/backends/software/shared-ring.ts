@@ -16,7 +16,7 @@ import type { Roster } from '../shared/roster';
 import { WordLock } from './word-lock';
 
 // A ring's file starts with what Xen keeps to itself. The xen_argo_ring follows.
-const [LOCK, HAS_WAITERS, WAITERS] = [0, 1, 16];
+const [LOCK, HAS_WAITERS, UNREGISTERED, WAITERS] = [0, 1, 2, 16];
 const WAITERS_END = WAITERS + 2 * MAX_WAITING_DOMAINS;
 const PRIVATE_SIZE = 512;
 const RX = PRIVATE_SIZE / 4 + RX_WORD;
@@ -72,6 +72,14 @@ export class SharedRing {
     return Atomics.load(this.words, HAS_WAITERS) !== 0;
   }
 
+  /** For senders that found the ring before it left its table. False if one is stopped in a send. */
+  refuseSenders(): boolean {
+    if (!this.begin()) return false;
+    this.words[UNREGISTERED] = 1;
+    this.commit();
+    return true;
+  }
+
   /** Takes the lock, which every method below needs. False if its holder is stopped. */
   begin(): boolean {
     if (!this.mutex.acquire(TIMEOUT_MS)) return false;
@@ -93,6 +101,7 @@ export class SharedRing {
   startMessage(source: number, route: Route, length: number): number {
     const needed = footprint(length);
     if (needed >= this.free) {
+      if (this.words[UNREGISTERED] !== 0) return -ERRNO.ECONNREFUSED;
       if (needed >= this.size) return -ERRNO.EMSGSIZE;
       const rx = sanitizeRx(this.size, Atomics.load(this.words, RX));
       this.free = this.size - usedBytes(this.size, rx, this.tx);

@@ -195,6 +195,25 @@ export class XenRing implements RegisteredRing, PartneredRing {
     this.registerAgain(true);
   }
 
+  unregister(): void {
+    const { ledger, record, spec } = this;
+    const result = ledger.withKey(spec, LOCK_TIMEOUT_MS, () => {
+      // If another process has replaced it, the ring at this address is that one's.
+      if (!record.isRegistered) return 0;
+      // Xen writes the result into the record, so whoever releases it will not unregister again.
+      const [journal, request] = [ledger.journalOf(record), record.header.unregister];
+      return despiteFaults(() =>
+        journal.run(UNREGISTER, HYPERVISOR_argo_op, XEN_ARGO_OP_unregister_ring, request),
+      );
+    });
+    if (!record.isUnregistered) {
+      const at = { domain: this.identity.id, port: spec.port };
+      throw new ArgoError(result ?? ERRNO.EBUSY, 'unregister_ring', at);
+    }
+    this.identity.witnesses.delete(this);
+    this.peers.delete(spec.partner, this);
+  }
+
   release(): void {
     this.peers.delete(this.spec.partner, this);
     const settle = (): number => this.settle();

@@ -1,5 +1,6 @@
 import type { Address } from '../../abi/address';
 import { ERRNO } from '../../abi/errno';
+import type { ArgoError } from '../../abi/errors';
 import { MAX_MESSAGE_SIZE } from '../../abi/limits';
 import { scheduler } from '../../domain/scheduler';
 import { keepFromTransfer } from '../../support/transfer';
@@ -8,18 +9,20 @@ import type {
   DatagramPort,
   DatagramSender,
   DatagramSink,
+  OnResults,
   RoomWaiter,
   Route,
 } from '../contract';
+import { MAX_BATCH } from '../contract';
 import * as frames from './frames';
 import type { Link } from './link';
 import { onceATurn } from './once-a-turn';
 
-/** Each batch blocks the thread until the daemon has answered. */
-const BATCHES_IN_TURN = 4;
-
 /** The link, while the daemon answers on it. */
 type ReadyLink = () => Link | undefined;
+
+/** How a port ends or closes, which is its transport's business. */
+type Ending = Pick<DatagramPort, 'end' | 'close'>;
 
 /** Messages stay in the daemon's ring until they are asked for, a batch at a time. */
 export class DaemonPort implements DatagramPort {
@@ -29,22 +32,21 @@ export class DaemonPort implements DatagramPort {
   /** The daemon will send the next batch as soon as it has one. */
   private hasAsked = false;
   private readonly announceSoon = onceATurn(this.announce.bind(this));
-  private isClosed = false;
 
   constructor(
     private readonly link: ReadyLink,
     private readonly id: number,
     private readonly sink: DatagramSink,
-    private readonly release: () => void,
+    private readonly ending: Ending,
   ) {}
 
   setReading(on: boolean): void {
-    this.isReading = on && !this.isClosed;
+    this.isReading = on;
     this.review();
   }
 
   read(): Datagram | null {
-    if (this.unread.length === 0 && !this.hasAsked && !this.isClosed) this.takeNow();
+    if (this.unread.length === 0) this.ask();
     const message = this.unread.pop() ?? null;
     this.review();
     return message;
@@ -57,38 +59,17 @@ export class DaemonPort implements DatagramPort {
     this.review();
   }
 
+  end(): boolean {
+    return this.ending.end();
+  }
+
   close(): void {
-    if (this.isClosed) return;
-    this.isClosed = true;
     this.isReading = false;
     this.unread = [];
-    this.release();
+    this.ending.close();
   }
 
   onMessages(frame: frames.Frame): void {
-    this.hasAsked = false;
-    this.unpack(frame);
-    this.announce();
-  }
-
-  /** The daemon has bound the port anew. */
-  onRenewed(): void {
-    this.hasAsked = false;
-    this.review();
-  }
-
-  private takeNow(): void {
-    try {
-      const reply = this.link()?.call(frames.TAKE, this.id);
-      if (reply) this.unpack(reply);
-      this.hasAsked = this.unread.length === 0;
-    } catch {
-      // The link's owner hears of that.
-    }
-  }
-
-  private unpack(frame: frames.Frame): void {
-    if (frame.payload.length === 0) return;
     const { payload } = frames.owned(frame);
     keepFromTransfer(payload.buffer);
     const found = [];
@@ -99,6 +80,19 @@ export class DaemonPort implements DatagramPort {
       found.push({ data: payload.subarray(start, at), from });
     }
     this.unread = found.reverse().concat(this.unread);
+    this.hasAsked = false;
+    this.announce();
+  }
+
+  /** The daemon has bound the port anew. */
+  onRenewed(): void {
+    this.hasAsked = false;
+    this.review();
+  }
+
+  private ask(): void {
+    if (!this.hasAsked) this.link()?.send(frames.TAKE, this.id);
+    this.hasAsked = true;
   }
 
   private announce(): void {
@@ -108,93 +102,92 @@ export class DaemonPort implements DatagramPort {
 
   private review(): void {
     if (!this.isReading) return;
-    if (this.unread.length === 0) {
-      if (!this.hasAsked) this.link()?.send(frames.TAKE, this.id);
-      this.hasAsked = true;
-    } else {
-      this.announceSoon();
-    }
+    if (this.unread.length === 0) this.ask();
+    else this.announceSoon();
   }
 }
 
 const keyOf = ({ domain, port, fromPort, type }: Route): string =>
   `${domain} ${port} ${fromPort} ${type}`;
 
-/** While the daemon is away, every ring counts as full. */
+/**
+ * The daemon tries each batch once, and keeps none of it. A caller has only one under way, so none can
+ * overtake another. While the daemon is away, every ring counts as full.
+ */
 export class DaemonSender implements DatagramSender {
-  /** The routes for which the daemon has said EAGAIN, and so will send ROOM. */
-  private readonly full = new Set<string>();
+  /** Each batch waits for its answer, in a later turn. */
+  readonly shouldYield = false;
   private readonly waiters = new Set<RoomWaiter>();
-  private turn = 0;
-  private batches = 0;
+  private readonly underWay = new Map<OnResults, () => boolean>();
 
   constructor(private readonly link: ReadyLink) {}
 
-  get shouldYield(): boolean {
-    return this.turn === scheduler.turn && this.batches >= BATCHES_IN_TURN;
-  }
-
-  /** A refusal by the policy is thrown, so that it can say why. */
-  trySend(route: Route, messages: readonly Uint8Array[], results: Int32Array): number {
-    if (this.turn !== scheduler.turn) this.batches = 0;
-    this.turn = scheduler.turn;
-    this.batches++;
+  trySend(
+    route: Route,
+    messages: readonly Uint8Array[],
+    results: Int32Array,
+    onResults: OnResults,
+  ): number {
     const link = this.link();
-    const { batch, count } = pack(route, messages, results.length);
-    let reply;
-    try {
-      if (count > 0) reply = link?.call(frames.SEND, 0, [batch]);
-    } catch (error) {
-      if (error !== link?.failure) throw error;
-      // Some of them may have gone, so none is sent again.
-      results.fill(-ERRNO.ECONNRESET, 0, count);
-      return count;
-    }
-    if (!reply) {
+    const { batch, count } = pack(route, messages);
+    if (!link || count === 0) {
       results[0] = count > 0 ? -ERRNO.EAGAIN : -ERRNO.EMSGSIZE;
       return 1;
     }
-    const answered = reply.payload.length / 4;
-    for (let i = 0; i < answered; i++) results[i] = reply.payload.readInt32LE(4 * i);
-    if (results[answered - 1] === -ERRNO.EAGAIN) this.full.add(keyOf(route));
-    return answered;
+    const request = link.ask(frames.SEND, 0, [batch], (reply) => {
+      this.underWay.delete(onResults);
+      scheduler.hold(-1);
+      if ('payload' in reply) onResults(this.resultsIn(reply, link));
+      else onResults(resultsOf(reply, link, wasWritten ? count : 0));
+    });
+    const wasWritten = link.isUsable;
+    this.underWay.set(onResults, () => link.awaitReply(request));
+    scheduler.hold(1);
+    return 0;
   }
 
+  awaitResults(onResults: OnResults): boolean {
+    return this.underWay.get(onResults)?.() ?? true;
+  }
+
+  /** The daemon follows each EAGAIN with ROOM. */
   whenWritable(waiter: RoomWaiter): void {
     this.waiters.add(waiter);
-    if (this.link() && !this.full.has(keyOf(waiter.route))) scheduler.soon(this.resume, waiter);
   }
 
   stopWaiting(waiter: RoomWaiter): boolean {
     return this.waiters.delete(waiter);
   }
 
-  onRoom(route: Route): void {
-    const key = keyOf(route);
-    this.full.delete(key);
-    for (const waiter of [...this.waiters]) if (keyOf(waiter.route) === key) this.resume(waiter);
+  /** Without a route, for all: another daemon has answered. */
+  onRoom(route?: Route): void {
+    for (const waiter of [...this.waiters]) {
+      if (route && keyOf(waiter.route) !== keyOf(route)) continue;
+      if (this.waiters.delete(waiter)) waiter.resume();
+    }
   }
 
-  /** Another daemon has answered. */
-  onRenewed(): void {
-    this.full.clear();
-    for (const waiter of [...this.waiters]) this.resume(waiter);
+  private resultsIn({ payload }: frames.Frame, link: Link): Int32Array {
+    const results = new Int32Array(new Uint8Array(payload).buffer);
+    // No ROOM will follow on a link that is down.
+    const isStale = link !== this.link() && results.at(-1) === -ERRNO.EAGAIN;
+    return isStale ? results.subarray(0, -1) : results;
   }
+}
 
-  private readonly resume = (waiter: RoomWaiter): void => {
-    if (this.waiters.delete(waiter)) waiter.resume();
-  };
+/** What became of `count` messages whose SEND has failed. */
+function resultsOf(error: ArgoError, link: Link, count: number): Int32Array | Error {
+  // The daemon has refused the first, as its policy may.
+  if (error !== link.failure && error.code !== 'ETIMEDOUT') return error;
+  // A daemon that says goodbye has answered all that it did. Else some may have gone, so none goes again.
+  return new Int32Array(link.farewell ? 0 : count).fill(error.errno);
 }
 
 /** The payload of a SEND. It stops short of a message that no ring could take. */
-function pack(
-  route: Route,
-  messages: readonly Uint8Array[],
-  most: number,
-): { batch: Buffer; count: number } {
+function pack(route: Route, messages: readonly Uint8Array[]): { batch: Buffer; count: number } {
   let [size, count] = [frames.ROUTE_SIZE, 0];
   for (const { length } of messages) {
-    if (size >= frames.BATCH_SIZE || count === most || length > MAX_MESSAGE_SIZE) break;
+    if (size >= frames.BATCH_SIZE || count === MAX_BATCH || length > MAX_MESSAGE_SIZE) break;
     size += 4 + length;
     count++;
   }

@@ -6,7 +6,7 @@ import type { DomainEntry } from '../../host/contract';
 import * as validate from '../../support/validate';
 import type { Capabilities } from '../contract';
 
-export const VERSION = 1;
+export const VERSION = 2;
 /** The longest first line, in either direction. */
 export const LONGEST_LINE = 1024;
 /** Type, id, value and the payload's length, as 32-bit words. */
@@ -23,8 +23,8 @@ export const [DATA, END] = [1, 2];
 /** From a client, about a stream. */
 export const [CONNECT, ACCEPT, CLOSE, RESET, READING, KEEP_ALIVE] = [10, 11, 12, 13, 14, 15];
 /** From a client. A `value` other than 0 is the id of the REPLY that it wants. */
-export const [LISTEN, BIND, RELEASE, TAKE, SEND, LIST, WATCH, IDENTIFY] = [
-  20, 21, 22, 23, 24, 25, 26, 27,
+export const [LISTEN, BIND, RELEASE, TAKE, SEND, LIST, WATCH, IDENTIFY, DRAIN] = [
+  20, 21, 22, 23, 24, 25, 26, 27, 28,
 ];
 /** From the daemon, about a stream. */
 export const [OPENED, INCOMING, CREDIT, ENDED, CLOSED] = [30, 31, 32, 33, 34];

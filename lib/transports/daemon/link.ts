@@ -10,7 +10,7 @@ import { onceATurn } from './once-a-turn';
 import type { Polled, Poller } from './poller';
 import { Wire } from './wire';
 
-/** How long the thread may block for an answer. A daemon that takes longer counts as lost. */
+/** How long the thread may block for an answer. After that the call fails, and the link goes on. */
 const PATIENCE_MS = 10_000;
 const BUSY_MS = 1000;
 /** The event loop gets a turn after so many frames, or so many bytes. */
@@ -29,6 +29,10 @@ export class Link implements Polled {
   welcome: frames.Welcome | undefined;
   /** Why it is down. */
   failure: ArgoError | undefined;
+  /** The same, if the daemon has said so itself. It has then answered every request that it acted on. */
+  farewell: ArgoError | undefined;
+  /** The owner has heard the last of it. */
+  isOver = false;
   /** Those that have more to send once the socket has room. */
   readonly waiting = new Set<{ flush(): void }>();
 
@@ -39,7 +43,8 @@ export class Link implements Polled {
   private lastRequest = 0;
   private isGreeted = false;
   private readonly schedule = onceATurn(this.work.bind(this));
-  private isOver = false;
+  /** A wait has run out, and nothing has come since. Further calls then do not wait. */
+  private isStalled = false;
 
   /** Throws an ArgoError if nothing listens there. */
   constructor(
@@ -74,32 +79,47 @@ export class Link implements Polled {
     this.wire.flush();
   }
 
-  /** Sends a request. The callback gets its REPLY, its error, or why the link was lost. */
+  /** Sends a request, and returns its id. The callback gets its REPLY, its error, or why the link was lost. */
   ask(
     type: number,
     id: number,
     parts: readonly Uint8Array[],
     onReply: (reply: Frame | ArgoError) => void,
-  ): void {
-    const request = this.nextRequest();
+  ): number {
+    const request = (this.lastRequest = (this.lastRequest % 0x7fffffff) + 1);
     this.replies.set(request, onReply);
     this.send(type, id, request, parts);
+    return request;
+  }
+
+  /** Blocks until that request's callback has been called. False if it got no REPLY. */
+  awaitReply(request: number): boolean {
+    const isReply = (frame: Frame): boolean => frame.type === frames.REPLY && frame.id === request;
+    let reply;
+    try {
+      reply = this.backlog.find(isReply) ?? this.await(isReply);
+    } catch (error) {
+      this.answer(request, error as ArgoError);
+      return false;
+    }
+    this.answer(request, reply);
+    return true;
   }
 
   /**
    * Sends a request, and blocks until its REPLY, which is valid until the link is next used. Throws
-   * its error, or `failure`. Returns undefined if the daemon was gone before it could hear.
+   * its error, `failure` or ETIMEDOUT. Returns undefined if the daemon was gone before it could hear.
    */
   call(type: number, id: number, parts: readonly Uint8Array[] = NO_PARTS): Frame | undefined {
-    const request = this.nextRequest();
-    this.send(type, id, request, parts);
+    let outcome!: Frame | ArgoError;
+    const request = this.ask(type, id, parts, (reply) => (outcome = reply));
     if (!this.isUsable) return undefined;
-    const reply = this.await((frame) => frame.type === frames.REPLY && frame.id === request);
-    if (reply.value !== 0) throw frames.failureIn(reply);
-    return reply;
+    this.awaitReply(request);
+    if (outcome instanceof ArgoError) throw outcome;
+    return outcome;
   }
 
-  /** Blocks until the daemon has answered. Throws `failure`. */
+  /** Blocks until the daemon has answered. Throws `failure` or ETIMEDOUT. */
   awaitWelcome(): frames.Welcome {
     this.await((frame) => frame.type === frames.WELCOME);
     return this.welcome!;
@@ -124,10 +144,6 @@ export class Link implements Polled {
     this.work();
   }
 
-  private nextRequest(): number {
-    return (this.lastRequest = (this.lastRequest % 0x7fffffff) + 1);
-  }
-
   private await(isAwaited: (frame: Frame) => boolean): Frame {
     // The poller may not tell again of what arrives meanwhile.
     this.schedule();
@@ -138,9 +154,10 @@ export class Link implements Polled {
       }
       if (this.failure) throw this.failure;
       const time = now();
-      deadline ||= time + PATIENCE_MS;
-      if (isLate) this.fail(this.lost('ETIMEDOUT', 'did not answer'));
-      else this.wire.wait(Math.max(deadline - time, 0));
+      deadline ||= time + (this.isStalled ? 0 : PATIENCE_MS);
+      this.isStalled ||= isLate;
+      if (isLate) throw this.lost('ETIMEDOUT', 'did not answer');
+      this.wire.wait(Math.max(deadline - time, 0));
       // There is always one more look, since this process may have been the one that was stopped.
       isLate = time >= deadline;
     }
@@ -151,7 +168,8 @@ export class Link implements Polled {
     try {
       if (!this.isGreeted) this.readGreeting();
       const frame = this.isGreeted ? wire.read() : undefined;
-      if (frame?.type === frames.GOODBYE) throw frames.failureIn(frame);
+      if (frame) this.isStalled = false;
+      if (frame?.type === frames.GOODBYE) throw (this.farewell = frames.failureIn(frame));
       if (frame?.type === frames.WELCOME) this.welcome = frames.decode(frame) as frames.Welcome;
       if (!frame && wire.isEnded) throw this.lost('ECONNRESET', 'has gone');
       return frame;
@@ -189,7 +207,7 @@ export class Link implements Polled {
       const frame = this.backlog.shift() ?? this.read();
       if (!frame) break;
       bytes += frame.payload.length;
-      if (frame.type === frames.REPLY) this.answer(frame);
+      if (frame.type === frames.REPLY) this.answer(frame.id, frame);
       else this.owner.onFrame(frame, this);
     }
     if (!this.failure || this.isOver) return;
@@ -199,13 +217,12 @@ export class Link implements Polled {
   }
 
   private abandonRequests(): void {
-    for (const onReply of this.replies.values()) onReply(this.failure!);
-    this.replies.clear();
+    for (const request of this.replies.keys()) this.answer(request, this.failure!);
   }
 
-  private answer(reply: Frame): void {
-    const onReply = this.replies.get(reply.id);
-    this.replies.delete(reply.id);
-    onReply?.(reply.value === 0 ? reply : frames.failureIn(reply));
+  private answer(request: number, reply: Frame | ArgoError): void {
+    const onReply = this.replies.get(request);
+    this.replies.delete(request);
+    onReply?.(reply instanceof ArgoError || reply.value === 0 ? reply : frames.failureIn(reply));
   }
 }

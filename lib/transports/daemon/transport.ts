@@ -37,6 +37,7 @@ interface Bound {
   readonly owner: { onFailure(error: Error): void };
   readonly acceptor?: Acceptor;
   readonly port?: DaemonPort;
+  isEnding?: boolean;
 }
 
 /** Streams and datagrams that `xen-argo daemon` carries. It outlives that daemon. */
@@ -115,7 +116,10 @@ export class DaemonTransport extends Lifetime implements Transport, LinkOwner {
 
   bind(binding: Binding, type: number, sink: DatagramSink): DatagramPort {
     const id = this.nextId();
-    const port = new DaemonPort(this.readyLink, id, sink, this.unbind.bind(this, id));
+    const port = new DaemonPort(this.readyLink, id, sink, {
+      end: () => this.drain(id, sink),
+      close: this.unbind.bind(this, id),
+    });
     const request = { ...binding, type };
     this.open('bind', id, { type: frames.BIND, request, owner: sink, port });
     return port;
@@ -193,7 +197,8 @@ export class DaemonTransport extends Lifetime implements Transport, LinkOwner {
       throw new ArgoError('ECONNREFUSED', syscall, undefined, why);
     }
     this.link = link;
-    for (const [id, { type, request }] of this.bound) {
+    for (const [id, { type, request, isEnding }] of this.bound) {
+      if (isEnding) continue;
       link.ask(type, id, [frames.encode(request)], (reply) => {
         if (reply instanceof ArgoError && reply !== link.failure) this.lose(id, reply);
       });
@@ -216,11 +221,33 @@ export class DaemonTransport extends Lifetime implements Transport, LinkOwner {
   private open(syscall: string, id: number, bound: Bound): void {
     const attempt = (): frames.Frame | undefined =>
       this.reach(syscall).call(bound.type, id, [frames.encode(bound.request)]);
-    // The first may only show that the daemon has restarted.
-    const reply = attempt() ?? attempt();
+    let reply;
+    try {
+      // The first may only show that the daemon has restarted.
+      reply = attempt() ?? attempt();
+    } catch (error) {
+      // The daemon will open it yet, when it runs again.
+      if (hasCode(error, 'ETIMEDOUT')) this.link?.send(frames.RELEASE, id);
+      throw error;
+    }
     if (!reply) throw new ArgoError('ECONNREFUSED', syscall, undefined, 'the daemon has gone');
     bound.request.label = (frames.decode(reply) as frames.Identity).label;
     this.bound.set(id, bound);
+  }
+
+  /** As DatagramPort.end(). The daemon sends what is left in the ring, and closes the port. */
+  private drain(id: number, sink: DatagramSink): boolean {
+    const { link } = this;
+    const bound = this.bound.get(id);
+    if (!bound || !link || link.isOver) return true;
+    bound.isEnding = true;
+    link.ask(frames.DRAIN, id, [], (reply) => {
+      // A daemon that stops in good order has drained every port.
+      const hasStopped = reply === link.farewell && hasCode(reply, 'ECONNRESET');
+      this.bound.delete(id);
+      sink.onEnd(reply instanceof ArgoError && !hasStopped ? reply : undefined);
+    });
+    return false;
   }
 
   private unbind(id: number): void {
@@ -232,7 +259,7 @@ export class DaemonTransport extends Lifetime implements Transport, LinkOwner {
       if (this.link?.isReady) this.link.call(frames.RELEASE, id);
       else this.link?.send(frames.RELEASE, id);
     } catch {
-      // A daemon that has lost us holds nothing of ours.
+      // A daemon that has lost us holds nothing of ours, and one that is slow will get to it.
     }
   }
 
@@ -268,7 +295,7 @@ export class DaemonTransport extends Lifetime implements Transport, LinkOwner {
     if (domain !== this.domain) this.followRestore(domain);
     this.host.onChanged();
     for (const { port } of this.bound.values()) port?.onRenewed();
-    this.datagrams.onRenewed();
+    this.datagrams.onRoom();
   }
 
   private followRestore(domain: number): void {

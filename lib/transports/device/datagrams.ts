@@ -1,6 +1,7 @@
 import { type Address, addressKey } from '../../abi/address';
 import { ERRNO } from '../../abi/errno';
-import type { ArgoError } from '../../abi/errors';
+import { ArgoError } from '../../abi/errors';
+import { footprint } from '../../abi/ring-math';
 import type { TimeSlice } from '../../domain/time-slice';
 import { NOTHING, READABLE } from '../../native/device';
 import type {
@@ -15,6 +16,9 @@ import type {
 import { Backoff } from './backoff';
 import { decodeAddress, Descriptor, encodeAddress } from './descriptor';
 import { DATAGRAM_DEVICE } from './paths';
+
+/** How many ringfuls end() reads from a sender that never lets the ring run empty. */
+const MOST_RINGFULS = 64;
 
 const address = Buffer.alloc(8);
 
@@ -126,6 +130,8 @@ export class DevicePort implements DatagramPort {
   private isDraining = false;
   private closed = false;
   private failed = false;
+  /** What end() took out of the ring. The next to be read is the last. */
+  private readonly unread: Datagram[] = [];
 
   constructor(
     private readonly owner: Datagrams,
@@ -151,7 +157,7 @@ export class DevicePort implements DatagramPort {
   }
 
   read(): Datagram | null {
-    return this.closed ? null : this.owner.receive(this.descriptor);
+    return this.closed ? (this.unread.pop() ?? null) : this.owner.receive(this.descriptor);
   }
 
   drain(deliver: (data: Buffer, from: Address) => void): void {
@@ -162,6 +168,24 @@ export class DevicePort implements DatagramPort {
       deliver(message.data, message.from);
       if (slice.exhausted) return;
     }
+  }
+
+  /**
+   * The driver unregisters a ring only as it frees it. So this closes the moment that the ring is empty,
+   * and a message that arrives between those two system calls is lost.
+   */
+  end(): boolean {
+    if (this.closed) return true;
+    let room = MOST_RINGFULS * this.descriptor.ringSize;
+    for (let message; room > 0 && (message = this.read());) {
+      this.unread.push(message);
+      room -= footprint(message.data.length);
+    }
+    this.close();
+    this.unread.reverse();
+    if (room > 0) return true;
+    const detail = 'messages were lost, since the driver cannot stop a sender that never pauses';
+    throw new ArgoError('ENOBUFS', 'end', undefined, detail);
   }
 
   fail(error: ArgoError): void {

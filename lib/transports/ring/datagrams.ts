@@ -21,6 +21,7 @@ const MAX_DROPS = 1024;
 export class RingPort implements DatagramPort, Consumer {
   private readonly inbox: Inbox;
   private deliver: ((data: Buffer, from: Address) => void) | undefined;
+  private maxDrops = MAX_DROPS;
 
   constructor(
     domain: Domain,
@@ -40,7 +41,7 @@ export class RingPort implements DatagramPort, Consumer {
     const { inbox } = this;
     const { reader } = inbox;
     let data;
-    for (let left = inbox.closed ? 0 : MAX_DROPS; !data && left > 0 && reader.peek(); left--) {
+    for (let left = inbox.closed ? 0 : this.maxDrops; !data && left > 0 && reader.peek(); left--) {
       data = this.take(reader);
     }
     const from = { domain: reader.fromDomain, port: reader.fromPort };
@@ -51,6 +52,12 @@ export class RingPort implements DatagramPort, Consumer {
   drain(deliver: (data: Buffer, from: Address) => void): void {
     this.deliver = deliver;
     this.inbox.drain();
+  }
+
+  end(): boolean {
+    this.inbox.unregister();
+    this.maxDrops = Infinity;
+    return true;
   }
 
   close(): void {

@@ -44,7 +44,7 @@ export function unpack(payload: Buffer): Batch {
 }
 
 /** Sends a session's datagrams. It keeps none: what does not fit waits in the client. */
-export class Sender {
+export class DatagramForwarder {
   private readonly precedents: Precedents;
   private readonly waiters = new Map<string, RoomWaiter & { refund: Refund }>();
 
@@ -70,9 +70,11 @@ export class Sender {
 
     let count = 0;
     try {
-      do
-        count += transport.datagrams.trySend(route, messages.slice(count), results.subarray(count));
-      while (count < messages.length && results[count - 1] !== -ERRNO.EAGAIN);
+      do {
+        const [rest, room] = [messages.slice(count), results.subarray(count)];
+        // Only the transport of a daemon's client answers later.
+        count += transport.datagrams.trySend(route, rest, room, () => undefined);
+      } while (count < messages.length && results[count - 1] !== -ERRNO.EAGAIN);
     } catch (error) {
       if (count === 0) throw error;
     }

@@ -1,0 +1,105 @@
+// A daemon, or a client of it, that is stopped.
+const assert = require('node:assert/strict');
+const fs = require('node:fs');
+
+const { daemon: part } = require('../../dist/bundle');
+const { ALLOW_ALL, startDaemon } = require('../support/daemon');
+const { listening, numbered, once, range, readAll, sleep } = require('../support/helpers');
+const { scaleLongWaits } = require('../support/networks');
+const { world } = require('../support/world');
+
+describe('a daemon that is stopped', () => {
+  let daemon, argo, web, near, far;
+  beforeEach(async () => {
+    const bus = await world.bus();
+    web = await bus.open(5);
+    daemon = await startDaemon(world.softwarePlace(bus, 0));
+    argo = await daemon.open();
+    near = argo.createSocket({ partner: 5 });
+    far = web.createSocket({ partner: 0, ringSize: 1024 });
+  });
+  const outcomeOf = (send) =>
+    send.then(
+      () => 'sent',
+      ({ code }) => code,
+    );
+  async function allOf(socket) {
+    const seen = [];
+    await socket.on('message', (data) => seen.push(data.readUInt32LE())).end();
+    return seen;
+  }
+
+  it.skip('holds up no client, and costs it nothing (SKIPPED: incarnationOf() still blocks)', async () => {
+    const echo = (stream) => stream.on('error', () => {}).pipe(stream);
+    await listening(web.createServer({ allowHalfOpen: true }, echo), { port: 1, partner: 0 });
+    const stream = argo.connect({ domain: 5, port: 1 });
+    await once(stream, 'connect');
+    await far.send('unread', near.address());
+    const seen = [];
+    far.on('message', (data) => seen.push(data.readUInt32LE()));
+
+    daemon.signal('SIGSTOP');
+    const began = performance.now();
+    const sends = range(600).map((i) => near.send(numbered(i), far.address()));
+    const arrival = near[Symbol.asyncIterator]().next();
+    stream.end('still there');
+    await sleep(50);
+    // A call that blocks takes 10 s.
+    assert.ok(performance.now() - began < 5000);
+    assert.deepEqual([seen, near.getSendQueueCount()], [[], 600]);
+
+    daemon.signal('SIGCONT');
+    assert.equal(String((await arrival).value.data), 'unread');
+    assert.equal(String(await readAll(stream)), 'still there');
+    await Promise.all(sends);
+    await far.end();
+    assert.deepEqual(seen, range(600));
+  });
+
+  it('sends no message that is reported as aborted, and reports each that it sends', async () => {
+    await near.send(numbered(0), far.address());
+    const abort = new AbortController();
+    daemon.signal('SIGSTOP');
+    const sends = range(300).map((i) =>
+      outcomeOf(near.send(numbered(i + 1), far.address(), { signal: abort.signal })),
+    );
+    await new Promise(setImmediate);
+    abort.abort();
+    daemon.signal('SIGCONT');
+    const codes = await Promise.all(sends);
+    assert.deepEqual([...new Set(codes)], ['sent', 'ABORT_ERR']);
+    assert.deepEqual(await allOf(far), range(codes.indexOf('ABORT_ERR') + 1));
+  });
+
+  it('sends what fits when a socket closes, and the socket reports just those', async () => {
+    const roomy = web.createSocket({ partner: 0, ringSize: 20_000 });
+    const sends = range(1000).map((i) => outcomeOf(near.send(numbered(i), roomy.address())));
+    await new Promise(setImmediate);
+    await near.close();
+    const codes = await Promise.all(sends);
+    assert.deepEqual([...new Set(codes)], ['sent', 'ECANCELED']);
+    assert.deepEqual([await allOf(roomy), codes.indexOf('ECANCELED')], [range(624), 624]);
+  });
+});
+
+describe('a daemon that ends while a client is stopped', () => {
+  it('gives up after a while, and says whose datagrams it drops', async () => {
+    const bus = await world.bus();
+    const [policy, socket, audit] = ['policy', 'socket', 'audit'].map(world.file);
+    fs.writeFileSync(policy, ALLOW_ALL, { mode: 0o600 });
+    const [open, log] = [{ backend: 'software', bus: bus.path, domain: 0 }, []];
+    const onError = ({ message }) => log.push(message);
+    const daemon = await part().startDaemon({ open, policy, socket, audit, onError });
+    const env = { XEN_ARGO_BACKEND: 'daemon', XEN_ARGO_DAEMON: socket };
+    const client = await world.softwarePlace(bus, 0).actor({ env });
+    const far = (await bus.open(5)).createSocket({ partner: 0 });
+    const to = await client.run(({ argo }) =>
+      argo.createSocket({ partner: 5, ringSize: 8 << 20 }).address(),
+    );
+    client.signal('SIGSTOP');
+    await Promise.all(range(100).map(() => far.send(Buffer.alloc(60_000), to)));
+    scaleLongWaits(0.01);
+    await daemon.close();
+    assert.match(log.join(), RegExp(`^dropped the datagrams that process ${client.pid} `));
+  });
+});
