@@ -1,22 +1,26 @@
-import { execFileSync } from 'node:child_process';
+import { spawnSync } from 'node:child_process';
+import { types } from 'node:util';
 
 import type { Command } from 'commander';
 
+import { daemon } from '../bundle';
+import { systemAccounts } from '../daemon/policy/accounts';
 import { type Caller, identify } from '../daemon/policy/caller';
 import { readPolicy } from '../daemon/policy/file';
-import { overruled } from '../daemon/policy/overruled';
-import { type Action, ACTIONS, keyOf, parseWho, type Rule } from '../daemon/policy/parse';
+import { type AccountItem, type Action, ACTIONS, EVERY, parseWho } from '../daemon/policy/parse';
 import { type Policy, PolicyError, type Subject } from '../daemon/policy/policy';
-import { open } from '..';
+import { overruled, unknownAccounts, unknownDomains } from '../daemon/policy/remarks';
+import { fieldsOf, quote } from '../daemon/policy/words';
+import { isUuid, nameKey, selects } from '../host/match';
 import * as settings from '../support/settings';
 import { backendOptions, domain, parser, uint32, UsageError } from './arguments';
-import { complain, messageOf, printable } from './messages';
+import { complain, messageOf } from './messages';
 import { answer } from './output';
 
 /** Stands for an id that was not given and cannot be found. No rule has it. */
 const NO_ID = -1;
-const DATABASES = { user: 'passwd', group: 'group' };
-const UUID = /^[\da-f]{8}(-[\da-f]{4}){3}-[\da-f]{12}$/i;
+/** The names that systemd gives to the user of a unit as they are. It makes a hash of any other. */
+const UNIT_USER = /^[a-z_][\w-]{0,30}$/;
 
 interface Options {
   json?: boolean;
@@ -33,121 +37,122 @@ function read(file: string, mustBeSafe: boolean, statusIfWrong: number): Policy 
   }
 }
 
-/** The first group of each match in what a program prints, or none if it fails. */
-function wordsFrom(program: string, words: string[], pattern: RegExp): string[] {
-  try {
-    const text = execFileSync(program, words, { encoding: 'utf8', stdio: 'pipe', timeout: 5000 });
-    return [...text.matchAll(pattern)].map((match) => match[1]!);
-  } catch {
-    return [];
-  }
-}
-
-/** @param written - All that was typed. Linux finds a name only in its own letter case. */
-function idOf(kind: 'user' | 'group', is: number | string, written: string): number {
+async function idOf({ kind, is, spelling }: AccountItem): Promise<number> {
   if (typeof is === 'number') return is;
-  const spellings = [...written.split(/[\s,:]+/).filter((word) => keyOf(word) === is), is];
-  const words = [DATABASES[kind], '--', ...spellings];
-  return Number(wordsFrom('getent', words, /^[^:]*:[^:]*:(\d+)/g)[0] ?? NO_ID);
-}
-
-/** The users and groups that the rules name and this machine lacks. A misspelt `deny` denies nobody. */
-function unknownAccounts(rules: readonly Rule[]): { line: number; kind: string; name: string }[] {
-  const listed = (database: string): Set<string> =>
-    new Set(wordsFrom('getent', [database], /^([^:\n]+):/gm).map(keyOf));
-  const known = { user: listed(DATABASES.user), group: listed(DATABASES.group) };
-  return rules.flatMap(({ line, who, text }) =>
-    who.flatMap((each) => {
-      if (each === '*' || typeof each.is === 'number') return [];
-      const { kind, is: name } = each;
-      // A directory service may know a name that it does not list.
-      return known[kind].has(name) || idOf(kind, name, text) !== NO_ID ? [] : { line, kind, name };
-    }),
+  const [, inOtherCase] =
+    [...systemAccounts.listed(kind).ids].find(([name]) => nameKey(name) === is) ?? [];
+  return (
+    (await systemAccounts.idOf(kind, spelling)) ??
+    inOtherCase ??
+    (await systemAccounts.idOf(kind, is)) ??
+    NO_ID
   );
 }
 
-/** A user has the groups that it would have after logging in here, and those that are listed with it. */
-async function callerOf(text: string): Promise<Caller> {
-  let items;
+/** Those that the user would have after logging in here. */
+function gidsOf(uid: number): number[] {
+  const { stdout } = spawnSync('id', ['-G', '--', String(uid)], {
+    encoding: 'utf8',
+    timeout: 5000,
+  });
+  return ((stdout as string | null)?.match(/\d+/g) ?? []).map(Number);
+}
+
+function parseCaller(text: string): AccountItem[] {
   try {
-    items = settings
-      .list('the caller', text)
-      .map(parseWho)
-      .filter((who) => who !== '*');
+    const words = fieldsOf(settings.tidy(text)).flat();
+    if (words.length === 0) throw new Error('the caller is empty');
+    return words.map(parseWho).filter((who) => who !== EVERY);
   } catch (error) {
     throw new UsageError(messageOf(error));
   }
-  const [user, second] = items.filter(({ kind }) => kind === 'user');
-  if (second) throw new UsageError('a caller is one user, and any number of groups');
-  const uid = user ? idOf('user', user.is, text) : NO_ID;
-  const listed = items
-    .filter(({ kind }) => kind === 'group')
-    .map(({ is }) => ({ is, id: idOf('group', is, text) }));
-  const own = uid === NO_ID ? [] : wordsFrom('id', ['-G', String(uid)], /(\d+)/g).map(Number);
-  const [gid = NO_ID, ...gids] = [...own, ...listed.map(({ id }) => id)];
-  const found = await identify({ uid, gid, gids, pid: process.pid });
-  const named = listed.flatMap(({ is, id }) => (typeof is === 'string' ? [{ id, name: is }] : []));
-  const groups = [...found.groups.filter(({ id }) => id !== NO_ID), ...named];
-  return {
-    ...found,
-    groups,
-    user: typeof user?.is === 'string' ? user.is : user ? found.user : null,
-  };
 }
 
-/** What else the domain goes by, as far as the rules ask and this process can find out. */
+/** The caller as the daemon would find it, with the groups that are listed beside the user's own. */
+async function callerOf(text: string, policy: Policy): Promise<Caller> {
+  const items = await Promise.all(
+    parseCaller(text).map(async (item) => ({ ...item, id: await idOf(item) })),
+  );
+  const [user, second] = items.filter(({ kind }) => kind === 'user');
+  if (second) throw new UsageError('a caller is one user, and any number of groups');
+  const uid = user?.id ?? NO_ID;
+  const listed = items.filter(({ kind }) => kind === 'group').map(({ id }) => id);
+  const [gid = NO_ID, ...gids] = [...gidsOf(uid), ...listed];
+  const caller = await identify({ uid, gid, gids, pid: process.pid }, policy.accountNames);
+  // An account that is not there now, such as that of a unit which is stopped, goes by its name.
+  for (const { kind, is } of items.filter(({ id }) => id === NO_ID)) {
+    caller.accounts?.[kind].own.add(is);
+    caller.accounts?.[kind].covered.add(is);
+  }
+  return caller;
+}
+
+function liveDomains(command: Command): Promise<readonly Subject[] | Error> {
+  return daemon()
+    .readDomains(backendOptions(command))
+    .catch((error: unknown) => error as Error);
+}
+
+/** The live domain that is meant, or else one of which only what was given is known. */
 async function subjectOf(
   command: Command,
   policy: Policy,
   given: number | { name: string },
 ): Promise<Subject> {
-  const items = policy.rules.flatMap(({ domains }) => domains).filter((item) => item !== '*');
-  const uuids = items.filter((item) => UUID.test(String(item))).map(String);
-  const uuid = typeof given === 'object' && UUID.test(given.name) ? given.name : undefined;
-  const isName = typeof given === 'object' && !uuid;
-  const known: Subject = {
-    domain: typeof given === 'number' ? given : NO_ID,
-    name: isName ? given.name : undefined,
-    uuid,
-  };
-  const hasIds = items.some((item) => typeof item === 'number');
-  const isEnough = isName
-    ? !hasIds && uuids.length === 0
-    : items.every((item) => typeof item === typeof given && !uuid);
-  if (isEnough) return known;
-  try {
-    const argo = await open(backendOptions(command));
-    try {
-      const id = typeof given === 'number' ? given : await argo.lookup(given.name);
-      const entry = (await argo.domains()).find((each) => each.domain === id);
-      if (!entry) throw new Error(`domain ${id} is not listed`);
-      const ids = await Promise.all(uuids.map((each) => argo.lookup(each).catch(() => NO_ID)));
-      return { ...entry, uuid: uuids[ids.indexOf(id)] };
-    } finally {
-      await argo.close();
-    }
-  } catch (error) {
-    const what = isName ? 'id and UUID are' : 'name is';
-    complain(`that domain's ${what} taken as unknown: ${messageOf(error)}`);
-    return known;
+  const word = typeof given === 'number' ? given : given.name;
+  const all = await liveDomains(command);
+  const [found, second] = (types.isNativeError(all) ? [] : all).filter(
+    ({ domain, name, uuid, claimedName }) =>
+      typeof word === 'number'
+        ? domain === word
+        : selects({ name: word }, { name: claimedName ?? name, uuid }),
+  );
+  if (second) throw new UsageError('several domains have that name. Give an id or a UUID');
+  if (found) return found;
+  const formOf = (item: number | string): string =>
+    typeof item === 'number' ? 'id' : isUuid(item) ? 'UUID' : 'name';
+  const form = formOf(word);
+  const items = policy.rules.flatMap(({ domains }) => domains);
+  if (items.some((item) => item !== EVERY && formOf(item) !== form)) {
+    const why = types.isNativeError(all) ? all.message : 'no live domain has it';
+    complain(`all but that domain's ${form} is taken as unknown: ${why}`);
   }
+  if (typeof word === 'number') return { domain: word };
+  return form === 'UUID' ? { domain: NO_ID, uuid: word } : { domain: NO_ID, name: word };
 }
 
-function check(file: string, { json }: Options): void {
+function remarkOn({ line, kind, name }: { line: number; kind: string; name: string }): string {
+  if (/^\d+$/.test(name)) {
+    return `Line ${line} names ${kind} ${name}, an id that systemd lends to one unit after another. Write the unit's name.`;
+  }
+  const hint = UNIT_USER.test(name)
+    ? ''
+    : ' For DynamicUser=, systemd makes a hash of such a name, so give the unit a User= and write that.';
+  return `Line ${line} names ${kind} ${name}, which this machine does not have now.${hint}`;
+}
+
+async function check(file: string, { json }: Options, command: Command): Promise<void> {
   const policy = read(file, true, 1);
   if (!policy) return;
   const { rules, showings } = policy;
   const count = (n: number, what: string): string => `${n} ${what}${n === 1 ? '' : 's'}`;
   const summary = `${count(rules.length, 'rule')} and ${count(showings.length, '"show" line')}`;
   const note = rules.some(({ allows }) => allows) ? '' : ' It denies everything.';
-  const [idle, unknown] = [overruled(rules), unknownAccounts(rules)];
-  answer(json, { rules, showings, overruled: idle, unknown }, [
+  const [idle, unknown] = [overruled(rules), await unknownAccounts(policy)];
+  const hasNames = unknownDomains(policy, []).length > 0;
+  const all = hasNames ? await liveDomains(command) : [];
+  const absent = types.isNativeError(all) ? null : unknownDomains(policy, all);
+  const understood = rules.map((rule) => ({
+    ...rule,
+    who: rule.who.map((who) => (who === EVERY ? who : { kind: who.kind, is: who.is })),
+  }));
+  answer(json, { rules: understood, showings, overruled: idle, unknown, unknownDomains: absent }, [
     `The policy is valid: ${summary}.${note}`,
     ...idle.map(({ line, by }) => `Line ${line} has no effect, since line ${by} matches first.`),
-    ...unknown.map(
-      ({ line, kind, name }) =>
-        `Line ${line} names ${kind} ${printable(name)}, which this machine does not have now.`,
-    ),
+    ...unknown.map(remarkOn),
+    ...(absent?.map(
+      ({ line, name }) => `Line ${line} has ${quote(name)}, which no live domain matches.`,
+    ) ?? [`The names of domains were not checked: ${messageOf(all)}`]),
   ]);
 }
 
@@ -175,7 +180,8 @@ export function define(command: Command): void {
         const [file, who, wanted, port, where, { json }] = args;
         const policy = read(file, false, 2);
         if (!policy) return;
-        const [caller, subject] = [await callerOf(who), await subjectOf(command, policy, where)];
+        const caller = await callerOf(who, policy);
+        const subject = await subjectOf(command, policy, where);
         const { allowed, line, reason } = policy.decide(caller, wanted, port, subject);
         const rule = policy.rules.find((each) => each.line === line)?.text ?? null;
         const lines = [`${allowed ? 'allowed' : 'denied'}: ${reason}`];

@@ -8,7 +8,7 @@ import { openTransport } from '../transports/open';
 import { Gate } from './gate';
 import { listenAt, listenOnPassed } from './listening';
 import { showNames } from './names';
-import { Audit, PolicyFile } from './policy';
+import { Audit, PolicyFile, type Subject } from './policy';
 import { Server } from './server';
 
 export interface DaemonOptions {
@@ -31,6 +31,16 @@ export interface Daemon {
   reload(): Error | undefined;
   /** Resets every stream, refuses further datagrams, and gives the clients those that were accepted. */
   close(): Promise<void>;
+}
+
+/** The live domains, as a daemon on this backend would find them. */
+export async function readDomains(open: OpenOptions): Promise<readonly Subject[]> {
+  const { transport } = await openTransport(resolveOptions(open));
+  try {
+    return await transport.host.list();
+  } finally {
+    transport.lifetime.close();
+  }
 }
 
 export async function startDaemon(options: DaemonOptions): Promise<Daemon> {

@@ -8,7 +8,7 @@ import type { Transport } from '../transports/contract';
 import { type Polled, Poller, type Watched } from '../transports/daemon/poller';
 import type { Gate } from './gate';
 import { Greeting, turnAway } from './greeting';
-import { type Credentials, identify } from './policy';
+import { type Credentials, identify, ownerOf } from './policy';
 import { DEFAULT_TOTALS, Quotas } from './quotas';
 
 const ACCEPTS_IN_TURN = 32;
@@ -121,7 +121,7 @@ export class Server implements Polled {
     let credentials, account, refunds;
     try {
       credentials = this.credentialsOf(fd);
-      account = this.quotas.accountOf(credentials.uid);
+      account = this.quotas.accountOf(ownerOf(credentials.uid));
       refunds = [account.take({ connections: 1 }, 'open')];
     } catch (error) {
       turnAway(poller, fd, error as Error);
@@ -140,7 +140,7 @@ export class Server implements Polled {
       onClosed();
       return;
     }
-    void identify(credentials).then((caller) => {
+    void identify(credentials, gate.policy.current.accountNames).then((caller) => {
       scheduler.soon(() => {
         if (!greeting.isWaiting) return;
         try {

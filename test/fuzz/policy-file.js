@@ -1,7 +1,7 @@
 // Damaged policy files. One is refused with the lines that are wrong, or is read as what it then prints.
 const assert = require('node:assert/strict');
 
-const { decodePolicy, policy } = require('../../build/internals');
+const { policy } = require('../../build/internals');
 const { mangle, oddWord, pick } = require('./damage');
 
 const { Policy, PolicyError } = policy;
@@ -21,6 +21,7 @@ const PIECES = [
   '.argo',
   '99999999999',
   'to',
+  '\\u002c',
 ];
 
 function edit(random, text) {
@@ -38,7 +39,7 @@ module.exports = async (random) => {
   const bytes = Buffer.from(`\ufeff${text}`, pick(random, ['utf8', 'utf8', 'utf16le']));
   let read;
   try {
-    read = Policy.parse(decodePolicy(random(3) ? bytes : mangle(random, bytes)));
+    read = Policy.parse(new TextDecoder().decode(random(3) ? bytes : mangle(random, bytes)));
   } catch (error) {
     if (!(error instanceof PolicyError)) throw error;
     for (const line of error.message.split('\n')) {
@@ -50,7 +51,7 @@ module.exports = async (random) => {
   const printed = [...read.rules, ...read.showings].map((each) => each.text).join('\n');
   assert.deepEqual(meaning(Policy.parse(printed)), meaning(read));
 
-  const caller = { uid: 1000, user: pick(random, ['www', null, undefined]), groups: [{ id: 27 }] };
+  const caller = await policy.identify({ uid: pick(random, [0, 1000]), gid: 27, gids: [], pid: 1 });
   const subject = { domain: random(6), name: pick(random, ['vault', 'web-1', null, undefined]) };
   const port = pick(random, [22, 80, oddWord(random)]);
   const { allowed, line, why } = read.decide(

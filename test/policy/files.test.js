@@ -5,10 +5,10 @@ const fs = require('node:fs');
 
 const { Accounts, policy } = require('../../build/internals');
 const { cli } = require('../support/cli');
-const { policyFile } = require('../support/policy');
+const { callerOn, machine, policyFile } = require('../support/policy');
 const { world } = require('../support/world');
 
-const { identify, PolicyFile } = policy;
+const { identify, Policy, PolicyFile } = policy;
 const asRoot = process.geteuid() === 0 ? it : (title) => it.skip(`${title} (SKIPPED: needs root)`);
 
 describe('a policy file', () => {
@@ -60,9 +60,9 @@ describe('a policy file', () => {
 
 describe("a caller's names", () => {
   function system(sources) {
-    const root = world.file('root');
+    const root = machine({});
     const write = (name, text) => fs.writeFileSync(`${root}/${name}`, text);
-    for (const folder of ['etc', 'bin', 'run/systemd/dynamic-uid']) {
+    for (const folder of ['bin', 'run/systemd/dynamic-uid']) {
       fs.mkdirSync(`${root}/${folder}`, { recursive: true });
     }
     write('etc/passwd', 'ann:x:1000:1000::/:/bin/sh\nalias:x:1000:1000::/:/bin/sh\n');
@@ -70,45 +70,120 @@ describe("a caller's names", () => {
     write('etc/nsswitch.conf', `passwd: ${sources}\ngroup: ${sources}\n`);
     write(
       'bin/getent',
-      `#!/bin/sh\necho $1 >>${root}/asked; echo 'far:*:7000:\nfar:*:62000:'; exit 2\n`,
+      `#!/bin/sh
+      echo $1 >>${root}/asked
+      for key; do case $key in
+        7000|62000) echo "far:*:$key:";;
+        second) echo 'second:*:7000:';;
+        far@corp) echo 'far:*:7000:';;
+      esac; done; exit 2`,
     );
     fs.chmodSync(`${root}/bin/getent`, 0o755);
     const { PATH } = process.env;
     process.env.PATH = `${root}/bin`;
     world.after(() => (process.env.PATH = PATH));
     const accounts = new Accounts(root);
-    const names = async (uid, gids = [], pid = process.pid) => {
-      const { user, groups } = await identify({ uid, gid: uid, gids, pid }, accounts);
-      return [user, ...groups.map(({ name }) => name)];
+    const find = (uid, pid = process.pid, names = undefined) =>
+      identify({ uid, gid: uid, gids: [], pid }, names, accounts);
+    const name = async (uid, pid) => (await find(uid, pid)).user;
+    /** Whether an `allow` for these callers lets the uid in, and whether a `deny` keeps it out. */
+    const effects = async (who, uid) => {
+      const [allow, deny] = [
+        `allow ${who} connect * *`,
+        `deny ${who} connect * *\nallow * connect * *`,
+      ].map((text) => Policy.parse(text));
+      const question = [
+        await find(uid, process.pid, allow.accountNames),
+        'connect',
+        1,
+        { domain: 1 },
+      ];
+      return [allow.decide(...question).allowed, !deny.decide(...question).allowed];
     };
-    return { names, write, asked: () => fs.readFileSync(`${root}/asked`, 'utf8') };
+    return { root, name, effects, write, asked: () => fs.readFileSync(`${root}/asked`, 'utf8') };
   }
+  const [BOTH, ONLY_DENY, NEITHER] = [
+    [true, true],
+    [false, true],
+    [false, false],
+  ];
 
   it('come from /etc, as it is now', async () => {
-    const { names, write } = system('files');
-    assert.deepEqual(await names(1000, [1000, 50, 51]), ['ann', 'ann', 'ops', null]);
+    const { name, write } = system('files');
+    assert.deepEqual([await name(1000), await name(51)], ['ann', null]);
     write('etc/passwd', 'robert:x:1000:1000::/:/bin/sh\n');
-    assert.deepEqual(await names(1000), ['robert', 'ann']);
+    assert.equal(await name(1000), 'robert');
+  });
+
+  it('stand for ids, whichever of several names a rule has', async () => {
+    const { effects, write } = system('files');
+    write('etc/passwd', 'ann:x:1000:1000\nalias:x:1000:1000\nAnn:x:1001:1001\n1000:x:1002:1002\n');
+    write('etc/group', 'first:x:1000:\nsecond:x:1000:\n');
+    for (const [who, uid, expected] of [
+      ['user:alias', 1000, BOTH],
+      ['group:second', 1000, BOTH],
+      ['group:SECOND', 1000, BOTH],
+      ['user:Ann', 1001, BOTH],
+      ['user:ann', 1001, ONLY_DENY],
+      ['user:Ann', 1000, ONLY_DENY],
+      ['user:1000', 1002, NEITHER],
+    ]) {
+      assert.deepEqual(await effects(who, uid), expected, `${who} ${uid}`);
+    }
+  });
+
+  it("let a deny, and no allow, cover a user's subordinate ids and the groups that it has dropped", async () => {
+    const { root, effects, write } = system('files');
+    write('etc/subuid', 'alias:100000:65536\n1001:200000:10\n0:1000:1\n');
+    write('etc/subgid', 'ann:300000:10\n');
+    for (const [who, uid, expected] of [
+      ['user:ann', 100000, ONLY_DENY],
+      ['user:1000', 165535, ONLY_DENY],
+      ['user:ann', 165536, NEITHER],
+      ['user:1001', 200009, ONLY_DENY],
+      ['group:ann', 100000, ONLY_DENY],
+      ['group:ops', 100000, ONLY_DENY],
+      ['group:ops', 300000, ONLY_DENY],
+      ['group:ops', 1000, ONLY_DENY],
+      ['user:0', 1000, NEITHER],
+    ]) {
+      assert.deepEqual(await effects(who, uid), expected, `${who} ${uid}`);
+    }
+    const owners = [100007, 200000, 1000, 5].map(async (uid) => (await callerOn(root, uid)).owner);
+    assert.deepEqual(await Promise.all(owners), [1000, 1001, 1000, 5]);
+    fs.rmSync(`${root}/etc/subuid`);
+    fs.mkdirSync(`${root}/etc/subuid`);
+    assert.deepEqual(await effects('user:1000', 100000), ONLY_DENY);
   });
 
   it('follow a uid that systemd lends again, and are not given to a caller that has ended', async () => {
-    const { names, write } = system('files');
+    const { name, effects, write } = system('files');
     write('run/systemd/dynamic-uid/62000', 'first\n');
-    assert.deepEqual(await names(62000), ['first', 'first']);
+    assert.deepEqual(await effects('user:first', 62000), BOTH);
+    assert.deepEqual(await effects('user:62000', 62000), ONLY_DENY);
     write('run/systemd/dynamic-uid/62000', 'second\n');
-    assert.deepEqual(await names(62000), ['second', 'second']);
-    const { pid } = spawnSync('/bin/sh', ['-c', ':']);
-    assert.deepEqual(await names(62000, [], pid), [undefined, undefined]);
+    assert.deepEqual(await effects('group:second', 62000), BOTH);
+    assert.deepEqual(await effects('user:first', 62000), NEITHER);
+    assert.equal(await name(62000, spawnSync('/bin/sh', ['-c', ':']).pid), undefined);
   });
 
   it('come from a directory service, asked once for a burst, whose silence proves nothing', async () => {
-    const { names, asked } = system('files [NOTFOUND=continue] ldap');
-    const burst = await Promise.all(Array.from({ length: 50 }, () => names(7000)));
-    assert.deepEqual(new Set(burst.flat()), new Set(['far']));
+    const { name, effects, asked } = system('files [NOTFOUND=continue] ldap');
+    const burst = async (uid) =>
+      new Set(
+        await Promise.all(
+          Array(50)
+            .fill(uid)
+            .map((it) => name(it)),
+        ),
+      );
+    assert.deepEqual(await burst(7000), new Set(['far']));
     assert.deepEqual(asked().trim().split('\n').sort(), ['group', 'passwd']);
-    const inLentRange = await Promise.all(Array.from({ length: 50 }, () => names(62000)));
-    assert.deepEqual(new Set(inLentRange.flat()), new Set(['far']));
-    assert.deepEqual(await names(7001), [undefined, undefined]);
+    assert.deepEqual(await burst(62000), new Set(['far']));
+    for (const who of ['user:bob', 'group:guests'])
+      assert.deepEqual(await effects(who, 7001), ONLY_DENY);
+    for (const who of ['group:second', 'user:far@corp,user:bob'])
+      assert.deepEqual(await effects(who, 7000), BOTH);
   });
 });
 
@@ -140,6 +215,30 @@ describe('xen-argo policy', () => {
       'Line 1 names user rooot',
       'Line 2 names group nix',
     ]);
+  });
+
+  it('points out a name that systemd would hash, and an id that it lends', async () => {
+    const names = ['my.app', '9lives', 'x'.repeat(32), 'x'.repeat(31), 62000];
+    const text = names.map((name) => `deny user:${name} listen * *`).join('\n');
+    const { stdout } = await run(`check ${policyFile(text)}`);
+    assert.deepEqual(stdout.match(/\d(?= names.*hash.*User=)/g), ['1', '2', '3']);
+    assert.match(stdout, /Line 5 .* lends/);
+  });
+
+  it('points out a name, a pattern or a UUID that no live domain has', async () => {
+    await world.newDomain({ name: 'vault', paused: true });
+    const uuid = '6f9619ff-8b86-d011-b42d-00c04fc964ff';
+    const path = policyFile(`deny * connect * Vault,va*,valut,9\nshow ${uuid} to wbe-*,*`);
+    const { code, stdout } = await run(`check ${path}`);
+    assert.equal(code, 0);
+    assert.deepEqual(stdout.match(/Line.*(?=, which no live domain)/g), [
+      'Line 1 has "valut"',
+      `Line 2 has "${uuid}"`,
+      'Line 2 has "wbe-*"',
+    ]);
+    const blind = await run(`--backend daemon --daemon ${world.file('none')} check ${path}`);
+    assert.equal(blind.code, 0);
+    assert.match(blind.stdout, /were not checked/);
   });
 
   it('explains a verdict by its line, however the domain is spelled', async () => {

@@ -32,7 +32,6 @@ export { scheduler } from '../../lib/domain/scheduler';
 export { verdictFor } from '../../lib/stream/error-policy';
 export * as policy from '../../lib/daemon/policy';
 export { Accounts } from '../../lib/daemon/policy/accounts';
-export { decode as decodePolicy } from '../../lib/daemon/policy/parse';
 export { showNames } from '../../lib/daemon/names';
 export { XenstoreNoticeboard } from '../../lib/daemon/names/xenstore-noticeboard';
 export { DEFAULT_TOTALS, Quotas } from '../../lib/daemon/quotas';

@@ -3,7 +3,6 @@ import { readlinkSync, type Stats } from 'node:fs';
 import { dirname, isAbsolute, join } from 'node:path';
 import { getSystemErrorMap } from 'node:util';
 
-import { decode } from './parse';
 import { Policy, PolicyError } from './policy';
 
 const MOST_BYTES = 1 << 20;
@@ -65,7 +64,7 @@ export function readPolicy(path: string, { mustBeSafe = true } = {}): Policy {
       { line: 0, message: meaning ? `cannot read it: ${meaning}` : message },
     ]);
   }
-  return Policy.parse(decode(bytes), path);
+  return Policy.parse(new TextDecoder().decode(bytes), path);
 }
 
 /** The policy that is in force. */

@@ -1,5 +1,5 @@
 export { Audit } from './audit';
-export { type Caller, type Credentials, identify } from './caller';
+export { type Caller, type Credentials, identify, ownerOf } from './caller';
 export { PolicyFile } from './file';
 export type { Action } from './parse';
 export { type Decision, Policy, PolicyError, type Subject, subjectOf } from './policy';

@@ -1,19 +1,16 @@
 // What a policy decides. It does no I/O.
 import { XEN_ARGO_DOMID_ANY } from '../../abi/constants';
 import type { DomainEntry } from '../../host/contract';
-import { fitsPattern } from '../../host/names';
-import type { AccountName } from './accounts';
-import type { Caller } from './caller';
-import { type Action, type DomainItem, EVERY, keyOf, parse } from './parse';
-import type { Problem, Rule, Showing, Who } from './parse';
+import { excludes, type Match, type Names, selects } from '../../host/match';
+import type { Kind } from './accounts';
+import { type AccountNames, type Caller, isCaller } from './caller';
+import { type Action, type DomainItem, EVERY, parse } from './parse';
+import type { Problem, Rule, Showing } from './parse';
 
 /** The domain at the other end. */
-export interface Subject {
+export interface Subject extends Names {
   /** XEN_ARGO_DOMID_ANY asks whether some domain could be allowed. Each peer still needs a decision. */
   readonly domain: number;
-  /** Null if it has none, and undefined if that cannot be known. */
-  readonly name?: string | null | undefined;
-  readonly uuid?: string | undefined;
 }
 
 export interface Decision {
@@ -26,8 +23,6 @@ export interface Decision {
   readonly reason: string;
 }
 
-/** What libxl adds to a guest's name while it migrates. */
-const IN_TRANSIT = /--(incoming|migratedaway)$/;
 const MOST_PROBLEMS_TOLD = 20;
 
 /** A policy cannot be used. The message has a line for each mistake. */
@@ -57,9 +52,6 @@ export function subjectOf(domain: number, all: readonly DomainEntry[] | undefine
   return { domain, name: isKnown ? entry.name : undefined, uuid: entry?.uuid };
 }
 
-/** Undefined where it hangs on a name that cannot be known. */
-type Match = boolean | undefined;
-
 function anyOf<T>(items: readonly T[], test: (item: T) => Match): Match {
   let result: Match = false;
   for (const item of items) {
@@ -70,28 +62,11 @@ function anyOf<T>(items: readonly T[], test: (item: T) => Match): Match {
   return result;
 }
 
-function isAccount(wanted: number | string, id: number, name: AccountName): Match {
-  if (typeof wanted === 'number') return wanted === id;
-  return name === undefined ? undefined : name !== null && keyOf(name) === wanted;
-}
-
-function isCaller(who: Who, caller: Caller): Match {
-  if (who === EVERY) return true;
-  if (who.kind === 'user') return isAccount(who.is, caller.uid, caller.user);
-  return anyOf(caller.groups, ({ id, name }) => isAccount(who.is, id, name));
-}
-
-/** @param isDenial - A denial also covers a guest under the name that it has while it migrates. */
 function isDomain(items: readonly DomainItem[], subject: Subject, isDenial = false): Match {
-  const { domain, name, uuid } = subject;
-  if (domain === XEN_ARGO_DOMID_ANY) return !isDenial || items.includes(EVERY);
-  const key = name && keyOf(name);
+  if (subject.domain === XEN_ARGO_DOMID_ANY) return !isDenial || items.includes(EVERY);
   return anyOf(items, (item) => {
-    if (typeof item === 'number') return item === domain;
-    if (item === EVERY || item === uuid?.toLowerCase()) return true;
-    if (key === null) return false;
-    if (key === undefined) return undefined;
-    return fitsPattern(key, item) || (isDenial && fitsPattern(key.replace(IN_TRANSIT, ''), item));
+    if (typeof item === 'number') return item === subject.domain;
+    return item === EVERY || (isDenial ? excludes : selects)({ pattern: item }, subject);
   });
 }
 
@@ -106,10 +81,18 @@ function describe({ user, uid }: Caller, action: Action, port: number, domain: n
 }
 
 export class Policy {
+  readonly accountNames: AccountNames;
+
   private constructor(
     readonly rules: readonly Rule[],
     readonly showings: readonly Showing[],
-  ) {}
+  ) {
+    const accounts = rules.flatMap(({ who }) => who).filter((who) => who !== EVERY);
+    const namesOf = (kind: Kind): string[] => [
+      ...new Set(accounts.flatMap((who) => (who.kind === kind && who.spelling) || [])),
+    ];
+    this.accountNames = { user: namesOf('user'), group: namesOf('group') };
+  }
 
   /** Throws a PolicyError with every line that is wrong. */
   static parse(text: string, file = 'policy'): Policy {
@@ -137,7 +120,7 @@ export class Policy {
       const { line, allows } = rule;
       if (!rule.actions.includes(action)) continue;
       if (!rule.ports.some(([first, last]) => port >= first && port <= last)) continue;
-      const who = anyOf(rule.who, (each) => isCaller(each, caller));
+      const who = anyOf(rule.who, (each) => isCaller(each, caller, !allows));
       const where = who === false ? false : isDomain(rule.domains, subject, !allows);
       if (where === false) continue;
       if (who && where) {
@@ -147,7 +130,9 @@ export class Policy {
           `line ${line} of the policy ${allows ? 'allows' : 'denies'} it`,
         );
       }
-      const whose = where ? "the name of the caller's user or group" : "that domain's name";
+      const whose = where
+        ? "the name of the caller's user or group"
+        : `that domain's ${subject.name === undefined ? 'name' : 'UUID'}`;
       const need = `line ${line} of the policy needs ${whose}, which cannot be known`;
       if (!allows) return verdict(false, line, need);
       doubt ||= need;
@@ -157,7 +142,9 @@ export class Policy {
 
   /** Whether some `allow` is about this caller. */
   allowsAnything(caller: Caller): boolean {
-    return this.rules.some(({ allows, who }) => allows && who.some((one) => isCaller(one, caller)));
+    return this.rules.some(
+      ({ allows, who }) => allows && who.some((one) => isCaller(one, caller, false)),
+    );
   }
 
   /** The domains that a guest may look up, or undefined if no `show` line is for it. */
