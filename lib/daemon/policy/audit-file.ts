@@ -1,35 +1,37 @@
-import { closeSync, constants, fchmodSync, fstatSync, ftruncateSync, openSync } from 'node:fs';
-import { realpathSync, renameSync, writeSync } from 'node:fs';
+import * as fs from 'node:fs';
 
-import { unlessMissing } from '../../support/files';
-
-const { O_APPEND, O_CREAT, O_NONBLOCK, O_WRONLY } = constants;
+const { COPYFILE_EXCL, O_APPEND, O_CREAT, O_NONBLOCK, O_WRONLY } = fs.constants;
+const PRIVATE = 0o600;
 
 /** A file of lines that is set aside as `FILE.1` when it is full, in place of the one before. */
 export class AuditFile {
   private fd: number;
+  private fullAt: number;
 
+  /** @param onTrouble - Hears of housekeeping that has failed. Lines still go to the open file. */
   constructor(
     private readonly path: string,
     private readonly mostBytes: number,
+    private readonly onTrouble: (what: string, cause: unknown) => void,
   ) {
     this.fd = this.open();
+    this.fullAt = mostBytes;
   }
 
   /** Throws, having left no part of the line in a regular file. */
   write(line: string): void {
     const bytes = Buffer.from(line);
-    let status = fstatSync(this.fd);
-    if (status.isFile() && status.size > 0 && status.size + bytes.length > this.mostBytes) {
-      unlessMissing(() => {
-        const real = realpathSync(this.path);
-        renameSync(real, `${real}.1`);
-      });
-      this.reopen();
-      status = fstatSync(this.fd);
+    this.followPath();
+    let status = fs.fstatSync(this.fd);
+    if (status.isFile() && status.size > 0 && status.size + bytes.length > this.fullAt) {
+      this.attempt('set aside', this.setAside);
+      this.followPath();
+      status = fs.fstatSync(this.fd);
+      // If that has failed, the file grows by as much again before the next try.
+      this.fullAt = status.size + this.mostBytes;
     }
-    if (writeSync(this.fd, bytes) === bytes.length) return;
-    if (status.isFile()) ftruncateSync(this.fd, status.size);
+    if (fs.writeSync(this.fd, bytes) === bytes.length) return;
+    if (status.isFile()) fs.ftruncateSync(this.fd, status.size);
     throw new Error('there is no room for a whole line');
   }
 
@@ -37,23 +39,58 @@ export class AuditFile {
   reopen(): void {
     const former = this.fd;
     this.fd = this.open();
-    closeSync(former);
+    this.fullAt = this.mostBytes;
+    fs.closeSync(former);
   }
 
   close(): void {
-    closeSync(this.fd);
+    fs.closeSync(this.fd);
   }
+
+  /** Opens the path again if the file was moved or removed. A removed file would swallow lines. */
+  private followPath(): void {
+    try {
+      if (!this.isAtPath()) this.reopen();
+    } catch (error) {
+      if (fs.fstatSync(this.fd).nlink === 0) throw error;
+    }
+  }
+
+  private isAtPath(): boolean {
+    const open = fs.fstatSync(this.fd);
+    const named = fs.statSync(this.path, { throwIfNoEntry: false });
+    return named?.ino === open.ino && named.dev === open.dev;
+  }
+
+  private readonly setAside = (): void => {
+    if (!this.isAtPath()) throw new Error(`${this.path} cannot be opened again`);
+    const real = fs.realpathSync(this.path);
+    try {
+      fs.renameSync(real, `${real}.1`);
+    } catch {
+      // A file that is mounted by itself, as in a container, cannot be renamed.
+      fs.rmSync(`${real}.1`, { force: true });
+      fs.copyFileSync(real, `${real}.1`, COPYFILE_EXCL);
+      fs.ftruncateSync(this.fd);
+    }
+  };
 
   private open(): number {
     // A FIFO that nobody reads must not stop the daemon.
-    const fd = openSync(this.path, O_WRONLY | O_APPEND | O_CREAT | O_NONBLOCK, 0o600);
-    const found = fstatSync(fd);
-    try {
-      // Its group stays as the operator has set it.
-      if (found.isFile() && found.mode & 0o007) fchmodSync(fd, found.mode & 0o770);
-    } catch {
-      // A file that is append-only, or another user's, still takes the trail.
-    }
+    const fd = fs.openSync(this.path, O_WRONLY | O_APPEND | O_CREAT | O_NONBLOCK, PRIVATE);
+    this.attempt('keep others from', () => {
+      const status = fs.fstatSync(fd);
+      // A file that only a group may read was set up so, as by a log rotator.
+      if (status.isFile() && (status.mode & 0o007) > 0) fs.fchmodSync(fd, PRIVATE);
+    });
     return fd;
+  }
+
+  private attempt(what: string, action: () => void): void {
+    try {
+      action();
+    } catch (error) {
+      this.onTrouble(what, error);
+    }
   }
 }

@@ -4,6 +4,7 @@ import type { Writable } from 'node:stream';
 import { toPartner } from '../../abi/address';
 import { scheduler, type Timer } from '../../domain/scheduler';
 import { now } from '../../support/clock';
+import { ascii } from '../../support/text';
 import { AuditFile } from './audit-file';
 import type { Caller } from './caller';
 import type { Action } from './parse';
@@ -27,6 +28,11 @@ const FOR_ONE_DOMAIN: Limit = { atOnce: 1000, eachSecond: 10 };
 const FOR_ONE_USER: Limit = { atOnce: 5000, eachSecond: 30 };
 const FOR_ALL: Limit = { atOnce: 20_000, eachSecond: 100 };
 
+interface Counts {
+  allowed: number;
+  denied: number;
+}
+
 export interface AuditOptions {
   /** Hears when lines begin to be lost. They are counted, and the count is written when it can be. */
   onError?: (error: Error) => void;
@@ -36,9 +42,7 @@ export interface AuditOptions {
 
 /** JSON leaves in some characters that end a line for other readers, or steer a terminal. */
 function toLine(fields: object): string {
-  const escape = (unit: string): string => `\\u${unit.charCodeAt(0).toString(16).padStart(4, '0')}`;
-  const text = JSON.stringify({ v: VERSION, time: new Date().toISOString(), ...fields });
-  return `${text.replace(/[\x7f-\uffff]/g, escape)}\n`;
+  return `${ascii(JSON.stringify({ v: VERSION, time: new Date().toISOString(), ...fields }))}\n`;
 }
 
 export class Audit {
@@ -46,7 +50,7 @@ export class Audit {
   /** For each allowance that has been drawn on: when it will be whole again. */
   private readonly wholeAt = new Map<string, number>();
   /** The decisions that have no line, by uid. Null stands for all further users. */
-  private readonly omitted = new Map<number | null, { allowed: number; denied: number }>();
+  private readonly omitted = new Map<number | null, Counts>();
   private timer: Timer | undefined;
   private isFailing = false;
   private isClosed = false;
@@ -57,7 +61,8 @@ export class Audit {
     private readonly options: AuditOptions = {},
   ) {
     const { mostBytes = MOST_FILE_BYTES } = options;
-    this.sink = typeof to === 'string' ? new AuditFile(to, mostBytes) : to;
+    this.sink =
+      typeof to === 'string' ? new AuditFile(to, mostBytes, this.complain.bind(this)) : to;
   }
 
   /** Never throws. */
@@ -65,21 +70,23 @@ export class Audit {
     if (this.isClosed) return;
     const { uid, pid, user } = caller;
     const { allowed, line, why } = decision;
-    const isWritten =
-      this.draw(`${uid} ${String(allowed)}`, subject.domain) &&
-      this.write({
-        verdict: allowed ? 'allow' : 'deny',
-        user: user?.slice(0, LONGEST_NAME) ?? null,
-        uid,
-        pid,
-        action,
-        port,
-        domain: toPartner(subject.domain),
-        name: subject.name?.slice(0, LONGEST_NAME) ?? null,
-        rule: line,
-        why: allowed ? undefined : why,
-      });
-    if (!isWritten) this.omit(uid, allowed);
+    const omit = (): void => {
+      this.omit(uid, { allowed: Number(allowed), denied: Number(!allowed) });
+    };
+    const fields = {
+      verdict: allowed ? 'allow' : 'deny',
+      user: user?.slice(0, LONGEST_NAME) ?? null,
+      uid,
+      pid,
+      action,
+      port,
+      domain: toPartner(subject.domain),
+      name: subject.name?.slice(0, LONGEST_NAME) ?? null,
+      rule: line,
+      why: allowed ? undefined : why,
+    };
+    if (this.draw(`${caller.owner} ${String(allowed)}`, subject.domain)) this.write(fields, omit);
+    else omit();
   }
 
   /** Opens the path again, as a log rotator expects after SIGHUP. Never throws. */
@@ -87,7 +94,7 @@ export class Audit {
     try {
       if (this.sink instanceof AuditFile && !this.isClosed) this.sink.reopen();
     } catch (error) {
-      this.complain(error);
+      this.complain('open', error);
     }
   }
 
@@ -115,40 +122,42 @@ export class Audit {
     return true;
   }
 
-  private write(fields: object): boolean {
+  private write(fields: object, onLost: () => void): void {
     const { sink } = this;
+    const onDone = (error?: unknown): void => {
+      if (error && !this.isFailing) this.complain('write', error);
+      this.isFailing = !!error;
+      if (error) onLost();
+    };
     try {
-      if (!(sink instanceof AuditFile) && sink.writableLength > MOST_UNWRITTEN_BYTES) {
-        throw new Error('nothing reads it');
-      }
-      sink.write(toLine(fields));
-      this.isFailing = false;
+      if (sink instanceof AuditFile) {
+        sink.write(toLine(fields));
+        onDone();
+      } else if (sink.writableLength <= MOST_UNWRITTEN_BYTES) sink.write(toLine(fields), onDone);
+      else onDone(new Error('nothing reads it'));
     } catch (error) {
-      if (!this.isFailing) this.complain(error);
-      this.isFailing = true;
+      onDone(error);
     }
-    return !this.isFailing;
   }
 
-  private complain(cause: unknown): void {
-    const message = `cannot write the audit trail: ${(cause as Error).message}`;
+  private complain(what: string, cause: unknown): void {
+    const message = `cannot ${what} the audit trail: ${(cause as Error).message}`;
     this.options.onError?.(new Error(message, { cause }));
   }
 
-  private omit(uid: number, allowed: boolean): void {
+  private omit(uid: number | null, more: Counts): void {
     const key = this.omitted.has(uid) || this.omitted.size < MOST_USERS_IN_SUMMARY ? uid : null;
-    const counts = this.omitted.get(key) ?? { allowed: 0, denied: 0 };
-    counts[allowed ? 'allowed' : 'denied']++;
-    this.omitted.set(key, counts);
-    this.timer ??= scheduler.every(SUMMARY_MS, this.summarise);
+    const { allowed = 0, denied = 0 } = this.omitted.get(key) ?? {};
+    this.omitted.set(key, { allowed: allowed + more.allowed, denied: denied + more.denied });
+    if (!this.isClosed) this.timer ??= scheduler.every(SUMMARY_MS, this.summarise);
   }
 
   private readonly summarise = (): void => {
-    for (const [uid, omitted] of this.omitted) {
-      if (this.write({ uid, omitted })) this.omitted.delete(uid);
-    }
-    if (this.omitted.size > 0 && !this.isClosed) return;
     this.timer?.cancel();
     this.timer = undefined;
+    for (const [uid, omitted] of [...this.omitted]) {
+      this.omitted.delete(uid);
+      this.write({ uid, omitted }, this.omit.bind(this, uid, omitted));
+    }
   };
 }
