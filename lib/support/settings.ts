@@ -2,11 +2,14 @@
 // text, and gives the same result as for the clean form, or a RangeError that names the setting.
 import { parseDomain } from '../abi/address';
 import { DOMID_FIRST_RESERVED } from '../abi/constants';
-import { rangeError } from './validate';
+import { nameCharacter } from './text';
+import * as validate from './validate';
 
-/** What comes along unseen from a web page or an editor, beyond what trim() removes. */
-const INVISIBLE = /[\u00ad\u200b-\u200f\u2060]/g;
-const QUOTES = ['""', "''", '“”', '‘’'];
+/** What a web page or an editor leaves in a value: an invisible mark, a curly quote, a wide letter. */
+const PASTED = /[\p{Cf}“”‘’０-９Ａ-Ｚａ-ｚ]/u;
+/** Of those, what would silently make another name of a name. */
+const NEVER_IN_NAME = /\p{Cf}|^[“‘]/u;
+const QUOTES = ['""', "''"];
 const BRACKETS = ['[]', '()', '{}'];
 const PATH_MAX = 4095;
 const NAME_MAX = 255;
@@ -16,6 +19,11 @@ const SOCKET_PATH_MAX = 107;
 const BYTES_IN: Partial<Record<string, number>> = { '': 1, k: 2 ** 10, m: 2 ** 20, g: 2 ** 30 };
 const SECONDS = { '': 1000, s: 1000, sec: 1000 };
 const MS_IN: Partial<Record<string, number>> = { ...SECONDS, ms: 1, m: 6e4, min: 6e4, h: 36e5 };
+
+function rangeError(name: string, wanted: string, text: string): RangeError {
+  const [odd] = PASTED.exec(text.trim()) ?? [];
+  return validate.rangeError(name, odd ? `${wanted}, with no ${nameCharacter(odd)}` : wanted, text);
+}
 
 function unwrap(text: string, pairs: readonly string[]): string {
   const wrapped = text.length >= 2 && pairs.includes(`${text.at(0)!}${text.at(-1)!}`);
@@ -27,9 +35,9 @@ export function tidy(text: string): string {
   return unwrap(text.trim(), QUOTES);
 }
 
-/** For a number or a word, in which neither letter case nor the width of a character counts. */
+/** For a number or a word, in which letter case does not count. */
 function plain(text: string): string {
-  return tidy(text.replace(INVISIBLE, '').normalize('NFKC')).toLowerCase();
+  return tidy(text).toLowerCase();
 }
 
 /** A variable, tidied. One that is empty counts as unset. */
@@ -119,11 +127,11 @@ export function domain(name: string, text: string): number {
 
 /** A domain's id, or its name, with or without `.argo`. A mistyped number is not taken for a name. */
 export function domainOrName(name: string, text: string): number | { name: string } {
-  const label = unwrap(tidy(text.replace(INVISIBLE, '')), BRACKETS).replace(/\.argo\.?$/i, '');
+  const label = unwrap(tidy(text), BRACKETS).replace(/\.argo\.?$/i, '');
   const id = domainIfId(label);
   if (id !== undefined) return id;
   const isNumeric = /^[-+]?([\d.\s]*|0x[\da-f]*)$/.test(plain(label));
-  if (!isNumeric && label.length <= NAME_MAX) return { name: label };
+  if (!isNumeric && !NEVER_IN_NAME.test(label) && label.length <= NAME_MAX) return { name: label };
   throw rangeError(name, `a domain id from 0 to ${DOMID_FIRST_RESERVED - 1}, or a name`, text);
 }
 
@@ -143,7 +151,7 @@ export function partner(name: string, text: string): Partner {
 function split(name: string, text: string, separator: RegExp): string[] {
   const trimmed = text.trim();
   // In `"a","b"` the outer quotes are not a pair.
-  const whole = /\S["'”’][\s,;]+["'“‘]\S/.test(trimmed) ? trimmed : tidy(trimmed);
+  const whole = /\S["'][\s,;]+["']\S/.test(trimmed) ? trimmed : tidy(trimmed);
   const items = unwrap(whole, BRACKETS)
     .split(separator)
     .map(tidy)
@@ -165,7 +173,7 @@ export function partners(name: string, text: string): Partner[] {
   const isId = (word: string): boolean =>
     /^(each|any|dom0|[-+]?[\d.]+|0x[\da-f]+)$/.test(unwrap(plain(word), BRACKETS));
   const isHost = (word: string): boolean => /\.argo\.?$/i.test(tidy(word));
-  return split(name, text, /[,;\r\n]+|(?<=["'”’])\s+(?=["'“‘])/)
+  return split(name, text, /[,;\r\n]+|(?<=["'])\s+(?=["'])/)
     .flatMap((item) => {
       const words = item.split(/\s+/);
       return words.every(isId) || words.every(isHost) ? words : [item];
@@ -175,8 +183,8 @@ export function partners(name: string, text: string): Partner[] {
 
 /** A host name or IP address, without brackets. Never empty, which to Node means every interface. */
 export function host(name: string, text: string): string {
-  const clean = unwrap(tidy(text.replace(INVISIBLE, '')), ['[]']);
-  if (/^[^\s\0"'[\]/]{1,253}$/.test(clean)) return clean;
+  const clean = unwrap(tidy(text), ['[]']);
+  if (/^[^\s\0"'[\]/]{1,253}$/.test(clean) && !PASTED.test(clean)) return clean;
   throw rangeError(name, 'a host name or an IP address', text);
 }
 
@@ -185,7 +193,7 @@ export function path(name: string, text: string): string {
   const clean = tidy(text).replace(/^~(?=\/|$)/, () =>
     process.getBuiltinModule('node:os').homedir(),
   );
-  if (clean === '' || /[\0\r\n]/.test(clean)) throw rangeError(name, 'a path, on one line', text);
+  if (/^$|^[“‘]|[\0\r\n]/.test(clean)) throw rangeError(name, 'a path, on one line', text);
   const longest = clean
     .split('/')
     .reduce((most, part) => Math.max(most, Buffer.byteLength(part)), 0);

@@ -14,7 +14,6 @@ const asSaved = (text) => [
   `"${text}"`,
   `'${text}'\r`,
   `" ${text} "`,
-  `“${text}”`,
 ];
 
 const READERS = {
@@ -25,8 +24,6 @@ const READERS = {
       '080': 80,
       '+80': 80,
       '0X50': 80,
-      '８０': 80,
-      '80\u200b': 80,
       4294967295: 2 ** 32 - 1,
     },
     ['', '-1', '8 0', '80.0', '1e3', '8,080', '80k', '4294967296', '0x', '9'.repeat(100_000)],
@@ -78,6 +75,20 @@ describe('settings as people save them', () => {
       for (const text of bad.flatMap(asSaved)) assert.throws(() => read(text), refusal, text);
     });
   }
+
+  it('a curly quote, an invisible mark or a wide digit is refused by its name', () => {
+    for (const [reader, text, code] of [
+      ['port', '８０', 'FF18'],
+      ['port', '80\u200b', '200B'],
+      ['partners', 'db,“web”', '201C'],
+      ['partner', 'we\u00adb', '00AD'],
+      ['host', '\u200elocalhost', '200E'],
+      ['path', '“/tmp/bus”', '201C'],
+    ]) {
+      assert.throws(() => settings[reader]('SETTING', text), RegExp(`with no .*U\\+${code}`));
+    }
+    assert.deepEqual(settings.partner('SETTING', 'Ann’s VM'), { name: 'Ann’s VM' });
+  });
 
   it('a list of partners keeps a name with spaces whole', () => {
     const [windows, web, db] = ['Windows 10', 'web', 'db'].map((name) => ({ name }));
