@@ -1,4 +1,5 @@
 import type { ArgoStream } from '..';
+import { fairShare } from '../support/shares';
 import { complainSparingly } from './messages';
 
 /** `isPlaceNeeded` tells whether another call would have to wait, or be refused. */
@@ -9,10 +10,7 @@ interface Share {
   readonly waiting: Set<ArgoStream>;
 }
 
-/**
- * Divides a number of places among domains. Where several may connect, a domain gets another place
- * only while it has fewer than are free, so there is always room for one that has not come yet.
- */
+/** Divides a number of places among domains. Where several may connect, each gets a fair share. */
 export class Shares {
   private readonly domains = new Map<number, Share>();
   private free: number;
@@ -49,7 +47,7 @@ export class Shares {
   }
 
   private hasRoomFor({ running }: Share): boolean {
-    return this.free > (this.severalDomains ? running : 0);
+    return running < fairShare(running, this.free, this.severalDomains ? 1 / 2 : 1);
   }
 
   private review(): void {

@@ -2,9 +2,10 @@
 import { ArgoError } from '../abi/errors';
 import { MAX_RINGS_PER_DOMAIN } from '../abi/limits';
 import { ringPages } from '../abi/ring-math';
+import { fairShare } from '../support/shares';
 import type { Binding } from '../transports/contract';
 
-/** Nobody gets more than this share of what the others have left, so a newcomer finds some. */
+/** Of a limit for each user, and of a user's streams for each guest. */
 const SHARE = 3 / 4;
 const MOST_BYTES_FOR_ONE = 64 << 20;
 const MOST_BYTES = 256 << 20;
@@ -126,8 +127,8 @@ export class Account {
   takeCall(domain: number): Refund | undefined {
     const { callers } = this;
     const own = callers.get(domain) ?? 0;
-    const left = this.most('streams') - (this.used.streams - own);
-    if (own + 1 > SHARE * left) return undefined;
+    const free = this.most('streams') - this.used.streams;
+    if (own + 1 > fairShare(own, free, SHARE)) return undefined;
     const refund = this.take({ streams: 1 }, 'accept');
     callers.set(domain, own + 1);
     return () => {
@@ -175,8 +176,8 @@ export class Account {
 
   private most(resource: Resource, spare = Infinity): number {
     const { totals, used } = this.all;
-    const own = this.used[resource];
-    return Math.floor(SHARE * (own + Math.min(totals[resource] - used[resource], spare)));
+    const free = Math.min(totals[resource] - used[resource], spare);
+    return Math.floor(fairShare(this.used[resource], free, SHARE));
   }
 
   private count(claim: Claim, sign: number): void {
