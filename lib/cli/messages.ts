@@ -2,6 +2,10 @@
 import { constants } from 'node:os';
 import { types } from 'node:util';
 
+import { printable } from '../support/text';
+
+export { printable };
+
 const LONGEST_WORD = 200;
 const MOST_EACH_SECOND = 10;
 
@@ -13,14 +17,6 @@ export function messageOf(problem: unknown): string {
   // A host with several addresses fails with one of these, whose own message is empty.
   if (problem instanceof AggregateError) return problem.errors.map(messageOf).join('; ');
   return types.isNativeError(problem) ? problem.message : String(problem);
-}
-
-/** Spells out, as JSON does, each character that would steer a terminal or reorder the line. */
-export function printable(text: string): string {
-  return text.replace(
-    /[\p{Cc}\p{Bidi_Control}\p{Zl}\p{Zp}]/gu,
-    (character) => `\\u${character.charCodeAt(0).toString(16).padStart(4, '0')}`,
-  );
 }
 
 export function say(line: string): void {

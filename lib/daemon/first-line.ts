@@ -1,6 +1,7 @@
 // The line that a connection begins with. It does no I/O.
 import { ArgoError } from '../abi/errors';
 import * as settings from '../support/settings';
+import { ascii } from '../support/text';
 import { VERSION } from '../transports/daemon/frames';
 
 export interface Target {
@@ -32,6 +33,5 @@ export function parseFirstLine(line: string): Target | 'frames' {
 
 /** One line of printable ASCII, whatever the reason quotes. */
 export function errorLine(code: string, why: string): Buffer {
-  const escape = (unit: string): string => `\\u${unit.charCodeAt(0).toString(16).padStart(4, '0')}`;
-  return Buffer.from(`ERR ${code} ${why.replace(/[^ -~]/g, escape).slice(0, LONGEST_REASON)}\n`);
+  return Buffer.from(`ERR ${code} ${ascii(why).slice(0, LONGEST_REASON)}\n`);
 }

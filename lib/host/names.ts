@@ -1,19 +1,12 @@
 // Domains by name.
 import { parseDomain } from '../abi/address';
 import { ArgoError } from '../abi/errors';
+import { quote as quoteName } from '../support/text';
 import * as validate from '../support/validate';
 import type { Directory, DomainEntry, DomainInfo } from './contract';
 
 const SUFFIX = /\.argo\.?$/i;
 const MAX_NAME_LENGTH = 255;
-
-/** Quoted, with nothing in it that a terminal would act on. */
-export function quoteName(name: string): string {
-  return JSON.stringify(name).replace(
-    /[\p{Cc}\p{Cf}\p{Zl}\p{Zp}]/gu,
-    (character) => `\\u{${character.codePointAt(0)!.toString(16)}}`,
-  );
-}
 
 export function domainName(argument: string, value: unknown): string {
   if (typeof value !== 'string') throw validate.typeError(argument, "a domain's name", value);
