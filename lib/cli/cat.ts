@@ -3,11 +3,14 @@ import { type Command, Option } from 'commander';
 import type { ArgoStream } from '..';
 import { duration, size, uint32, UsageError } from './arguments';
 import { type DatagramOptions, exchangeDatagrams } from './cat-datagrams';
-import { Feed } from './feed';
 import { closeInput, input, inputIsStored } from './input';
+import { codeOf } from './messages';
 import { endOutput, output } from './output';
-import { addPeerOptions, oneStream, withArgo } from './peers';
+import { addPeerOptions, ignoreData, oneStream, withArgo } from './peers';
 import { showProgress } from './progress';
+import { Pump } from './pump';
+
+const NOT_TAKEN = 'the peer failed, or left before it had taken all of the input';
 
 interface CatOptions extends DatagramOptions {
   datagram?: boolean;
@@ -17,7 +20,9 @@ interface CatOptions extends DatagramOptions {
 
 /** Copies both ways until both have ended, or one has and the other has no point. */
 async function converse(stream: ArgoStream, options: CatOptions): Promise<void> {
-  const feed = options.recvOnly ? undefined : new Feed(input(), stream);
+  stream.askForReceipt();
+  const feed = options.recvOnly ? undefined : new Pump(input(), stream);
+  const received = options.sendOnly ? undefined : new Pump(stream, output());
   const typed = feed !== undefined && process.stdin.isTTY;
   let inputEnded = !feed;
   // A peer may answer and leave without waiting for the end of our input.
@@ -26,17 +31,18 @@ async function converse(stream: ArgoStream, options: CatOptions): Promise<void> 
 
   await new Promise<unknown>((resolve, reject) => {
     stream.on('error', (error) => {
-      if (stream.readableEnded && peerMayLeave()) resolve(error);
-      else reject(error);
+      if (!stream.readableEnded) reject(error);
+      else if (peerMayLeave() && stream.isDelivered) resolve(error);
+      else reject(new Error(`${NOT_TAKEN} (${codeOf(error)!})`));
     });
     stream.on('close', resolve);
     stream.on('end', () => {
       endOutput();
+      void received?.flush().then(stream.sendReceipt.bind(stream));
       const typing = typed && (stream.bytesRead > 0 || !process.stdout.isTTY);
       if (inputEnded || typing || (!stream.extended && peerMayLeave())) stream.end();
     });
-    if (options.sendOnly) stream.once('finish', resolve as () => void).resume();
-    else stream.pipe(output(), { end: false });
+    if (options.sendOnly) ignoreData(stream).once('finish', resolve as () => void);
     if (!feed) return;
 
     input().on('error', (error) => {
@@ -52,7 +58,7 @@ async function converse(stream: ArgoStream, options: CatOptions): Promise<void> 
   });
   if (!feed || typed) return;
   await feed.settle(inputIsStored());
-  if (!feed.upToDate) throw new Error('the peer left before it had taken all of the input');
+  if (!feed.upToDate) throw new Error(NOT_TAKEN);
 }
 
 export function define(cat: Command): void {

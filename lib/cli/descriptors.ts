@@ -1,5 +1,7 @@
 // What the command has to know about its own descriptors.
-import { fstatSync, readdirSync, readFileSync, readlinkSync } from 'node:fs';
+import { fstatSync, readdirSync, readFileSync, readlinkSync, readSync } from 'node:fs';
+
+import { codeOf } from './messages';
 
 /** Left for name look-ups, starting a command, and the library. */
 const SPARE = 16;
@@ -14,6 +16,16 @@ interface Handle {
 /** Node's private handle of an open pipe, socket or terminal. */
 export function handleOf(stream: object): Handle | undefined {
   return (stream as { _handle?: Handle | null })._handle ?? undefined;
+}
+
+/** The ECONNRESET that a socket has yet to report. It tells that the peer closed with data unread. */
+export function pendingReset(socket: object): Error | undefined {
+  try {
+    readSync(handleOf(socket)!.fd, Buffer.alloc(1));
+    return undefined;
+  } catch (error) {
+    return codeOf(error) === 'ECONNRESET' ? (error as Error) : undefined;
+  }
 }
 
 /** Undefined unless the descriptor is a regular file. */

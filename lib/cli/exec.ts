@@ -8,10 +8,10 @@ import type { Command } from 'commander';
 import type { ArgoStream } from '..';
 import { duration, integer, UsageError } from './arguments';
 import { onDeparture } from './departures';
-import { affordableConnections } from './descriptors';
-import { Feed } from './feed';
+import { affordableConnections, pendingReset } from './descriptors';
 import { codeOf, complain, complainSparingly, messageOf, statusOf } from './messages';
 import { addPeerOptions, oneStream, openArgo, type PeerOptions, serve, withArgo } from './peers';
+import { Pump } from './pump';
 import { announceReady, takePassedSockets } from './systemd';
 
 /** The command's stdin and stdout, and on the driver its stream. */
@@ -21,8 +21,10 @@ const DEFAULT_GRACE_MS = 5000;
 /** How long a command has between SIGHUP and SIGKILL. */
 const KILL_AFTER_MS = 2000;
 const LOOK_EVERY_MS = 100;
-/** The end of a command's output can reach us this much sooner than the news that it was killed. */
+/** The end of a command's output can reach us this much sooner than the news that it has exited. */
 const EXIT_NEWS_MS = 100;
+/** How long a silent peer has to ask for a receipt, after the command has failed. */
+const ASK_WITHIN_MS = 250;
 
 const MEANINGS: Partial<Record<string, string>> = {
   EMFILE: ' (too many open files)',
@@ -96,6 +98,22 @@ async function dismiss(job: Job, graceMs: number, mayFinish: () => boolean): Pro
   if (running.has(job)) job.signal('SIGKILL');
 }
 
+/** Resolves, at the command's exit, to whether it has read all that was written to its stdin. */
+function hasReadAll(child: Child): Promise<boolean> {
+  const { stdin } = child;
+  const close = stdin._destroy.bind(stdin);
+  // Only our end of that socket can tell, and Node would close it as soon as it has been ended.
+  stdin._destroy = (_error, done) => {
+    done(null);
+  };
+  return new Promise((resolve) => {
+    child.once('exit', () => {
+      resolve(!pendingReset(stdin));
+      close(null, () => undefined);
+    });
+  });
+}
+
 /** Resolves to the command's exit status. */
 async function run(
   stream: ArgoStream,
@@ -106,21 +124,24 @@ async function run(
   const closed = new Promise((resolve) => stream.on('close', resolve));
   let failure: Error | undefined;
   stream.on('error', (error) => (failure = stream.readableEnded ? undefined : error));
+  stream.askForReceipt();
   const job = await start(words, stream, keepOpen);
   const { child } = job;
 
   running.add(job);
-  stream.pipe(child.stdin).on('error', () => stream.resume());
-  // No more can come, and the stream closes only when we have taken the rest.
-  onDeparture(stream, () => {
-    stream.unpipe().on('data', (data: Buffer) => child.stdin.writable && child.stdin.write(data));
-    stream.resume();
+  const isInputRead = hasReadAll(child);
+  const input: Pump = new Pump(stream, child.stdin, () => {
+    input.release();
   });
-  const feed = new Feed(child.stdout, stream);
+  if (stream.readableEnded) child.stdin.end();
+  else stream.once('end', () => child.stdin.end());
+  onDeparture(stream, input.release);
+  const feed = new Pump(child.stdout, stream);
   // With the driver an end closes both ways, so it has to wait for the command to exit.
   if (stream.extended) {
     child.stdout.on('end', () => {
-      setTimeout(() => child.signalCode ?? stream.end(), EXIT_NEWS_MS).unref();
+      const isRunning = (): boolean => child.signalCode === null && child.exitCode === null;
+      setTimeout(() => isRunning() && stream.end(), EXIT_NEWS_MS).unref();
     });
   }
   void closed.then(async () => {
@@ -135,18 +156,24 @@ async function run(
 
   const [status, signal] = (await once(child, 'close')) as [number | null, NodeJS.Signals];
   running.delete(job);
-  stream.unpipe().resume();
-  if (status !== null || !stream.writable) {
+  stream.sendReceipt(status === 0 && (await isInputRead) && input.upToDate);
+  input.release();
+  const { receipts } = stream;
+  const isSilent = !receipts.isWanted && stream.bytesRead === 0 && stream.readable;
+  if (status && receipts.hasAsked && isSilent) await sleep(ASK_WITHIN_MS);
+  // A peer that wants a receipt learns of a failure from that. Any other needs a reset, if there is one.
+  const mayEnd = status === 0 || (status !== null && (receipts.isWanted || !stream.extended));
+  if (mayEnd || !stream.writable) {
     stream.destroySoon();
   } else {
-    // Output that was cut short must not pass for complete.
-    complainSparingly(`${words[0]} died of ${signal}, so its peer gets a reset`);
+    if (status === null)
+      complainSparingly(`${words[0]} died of ${signal}, so its peer gets a reset`);
     stream.write('', () => stream.destroy());
   }
   await closed;
-  if (failure) throw failure;
-  if (status === 0 && !feed.upToDate) {
-    throw new Error(`the peer left before it had taken all that ${words[0]} wrote`);
+  if (failure && !status) throw failure;
+  if (status === 0 && !(feed.upToDate && stream.isDelivered)) {
+    throw new Error(`the peer left, or failed, before it had taken all that ${words[0]} wrote`);
   }
   return status ?? statusOf(signal);
 }

@@ -112,11 +112,25 @@ export function destination({ domain: [domain, ...more] = [], port }: PeerOption
   throw new UsageError(`the pattern "${domain.pattern}" is for a listener. Name one domain`);
 }
 
+/** To have read data is not yet to have passed it on, so each command sends its own receipt. */
+function holdReceipt(stream: ArgoStream): ArgoStream {
+  stream.receipts.isHeld = true;
+  return stream;
+}
+
+/** Discards what the peer sends, and tells it that none of that is taken. */
+export function ignoreData(stream: ArgoStream): ArgoStream {
+  stream.sendReceipt(true);
+  return stream.resume();
+}
+
 /** A name is looked up at each call, so that it follows its guest. */
 export function connect(argo: Argo, { domain, port }: Destination, options: Dialing): ArgoStream {
   const where = typeof domain === 'number' ? { domain } : { host: `${domain.name}.argo` };
   const { wait, ringSize, sourcePort: localPort } = options;
-  return argo.connect({ ...where, port, wait, ringSize, localPort, ...STREAM_OPTIONS });
+  return holdReceipt(
+    argo.connect({ ...where, port, wait, ringSize, localPort, ...STREAM_OPTIONS }),
+  );
 }
 
 export async function resolve(argo: Argo, { domain, port }: Destination): Promise<Address> {
@@ -176,7 +190,7 @@ export function serve(
   const shares = new Shares(places, isForSeveral(partnersOf(options)), handle);
   const server = argo.createServer({ ...STREAM_OPTIONS, maxConnectionsPerDomain: perDomain });
   server.on('connection', (stream) => {
-    shares.admit(stream);
+    shares.admit(holdReceipt(stream));
   });
   server.on('drop', ({ remoteDomain }) => {
     shares.reportRefusal(remoteDomain);
@@ -191,7 +205,9 @@ export async function oneStream(argo: Argo, options: PeerOptions): Promise<ArgoS
     await once(stream, 'connect');
     return stream;
   }
-  const server = argo.createServer(STREAM_OPTIONS, () => server.close());
+  const server = argo
+    .createServer(STREAM_OPTIONS, holdReceipt)
+    .on('connection', () => server.close());
   server.maxConnections = 1;
   const first = new Promise<ArgoStream>((resolve) => server.once('connection', resolve));
   await listen(server, options);

@@ -1,11 +1,11 @@
 // Carries the bytes between one client of the proxy and its target. A transfer that is cut short is
 // logged, and ends in a reset wherever the socket has one.
-import { readSync } from 'node:fs';
-
+import type { ArgoStream } from '..';
 import { isArgo, onDeparture, type Side } from './departures';
-import { handleOf } from './descriptors';
-import { codeOf, complain, complainSparingly, messageOf } from './messages';
+import { handleOf, pendingReset } from './descriptors';
+import { complain, complainSparingly, messageOf } from './messages';
 import { type End, type Reach, reach, track } from './proxy-reach';
+import { Pump } from './pump';
 
 /** How long one side has to take the data that came before the other side broke off. */
 const LAST_DATA_MS = 5000;
@@ -44,45 +44,41 @@ process.on('exit', () => {
   for (const { side } of [...open].flat()) if (!isArgo(side)) breakOff(side);
 });
 
-/** Node reports a TCP reset that it finds together with data as an end. One more read shows it. */
-function resetBehindEnd(side: Side): Error | undefined {
-  if (!isOpenTcp(side)) return undefined;
-  try {
-    readSync(handleOf(side)!.fd, Buffer.alloc(1));
-    return undefined;
-  } catch (error) {
-    return codeOf(error) === 'ECONNRESET' ? (error as Error) : undefined;
-  }
+/** An Argo sink's own receipt is passed on. Of any other, we know only that its socket has the data. */
+async function passReceipt(source: ArgoStream, to: End, pump: Pump): Promise<void> {
+  const sink = to.side;
+  const hasEnded = new Promise<void>((resolve) => {
+    if (source.readableEnded) resolve();
+    else source.once('end', resolve);
+  });
+  await new Promise<unknown>((resolve) => {
+    sink.once('finish', resolve as () => void);
+    void to.closed.then(resolve);
+    if (isArgo(sink)) sink.receipts.whenReceived(() => void hasEnded.then(resolve));
+  });
+  source.sendReceipt((await pump.flush()) && (isArgo(sink) ? sink.isDelivered : !to.error));
 }
 
 /** Passes on one direction: data, a clean end as a clean end, and anything else as a break. */
 async function forward(from: End, to: End, report: Report): Promise<void> {
   const [source, sink] = [from.side, to.side];
-  const state = { isWhole: false, isBounded: false };
-  const onWritten = (error?: unknown): void => {
-    if (error) report(to, 'left before it had taken all that was sent to it');
-  };
+  const state = { isWhole: false };
+  const pump = new Pump(source, sink, () => {
+    report(to, 'left before it had taken all that was sent to it');
+  });
   const onEnd = (): void => {
-    const reset = resetBehindEnd(source);
+    // Node reports a TCP reset that it finds together with data as an end.
+    const reset = isOpenTcp(source) ? pendingReset(source) : undefined;
     state.isWhole = !reset;
     if (reset) source.destroy(reset);
     else sink.end();
   };
-  source.on('data', (data: Buffer) => {
-    if (!sink.writable) onWritten(true);
-    else if (!sink.write(data, onWritten) && !state.isBounded) source.pause();
-  });
   if (source.readableEnded) onEnd();
   else source.once('end', onEnd).resume();
-  sink.on('drain', () => source.resume());
-  // The source's peer may read no more until it has been able to write.
-  void to.closed.then(() => source.resume());
+  void to.closed.then(pump.release);
   if (isArgo(source)) {
-    // No more can come, and the stream closes only when we have taken the rest.
-    onDeparture(source, () => {
-      state.isBounded = true;
-      source.resume();
-    });
+    onDeparture(source, pump.release);
+    void passReceipt(source, to, pump);
   }
 
   await from.closed;
@@ -135,6 +131,8 @@ export async function relay(side: Side, call: Call): Promise<void> {
   };
   const pair: [End, End] = [client, target];
   open.add(pair);
+  if (isArgo(side) && isArgo(target.side))
+    for (const each of [side, target.side]) each.askForReceipt();
   if (call.preamble) target.side.write(call.preamble);
   if (!isArgo(side)) closeOnDeparture(client);
   const greeted = call.greet?.(target.side);

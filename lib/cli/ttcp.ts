@@ -21,11 +21,13 @@ import { output, write } from './output';
 import {
   callingSocket,
   type Destination,
+  ignoreData,
   listeningSocket,
   oneStream,
   type PeerOptions,
   withArgo,
 } from './peers';
+import { Pump } from './pump';
 import { endAtSignal, noteProgress } from './stop';
 import { type Format, FORMATS, Meter } from './ttcp-meter';
 
@@ -91,7 +93,8 @@ async function transmitStream(argo: Argo, options: TtcpOptions, meter: Meter): P
   const stream = await oneStream(argo, options);
   meter.say('connect');
   meter.start();
-  await pipeline(source(options, meter), stream.resume());
+  stream.askForReceipt();
+  await pipeline(source(options, meter), ignoreData(stream));
 }
 
 async function receiveStream(argo: Argo, options: TtcpOptions, meter: Meter): Promise<void> {
@@ -101,6 +104,7 @@ async function receiveStream(argo: Argo, options: TtcpOptions, meter: Meter): Pr
   const received: Readable = options.blocks
     ? Readable.from(inBlocks(stream.iterator({ destroyOnReturn: false }), options.length))
     : stream;
+  const pump = options.sink ? undefined : new Pump(received, output());
   await new Promise((resolve, reject) => {
     if (options.blocks) stream.on('error', () => undefined);
     received
@@ -110,8 +114,8 @@ async function receiveStream(argo: Argo, options: TtcpOptions, meter: Meter): Pr
         meter.count(data.length);
         if (options.touch) meter.touch(data);
       });
-    if (!options.sink) received.pipe(output(), { end: false });
   });
+  stream.sendReceipt((await pump?.flush()) ?? true);
   stream.end();
 }
 

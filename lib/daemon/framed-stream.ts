@@ -1,4 +1,4 @@
-import type { Channel, Dial } from '../transports/contract';
+import type { Channel, Dial, Receipt } from '../transports/contract';
 import * as frames from '../transports/daemon/frames';
 import type { Client } from './client';
 import type { Outlet, Supplier } from './outlet';
@@ -53,8 +53,10 @@ export class FramedStream extends Relay implements Supplier {
       this.channel?.setReading(this.clientReads && this.inbound.size === 0);
     } else if (!this.isAnnounced) throw frames.violation('it used a stream that is not open');
     else if (type === frames.ACCEPT) this.channel?.withholdAnswer?.(false);
+    else if (type === frames.RECEIPT) this.channel?.sendReceipt?.(value);
     else if (this.isEnding) throw frames.violation('it wrote to a stream after its end');
     else if (type === frames.END) this.end();
+    else if (type === frames.ASK) this.channel?.sendReceipt?.('wanted');
     else if ((this.credit -= payload.length) < 0) throw frames.violation('it ignored its credit');
     else if (this.channel && frame.isOwn) this.outbound.keep(payload);
     else if (this.channel) this.outbound.copy(payload);
@@ -75,6 +77,13 @@ export class FramedStream extends Relay implements Supplier {
     const subject = subjects.peek(this.domain);
     if (subject) this.offer(subject);
     else subjects.learn(this.domain, this.offer.bind(this));
+  }
+
+  onReceipt(receipt: Receipt): void {
+    const { streams, outlet } = this.home;
+    if (!this.isAnnounced || streams.get(this.id) !== this) return;
+    if (receipt === 'wanted') outlet.send(frames.ASK, this.id);
+    else outlet.send(frames.RECEIPT, this.id, receipt);
   }
 
   supply(): void {
@@ -106,7 +115,7 @@ export class FramedStream extends Relay implements Supplier {
     else {
       if (isAnnounced && this.hasPeerEnded && !this.hasToldEnd) {
         this.hasToldEnd = true;
-        outlet.send(frames.END, id);
+        outlet.send(frames.END, id, this.sent >>> 0);
       }
       if (outcome === 'clean') outlet.send(frames.CLOSED, id);
       else if (outcome && (isAnnounced || !this.listener))
@@ -148,7 +157,7 @@ export class FramedStream extends Relay implements Supplier {
   }
 
   private announce(type: number): void {
-    const { remote, localPort, serial, extended } = this.channel!;
+    const { remote, localPort, serial, extended, hasReceipts } = this.channel!;
     const { domain, port } = remote;
     const opening: frames.Opening = {
       domain,
@@ -156,6 +165,7 @@ export class FramedStream extends Relay implements Supplier {
       localPort,
       serial,
       extended,
+      hasReceipts,
       listener: this.listener,
     };
     this.isAnnounced = true;

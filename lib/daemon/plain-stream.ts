@@ -5,7 +5,7 @@ import { scheduler, type Timer } from '../domain/scheduler';
 import { lookup } from '../host/names';
 import { peerHasRead } from '../native/unix-socket';
 import { FAILED, HUNG_UP, PEER_ENDED } from '../native/unix-streams';
-import type { Channel, Dial } from '../transports/contract';
+import type { Channel, Dial, Receipt } from '../transports/contract';
 import { describeFailure } from '../transports/daemon/frames';
 import { onceATurn } from '../transports/daemon/once-a-turn';
 import type { Polled, Watched } from '../transports/daemon/poller';
@@ -33,6 +33,9 @@ export class PlainStream extends Relay implements Polled, Connection {
   private events = 0;
   private isFull = false;
   private hasToldEnd = false;
+  private isReceiptWanted = false;
+  /** How many of the peer's bytes the client's socket has taken. */
+  private taken = -OK.length;
   private readonly readSoon = onceATurn(this.work.bind(this));
 
   /** The newline that ends its first line must still be unread. */
@@ -89,6 +92,10 @@ export class PlainStream extends Relay implements Polled, Connection {
     this.work();
   }
 
+  onReceipt(receipt: Receipt): void {
+    this.isReceiptWanted ||= receipt === 'wanted';
+  }
+
   protected connect(dial: Dial, { name }: Known): Channel {
     return new ShownChannel(this.client.transport, dial, this, name ?? undefined, this.inbound);
   }
@@ -117,6 +124,7 @@ export class PlainStream extends Relay implements Polled, Connection {
     if (this.hasPeerEnded && !this.hasToldEnd) {
       this.hasToldEnd = true;
       poller.unix.endWriting(socket.fd);
+      if (this.isReceiptWanted) this.sendReceipt();
     }
     poller.watchRoom(socket, outcome !== undefined);
     this.channel?.setReading(true);
@@ -153,6 +161,10 @@ export class PlainStream extends Relay implements Polled, Connection {
     this.finish();
   }
 
+  private sendReceipt(): void {
+    if (!(this.events & FAILED)) this.channel?.sendReceipt?.(this.taken >>> 0);
+  }
+
   private takeLastByte(): void {
     this.client.poller.unix.receive(this.socket.fd, Buffer.allocUnsafe(1));
   }
@@ -168,6 +180,7 @@ export class PlainStream extends Relay implements Polled, Connection {
       return length;
     }
     this.isFull = result < length;
+    this.taken += Math.max(result, 0);
     if (this.isFull) poller.watchRoom(this.socket, true);
     return Math.max(result, 0);
   }
@@ -180,7 +193,10 @@ export class PlainStream extends Relay implements Polled, Connection {
     if (this.outbound.size > 0 || this.read()) return;
     if (events & FAILED) this.leave('reset');
     else if (events & PEER_ENDED && !this.isEnding) this.end();
-    else if (events & HUNG_UP && !this.hasToldEnd) this.leave('end');
+    else if (events & HUNG_UP && !this.hasToldEnd) {
+      this.sendReceipt();
+      this.leave('end');
+    }
   }
 
   /** True if there was anything new. */

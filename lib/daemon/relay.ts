@@ -27,12 +27,12 @@ export abstract class Relay implements Sink, Holder, Grantee {
   protected outcome: 'clean' | Error | undefined;
   protected hasPeerEnded = false;
   protected isFinished = false;
+  /** How many bytes are in the peer's ring, or have been. */
+  protected sent = 0;
 
   private refunds: Refund[] = [];
   /** How much of what is outbound the channel is writing. */
   private writing = 0;
-  /** How many writes the channel has finished. */
-  private writes = 0;
   private ending: 'no' | 'wanted' | 'under way' | 'done' = 'no';
   /** The client has gone, and this is how the channel closes once the peer has all of its data. */
   private parting: Closing | undefined;
@@ -181,7 +181,7 @@ export abstract class Relay implements Sink, Holder, Grantee {
   protected abortIfStuck(): void {
     let before = '';
     this.linger ??= scheduler.every(LINGER_MS, () => {
-      const progress = `${this.writes} ${this.channel?.unsent ?? 0}`;
+      const progress = `${this.sent} ${this.channel?.unsent ?? 0}`;
       if (progress === before) this.revoke(new ArgoError('ETIMEDOUT', 'write'));
       before = progress;
     });
@@ -204,7 +204,7 @@ export abstract class Relay implements Sink, Holder, Grantee {
   private afterWrite(size: number): void {
     const { outbound } = this;
     outbound.drop(size);
-    if (size > 0) this.writes++;
+    this.sent += size;
     if (size > 0 && !this.parting) this.onRoom();
     if (outbound.size > 0) return;
     if (this.ending === 'wanted') {

@@ -20,6 +20,8 @@ const LARGEST_REQUEST = 1024;
 const STREAM_FRAMES = new Set([
   frames.DATA,
   frames.END,
+  frames.ASK,
+  frames.RECEIPT,
   frames.ACCEPT,
   frames.CLOSE,
   frames.RESET,

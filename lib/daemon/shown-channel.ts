@@ -4,7 +4,7 @@ import type { Address } from '../abi/address';
 import { type Activity, activityOf } from '../inspect/activity';
 import type { InspectedStream } from '../inspect/contract';
 import { now } from '../support/clock';
-import type { Channel, Closing, Dial, Sink, Transport } from '../transports/contract';
+import type { Channel, Closing, Dial, Receipt, Sink, Transport } from '../transports/contract';
 
 /**
  * Stands between a channel and its sink, so that `connections` and `capture` see the stream. It is for
@@ -80,6 +80,14 @@ export class ShownChannel implements Channel, Sink, InspectedStream {
 
   setKeepAlive(delayMs: number, timeoutMs: number): void {
     this.channel?.setKeepAlive(delayMs, timeoutMs);
+  }
+
+  sendReceipt(receipt: Receipt): void {
+    this.channel?.sendReceipt?.(receipt);
+  }
+
+  onReceipt(receipt: Receipt): void {
+    this.sink.onReceipt?.(receipt);
   }
 
   onOpen(): void {

@@ -1,5 +1,6 @@
 // What differs between the driver's protocol and our extended one.
 import {
+  ASK,
   CREDIT,
   CREDIT_SIZE,
   DATA,
@@ -8,13 +9,14 @@ import {
   FIN,
   PING,
   PONG,
+  RECEIPT,
   RST,
 } from './frames';
 
 /** The flags of some frames without data, in the order in which they are sent. */
 export type Signals = readonly number[];
 
-export type Meaning = 'data' | 'end' | 'credit' | 'ping' | 'pong' | 'nonsense';
+export type Meaning = 'data' | 'end' | 'credit' | 'ping' | 'pong' | 'ask' | 'receipt' | 'nonsense';
 
 export interface Dialect {
   /** Whether there are windows and keep-alive, and an end that is not a reset. */
@@ -51,7 +53,12 @@ export const DRIVER: Dialect = {
   reset: closeGently,
 };
 
-const BARE: Partial<Record<number, Meaning>> = { [FIN]: 'end', [PING]: 'ping', [PONG]: 'pong' };
+const BARE: Partial<Record<number, Meaning>> = {
+  [FIN]: 'end',
+  [PING]: 'ping',
+  [PONG]: 'pong',
+  [ASK]: 'ask',
+};
 
 export const EXTENDED: Dialect = {
   extended: true,
@@ -59,6 +66,7 @@ export const EXTENDED: Dialect = {
   meaning(flags, dataLength) {
     if (flags === DATA) return 'data';
     if (flags === CREDIT && dataLength === CREDIT_SIZE) return 'credit';
+    if (flags === RECEIPT && dataLength === CREDIT_SIZE) return 'receipt';
     return (dataLength === 0 ? BARE[flags] : undefined) ?? 'nonsense';
   },
   maxSegment: (peerWindow) => peerWindow / 4,

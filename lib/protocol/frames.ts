@@ -4,11 +4,17 @@
 export const STREAM_TYPE = 0x3574526d;
 /** Flags and connection id. */
 export const HEADER_SIZE = 8;
+/** Of the number in a CREDIT or a RECEIPT. */
 export const CREDIT_SIZE = 4;
 
 export const [DATA, SYN, ACK, RST] = [0, 1, 2, 4];
 /** Only between peers that have agreed on the extensions. */
 export const [FIN, CREDIT, PING, PONG] = [0x10, 0x20, 0x40, 0x80];
+/** From version 2 of the extensions. */
+export const [ASK, RECEIPT] = [0x400, 0x800];
+
+/** How many bytes the program at one end has taken, modulo 2^32, or the wish to be told that. */
+export type Receipt = number | 'wanted';
 
 /** What a segment takes from the window beyond its data, so that tiny ones are bounded too. */
 export const SEGMENT_COST = 64;
@@ -17,7 +23,7 @@ export const DRIVER_SEGMENT = 32_748;
 /** How many segments, or SYNs, the driver takes from its ring ahead of its application. */
 export const DRIVER_BACKLOG = 3;
 
-const VERSION = 1;
+const VERSION = 2;
 const [VERSION_SHIFT, WINDOW_SHIFT] = [16, 24];
 const [MIN_WINDOW_LOG, MAX_WINDOW_LOG] = [12, 30];
 
@@ -38,7 +44,7 @@ export function makeFrame(flags: number, id: number, credit = 0): Frame {
   words[0] = flags;
   words[1] = id;
   words[2] = credit;
-  const head = flags === CREDIT ? headerWithCredit : header;
+  const head = flags === CREDIT || flags === RECEIPT ? headerWithCredit : header;
   return { flags, parts: [head], length: head.length };
 }
 
@@ -47,12 +53,13 @@ export function offer(window: number): number {
   return (VERSION << VERSION_SHIFT) | (Math.log2(window) << WINDOW_SHIFT);
 }
 
+/** Every later version also speaks the earlier ones. */
+export const offeredVersion = (flags: number): number => (flags >> VERSION_SHIFT) & 0xff;
+
 /** The window that a SYN or ACK offers, or 0 if it comes from a peer without the extensions. */
 export function offeredWindow(flags: number): number {
-  // Every later version also speaks this one.
-  const version = (flags >> VERSION_SHIFT) & 0xff;
   const log = flags >>> WINDOW_SHIFT;
-  return version >= VERSION && log >= MIN_WINDOW_LOG && log <= MAX_WINDOW_LOG ? 2 ** log : 0;
+  return offeredVersion(flags) > 0 && log >= MIN_WINDOW_LOG && log <= MAX_WINDOW_LOG ? 2 ** log : 0;
 }
 
 /** Such frames pass between idle peers, and are no sign of traffic to come. */
@@ -60,7 +67,7 @@ export const isHeartbeat = (flags: number): boolean => flags === PING || flags =
 
 /** Whether a frame that belongs to no connection is answered: a SYN perhaps by ACK, others by RST. */
 export function needsAnswer(flags: number, length: number): boolean {
-  // CREDIT and PONG answer what we sent before a clean close, which an RST would spoil.
-  if (flags & RST || flags === CREDIT || flags === PONG) return false;
+  // These can cross a clean close of ours, which an RST would spoil.
+  if (flags & RST || [CREDIT, PONG, ASK, RECEIPT].includes(flags)) return false;
   return !(flags & SYN) || length === HEADER_SIZE;
 }

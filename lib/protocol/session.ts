@@ -5,33 +5,39 @@ import { ABORT, type Dialect, DRIVER, EXTENDED, type Signals, SILENCE } from './
 import { Outgoing, Window } from './flow';
 import {
   ACK,
+  ASK,
   CREDIT,
   DATA,
   type Frame,
   HEADER_SIZE,
   makeFrame,
   offer,
+  offeredVersion,
   offeredWindow,
   PING,
   PONG,
+  RECEIPT,
+  type Receipt,
   RST,
   SYN,
 } from './frames';
 
-export type State = 'connecting' | 'open' | 'readOnly' | 'writeOnly' | 'closed';
+export type State = 'connecting' | 'open' | 'readOnly' | 'writeOnly' | 'ended' | 'closed';
 type Step = 'ACK' | 'data' | 'end' | 'ourEnd';
 
 /** Any other step of the peer's breaks the protocol. An RST or a failure closes from any state. */
 const TRANSITIONS: Record<State, Partial<Record<Step, State>>> = {
   connecting: { ACK: 'open' },
   open: { data: 'open', end: 'writeOnly', ourEnd: 'readOnly' },
-  readOnly: { data: 'readOnly', end: 'closed' },
-  writeOnly: { ourEnd: 'closed' },
+  readOnly: { data: 'readOnly', end: 'ended' },
+  writeOnly: { ourEnd: 'ended' },
+  // It closes at once, unless either end has asked for a receipt.
+  ended: {},
   closed: {},
 };
 
 /** The last event is `closed` or an Error. Data and the end of a write are results of calls. */
-export type SessionEvent = 'open' | 'shutdown' | 'end' | 'closed' | Error;
+export type SessionEvent = 'open' | 'shutdown' | 'end' | Receipt | 'closed' | Error;
 
 /** What the carrier of a session can take. */
 export interface Limits {
@@ -51,9 +57,10 @@ export interface Limits {
 export class Session {
   state: State = 'connecting';
   dialect: Dialect = DRIVER;
+  hasReceipts = false;
   /** Once closed: what the peer has still to be sent. */
   lastSignals = SILENCE;
-  /** The amount of a CREDIT among those. */
+  /** The amount of a CREDIT or RECEIPT among those. */
   lastCredit = 0;
   /** How many pings the peer has yet to answer. */
   unanswered = 0;
@@ -71,6 +78,9 @@ export class Session {
   private maxSegment = 0;
   private reading = true;
   private hasSentData = false;
+  /** Which of ASK and RECEIPT each end has sent. Each comes only once. */
+  private ourReceiptFlags = 0;
+  private peerReceiptFlags = 0;
   private peerKnowsUs = false;
   private hasHeard = false;
   /** Pings that may have crossed the peer's clean close, so that the RST they earn means nothing. */
@@ -111,7 +121,10 @@ export class Session {
 
   /** Whether it would wait for ever if the peer forgot it, and the peer can be asked. */
   get awaitsPeer(): boolean {
-    return this.dialect.extended && (!!TRANSITIONS[this.state].data || this.unsent > 0);
+    const { state } = this;
+    return (
+      this.dialect.extended && (!!TRANSITIONS[state].data || state === 'ended' || this.unsent > 0)
+    );
   }
 
   /** Whether a frame has come since the last call. */
@@ -141,6 +154,14 @@ export class Session {
     if (this.canSend()) this.ending = this.dialect.end(this.hasSentData);
   }
 
+  sendReceipt(receipt: Receipt): void {
+    const flags = receipt === 'wanted' ? ASK : RECEIPT;
+    if (!this.hasReceipts || this.ourReceiptFlags & flags) return;
+    this.ourReceiptFlags |= flags;
+    if (receipt !== 'wanted') this.lastCredit = receipt;
+    this.signal(flags);
+  }
+
   setReading(on: boolean): void {
     this.reading = on;
     if (on && !this.dialect.extended) this.inbound.used = 0;
@@ -167,13 +188,16 @@ export class Session {
     if (this.state === 'closed') return;
     const { dialect, hasSentData } = this;
     // A write that was cut short must not look whole.
-    if (how === 'abort' || !this.peerKnowsUs) this.finish(ABORT);
-    else if (how === 'reset' || this.outgoing) this.finish(dialect.reset(hasSentData));
+    const isClean = how === 'end' && !this.outgoing;
+    const end = isClean && this.canSend() ? dialect.end(hasSentData) : SILENCE;
+    if (!this.peerKnowsUs) this.finish(ABORT);
+    else if (this.signals.includes(RECEIPT)) this.finish([RECEIPT, ...end, RST]);
+    else if (this.staysOpen && !TRANSITIONS[this.state].data) this.finish([...end, RST]);
+    else if (!isClean) this.finish(how === 'abort' ? ABORT : dialect.reset(hasSentData));
     else {
       // A peer that has more to send must not wait for credit for ever. Its data then earns an RST.
       const owesCredit =
         dialect.extended && this.inbound.isHalfUsed && TRANSITIONS[this.state].data;
-      const end = this.canSend() ? dialect.end(hasSentData) : SILENCE;
       this.lastCredit = this.inbound.used;
       this.finish(owesCredit ? [CREDIT, ...end] : end);
     }
@@ -188,7 +212,8 @@ export class Session {
 
   /** The peer's ring or domain has gone, and all that it sent has been received. */
   peerGone(): void {
-    if (this.state === 'readOnly' && !this.dialect.extended) this.peerReset();
+    const isDone = this.state === 'ended' || (this.state === 'readOnly' && !this.dialect.extended);
+    if (isDone) this.peerReset();
     const code = this.state === 'connecting' ? 'ECONNREFUSED' : 'ECONNRESET';
     this.fail(this.error(code, "the peer's ring or domain is gone"), SILENCE);
   }
@@ -222,6 +247,8 @@ export class Session {
       else if (meaning === 'end') this.onEnd();
       else if (meaning === 'pong') this.onPong();
       else if (meaning === 'ping') this.signal(PONG);
+      else if (meaning === 'ask') this.onReceipt(ASK, 'wanted');
+      else if (meaning === 'receipt') this.onReceipt(RECEIPT, data.readUInt32LE());
       else this.violation(`flags 0x${(flags >>> 0).toString(16)} with ${data.length} bytes`);
     }
     return false;
@@ -231,6 +258,7 @@ export class Session {
   peerReset(): void {
     if (this.state === 'connecting')
       this.fail(this.error('ECONNREFUSED', 'the server refused it'), SILENCE);
+    else if (this.state === 'ended') this.closeCleanly();
     else if (this.dialect.extended) {
       const reset = (): ArgoError => this.error('ECONNRESET');
       // An end and then a reset is how an HTTP server closes.
@@ -254,7 +282,7 @@ export class Session {
   /** What should be sent now. Until sent() is told of it, nothing has changed. */
   nextFrame(): Frame | undefined {
     const { id, outgoing } = this;
-    if (this.signals.length > 0) return makeFrame(this.signals[0]!, id);
+    if (this.signals.length > 0) return makeFrame(this.signals[0]!, id, this.lastCredit);
     if (this.inbound.isHalfUsed && this.mayGiveCredit())
       return makeFrame(CREDIT, id, this.inbound.used);
     if (!outgoing) return this.ending.length > 0 ? makeFrame(this.ending[0]!, id) : undefined;
@@ -289,6 +317,11 @@ export class Session {
     return false;
   }
 
+  /** Whether it outlasts the two ends, so that receipts can follow them. An RST then closes it. */
+  private get staysOpen(): boolean {
+    return ((this.ourReceiptFlags | this.peerReceiptFlags) & ASK) !== 0;
+  }
+
   private canSend(): boolean {
     return TRANSITIONS[this.state].ourEnd !== undefined;
   }
@@ -304,12 +337,14 @@ export class Session {
       return false;
     }
     if (event) this.events.push(event);
-    if (next === 'closed') {
-      this.finish(SILENCE);
-      this.events.push('closed');
-    }
-    this.state = next;
+    if (next === 'ended' && !this.staysOpen) this.closeCleanly();
+    else this.state = next;
     return true;
+  }
+
+  private closeCleanly(): void {
+    this.finish(SILENCE);
+    this.events.push('closed');
   }
 
   private agree(flags: number): void {
@@ -317,6 +352,7 @@ export class Session {
     const { limits } = this;
     const peerWindow = offeredWindow(flags);
     this.dialect = peerWindow > 0 ? EXTENDED : DRIVER;
+    this.hasReceipts = peerWindow > 0 && offeredVersion(flags) >= 2;
     this.inbound.size = peerWindow > 0 ? limits.window : limits.maxUnread;
     this.outbound.size = peerWindow || Infinity;
     this.maxSegment = Math.min(limits.maxSegment, this.dialect.maxSegment(peerWindow));
@@ -354,6 +390,12 @@ export class Session {
     if (extended) this.violation('it ignored the window');
     else this.fail(this.error('ENOBUFS', 'too much unread data from a peer without flow control'));
     return false;
+  }
+
+  private onReceipt(flags: number, receipt: Receipt): void {
+    if (this.hasReceipts && !(this.peerReceiptFlags & flags)) this.events.push(receipt);
+    else this.violation('it sent a receipt out of turn');
+    this.peerReceiptFlags |= flags;
   }
 
   private onCredit(credit: number): void {

@@ -15,6 +15,8 @@ export interface Situation {
   /** TLS or HTTP/2 reads and writes in its place. */
   readonly isWrapped: boolean;
   readonly isWriting: boolean;
+  /** The program has ended the stream, and the peer may not have all of it. */
+  readonly hasShutdownFailed: boolean;
   /** On TCP the kernel would have taken the current write, and only a later one would fail. */
   readonly wouldTcpTakeWrite: boolean;
   /** All of the peer's data has arrived. */
@@ -35,6 +37,8 @@ const HALF_OPEN_GRACE_MS = 1000;
 
 /** The first row that matches decides. */
 const TABLE: [Partial<Situation>, Verdict][] = [
+  [{ hasShutdownFailed: true, isAllRead: true }, 0],
+  [{ hasShutdownFailed: true }, UNREAD_GRACE_MS],
   [{ isWriting: true, isWrapped: true, reader: 'blocked' }, 'finish the write'],
   [{ isWriting: true, hasPeerEnded: true, wouldTcpTakeWrite: true }, 'finish the write'],
   [

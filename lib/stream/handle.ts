@@ -99,6 +99,10 @@ export class Handle extends WritingHandle implements Sink {
     how ??= isTidy && !this.settings.resetOnDestroy ? 'end' : 'reset';
     this.trace('closed (%s)', how);
     if (this.context) this.activity.closed(this, this.cutShortBy(how));
+    // Unasked, it goes where the peer could not tell from our end whether its data was read.
+    const isInDoubt = how === 'end' ? this.totalWritten === 0 : this.hasEnded;
+    if (this.channel && !this.receipts.isHeld && (this.receipts.isWanted || isInDoubt))
+      this.sendReceipt(!this.socket.errored);
     this.closed = true;
     this.isReading = false;
     this.opener?.cancel?.();
@@ -122,11 +126,11 @@ export class Handle extends WritingHandle implements Sink {
       this.finishClosing = undefined;
       this.reportShutdown();
       if (!this.isWrapped) cancelWrite();
-      if (!this.afterWrite) this.onShutdown();
+      if (!this.afterWrite) this.completeShutdown();
       scheduler.enter(this.scope, () => (this.onReleased?.(), emitClose?.()));
       // Only now, when TLS has let go: it would report a cancelled write as a second error.
       cancelWrite();
-      this.onShutdown();
+      this.completeShutdown();
     };
     scheduler.atClose(() => this.finishClosing?.(), undefined);
     this.disconnect();
@@ -172,17 +176,19 @@ export class Handle extends WritingHandle implements Sink {
     this.charge();
   }
 
-  onEnd(): void {
+  onEnd(sent = this.sent): void {
     this.trace('ended by the peer');
     this.activity.tap?.onEnd(this, false);
     this.peerEnd = 'arrived';
+    // A peer that has answered has presumably read the question.
+    if (this.received > 0 || !this.channel?.hasReceipts) this.receipts.presumed = sent;
     // A write in this turn or the last has crossed the end on its way. Turns count in twos.
     if (this.writeSize > 0 && (scheduler.turn - this.writeTurn) >>> 0 <= 2) this.writesSinceEnd++;
     if (this.mayReadNow()) this.deliverEnd();
     else this.readSoon();
   }
 
-  onClose(error: Error | undefined): void {
+  onClose(error: NodeJS.ErrnoException | undefined, isLocal = false): void {
     if (this.closed) return;
     if (this.channel) this.activity.tap?.onDown(this, error);
     this.channel = undefined;
@@ -193,8 +199,9 @@ export class Handle extends WritingHandle implements Sink {
     }
     this.trace('down: %s', error?.message ?? 'both ends have ended');
     this.failure ??= error;
+    this.hasPeerClosed = !isLocal && (error?.code === 'ECONNRESET' || error?.code === 'EPIPE');
     this.review();
-    if (!this.wantsShutdown) this.onShutdown();
+    this.reviewShutdown();
   }
 
   protected setReferenced(on: boolean): void {
@@ -284,6 +291,13 @@ export class Handle extends WritingHandle implements Sink {
     // The read makes `end` come even if nobody is reading.
     else
       scheduler.enter(this.scope, () => (this.socket.push(null), this.socket.read(0) as unknown));
+    this.answerIfAllRead();
+  }
+
+  private answerIfAllRead(): void {
+    const { isWanted, isHeld } = this.receipts;
+    if (isWanted && !isHeld && this.peerEnd === 'delivered' && this.socket.readableLength === 0)
+      this.sendReceipt(true);
   }
 
   private hangUp(how: Closing): void {
@@ -301,6 +315,7 @@ export class Handle extends WritingHandle implements Sink {
 
   private afterRead(): void {
     this.charge();
+    this.answerIfAllRead();
     if (this.failure) this.review();
   }
 
@@ -332,6 +347,7 @@ export class Handle extends WritingHandle implements Sink {
         asNet,
         isWrapped,
         isWriting,
+        hasShutdownFailed: this.hasShutdownFailed,
         reader,
         wouldTcpTakeWrite: this.wouldTcpTakeWrite,
         hasPeerEnded: this.peerEnd !== 'no',
@@ -357,7 +373,7 @@ export class Handle extends WritingHandle implements Sink {
     this.errorTimer = undefined;
     this.updateRef();
     const isHalfOpen = socket.readableEnded && !socket.writableEnded;
-    if (this.peerEnd !== 'no' && !this.isWriting && !isHalfOpen) return;
+    if (this.peerEnd !== 'no' && !this.isWriting && !isHalfOpen && !this.hasShutdownFailed) return;
     // A paused HTTP parser must not be fed.
     if (!this.settings.asNet && this.isFed === this.isWrapped) {
       while (held.size > 0) this.deliver(held.shift(this.largestRead));

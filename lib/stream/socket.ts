@@ -3,6 +3,7 @@ import type { AddressInfo } from 'node:net';
 
 import type { Address } from '../abi/address';
 import { ArgoError } from '../abi/errors';
+import { scheduler } from '../domain/scheduler';
 import { abortError, onAbort } from '../support/abort';
 import type { CodedError, Subscribe } from '../support/events';
 import * as validate from '../support/validate';
@@ -16,6 +17,7 @@ import {
   dialPlan,
   type HostConnectOptions,
 } from './options';
+import type { Receipts } from './receipts';
 import { HandleSocket } from './shortcuts';
 
 const DEFAULT_KEEP_ALIVE_MS = 1000;
@@ -156,6 +158,27 @@ export class ArgoStream extends HandleSocket {
       throw error;
     }
     return undefined;
+  }
+
+  /** @internal Whether the peer has all that was written, as far as can be known by now. */
+  get isDelivered(): boolean {
+    return this.connection.isDelivered;
+  }
+
+  /** @internal */
+  get receipts(): Receipts {
+    return this.connection.receipts;
+  }
+
+  /** @internal Once open. `finish` then means that the peer's program has taken every byte. */
+  askForReceipt(): void {
+    this.connection.askForReceipt();
+  }
+
+  /** @internal For a stream whose receipt is held. Its `finish` waits for this. */
+  sendReceipt(hasSucceeded: boolean): void {
+    this.connection.sendReceipt(hasSucceeded);
+    scheduler.soon(this.connection.reviewShutdown.bind(this.connection));
   }
 
   /** @internal */

@@ -3,8 +3,9 @@ import { scheduler } from '../domain/scheduler';
 import type { Activity } from '../inspect/activity';
 import type { InspectedStream } from '../inspect/contract';
 import { ZERO_AS_DOUBLE } from '../support/totals';
-import type { Channel } from '../transports/contract';
+import type { Channel, Receipt } from '../transports/contract';
 import { LibuvHandle, type Report } from './libuv-handle';
+import { Receipts } from './receipts';
 
 /** About what a kernel takes from a socket whose peer has gone. */
 const LARGEST_FORGIVEN = 32768;
@@ -24,6 +25,7 @@ export abstract class WritingHandle extends LibuvHandle implements InspectedStre
   /** What was unsent when the idle timer last looked, and how many writes wait behind this one. */
   lastUnsent = 0;
   queued = 0;
+  readonly receipts = new Receipts();
 
   // InspectedStream describes these.
   channel: Channel | undefined;
@@ -47,6 +49,10 @@ export abstract class WritingHandle extends LibuvHandle implements InspectedStre
   protected afterWrite: Report | undefined;
   protected afterShutdown: Report | undefined;
   protected wantsShutdown = false;
+  /** Our end is in the peer's ring. */
+  private isShutDown = false;
+  /** The failure is no more than that the peer has closed. */
+  protected hasPeerClosed = false;
   /** For requests that were done at once. */
   protected dueWrite: Report | undefined;
   protected dueShutdown: Report | undefined;
@@ -64,6 +70,18 @@ export abstract class WritingHandle extends LibuvHandle implements InspectedStre
     return this.afterWrite ? (this.channel?.unsent ?? this.writeSize) : 0;
   }
 
+  /** Whether the peer has all that was written, as far as can be known by now. */
+  get isDelivered(): boolean {
+    const missing = this.receipts.missing(this.totalWritten);
+    if (this.receipts.hasAsked) return missing === 0;
+    if (!this.failure || this.isShutDown) return true;
+    // TCP takes a little for a peer that has gone, and without the peer's end an error comes anyway.
+    if (this.settings.asNet ?? this.isUnderProtocol)
+      return this.peerEnd === 'no' || missing <= LARGEST_FORGIVEN;
+    // A peer that has taken everything and has ended need not wait for our end.
+    return missing === 0 && this.peerEnd !== 'no' && this.hasPeerClosed;
+  }
+
   write(chunks: readonly Uint8Array[]): boolean | Error {
     let size = 0;
     for (const chunk of chunks) {
@@ -76,7 +94,8 @@ export abstract class WritingHandle extends LibuvHandle implements InspectedStre
     this.writeTurn = scheduler.turn;
     if (size > 0 && this.peerEnd !== 'no') this.writesSinceEnd++;
     if (size > 0 && this.opener) this.earlyWrite = chunks;
-    if (size === 0 || (!this.opener && this.transmit(chunks))) return true;
+    if (size === 0 ? !this.failure || this.isDelivered : !this.opener && this.transmit(chunks))
+      return true;
     // On `net`, a write to a connection that is down ends at once, one way or the other.
     if (this.closed || !this.failure || !this.settings.asNet) return false;
     return (
@@ -106,12 +125,54 @@ export abstract class WritingHandle extends LibuvHandle implements InspectedStre
     this.afterWrite = undefined;
     this.wantsShutdown = false;
     this.updateRef();
-    const isShutDown = wantsShutdown && this.shutDownChannel();
+    if (wantsShutdown) this.shutDownChannel();
     afterWrite?.(error);
-    if (isShutDown) this.onShutdown();
+    if (wantsShutdown) this.reviewShutdown();
   }
 
   onShutdown(): void {
+    this.isShutDown = true;
+    this.reviewShutdown();
+  }
+
+  onReceipt(receipt: Receipt): void {
+    this.receipts.receive(receipt);
+    this.reviewShutdown();
+  }
+
+  askForReceipt(): void {
+    this.receipts.hasAsked = this.channel?.hasReceipts === true;
+    if (this.receipts.hasAsked) this.channel?.sendReceipt?.('wanted');
+  }
+
+  /** Tells the peer how much has been read. For a program that has failed, that is never all. */
+  sendReceipt(hasSucceeded: boolean): void {
+    const { receipts, channel } = this;
+    // A peer that has ended without asking has no use for it.
+    if (channel?.hasReceipts && !receipts.isSent && (receipts.isWanted || this.peerEnd === 'no')) {
+      const taken = this.totalRead - this.socket.readableLength;
+      channel.sendReceipt?.((hasSucceeded ? taken : taken - 1) >>> 0);
+    }
+    receipts.isSent = true;
+  }
+
+  /** Completes the shutdown or has it fail, if the time for that has come. */
+  reviewShutdown(): void {
+    if (!this.afterShutdown || this.awaitsShutdown) return;
+    if (this.isDelivered) this.completeShutdown();
+    else {
+      const detail = 'the program there has failed, or has not taken all of the data';
+      this.failure ??= new ArgoError('EPIPE', 'write', this.remote, detail);
+      this.review();
+    }
+  }
+
+  /** Node ignores a shutdown's error, so one that has failed completes only when the socket has closed. */
+  protected get hasShutdownFailed(): boolean {
+    return !!this.afterShutdown && !this.awaitsShutdown && !this.isDelivered;
+  }
+
+  protected completeShutdown(): void {
     const { afterShutdown } = this;
     this.afterShutdown = undefined;
     this.updateRef();
@@ -133,18 +194,20 @@ export abstract class WritingHandle extends LibuvHandle implements InspectedStre
 
   protected end(report: Report): void {
     this.wantsShutdown = this.isWriting;
-    if (!this.wantsShutdown && (this.opener || this.shutDownChannel())) {
+    if (!this.wantsShutdown && !this.opener) this.shutDownChannel();
+    if (!this.wantsShutdown && (this.opener || (!this.awaitsShutdown && this.isDelivered))) {
       this.reportSoon();
       this.dueShutdown = report;
     } else {
       this.afterShutdown = report;
       this.updateRef();
+      this.reviewShutdown();
     }
   }
 
   protected get wouldTcpTakeWrite(): boolean {
     // TLS writes tickets and alerts of its own, which must not fail for a peer that closed well.
-    const most = this.settings.asNet ? 1 : this.isWrapped ? 4 : -1;
+    const most = this.settings.asNet ? 1 : this.isUnderProtocol ? 4 : -1;
     return this.writeSize <= LARGEST_FORGIVEN && this.writesSinceEnd <= most;
   }
 
@@ -170,10 +233,21 @@ export abstract class WritingHandle extends LibuvHandle implements InspectedStre
     dueShutdown?.();
   }
 
-  private shutDownChannel(): boolean {
+  /** Whether TLS or HTTP/2 writes in the program's place. */
+  private get isUnderProtocol(): boolean {
+    return this.isWrapped && this.userBufferSize === 0;
+  }
+
+  private get awaitsShutdown(): boolean {
+    const { channel } = this;
+    if (!channel || this.isWriting) return this.isWriting;
+    return !this.isShutDown || (channel.hasReceipts === true && this.receipts.arePending);
+  }
+
+  private shutDownChannel(): void {
     if (this.channel) this.activity.tap?.onEnd(this, true);
     this.hasEnded = true;
-    return this.channel?.shutdown() ?? true;
+    if (this.channel?.shutdown()) this.isShutDown = true;
   }
 
   private reportSoon(): void {

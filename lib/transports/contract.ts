@@ -10,9 +10,11 @@ import type { Address } from '../abi/address';
 import type { BackendName, HeldRing, Hypercalls, RingSpec, Route } from '../backends/contract';
 import type { Lifetime } from '../domain/lifetime';
 import type { Directory } from '../host/contract';
+import type { Receipt } from '../protocol/frames';
 
 export type { HeldRing, Hypercalls, Route } from '../backends/contract';
 export { MAX_BATCH } from '../backends/contract';
+export type { Receipt };
 
 export type TransportName = BackendName | 'driver' | 'daemon';
 
@@ -97,6 +99,8 @@ export interface Channel {
   readonly serial: number;
   /** Whether both ends have half-close, flow control and keep-alive. Known once open. */
   readonly extended: boolean;
+  /** Whether both ends know receipts. Known once open. */
+  readonly hasReceipts?: boolean;
   /** How many bytes of the current write are not in the peer's ring yet. */
   readonly unsent: number;
   /** What holds up the current write, if the transport can tell. Asked only when somebody looks. */
@@ -121,6 +125,11 @@ export interface Channel {
   setReading(on: boolean): void;
   /** Pings after `delayMs` of silence, or never for Infinity, and allows `timeoutMs` to answer. */
   setKeepAlive(delayMs: number, timeoutMs: number): void;
+  /**
+   * Asks for the peer's, before shutdown(), or sends ours: each at most once. Once either end has
+   * asked, the connection stays until one of them closes it. Without `hasReceipts` it does nothing.
+   */
+  sendReceipt?(receipt: Receipt): void;
   /** From Acceptor.accept(): while on, the caller gets no answer yet, and a close refuses it. */
   withholdAnswer?(on: boolean): void;
 }
@@ -139,15 +148,21 @@ export interface Sink {
   onOpen(): void;
   /** Never empty. The sink may keep it. */
   onData(data: Buffer): void;
-  /** The peer has sent all that it meant to. */
-  onEnd(): void;
+  /**
+   * The peer has sent all that it meant to. Where a finished write may not be in the peer's ring yet,
+   * `sent` is how many bytes are, modulo 2^32.
+   */
+  onEnd(sent?: number): void;
+  /** It can overtake the peer's data. */
+  onReceipt?(receipt: Receipt): void;
   onWritten(): void;
   onShutdown(): void;
   /**
    * The last event, after all the data that arrived. There is no error if both ends have ended.
    * After onEnd(), an error means only that nothing more can be written.
+   * @param isLocal - It is an ECONNRESET that did not come from the peer.
    */
-  onClose(error: Error | undefined): void;
+  onClose(error: Error | undefined, isLocal?: boolean): void;
 }
 
 /** The owner of a listener. */

@@ -213,7 +213,7 @@ describe('xen-argo', () => {
         '$HOME;',
       ]);
       const { code, stdout } = await cli(guest, 'cat -d 0 -p 1', { input: 'hello' });
-      assert.deepEqual([code, stdout, (await server.done).code], [0, 'HELLO from 1 $HOME;\n', 7]);
+      assert.deepEqual([code, stdout, (await server.done).code], [1, 'HELLO from 1 $HOME;\n', 7]);
     });
 
     it('calls out, and delivers the output of a command that reads nothing', async () => {

@@ -9,7 +9,8 @@ const { ACK, CREDIT, DATA, FIN, PING, PONG, RST, SYN } = require('../support/wir
 
 const WINDOW = 4096;
 const COST = 64;
-const OFFER = (1 << 16) | (12 << 24);
+const OFFER = (2 << 16) | (12 << 24);
+const [ASK, RECEIPT] = [0x400, 0x800];
 const LIMITS = { window: WINDOW, maxUnread: 20_000, maxSegment: 700, maxParts: 4 };
 const NOTHING = Buffer.alloc(0);
 const SOURCE = pattern(400_000);
@@ -72,7 +73,7 @@ class End {
       this.wire.push(
         ...this.session.lastSignals.map((flags) => [
           flags,
-          flags === CREDIT ? credit(this.session.lastCredit) : NOTHING,
+          flags === CREDIT || flags === RECEIPT ? credit(this.session.lastCredit) : NOTHING,
         ]),
       );
     }
@@ -249,6 +250,8 @@ describe('a session', () => {
     'data after FIN': [[FIN], [DATA, Buffer.of(1)]],
     'a second FIN': [[FIN], [FIN]],
     'a second ACK': [[ACK]],
+    'a second ASK': [[ASK], [ASK]],
+    'a second RECEIPT': Array(2).fill([RECEIPT, credit(0)]),
     'unknown flags': [[0x8]],
     'a PING with data': [[PING, Buffer.of(1)]],
     'a short CREDIT': [[CREDIT, Buffer.of(1)]],
@@ -285,6 +288,32 @@ describe('a session', () => {
       return client.session.dialect.extended;
     });
     assert.deepEqual(extended, [true, true, false, false, false]);
+  });
+
+  it('outlasts both ends once a receipt is wanted, until an RST closes it cleanly', () => {
+    const end = accepted();
+    for (const flags of [ASK, FIN]) end.receive(flags);
+    end.end();
+    assert.deepEqual([end.send(), end.isClosed], [[[FIN, 0]], false]);
+    assert.equal(end.receive(RST), 'closed');
+  });
+
+  it('sends a receipt that still waits when it closes, and none to a peer of version 1', () => {
+    const lastFrames = (offer) => {
+      const end = new End();
+      end.session.accept(SYN | offer, LIMITS);
+      end.send();
+      end.session.sendReceipt(5);
+      end.session.close('end');
+      end.send();
+      return end.wire.slice(1);
+    };
+    assert.deepEqual(lastFrames(OFFER), [
+      [RECEIPT, credit(5)],
+      [FIN, NOTHING],
+      [RST, NOTHING],
+    ]);
+    assert.deepEqual(lastFrames((1 << 16) | (12 << 24)), [[FIN, NOTHING]]);
   });
 
   it('gives credit once half the window is used, and only while reading', () => {

@@ -1,9 +1,9 @@
-// The commands' source ports, UDP, lines and PROXY protocol, between dom0 and a guest.
+// The commands' source ports, statuses, UDP, lines and PROXY protocol, between dom0 and a guest.
 const assert = require('node:assert/strict');
 const dgram = require('node:dgram');
 const net = require('node:net');
 
-const { cli, follow, MAIN } = require('../support/cli');
+const { cli, follow, MAIN, startShell } = require('../support/cli');
 const { listening, once, readAll, until } = require('../support/helpers');
 const { world } = require('../support/world');
 
@@ -65,6 +65,26 @@ describe('the commands, between dom0 and a guest', () => {
     await once(first, 'data');
     first.destroy();
     await until(() => once(call(), 'data').then(Boolean, () => false));
+  });
+
+  it("a caller's status is that of the program under exec, after its output", async () => {
+    const words = 'exec -l -k -d 0 -p 9002 sh -c'.split(' ');
+    await startCli(guest, [...words, 'read status; wc -c; exit $status']);
+    for (const status of [0, 1]) {
+      const input = `${status}\n${'x'.repeat(700_000)}`;
+      const { code, stdout } = await cli(dom0, `cat -d ${guest.id} -p 9002`, { input });
+      assert.deepEqual([code, stdout.trim()], [status, '700000']);
+    }
+  });
+
+  it('a sender fails if its receiver has a full disk', async () => {
+    const receiver = startShell(
+      dom0,
+      `xen-argo cat -l -d ${guest.id} -p 9003 </dev/null >/dev/full`,
+    );
+    await receiver.ready(/listening/);
+    const { code } = await cli(guest, 'cat -d 0 -p 9003', { input: 'data' });
+    assert.deepEqual([code, (await receiver.done).code], [1, 1]);
   });
 
   it("the proxy logs a guest's break", async () => {

@@ -4,7 +4,7 @@ import { scheduler } from '../../domain/scheduler';
 import { Outgoing } from '../../protocol/flow';
 import { MOST_PARTS } from '../../support/byte-queue';
 import { FULL_READ } from '../../tuning';
-import type { Acceptor, Channel, Closing, Sink } from '../contract';
+import type { Acceptor, Channel, Closing, Receipt, Sink } from '../contract';
 import * as frames from './frames';
 import type { Link } from './link';
 
@@ -12,6 +12,7 @@ import type { Link } from './link';
 export class DaemonChannel implements Channel {
   serial = 0;
   extended = false;
+  hasReceipts = false;
 
   private sink: Sink | undefined;
   private isOpen = false;
@@ -91,6 +92,11 @@ export class DaemonChannel implements Channel {
     this.tell(frames.KEEP_ALIVE, 0, [frames.encode({ delayMs, timeoutMs })]);
   }
 
+  sendReceipt(receipt: Receipt): void {
+    if (receipt === 'wanted') this.tell(frames.ASK);
+    else this.tell(frames.RECEIPT, receipt);
+  }
+
   onFrame(frame: frames.Frame): void {
     const { type, value, payload } = frame;
     if (type === frames.DATA) {
@@ -101,7 +107,9 @@ export class DaemonChannel implements Channel {
     } else if (type === frames.OPENED) {
       this.open(frames.decode(frame) as frames.Opening, value);
       this.sink?.onOpen();
-    } else if (type === frames.END) this.sink?.onEnd();
+    } else if (type === frames.END) this.sink?.onEnd(value);
+    else if (type === frames.ASK) this.sink?.onReceipt?.('wanted');
+    else if (type === frames.RECEIPT) this.sink?.onReceipt?.(value);
     else if (type === frames.ENDED) this.sink?.onShutdown();
     else if (type === frames.CLOSED)
       this.forget()?.onClose(payload.length > 0 ? frames.failureIn(frame) : undefined);
@@ -113,18 +121,19 @@ export class DaemonChannel implements Channel {
     const error = this.isOpen
       ? new ArgoError('ECONNRESET', 'read', this.remote, why)
       : new ArgoError('ECONNREFUSED', 'connect', this.remote, why);
-    this.forget()?.onClose(error);
+    this.forget()?.onClose(error, true);
   }
 
   private get isLive(): boolean {
     return this.all.get(this.id) === this;
   }
 
-  private open({ localPort, serial, extended }: frames.Opening, credit: number): void {
+  private open({ localPort, serial, extended, hasReceipts }: frames.Opening, credit: number): void {
     this.isOpen = true;
     this.localPort = localPort;
     this.serial = serial;
     this.extended = extended;
+    this.hasReceipts = hasReceipts === true;
     this.credit = credit;
   }
 

@@ -19,7 +19,7 @@ export const LARGEST_BATCH = BATCH_SIZE + MAX_MESSAGE_SIZE + 32;
 export const [ROUTE_SIZE, ENVELOPE_SIZE] = [16, 12];
 
 /** In both directions. */
-export const [DATA, END] = [1, 2];
+export const [DATA, END, ASK, RECEIPT] = [1, 2, 3, 4];
 /** From a client, about a stream. */
 export const [CONNECT, ACCEPT, CLOSE, RESET, READING, KEEP_ALIVE] = [10, 11, 12, 13, 14, 15];
 /** From a client. A `value` other than 0 is the id of the REPLY that it wants. */
@@ -59,6 +59,7 @@ export interface Opening {
   readonly localPort: number;
   readonly serial: number;
   readonly extended: boolean;
+  readonly hasReceipts?: boolean | undefined;
   /** For INCOMING: the id of its listener. */
   readonly listener?: number | undefined;
 }

@@ -10,7 +10,7 @@ import { SILENCE } from '../../protocol/dialects';
 import { DATA, type Frame, HEADER_SIZE, isHeartbeat } from '../../protocol/frames';
 import { type Limits, Session } from '../../protocol/session';
 import { FULL_READ, MIN_POOLED, MOST_FRAMES_PER_READ } from '../../tuning';
-import type { Acceptor, Channel, Closing, Sink } from '../contract';
+import type { Acceptor, Channel, Closing, Receipt, Sink } from '../contract';
 import { join, recycle } from './joiner';
 import type { Link } from './link';
 import type { StreamRing } from './stream-ring';
@@ -57,6 +57,10 @@ export class RingChannel implements Channel {
 
   get extended(): boolean {
     return this.session.dialect.extended;
+  }
+
+  get hasReceipts(): boolean {
+    return this.session.hasReceipts;
   }
 
   get serial(): number {
@@ -123,6 +127,11 @@ export class RingChannel implements Channel {
   setKeepAlive(delayMs: number, timeoutMs: number): void {
     this.session.setKeepAlive(delayMs, timeoutMs);
     if (this.session.needsTicks) this.ring?.startTicks(this);
+  }
+
+  sendReceipt(receipt: Receipt): void {
+    this.session.sendReceipt(receipt);
+    this.pump();
   }
 
   withholdAnswer(on: boolean): void {
@@ -211,10 +220,11 @@ export class RingChannel implements Channel {
     // A sink that hears of the close finds the port free.
     this.review();
     if (this.isWritten) this.reportWritten();
-    for (let event; this.sink && (event = session.nextEvent());) {
+    for (let event; this.sink && (event = session.nextEvent()) !== undefined;) {
       if (event === 'open') this.sink.onOpen();
       else if (event === 'end') this.sink.onEnd();
       else if (event === 'shutdown') this.sink.onShutdown();
+      else if (event === 'wanted' || typeof event === 'number') this.sink.onReceipt?.(event);
       else this.sink.onClose(event === 'closed' ? undefined : event);
     }
   }
