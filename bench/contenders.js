@@ -10,8 +10,8 @@ const hasDriver = fs.existsSync(DRIVER);
 const inBoth = (actors, ...call) => Promise.all(actors.map((actor) => actor.run(...call)));
 
 /** Their handles are closed, since only one of us and the driver can have the interrupt. */
-async function newActors(places, library) {
-  const actors = await Promise.all(places.map((place) => place.actor({ library })));
+async function newActors(places) {
+  const actors = await Promise.all(places.map((place) => place.actor()));
   await inBoth(actors, ({ argo }) => argo.close());
   return actors;
 }

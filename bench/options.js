@@ -8,7 +8,7 @@ const COUNTED = { guests: 'pv', rounds: 3, seconds: 0.2, 'warm-up': 2 };
 function readOptions(usual, short) {
   const [text, flag] = [{ type: 'string' }, { type: 'boolean' }];
   const numbers = { rounds: text, seconds: text, 'warm-up': text };
-  const flags = { short: flag, all: flag, released: flag, counted: flag };
+  const flags = { short: flag, all: flag, counted: flag };
   const { values } = parseArgs({
     options: { ...numbers, ...flags, only: text, guests: text, contenders: text },
   });

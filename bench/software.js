@@ -1,5 +1,4 @@
 // npm run bench. docs/performance.md has the flags.
-const { released, RELEASES } = require('../test/support/released');
 const { world } = require('../test/support/world');
 const { costs } = require('./costs');
 const { chosen, describeMachine, readOptions } = require('./options');
@@ -19,9 +18,9 @@ const TARGETS = {
 };
 
 /** Each contender has new processes, so that none inherits another's heap or compiled code. */
-async function withActors(library, action) {
+async function withActors(action) {
   const places = [await world.there(), await world.here()];
-  const actors = await Promise.all(places.map((place) => place.actor({ library })));
+  const actors = await Promise.all(places.map((place) => place.actor()));
   try {
     return await action(actors);
   } finally {
@@ -33,8 +32,8 @@ async function withActors(library, action) {
 async function compare(name, contenders, options, ready = {}) {
   const work = WORKS[name];
   if (contenders.length > 0) {
-    const [[title, kind, library], ...rest] = contenders;
-    return withActors(library, async (actors) => {
+    const [[title, kind], ...rest] = contenders;
+    return withActors(async (actors) => {
       const run = async () => (await measureWarm(actors, kind, work, { ...options, rounds: 1 }))[0];
       await compare(name, rest, options, { ...ready, [title]: run });
     });
@@ -54,15 +53,10 @@ async function main() {
     ['xen-argo', 'argo'],
     ['Node', 'node'],
   ];
-  if (options.released) {
-    const { folder, missing } = released(RELEASES.at(-1));
-    if (missing) throw new Error(`--released: ${missing}.`);
-    contenders.push(['last release', 'argo', folder]);
-  }
   for (const name of chosen(options, Object.keys(WORKS))) await compare(name, contenders, options);
   const others = { ...costs, paced, ...scaling };
   for (const name of chosen(options, Object.keys(others))) {
-    await withActors(undefined, (actors) => others[name](actors, options));
+    await withActors((actors) => others[name](actors, options));
   }
 }
 

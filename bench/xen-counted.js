@@ -1,6 +1,5 @@
 // Runs in dom0 of a machine whose clock counts instructions. docs/performance.md has the method.
 const { startDaemon } = require('../test/support/daemon');
-const { released, RELEASES } = require('../test/support/released');
 const { world } = require('../test/support/world');
 const { inC, newActors, withDriver, withHandles } = require('./contenders');
 const { connectBoth } = require('./costs');
@@ -30,24 +29,23 @@ let places;
 const thousands = ({ step }, { rate }) => (1e6 * step) / rate;
 
 /** Each kind of contender gives a function for each kind of row that it has. Undefined is a blank. */
-function library(folder, guestOptions = {}, dom0Options = {}) {
+function library(guestOptions = {}, dom0Options = {}) {
   const warmUps = dom0Options.backend === 'daemon' ? DAEMON_WARM_UPS : 1;
   async function withActors(action) {
-    const actors = await newActors(places, folder);
+    const actors = await newActors(places);
     const result = await withHandles(actors, () => action(actors), [guestOptions, dom0Options]);
     await Promise.all(actors.map((actor) => actor.kill()));
     return result;
   }
   return {
     work: (name) => withActors((actors) => coldAndWarm(actors, 'argo', name, warmUps)),
-    startUp: () =>
-      startUp(`require('${folder ?? 'xen-argo'}').open(${JSON.stringify(guestOptions)})`),
+    startUp: () => startUp(`require('xen-argo').open(${JSON.stringify(guestOptions)})`),
     idle: () => withActors(async (actors) => (await connectBoth(actors), idle(actors))),
   };
 }
 
 function onDriver() {
-  const rows = library(undefined, { backend: 'driver' }, { backend: 'driver' });
+  const rows = library({ backend: 'driver' }, { backend: 'driver' });
   const loading = ([name, row]) => [name, (work) => withDriver(places, () => row(work))];
   return Object.fromEntries(Object.entries(rows).map(loading));
 }
@@ -56,7 +54,7 @@ function onDriver() {
 const DAEMON = {
   async work(name) {
     const { socket, kill } = await startDaemon(places[1]);
-    const result = await library(undefined, {}, { backend: 'daemon', daemon: socket }).work(name);
+    const result = await library({}, { backend: 'daemon', daemon: socket }).work(name);
     await kill('SIGTERM');
     return result;
   },
@@ -129,18 +127,15 @@ function print(title, cells) {
 }
 
 async function benchmark(type) {
-  const last = released(RELEASES.at(-1)).folder;
   const all = {
     ours: library(),
-    interrupt: library(undefined, { wakeUps: 'interrupt' }),
-    released: library(last),
-    releasedIrq: library(last, { wakeUps: 'interrupt' }),
+    interrupt: library({ wakeUps: 'interrupt' }),
     driver: onDriver(),
     daemon: DAEMON,
     C,
     unix: UNIX,
   };
-  const names = (options.contenders ?? 'ours,interrupt,daemon,released,C,unix').split(',');
+  const names = (options.contenders ?? 'ours,interrupt,daemon,C,unix').split(',');
   const unknown = names.find((name) => !Object.hasOwn(all, name));
   if (unknown !== undefined) throw new Error(`--contenders takes ${Object.keys(all).join(', ')}.`);
 

@@ -1,5 +1,4 @@
 // Runs in dom0, which is the server. A guest is the client, on xen-argo and on the driver in turn.
-const { released, RELEASES } = require('../test/support/released');
 const { world } = require('../test/support/world');
 const { startCounting, stopCounting } = require('./call-counter');
 const { hasDriver, inBoth, inC, newActors, withDriver, withHandles } = require('./contenders');
@@ -43,13 +42,11 @@ async function printCalls(actors, work) {
 
 /** The driver's rounds come straight after ours, since the machine's speed drifts. */
 async function defaults(type, actors, names) {
-  const former = options.released && (await newActors(places, released(RELEASES.at(-1)).folder));
   for (const name of names) {
     const work = WORKS[name];
     const target = hasDriver && TARGETS[name]?.[type];
     const results = { 'xen-argo': await inNode(actors, work) };
     if (target) results.C = await withDriver(places, () => roundsInC(work));
-    if (former) results['last release'] = await inNode(former, work);
     printComparison(work, results, target);
     await printCalls(actors, work);
   }

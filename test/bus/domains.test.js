@@ -2,8 +2,7 @@ const assert = require('node:assert/strict');
 const fs = require('node:fs');
 
 const { openBackend } = require('../../build/internals');
-const { exists, once, sleep, until } = require('../support/helpers');
-const { released } = require('../support/released');
+const { sleep } = require('../support/helpers');
 const { world } = require('../support/world');
 
 describe('the domains of a bus', () => {
@@ -134,30 +133,4 @@ describe('the domains of a bus', () => {
       assert.equal(fs.readdirSync(bus.path).filter((name) => name.startsWith('ring-')).length, 2);
     });
   }
-
-  it('include those of release 0.0.1, which is a peer through all of this', async function () {
-    const { folder, missing } = this.timeout(300_000) && released();
-    if (missing) return ((this.test.title += ` (skipped: ${missing})`), this.skip());
-    await bus.createDomain(3, { name: 'web' });
-    const mine = await bus.open(3);
-    const ring = mine.registerRing({ port: 1, partner: 5 });
-    let heard = false;
-    world.after(directory.watch(() => (heard = true)));
-
-    const old = await world.softwarePlace(bus, 5).actor({ library: folder });
-    await until(() => heard);
-    assert.deepEqual((await listed()).flat(), [0, null, 3, 'web', 5, null]);
-    await old.run(({ argo }) => {
-      const socket = argo.createSocket({ port: 1, partner: 'any', type: 0 });
-      socket.on('message', (data, from) => socket.send(`${data} ${from.domain}`, from));
-    });
-    for (const id of [3, 9]) {
-      await bus.restoreDomain(mine.domain, id);
-      mine.sendv({ to: { domain: 5, port: 1 }, fromPort: 1, data: Buffer.from('from') });
-      await once(ring, 'readable');
-      assert.equal(String(ring.read().data), `from ${id}`);
-    }
-    await old.kill();
-    assert.equal(exists(mine, { domain: 5, port: 1 }), false);
-  });
 });

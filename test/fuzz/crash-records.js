@@ -117,7 +117,7 @@ module.exports = (random) => {
 
   const pages = isPv
     ? new GrantPages(privcmd, { id: DOMAIN }, folder)
-    : new RamfsPages({ findAll: () => [folder] });
+    : new RamfsPages({ find: () => folder });
   const ledger = new Ledger(privcmd, pages, { tryLock: () => true, unlock() {} });
   try {
     ledger.list(!isPv);

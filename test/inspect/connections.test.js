@@ -7,7 +7,6 @@ const { cli, follow } = require('../support/cli');
 const { startDaemon } = require('../support/daemon');
 const { listening, once, until } = require('../support/helpers');
 const { connections, startCapture } = require('../support/inspection');
-const { released, RELEASES } = require('../support/released');
 const { world } = require('../support/world');
 
 const UPLOAD = 8 << 20;
@@ -106,17 +105,6 @@ describe('xen-argo connections', () => {
     const { code, stdout } = await cli(dom0, 'connections --timeout 100ms');
     assert.equal(code, 0);
     assert.match(stdout, /^process \d+ \(node\) is not answering: its event loop is busy/);
-  });
-
-  it('lists a process of an older release as not answering', async function () {
-    this.timeout(300_000);
-    const { folder, missing } = released(RELEASES.at(-1));
-    if (missing) this.skip();
-    const old = await dom0.actor({ library: folder });
-    await old.run(serveUnread);
-    const [here, there] = await Promise.all([connections(dom0), connections(guest)]);
-    assert.deepEqual(here.notAnswering, [{ pid: old.pid, command: 'node', reason: 'no-door' }]);
-    assert.deepEqual(there.notAnswering, []);
   });
 
   it('sees a worker, a program under the preload, and a domain that has been restored', async () => {

@@ -1,7 +1,6 @@
 // What was meant for one domain never reaches the next with its id, and a replaced server is noticed.
 const assert = require('node:assert/strict');
 
-const { released, RELEASES } = require('../support/released');
 const { fillRing, listening, once, outcome, range, sleep, until } = require('../support/helpers');
 const { world } = require('../support/world');
 
@@ -90,28 +89,21 @@ describe('a client that waits in silence', () => {
     return streams;
   }
 
-  for (const commit of [undefined, ...RELEASES]) {
-    it(`fails when its server of ${commit ?? 'this release'} is killed and replaced at once`, async function () {
-      const { folder: library, missing } = commit ? this.timeout(300_000) && released(commit) : {};
-      if (missing) return ((this.test.title += ` (skipped: ${missing})`), this.skip());
-      const bus = await world.bus();
-      const place = world.softwarePlace(bus, 3);
-      const [first, second] = await Promise.all([
-        place.actor({ library }),
-        place.actor({ library }),
-      ]);
-      await first.run(hold);
-      const argo = await bus.open(0);
-      const ended = Promise.all((await connect(argo, 20)).map(outcome));
-      await first.kill();
-      await second.run(hold);
-      // A busy new connection on the same ring must not hide the old ones' fate.
-      const [busy] = await connect(argo, 1);
-      const timer = setInterval(() => busy.write('x'), 10);
-      world.after(() => (clearInterval(timer), busy.destroy()));
-      assert.deepEqual(await ended, Array(20).fill('ECONNRESET'));
-    });
-  }
+  it('fails when its server is killed and replaced at once', async () => {
+    const bus = await world.bus();
+    const place = world.softwarePlace(bus, 3);
+    const [first, second] = await Promise.all([place.actor(), place.actor()]);
+    await first.run(hold);
+    const argo = await bus.open(0);
+    const ended = Promise.all((await connect(argo, 20)).map(outcome));
+    await first.kill();
+    await second.run(hold);
+    // A busy new connection on the same ring must not hide the old ones' fate.
+    const [busy] = await connect(argo, 1);
+    const timer = setInterval(() => busy.write('x'), 10);
+    world.after(() => (clearInterval(timer), busy.destroy()));
+    assert.deepEqual(await ended, Array(20).fill('ECONNRESET'));
+  });
 
   it("fails when its server's reset found no room, and another listens there", async () => {
     const bus = await world.bus();

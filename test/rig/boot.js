@@ -5,7 +5,6 @@ const { PassThrough } = require('node:stream');
 
 const { runLab } = require('xen-argo/lab');
 
-const { IN_RIG, released, RELEASES } = require('../support/released');
 const { compileProgram, findAddon, PROJECT } = require('./compile');
 const { readEvents } = require('./lines');
 
@@ -16,8 +15,6 @@ const PACKAGES = [
   'mocha',
   'ws',
   'ssh2',
-  // The earlier releases find their addon with it.
-  'node-gyp-build',
   ...Object.keys(require('../../package.json').dependencies),
 ];
 /** Our own C programs. */
@@ -64,8 +61,6 @@ function projectFilter(packages) {
 function links() {
   const root = path.join(PROJECT, 'build', 'rig-links');
   const targets = { 'usr/bin/xen-argo': '/project/dist/cli/main.js' };
-  for (const commit of RELEASES)
-    targets[`${IN_RIG}/${commit}/node_modules`] = '/project/node_modules';
   for (const [name, target] of Object.entries(targets)) {
     const link = path.join(root, name);
     fs.mkdirSync(path.dirname(link), { recursive: true });
@@ -77,14 +72,6 @@ function links() {
 function ownFiles(arch) {
   const files = { [`/project/${ADDON}`]: findAddon(arch) };
   files['/usr'] = path.join(links(), 'usr');
-  for (const commit of arch === process.arch ? RELEASES : []) {
-    const { folder } = released(commit);
-    if (!folder) continue;
-    for (const name of ['package.json', 'dist', 'examples', ADDON]) {
-      files[`${IN_RIG}/${commit}/${name}`] = path.join(folder, name);
-    }
-    files[`${IN_RIG}/${commit}`] = path.join(links(), IN_RIG, commit);
-  }
   return files;
 }
 

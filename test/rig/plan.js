@@ -99,7 +99,7 @@ function full(inputs) {
     boot(POLICY.toUpperCase(), [inDom0(POLICY, xen('policies'), { set: { POLICY } })], {
       options: `argo=1,mac-permissive=1 ${options}`,
     });
-  const own = [...MEMORY, ...xen('records', 'pages', 'releases')];
+  const own = [...MEMORY, ...xen('records', 'pages')];
   const life = [
     inDom0('names', xen('names')),
     inDom0('incarnations', xen('incarnations')),
@@ -174,7 +174,7 @@ function long({ systemd }) {
     ...withTwoCpus('Endurance', xen('endurance')),
     boot('Controls', [
       inBoth('protection off', xen('unprotected')),
-      inDom0('release 0.0.1', xen('released-harms'), { missing: systemd.missing }),
+      inDom0('restore and poweroff', xen('harms'), { missing: systemd.missing }),
     ]),
   ];
 }

@@ -9,19 +9,19 @@ function systemdGuest(options) {
 }
 
 /** Puts the examples in `folder`, with the package installed beside them. */
-function installExamples(guest, folder, { library = '/project' } = {}) {
+function installExamples(guest, folder) {
   return guest.sh(`
     mkdir -p ${folder}/node_modules
-    cp ${library}/examples/*.js ${folder}
-    ln -sfn ${library} ${folder}/node_modules/xen-argo
-    ln -sf ${library}/dist/cli/main.js /usr/bin/xen-argo`);
+    cp /project/examples/*.js ${folder}
+    ln -sfn /project ${folder}/node_modules/xen-argo
+    ln -sf /project/dist/cli/main.js /usr/bin/xen-argo`);
 }
 
 /** Installs a unit from the examples. `override` is the text of a drop-in. Nothing is started. */
-function installUnit(guest, name, { override = '', library = '/project' } = {}) {
+function installUnit(guest, name, { override = '' } = {}) {
   const script = `
     mkdir -p ${UNITS}/${name}.d
-    cp ${library}/examples/${name} ${UNITS}
+    cp /project/examples/${name} ${UNITS}
     cat >${UNITS}/${name}.d/override.conf
     systemctl daemon-reload`;
   return guest.sh(script, { input: override });

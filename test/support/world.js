@@ -68,11 +68,9 @@ class Place {
     return stdout.trim();
   }
 
-  /** `library` is what it loads in place of the package: INTERNALS, or the folder of a release. */
+  /** `library` is what it loads in place of the package, which is INTERNALS. */
   async actor({ wrapper = [], library, ...options } = {}) {
     if (library) options.env = { ...options.env, XEN_ARGO_TEST_LIBRARY: library };
-    // A release has its own addon.
-    if (library && library !== INTERNALS) options.env.XEN_ARGO_ADDON = undefined;
     const [command, ...args] = [...wrapper, 'node', 'test/support/actor-main.js'];
     const actor = new Actor(this.spawn(command, args, options));
     [actor.domain, actor.pid] = await actor.run(({ argo }) => [argo?.domain, process.pid]);

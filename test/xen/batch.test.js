@@ -1,7 +1,8 @@
 // What keeps a multicall from reordering. Each test interferes at the worst moment.
 const assert = require('node:assert/strict');
 
-const { numbered, range, until } = require('../support/helpers');
+const { openBackend } = require('../../build/internals');
+const { numbered, range } = require('../support/helpers');
 const { world } = require('../support/world');
 const { rawSend } = require('./raw');
 
@@ -37,48 +38,28 @@ describe('batched sends', () => {
     assert.deepEqual([batches, readAll()], [0, range(100)]);
   });
 
-  /** A rival sends 3,000 bytes at the moment that `arrange` picks. Resolves to the order of arrival. */
-  async function race(arrange) {
+  it('are used only while the handle is alone in its domain', async () => {
+    const send = () => Promise.all(range(50).map((i) => socket.send(numbered(i), to)));
     const rival = await world.open();
-    let hasSent = false;
-    arrange(() => hasSent || (hasSent = rival.sendv({ to, data: numbered(99, 3000) })), rival);
-    const sent = Promise.all(sendMixed());
-    const received = [];
-    await until(() => received.push(...readAll()) === 5);
-    await sent;
-    return received;
-  }
-
-  it('are revoked by another of our senders that comes after the look for room', async () => {
-    const { sender } = argo.state.backend;
-    const look = sender.countThatFit.bind(sender);
-    const order = await race((interfere) => {
-      sender.countThatFit = (...args) => [look(...args), interfere()][0];
-    });
-    assert.deepEqual(order, [99, 0, 1, 2, 3]);
+    await send();
+    assert.deepEqual([batches, readAll()], [0, range(50)]);
+    await rival.close();
+    await send();
+    assert.deepEqual([batches, readAll()], [1, range(50)]);
   });
 
-  it('are revoked at the last moment by a sender that does not wait, as earlier releases do not', async () => {
-    const order = await race((interfere, rival) => {
-      const { roster, batching } = rival.state.backend.sender;
-      roster.words[batching] = 0;
-      beforeBatch = interfere;
-    });
-    assert.deepEqual(order, [99, 0, 1, 2, 3]);
-  });
-
-  it('take their address from a page that Linux cannot move, and make a rival wait', async () => {
-    const rival = await world.open();
+  it('take their address from a page that Linux cannot move, and make a new handle wait', async () => {
     let waited;
     beforeBatch = (address, _, staging) => {
       assert.equal(address.buffer, staging.buffer);
       const start = performance.now();
-      rival.sendv({ to, data: numbered(99) });
+      const rival = openBackend({ backend: 'xen', wakeUps: 'polling' });
       waited = performance.now() - start;
+      rival.close();
     };
     await Promise.all(sendMixed());
     assert.ok(waited >= 250);
-    assert.deepEqual(readAll(), [99, 0, 1, 2, 3]);
+    assert.deepEqual(readAll(), [0, 1, 2, 3]);
   });
 
   it('fail a message that an unknown sender squeezed out, and do not send it late', async () => {

@@ -24,12 +24,12 @@ done
 `;
 
 class ServiceGuest {
-  static async start(argo, { library, ...options } = {}) {
+  static async start(argo, options) {
     const place = await systemdGuest({ memory: 512, ...options });
-    await installExamples(place, '/opt/argo-http', { library });
-    await installUnit(place, UNIT, { library, override: FOR_DOM0 });
+    await installExamples(place, '/opt/argo-http');
+    await installUnit(place, UNIT, { override: FOR_DOM0 });
     await systemctl(place, `start ${UNIT}`);
-    return Object.assign(new ServiceGuest(), { argo, place, library });
+    return Object.assign(new ServiceGuest(), { argo, place });
   }
 
   async assertServes() {
@@ -46,7 +46,7 @@ class ServiceGuest {
   }
 
   async killForGood() {
-    await installUnit(this.place, UNIT, { library: this.library, override: LEAVING_RINGS });
+    await installUnit(this.place, UNIT, { override: LEAVING_RINGS });
     await this.kill();
   }
 

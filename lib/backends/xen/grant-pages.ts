@@ -86,8 +86,8 @@ export class GrantPages implements Pages {
     return this.folder;
   }
 
-  findFolders(): string[] {
-    return [this.folder];
+  findFolder(): string {
+    return this.folder;
   }
 
   journalSize(pageCount: number): number {

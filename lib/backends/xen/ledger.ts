@@ -185,10 +185,8 @@ export class Ledger {
   }
 
   private each(prefix: string, visit: Visit): void {
-    for (const folder of this.pages.findFolders()) this.eachIn(folder, prefix, visit);
-  }
-
-  private eachIn(folder: string, prefix: string, visit: Visit): void {
+    const folder = this.pages.findFolder();
+    if (folder === undefined) return;
     for (const name of unlessMissing(() => readdirSync(folder)) ?? []) {
       const parts = name.startsWith(prefix) ? RECORD_NAME.exec(name) : null;
       const record = parts && RingRecord.open(`${folder}/${name}`);

@@ -24,8 +24,8 @@ export interface Pages {
   prepare(): string;
   /** How many pages the domain's rings may have in all, where there is a limit. */
   readonly limit: number | undefined;
-  /** The folders where records can be. */
-  findFolders(): string[];
+  /** Where the records are, if any can be. */
+  findFolder(): string | undefined;
   /** How much of a record's body its journal must cover. */
   journalSize(pageCount: number): number;
   /** Zeroed pages. Whatever this does, even if it throws, is in the record. */

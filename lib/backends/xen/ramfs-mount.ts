@@ -43,9 +43,9 @@ function isAnchoredForInit(minor: number): boolean {
   return seesRealInit() && line.test(readSetting('/proc/1/mountinfo') ?? '');
 }
 
-function anchors(): string[] {
+function findAnchor(): string | undefined {
   const names = unlessMissing(() => readdirSync(ANCHORS)) ?? [];
-  return names.map((name) => `${ANCHORS}/${name}`).filter(isCovered);
+  return names.map((name) => `${ANCHORS}/${name}`).find(isCovered);
 }
 
 function isCovered(path: string): boolean {
@@ -82,7 +82,7 @@ function bind(from: string, to: string): void {
  * - Unmounting it. The cover makes that fail with EBUSY.
  * - Shutdown and soft-reboot, when systemd detaches all that is under /run. So it has a second place,
  *   its anchor, under /dev, which systemd leaves alone. The first stays, since a service can have
- *   a /dev of its own, and older releases look only there.
+ *   a /dev of its own.
  */
 export class RamfsMount {
   private readonly mountPoint: string;
@@ -93,10 +93,10 @@ export class RamfsMount {
     this.mountPoint = `${storage.path}/pages`;
   }
 
-  /** The hidden folders. There is a second if an older release has mounted anew after a soft-reboot. */
-  findAll(): string[] {
-    const places = [...[this.mountPoint].filter(isCovered), ...anchors()];
-    return [...new Set(places.map((place) => this.reach(place)))];
+  /** The hidden folder, if there is one. After a soft-reboot only the anchor shows it. */
+  find(): string | undefined {
+    const place = isCovered(this.mountPoint) ? this.mountPoint : findAnchor();
+    return place && this.reach(place);
   }
 
   /** The hidden folder, mounted if need be. Throws unless new files there will last. */
@@ -139,7 +139,7 @@ export class RamfsMount {
     const locked = retryFor(LOCK_TIMEOUT_MS, () => this.storage.tryLock(MOUNT_LOCK));
     check(locked ? 0 : -ERRNO.EBUSY, 'mount', `a stopped process is mounting ${mountPoint}`);
     try {
-      const [survivor] = anchors();
+      const survivor = findAnchor();
       if (survivor !== undefined && !isRamfsMount(mountPoint)) bind(survivor, mountPoint);
       for (const path of [mountPoint, `${mountPoint}/${HELD}`]) {
         if (isRamfsMount(path)) continue;

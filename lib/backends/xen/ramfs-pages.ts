@@ -45,8 +45,8 @@ export class RamfsPages implements Pages {
     return this.ramfs.require();
   }
 
-  findFolders(): string[] {
-    return this.ramfs.findAll();
+  findFolder(): string | undefined {
+    return this.ramfs.find();
   }
 
   journalSize(): number {
