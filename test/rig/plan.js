@@ -137,7 +137,7 @@ function full(inputs) {
     boot('Sockets', [
       withPeer('pv', 'sockets', [...portable('two domains'), ...xen('tools', 'commands')]),
       // Under TCG, two PVH guests on one CPU corrupt each other's processes, also without Argo.
-      withPeer('pvh', 'sockets', tests('streams/files', 'streams/death'), {
+      withPeer('pvh', 'sockets', tests('streams/files', 'streams/death', 'datagrams/end'), {
         omit: 'destroyed in mid',
       }),
       inGuest('pv', 'events', tests('streams/net-events', 'streams/net-wrapped'), {
