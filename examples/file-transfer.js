@@ -26,10 +26,11 @@ async function receive(argo, { domain, port }, file) {
 
 /** @type {Role} */
 async function send(argo, to, file) {
-  // Asking first is free of side effects. A send to a missing ring goes into Xen's log.
+  // Xen has no wake-up for a ring that is yet to come, and a send to it would go into Xen's log.
+  while (!argo.notify([to])[0].exists) await sleep(50);
   /** @type {(type: number, data: Buffer) => Promise<void>} */
   const put = async (type, data) => {
-    while (!argo.notify([{ ...to, spaceRequired: data.length || 1 }])[0].sufficient) await sleep(1);
+    await argo.whenWritable({ ...to, spaceRequired: data.length });
     argo.sendv({ to, type, data });
   };
   for await (const piece of fs.createReadStream(file)) await put(DATA, piece);

@@ -17,7 +17,14 @@ export type { DomainInfo } from './host/contract';
 export type { ArgoAgentOptions } from './api/agent';
 export { type Argo, open } from './api/argo';
 export type { ServeOptions } from './api/serve';
-export type { ArgoCore, NotifyEntry, RingOptions, RingStatus, SendvOptions } from './api/core';
+export type {
+  ArgoCore,
+  NotifyEntry,
+  RingOptions,
+  RingStatus,
+  SendvOptions,
+  WhenWritableOptions,
+} from './api/core';
 export type { RefusalCause } from './inspect/contract';
 export type {
   ConnectionRow,

@@ -17,6 +17,7 @@ import { NotifyList } from '../abi/notify-list';
 import type { Domain } from '../domain/domain';
 import { scheduler } from '../domain/scheduler';
 import { type Activity, activityOf } from '../inspect/activity';
+import { abortError, onAbort } from '../support/abort';
 import * as validate from '../support/validate';
 import type { Capabilities, Transport, TransportName } from '../transports/contract';
 import { Ring } from './ring';
@@ -43,6 +44,10 @@ export interface SendvOptions {
 export interface NotifyEntry extends Address {
   /** The payload size to ask about. If it does not fit yet, Xen will wake this domain when it does. */
   spaceRequired?: number | undefined;
+}
+
+export interface WhenWritableOptions {
+  signal?: AbortSignal | undefined;
 }
 
 export interface RingStatus {
@@ -80,6 +85,30 @@ function toParts(data: unknown): Uint8Array[] {
   return Array.from(data, (part, i) => validate.bytes(`data[${i}]`, part));
 }
 
+/** Resolves when there may be room, or no more point in waiting. It keeps the process alive. */
+function nextChance(
+  domain: Domain,
+  route: Address,
+  size: number,
+  signal: AbortSignal | undefined,
+): Promise<void> {
+  return new Promise((resolve) => {
+    const scope = new AsyncResource('ARGOWRITABLE');
+    const resume = (exiting = false): void => {
+      domain.waiters.delete(waiter);
+      stopAbortWatch();
+      lease.end();
+      if (!exiting) scheduler.enter(scope, resolve);
+    };
+    const waiter = { route, resume };
+    const stopAbortWatch = onAbort(signal, () => {
+      resume();
+    });
+    const lease = domain.lease(resume);
+    domain.waitForRoom(waiter, size);
+  });
+}
+
 const unreachable = new FinalizationRegistry<Activity>((activity) => {
   activity.abandon();
   activity.transport.lifetime.closeWhenIdle();
@@ -96,7 +125,7 @@ function followRestores(handle: ArgoCore, transport: Transport): () => void {
   return () => (pinned = weak.deref());
 }
 
-/** Argo's four operations. All are synchronous, and none waits for a peer. */
+/** Argo's four operations. All are synchronous, and only whenWritable() waits for a peer. */
 export class ArgoCore extends EventEmitter<{
   /** This domain was restored or migrated. Its rings are back, and `domain` may be new. */
   restore: [];
@@ -183,6 +212,26 @@ export class ArgoCore extends EventEmitter<{
     const tooMany = list.length > MAX_NOTIFY_ENTRIES;
     const detail = tooMany ? `one call takes at most ${MAX_NOTIFY_ENTRIES} entries` : undefined;
     throw new ArgoError(result, 'notify', undefined, detail);
+  }
+
+  /**
+   * Resolves once a message of `spaceRequired` bytes fits in that ring. Another sender may still take
+   * the room first. Rejects with `ECONNREFUSED` if there is no such ring, and `EMSGSIZE` if it never fits.
+   */
+  async whenWritable(entry: NotifyEntry, options: WhenWritableOptions = {}): Promise<void> {
+    const route = validate.address('entry', entry);
+    const { spaceRequired: size = 0 } = entry;
+    // To notify, 0 bytes always fit, even where an empty message does not.
+    const spaceRequired = Math.max(validate.uint32('entry.spaceRequired', size), 1);
+    const signal = validate.abortSignal('signal', validate.object('options', options).signal);
+    while (!signal?.aborted) {
+      const { exists, tooLarge, sufficient } = this.notify([{ ...route, spaceRequired }])[0]!;
+      if (sufficient) return;
+      if (!exists) throw new ArgoError('ECONNREFUSED', 'notify', route);
+      if (tooLarge) throw new ArgoError('EMSGSIZE', 'notify', route);
+      await nextChance(this.requireDomain('notify'), route, spaceRequired, signal);
+    }
+    throw abortError(signal);
   }
 
   /** Closes every ring, socket, server and stream of this handle. */

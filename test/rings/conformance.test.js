@@ -4,6 +4,7 @@ const assert = require('node:assert/strict');
 
 const { ArgoError } = require('../..');
 const { MAX_RING_SIZE } = require('xen-argo/abi');
+const { follow } = require('../support/cli');
 const {
   exists,
   fillRing,
@@ -262,6 +263,69 @@ describe('the four operations', () => {
       assert.equal(signals, 0);
       ring.read();
       await until(() => signals > 0);
+    });
+  });
+
+  describe('whenWritable', () => {
+    const wait = (spaceRequired, options) => argo.whenWritable({ ...to, spaceRequired }, options);
+
+    it('resolves when there is room for each size, and not before', async () => {
+      const ring = register();
+      await wait(1000);
+      fillRing(argo, to, Buffer.alloc(1000));
+      fillRing(argo, to, Buffer.alloc(0));
+      const resolved = [];
+      const [empty, small, large] = [undefined, 900, 1900].map(async (size) => {
+        await wait(size);
+        resolved.push(size);
+      });
+      await sleep(30);
+      assert.deepEqual(resolved, []);
+      ring.read();
+      await Promise.all([empty, small]);
+      assert.equal(resolved.length, 2);
+      ring.read();
+      await large;
+      assert.equal(send(Buffer.alloc(1900)), 1900);
+    });
+
+    it('rejects if the ring is missing, too small or closed meanwhile', async () => {
+      await assert.rejects(wait(1), { code: 'ECONNREFUSED', port });
+      const ring = register();
+      await assert.rejects(wait(4096), { code: 'EMSGSIZE' });
+      await assert.rejects(wait(-1), /spaceRequired/);
+      await assert.rejects(wait(1, { signal: {} }), /signal/);
+      fillRing(argo, to, Buffer.alloc(1000));
+      const refused = assert.rejects(wait(1000), { code: 'ECONNREFUSED' });
+      ring.close();
+      await refused;
+    });
+
+    it('ends with its signal, or with its handle', async () => {
+      register();
+      await assert.rejects(wait(1, { signal: AbortSignal.abort() }), { name: 'AbortError' });
+      fillRing(argo, to, Buffer.alloc(1000));
+      const controller = new AbortController();
+      const aborted = wait(1000, { signal: controller.signal });
+      const closed = assert.rejects(wait(1000), { code: 'EBADF' });
+      controller.abort('enough');
+      await assert.rejects(aborted, { name: 'AbortError', cause: 'enough' });
+      await argo.close();
+      await closed;
+    });
+
+    it('keeps its process alive until then, and no longer', async () => {
+      const ring = register();
+      fillRing(argo, to, Buffer.alloc(1000));
+      const program = `require('.').open().then(async (argo) => {
+        const room = argo.whenWritable(${JSON.stringify({ ...to, spaceRequired: 1000 })});
+        console.log('waiting');
+        console.log('room', await room);
+      })`;
+      const running = follow((await world.here()).spawn('node', ['-e', program]));
+      await running.ready(/waiting/);
+      ring.read();
+      assert.match((await running.done).stdout, /room undefined/);
     });
   });
 
