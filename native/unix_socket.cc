@@ -173,11 +173,18 @@ Napi::Value UnreadByPeer(const Napi::CallbackInfo& info) {
   return Result(info, status < 0 ? status : amount);
 }
 
+Napi::Value ResetOnClose(const Napi::CallbackInfo& info) {
+  const linger option{ToInt(info[1]), 0};
+  return Result(info,
+                OrErrno(setsockopt(ToInt(info[0]), SOL_SOCKET, SO_LINGER, &option, sizeof option)));
+}
+
 }  // namespace
 
 void ExportUnixSocket(Napi::Env env, Napi::Object exports) {
   exports.Set("sendUnixDatagram", Napi::Function::New<SendUnixDatagram>(env));
   exports.Set("unreadByPeer", Napi::Function::New<UnreadByPeer>(env));
+  exports.Set("resetOnClose", Napi::Function::New<ResetOnClose>(env));
 
   Napi::Object streams = Napi::Object::New(env);
   streams.Set("connect", Napi::Function::New<Connect>(env));

@@ -1,6 +1,7 @@
 // Carries the bytes between one client of the proxy and its target. A transfer that is cut short is
 // logged, and ends in a reset wherever the socket has one.
 import type { ArgoStream } from '..';
+import { unixSocket } from '../bundle';
 import { isArgo, onDeparture, type Side } from './departures';
 import { handleOf, pendingReset } from './descriptors';
 import { complain, complainSparingly, messageOf } from './messages';
@@ -44,6 +45,15 @@ process.on('exit', () => {
   for (const { side } of [...open].flat()) if (!isArgo(side)) breakOff(side);
 });
 
+/** If we are killed, the kernel would close the socket with a clean end. */
+function resetUnlessFinished(sink: Side): void {
+  const setReset = (on: boolean): void => {
+    if (isOpenTcp(sink)) unixSocket.resetOnClose(handleOf(sink)!.fd, on);
+  };
+  setReset(true);
+  sink.once('finish', setReset.bind(undefined, false));
+}
+
 /** An Argo sink's own receipt is passed on. Of any other, we know only that its socket has the data. */
 async function passReceipt(source: ArgoStream, to: End, pump: Pump): Promise<void> {
   const sink = to.side;
@@ -77,6 +87,7 @@ async function forward(from: End, to: End, report: Report): Promise<void> {
   else source.once('end', onEnd).resume();
   void to.closed.then(pump.release);
   if (isArgo(source)) {
+    resetUnlessFinished(sink);
     onDeparture(source, pump.release);
     void passReceipt(source, to, pump);
   }

@@ -109,4 +109,6 @@ export interface Addon {
   sendUnixDatagram(path: Uint8Array, message: Uint8Array): number;
   /** 0 once the peer of a Unix stream socket has read all that was written to it. */
   unreadByPeer(fd: number): number;
+  /** SO_LINGER, with no time to linger. */
+  resetOnClose(fd: number, on: 0 | 1): number;
 }

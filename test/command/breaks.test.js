@@ -109,15 +109,18 @@ describe('xen-argo proxy', () => {
     await proxy.ready(/the target \(localhost:\d+\) broke off after sending 9 bytes/);
   });
 
-  it('resets its TCP clients when it is stopped, and says so', async () => {
-    await serveArgo((stream) => stream.write('part'));
-    const proxy = await startCli(guest, 'proxy tcp:0 argo:0:80');
-    const client = net.connect(proxy.port, '127.0.0.1');
-    await once(client, 'data');
-    proxy.child.kill('SIGTERM');
-    assert.equal(await outcome(client), 'ECONNRESET');
-    assert.match((await proxy.done).stderr, /stopping, which cuts 1 open connection/);
-  });
+  for (const signal of ['SIGTERM', 'SIGKILL']) {
+    it(`resets its TCP clients on ${signal}, and says so if it can`, async () => {
+      await serveArgo((stream) => stream.write('part'));
+      const proxy = await startCli(guest, 'proxy tcp:0 argo:0:80');
+      const client = net.connect(proxy.port, '127.0.0.1');
+      await once(client, 'data');
+      proxy.child.kill(signal);
+      assert.equal(await outcome(client), 'ECONNRESET');
+      const { stderr } = await proxy.done;
+      assert.equal(/stopping, which cuts 1 open connection/.test(stderr), signal === 'SIGTERM');
+    });
+  }
 
   it('logs nothing for a server that answers and closes', async () => {
     await serveArgo((stream) => stream.once('data', () => stream.end('all').destroySoon()));
