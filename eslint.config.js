@@ -39,7 +39,7 @@ const LAYERS = {
   'transports/daemon': [...A_TRANSPORT, 'native'],
   'inspect/diagnosis': [...A_BACKEND, 'backends', 'transports'],
   inspect: [...A_SOCKET, 'native'],
-  'inspect/tools': [...A_SOCKET, ...CHOOSING, 'native'],
+  'inspect/tools': [...A_SOCKET, ...CHOOSING, 'native', 'transports/daemon'],
   partners: A_SOCKET,
   stream: A_SOCKET,
   'api/receiver': [...BASE, 'domain'],

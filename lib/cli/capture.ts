@@ -7,14 +7,14 @@ import type { Command } from 'commander';
 import { inspectionTools } from '../bundle';
 import * as settings from '../support/settings';
 import { backendOptions, domain, duration, integer, parser, uint32, UsageError } from './arguments';
-import { notAnswering, timeoutOption } from './connections';
+import { notAnswering, PARTIAL, timeoutOption } from './connections';
 import { complain, exitAsIfBy, say } from './messages';
 import { output } from './output';
 
-/** How often the processes' records are fetched while some come, and while none do. */
+/** How often the processes' records are written out while some come, and while none do. */
 const [BUSY_MS, IDLE_MS] = [2, 20];
 const NAMES_MS = 5000;
-/** A request has to fit in one write to a FIFO. */
+/** A process takes a request only up to a size. */
 const MOST_FILTERS = 128;
 
 type Domain = ReturnType<typeof domain>;
@@ -116,16 +116,21 @@ async function capture(options: Options, command: Command): Promise<void> {
     onSilence: (silence) => {
       complain(notAnswering(silence));
     },
+    onCut(pid) {
+      complain(`process ${pid} has broken off, so its last packets may be missing`);
+    },
   });
   const signal = untilSignal();
-  await records.search();
+  await records.start();
+  if (records.isPartial) complain(PARTIAL);
   say(`capturing in domain ${inspector.domain}`);
 
   const { count: most = Infinity, duration: limit = Infinity } = options;
   const start = performance.now();
   let count = 0;
   for (let namesAt = start, isLast = false; !isLast && count < most;) {
-    isLast = signal.aborted || performance.now() - start >= limit;
+    if (signal.aborted || performance.now() - start >= limit) records.stop();
+    isLast = records.isOver;
     const blocks = records
       .take()
       .flatMap((record) => packets.of(record))
@@ -137,13 +142,10 @@ async function capture(options: Options, command: Command): Promise<void> {
       namesAt = performance.now();
       await readNames();
     }
-    void records.search();
     await sleep(blocks.length > 0 ? BUSY_MS : IDLE_MS);
   }
-  records.close();
   await write(pcapng.statisticsBlock(Date.now(), records.dropped));
   say(`${count} packets captured, ${records.dropped} dropped`);
-  // Some process may still be being waited for.
   process.exit(0);
 }
 

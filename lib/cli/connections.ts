@@ -23,9 +23,12 @@ const WAITS: Record<WaitCause, string> = {
 const SILENCES: Record<Silence['reason'], string> = {
   stopped: 'it is stopped',
   timeout: 'its event loop is busy or blocked',
-  'no-door': 'it is of an older release, or cannot be looked into',
+  'no-door': 'it cannot be looked into',
+  'too-many': 'too many commands are looking into it',
   'bad-answer': 'its answer made no sense',
 };
+
+export const PARTIAL = "Other users' processes are not shown. Run this as root to see them all.";
 
 export function notAnswering({ pid, command, reason }: Silence): string {
   return printable(`process ${pid} (${command}) is not answering: ${SILENCES[reason]}`);
@@ -86,6 +89,7 @@ export function define(command: Command): void {
       const rows = listing.connections.map((row) => cells(row).map((it) => printable(String(it))));
       const lines = rows.length > 0 ? table([HEADINGS, ...rows]) : [];
       lines.push(...listing.notAnswering.map(notAnswering));
+      if (listing.partial) lines.push(PARTIAL);
       answer(json, listing, lines.length > 0 ? lines : ['No connections.']);
     });
 }

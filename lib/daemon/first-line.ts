@@ -12,11 +12,12 @@ export interface Target {
 const USAGE = 'the first line must be "CONNECT <domain> <port>"';
 const LONGEST_REASON = 400;
 
-/** Where a CONNECT wants to go, or 'frames' for a HELLO. Throws an ArgoError for anything else. */
-export function parseFirstLine(line: string): Target | 'frames' {
+/** Where a CONNECT wants to go, 'frames' for a HELLO, or 'look'. Throws an ArgoError for anything else. */
+export function parseFirstLine(line: string): Target | 'frames' | 'look' {
   const [verb = '', ...words] = line.trim().split(/[ \t]+/);
   const refusal = (why: string, code: 'EINVAL' | 'EPROTO' = 'EINVAL'): ArgoError =>
     new ArgoError(code, 'daemon', undefined, why);
+  if (line === 'LOOK') return 'look';
   if (verb.toUpperCase() === 'HELLO') {
     // A later client names each version that it speaks.
     if (words.includes(String(VERSION))) return 'frames';

@@ -1,10 +1,11 @@
 import { ArgoError } from '../abi/errors';
 import { scheduler, type Timer } from '../domain/scheduler';
+import { activityOf } from '../inspect/activity';
 import { HUNG_UP, PEER_ENDED } from '../native/unix-streams';
 import { describeFailure, LONGEST_LINE } from '../transports/daemon/frames';
 import type { Polled, Poller, Watched } from '../transports/daemon/poller';
 import type { Client, Connection } from './client';
-import { errorLine, parseFirstLine } from './first-line';
+import { errorLine, parseFirstLine, type Target } from './first-line';
 import { PlainStream } from './plain-stream';
 import { Session } from './session';
 
@@ -83,16 +84,20 @@ export class Greeting implements Polled, Connection {
     try {
       const line = this.takeLine();
       if (line === undefined) return;
-      const target = parseFirstLine(line);
-      socket.owner = this.successor =
-        target === 'frames'
-          ? new Session(client, socket, this.events)
-          : new PlainStream(client, socket, target, this.events);
+      socket.owner = this.successor = this.become(parseFirstLine(line), client);
       this.timer?.cancel();
       this.timer = undefined;
     } catch (error) {
       this.refuse(error as Error);
     }
+  }
+
+  private become(target: Target | 'frames' | 'look', client: Client): Polled & Connection {
+    const { socket, events, poller } = this;
+    if (target === 'frames') return new Session(client, socket, events);
+    if (target !== 'look') return new PlainStream(client, socket, target, events);
+    const { answerer } = activityOf(client.transport);
+    return answerer.admit(poller, socket, client.caller.uid, events, client.onClosed);
   }
 
   /** Its newline stays unread. */

@@ -9,6 +9,7 @@ import { Wire } from '../transports/daemon/wire';
 import { type BindingHome, type Bound, BoundListener, BoundPort } from './bindings';
 import type { Client, Connection } from './client';
 import { FramedStream } from './framed-stream';
+import { InspectedClient } from './inspected-client';
 import { Outlet } from './outlet';
 import type { Holder, Refund } from './quotas';
 import { assertDatagramType, DatagramForwarder, unpack } from './datagram-forwarder';
@@ -30,7 +31,7 @@ const STREAM_FRAMES = new Set([
 ]);
 
 function largest(type: number): number {
-  if (type === frames.DATA) return frames.LARGEST_DATA;
+  if (type === frames.DATA || type === frames.ITEM) return frames.LARGEST_DATA;
   return type === frames.SEND ? frames.LARGEST_BATCH : LARGEST_REQUEST;
 }
 
@@ -48,6 +49,7 @@ export class Session implements Polled, Connection, BindingHome, Holder {
 
   private readonly wire: Wire;
   private readonly forwarder: DatagramForwarder;
+  private readonly inspected: InspectedClient;
   private readonly refund: Refund;
   private lastStreamId = 0;
   /** A request waits for a domain's name, and so does all that follows it. */
@@ -69,6 +71,7 @@ export class Session implements Polled, Connection, BindingHome, Holder {
     this.wire = new Wire(poller, socket, largest);
     this.outlet = new Outlet(this.wire, this.charge);
     this.forwarder = new DatagramForwarder(client, this.outlet);
+    this.inspected = new InspectedClient(client, this.outlet);
     this.wire.note(events);
     this.wire.readLine();
     this.wire.queueLine('OK');
@@ -128,6 +131,7 @@ export class Session implements Polled, Connection, BindingHome, Holder {
     this.charge();
     this.client.gate.watchers.delete(this.tellOfChange);
     this.forwarder.close();
+    this.inspected.close();
     for (const stream of this.streams.values()) stream.depart('abort');
     for (const bound of this.bindings.values()) bound.close();
     this.refund();
@@ -183,6 +187,7 @@ export class Session implements Polled, Connection, BindingHome, Holder {
     else if (type === frames.WATCH) this.client.gate.watchers.add(this.tellOfChange);
     else if (type === frames.TAKE) bound?.take?.();
     else if (type === frames.DRAIN) this.drain(bound, request);
+    else if (type >= frames.OFFER && type <= frames.DONE) this.inspected.onFrame(frame);
     else if (type === frames.RELEASE) this.reply(request, () => (bound?.close(), undefined));
     else if (type === frames.IDENTIFY) {
       this.withSubject(validate.domainId('domain', id), (subject) => {

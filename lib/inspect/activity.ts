@@ -12,10 +12,11 @@ import type {
   InspectedStream,
   Observed,
   RefusalCause,
+  Source,
   Tally,
   Tap,
 } from './contract';
-import { type Door, openDoor } from './door';
+import { Door } from './door';
 import type * as toolsPart from './tools';
 
 // eslint-disable-next-line @typescript-eslint/no-require-imports -- it runs only when somebody looks
@@ -53,6 +54,7 @@ export class Activity implements Observed {
   readonly streams = new Map<InspectedStream, number>();
   readonly servers = new Map<InspectedServer, number>();
   readonly sockets = new Map<InspectedSocket, number>();
+  readonly clients = new Set<Source>();
   tap: Tap | undefined;
 
   connects = 0;
@@ -64,8 +66,8 @@ export class Activity implements Observed {
   readonly sent = newTally();
   readonly received = newTally();
 
-  private readonly id = Math.floor(Math.random() * 2 ** 48);
   private door: Door | undefined;
+  private madeAnswerer: toolsPart.Answerer | undefined;
   private readonly lease: Lease;
   private isAbandoned = false;
 
@@ -74,12 +76,36 @@ export class Activity implements Observed {
       this.close();
     });
     this.lease.setRef(false);
-    this.openDoor();
+    if (transport.acceptLooks) {
+      transport.acceptLooks({
+        onFrame: (frame, output) => {
+          this.answerer.onRelayed(frame, output);
+        },
+        onLost: (output) => this.madeAnswerer?.stopRelayed(output),
+      });
+      // Node's permission model would let the addon make a file that we may not delete.
+    } else if (transport.crossProcess && !('permission' in process)) {
+      this.door = new Door(transport, (fd) => {
+        this.answerer.accept(fd);
+      });
+      this.door.open();
+    }
     transport.onRestored(() => {
       this.restores++;
-      // Its name has the domain's id.
-      if (this.door) this.openDoor();
+      this.door?.open();
     });
+  }
+
+  get answerer(): toolsPart.Answerer {
+    return (this.madeAnswerer ??= new (tools().Answerer)(this));
+  }
+
+  /** In the daemon: a client can be asked from now on, or no longer. */
+  setClient(client: Source, isThere: boolean): void {
+    if (this.clients.has(client) === isThere) return;
+    if (isThere) this.clients.add(client);
+    else this.clients.delete(client);
+    this.madeAnswerer?.onClient(client, isThere);
   }
 
   opened(stream: InspectedStream): void {
@@ -136,16 +162,10 @@ export class Activity implements Observed {
     if (this.sockets.size === 0) this.close();
   }
 
-  private openDoor(): void {
-    this.door?.close();
-    this.door = openDoor(this.transport, this.id, (door) => {
-      tools().answer(this, door);
-    });
-  }
-
   private close(): void {
     this.door?.close();
     this.door = undefined;
+    this.madeAnswerer?.close();
     this.lease.end();
   }
 }

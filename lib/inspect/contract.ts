@@ -55,12 +55,45 @@ export interface InspectedSocket {
   blockedRoutes(): Address[];
 }
 
+/** An empty list lets all pass. */
+export interface Filter {
+  domains: number[];
+  ports: number[];
+}
+
+export interface Request {
+  version: number;
+  /** The same on all connections of one command. */
+  token: string;
+  /** Without it, each item of the answer is a row in JSON. With it, each is a record. */
+  capture?: Filter | undefined;
+}
+
+/** The way from one handle to one command. No method waits. */
+export interface Answer {
+  begin(): void;
+  /** If the command is too far behind, the item is dropped and counted. */
+  add(parts: readonly Uint8Array[], droppedBefore?: number): void;
+  /** @param isWhole - False if the handle has gone without a word. */
+  end(isWhole: boolean, droppedBefore?: number): void;
+}
+
+/** A handle that can be asked. */
+export interface Source {
+  readonly uid: number;
+  readonly pid: number;
+  /** Returns what has a capture end its answer. */
+  ask(request: Request, to: Answer): () => void;
+}
+
 /** What is open on one transport, with the time at which each was made, and what has happened there. */
 export interface Observed {
   readonly transport: Transport;
   readonly streams: ReadonlyMap<InspectedStream, number>;
   readonly servers: ReadonlyMap<InspectedServer, number>;
   readonly sockets: ReadonlyMap<InspectedSocket, number>;
+  /** In the daemon: the handles that it asks on a command's behalf. */
+  readonly clients: ReadonlySet<Source>;
   /** Set while a capture runs. */
   tap: Tap | undefined;
   readonly connects: number;

@@ -1,57 +1,123 @@
-// How another process reaches this one. Each handle holds a FIFO that has been deleted, so the only
-// way to it is /proc/PID/fd, where Linux admits the owner and root. That works through any sandbox,
-// and a process that is killed leaves nothing behind.
-import { constants, unlinkSync } from 'node:fs';
+// How `connections` and `capture` reach a handle: each listens on a Unix socket, its door.
+import { chmodSync, closeSync, constants, openSync, readdirSync, unlinkSync } from 'node:fs';
 
+import { ERRNO } from '../abi/errno';
+import { scheduler, type Timer } from '../domain/scheduler';
 import type { File } from '../native/addon';
-import { loadedAddon } from '../native/load';
+import { addon } from '../native/load';
+import { adopt, check } from '../native/system';
+import { unixStreams } from '../native/unix-streams';
+import { isShortage } from '../support/failures';
 import type { Transport } from '../transports/contract';
 
-export interface Door {
-  readonly file: File;
-  /** Where this process can make files. */
-  readonly folder: string;
-  close(): void;
+const O_PATH = 0o10000000;
+const RETRY_MS = 1000;
+
+/** The state folder. On the driver a user has none, and takes the first of the others that will do. */
+export function doorFolders({ place }: Transport): string[] {
+  return place === undefined ? ['/run/xen-argo', '/dev/shm', '/tmp'] : [place];
 }
 
-/** How the names of the doors in this transport's domain begin. A real domain is a whole machine. */
-export function doorPrefix({ place, domain }: Transport): string {
-  if (place === undefined) return 'xen-argo-door.xen.';
-  let hash = 0;
-  for (let i = 0; i < place.length; i++) hash = (Math.imul(hash, 33) + place.charCodeAt(i)) >>> 0;
-  return `xen-argo-door.${hash}-${domain}.`;
+/** A door's name goes on with a pid and a random number. A real domain is a whole machine. */
+function doorPrefix({ place, domain }: Transport): string {
+  return `xen-argo-door.${place === undefined ? 'xen' : domain}.`;
 }
 
-/** Undefined where there can be none. The handle works all the same. `id` ends the door's name. */
-export function openDoor(
-  transport: Transport,
-  id: number,
-  onKnock: (door: Door) => void,
-): Door | undefined {
-  const addon = loadedAddon();
-  // Node's permission model would let the addon make a file that we may not delete.
-  if (!addon || 'permission' in process) return undefined;
-  for (const folder of ['/dev/shm', '/tmp', '/run']) {
-    const path = `${folder}/${doorPrefix(transport)}${id}`;
-    if (addon.makeFifo(path) < 0) continue;
-    const fd = addon.open(path, constants.O_RDWR | constants.O_NONBLOCK | constants.O_NOFOLLOW);
-    try {
-      unlinkSync(path);
-    } catch {
-      // Only its owner can open it, and no command takes it for a door.
-    }
-    if (fd < 0) break;
-    const file = new addon.File(fd);
-    const door = { file, folder, close: file.close.bind(file) };
-    file.watch(() => {
+export const pidOfDoor = (path: string): number => Number(path.split('.').at(-2));
+
+/** A socket's address has at most 107 bytes, so this gives a file a short path. It follows no link. */
+export function withShortPath<T>(path: string, use: (short: string) => T): T {
+  const fd = openSync(path, O_PATH | constants.O_NOFOLLOW);
+  try {
+    return use(`/proc/self/fd/${fd}`);
+  } finally {
+    closeSync(fd);
+  }
+}
+
+function discard(path: string): void {
+  try {
+    unlinkSync(path);
+  } catch {
+    // Its owner, or root, removes it when they next come by.
+  }
+}
+
+/** The paths of this domain's doors in a folder. It removes those that killed processes have left. */
+export function sweepDoors(transport: Transport, folder: string): string[] {
+  const prefix = doorPrefix(transport);
+  const names = readdirSync(folder, { withFileTypes: true })
+    .filter((entry) => entry.name.startsWith(prefix) && entry.isSocket())
+    .map(({ name }) => name);
+  return withShortPath(`${folder}/.`, (short) =>
+    names.flatMap((name) => {
+      // A live door answers a datagram with EPROTOTYPE, and its process is not woken.
+      const result = addon().sendUnixDatagram(Buffer.from(`${short}/${name}`), Buffer.alloc(0));
+      if (result !== -ERRNO.ECONNREFUSED) return [`${folder}/${name}`];
+      discard(`${folder}/${name}`);
+      return [];
+    }),
+  );
+}
+
+/** It never throws: a handle that can have no door works all the same. */
+export class Door {
+  private path: string | undefined;
+  private file: File | undefined;
+  private retry: Timer | undefined;
+
+  /** @param onKnock - Accepts a connection from the descriptor that it is given. */
+  constructor(
+    private readonly transport: Transport,
+    private readonly onKnock: (fd: number) => void,
+  ) {}
+
+  /** Call it again after a restore, since the name can have the domain's id. */
+  readonly open = (): void => {
+    for (const folder of doorFolders(this.transport)) {
+      this.close();
       try {
-        onKnock(door);
+        this.listenIn(folder);
+        return;
+      } catch (error) {
+        if (!isShortage(error)) continue;
+        this.openLater();
+        return;
+      }
+    }
+    this.close();
+  };
+
+  close(): void {
+    this.retry?.cancel();
+    if (this.path) discard(this.path);
+    this.file?.close();
+    this.path = this.file = undefined;
+  }
+
+  private openLater(): void {
+    this.close();
+    this.retry = scheduler.after(RETRY_MS, this.open);
+  }
+
+  private listenIn(folder: string): void {
+    sweepDoors(this.transport, folder);
+    const name = `${doorPrefix(this.transport)}${process.pid}.${Math.floor(Math.random() * 2 ** 48)}`;
+    const path = (this.path = `${folder}/${name}`);
+    withShortPath(`${folder}/.`, (short) => {
+      const fd = unixStreams().listen(Buffer.from(`${short}/${name}`));
+      this.file = adopt(check(fd, 'listen', path));
+    });
+    chmodSync(path, 0o600);
+    const watching = this.file!.watch((status) => {
+      try {
+        check(status, 'poll', path);
+        this.onKnock(this.file!.fd);
       } catch {
-        // Being looked at must not end a process. Whoever knocked sees that it does not answer.
-        while (file.read(new Uint8Array(4096)) > 0);
+        // A caller that cannot be accepted would wake us without end.
+        this.openLater();
       }
     });
-    return door;
+    check(watching, 'poll', path);
   }
-  return undefined;
 }

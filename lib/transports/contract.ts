@@ -56,6 +56,8 @@ export interface Transport {
   heldRings?(): HeldRing[];
   /** What the domain has left for more rings, where that can be seen. It may throw. */
   spare?(): { rings: number; pages: number };
+  /** Where `connections` and `capture` ask through the transport, and the handle needs no door. */
+  acceptLooks?(sink: LookSink): void;
 
   /**
    * A number that differs between the domains that have had this id, as far as the host shows that.
@@ -247,4 +249,22 @@ export interface DatagramSender {
 export interface RoomWaiter {
   readonly route: Route;
   resume(): void;
+}
+
+/** Takes the frames of an answer to `connections` or `capture`. It never waits. */
+export interface FrameOutput {
+  /** How many bytes have yet to go. */
+  readonly unsent: number;
+  send(type: number, id: number, value?: number, parts?: readonly Uint8Array[]): void;
+}
+
+export interface LookFrame {
+  readonly type: number;
+  readonly id: number;
+  readonly payload: Buffer;
+}
+
+export interface LookSink {
+  onFrame(frame: LookFrame, output: FrameOutput): void;
+  onLost(output: FrameOutput): void;
 }

@@ -2,12 +2,14 @@ const assert = require('node:assert/strict');
 const fs = require('node:fs');
 const http = require('node:http');
 const https = require('node:https');
+const path = require('node:path');
 const { text } = require('node:stream/consumers');
 const tls = require('node:tls');
 
 const { cli, needing } = require('../support/cli');
+const { startDaemon } = require('../support/daemon');
 const { hash, listening, once, outcome, pattern, readAll, until } = require('../support/helpers');
-const { packets, startCapture, tshark } = require('../support/inspection');
+const { doorsOf, packets, startCapture, tshark } = require('../support/inspection');
 const secure = require('../support/secure');
 const { world } = require('../support/world');
 
@@ -163,18 +165,21 @@ describe('xen-argo capture', () => {
     },
   );
 
-  it('drops and counts while it is stopped, and holds no traffic up', async () => {
-    const socket = host.createSocket({ port: 9, partner: 1 }).on('message', () => {});
-    const capture = await startCapture(dom0, '-w', file);
-    capture.child.kill('SIGSTOP');
-    const sender = guest.createSocket({ partner: 0 });
-    for (let i = 0; i < 400; i++) await sender.send(Buffer.alloc(60_000), socket.address());
-    await until(() => host.stats().messagesReceived === 400);
-    capture.child.kill('SIGCONT');
-    const { captured, dropped } = await capture.stop();
-    assert.ok(captured > 100 && dropped > 100, `${captured} and ${dropped}`);
-    assert.equal(captured + dropped, 400);
-  });
+  for (const where of ['on the bus', 'behind the daemon']) {
+    it(`drops and counts while it is stopped, and holds no traffic up, ${where}`, async () => {
+      const argo = where === 'on the bus' ? host : await (await startDaemon(dom0)).open();
+      const socket = argo.createSocket({ port: 9, partner: 1 }).on('message', () => {});
+      const capture = await startCapture(dom0, '-w', file);
+      capture.child.kill('SIGSTOP');
+      const sender = guest.createSocket({ partner: 0 });
+      for (let i = 0; i < 400; i++) await sender.send(Buffer.alloc(60_000), socket.address());
+      await until(() => argo.stats().messagesReceived === 400);
+      capture.child.kill('SIGCONT');
+      const { captured, dropped } = await capture.stop();
+      assert.ok(captured > 100 && dropped > 100, `${captured} and ${dropped}`);
+      assert.equal(captured + dropped, 400);
+    });
+  }
 
   it('attaches to a later process, and has its last words although it is killed', async () => {
     const capture = await startCapture(dom0, '-w', file);
@@ -189,14 +194,13 @@ describe('xen-argo capture', () => {
     );
     assert.deepEqual(await capture.stop(), { captured: 1, dropped: 0 });
     assert.ok(fs.readFileSync(file).includes('last words'));
+    assert.match(capture.stderr, new RegExp(`process ${late.pid} has broken off`));
   });
 
   it('is let go of when it is killed, and ends by itself after a count', async () => {
-    const held = () =>
-      fs.readdirSync('/proc/self/fd').filter((fd) => {
-        const link = `/proc/self/fd/${fd}`;
-        return fs.existsSync(link) && fs.readlinkSync(link).includes('xen-argo-answer');
-      }).length;
+    // Linux lists a socket that was accepted under its listener's address.
+    const door = path.basename(doorsOf(bus).find((each) => each.includes('door.0.')));
+    const held = () => fs.readFileSync('/proc/net/unix', 'utf8').split(door).length - 2;
     const [killed, counting] = await Promise.all([startCapture(dom0), startCapture(dom0, '-c', 2)]);
     assert.equal(held(), 2);
     killed.child.kill('SIGKILL');

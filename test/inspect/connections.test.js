@@ -1,12 +1,13 @@
 const assert = require('node:assert/strict');
 const fs = require('node:fs');
+const net = require('node:net');
 const os = require('node:os');
 const path = require('node:path');
 
 const { cli, follow } = require('../support/cli');
 const { startDaemon } = require('../support/daemon');
-const { listening, once, until } = require('../support/helpers');
-const { connections, startCapture } = require('../support/inspection');
+const { listening, once, range, until } = require('../support/helpers');
+const { connections, doorsOf, startCapture } = require('../support/inspection');
 const { world } = require('../support/world');
 
 const UPLOAD = 8 << 20;
@@ -107,6 +108,15 @@ describe('xen-argo connections', () => {
     assert.match(stdout, /^process \d+ \(node\) is not answering: its event loop is busy/);
   });
 
+  it('lists a process that holds a ring and has no door as not answering', async () => {
+    const server = await dom0.actor();
+    await server.run(serveUnread);
+    fs.rmSync(doorsOf(bus)[0]);
+    const [here, there] = await Promise.all([connections(dom0), connections(guest)]);
+    assert.deepEqual(here.notAnswering, [{ pid: server.pid, command: 'node', reason: 'no-door' }]);
+    assert.deepEqual(there.notAnswering, []);
+  });
+
   it('sees a worker, a program under the preload, and a domain that has been restored', async () => {
     const inWorker = `require('.').open().then((argo) => argo.createSocket({ port: 7, partner: 0 }).on('listening', () => console.log('worker')))`;
     const program = `new worker_threads.Worker(${JSON.stringify(inWorker)}, { eval: true });
@@ -139,53 +149,104 @@ describe('xen-argo connections', () => {
     );
   });
 
-  it('leaves no file behind, and takes no harm from nonsense at its door', async () => {
+  it('asks the clients of a daemon that has restarted, and says which is stopped', async () => {
+    const daemon = await startDaemon(dom0);
+    const [server, stopped] = await Promise.all([daemon.actor(), daemon.actor()]);
+    await server.run(serveUnread);
+    await daemon.kill();
+    await daemon.start();
+    const capture = await startCapture(dom0);
+    for (const { pid } of [server, stopped]) await capture.ready(new RegExp(`process ${pid}`));
+    await capture.stop();
+    stopped.signal('SIGSTOP');
+    const { connections: rows, notAnswering } = await connections(dom0);
+    assert.deepEqual(
+      rows.map(({ pid }) => pid),
+      [server.pid],
+    );
+    assert.deepEqual(notAnswering, [{ pid: stopped.pid, command: 'node', reason: 'stopped' }]);
+  });
+
+  it('leaves no door behind, also in a folder with a long path', async () => {
+    const deep = { path: path.join(world.file('bus'), 'b'.repeat(200)) };
+    const place = world.softwarePlace(deep, 0);
+    const [closing, killed] = await Promise.all([place.actor(), place.actor()]);
+    await closing.run(serveUnread);
+    assert.equal((await connections(place)).connections.length, 1);
+    await closing.run(({ argo }) => argo.close());
+    assert.equal(doorsOf(deep).length, 1);
+    await assert.rejects(killed.run(() => process.kill(process.pid, 'SIGKILL')));
+    await place.run('node', ['-e', "require('.').open()"]);
+    assert.deepEqual(doorsOf(deep), []);
+  });
+
+  it('takes no harm from nonsense at its door, or from many who wait there', async () => {
     const server = await dom0.actor();
     await server.run(serveUnread);
-    const links = fs
-      .readdirSync(`/proc/${server.pid}/fd`)
-      .map((fd) => `/proc/${server.pid}/fd/${fd}`);
-    const door = links.find((link) => /xen-argo-door.*\(deleted\)$/.test(fs.readlinkSync(link)));
+    const [door] = doorsOf(bus);
     assert.equal(fs.statSync(door).mode & 0o777, 0o600);
-    const until_ = Date.now() + 60_000;
-    const requests = [
-      null,
-      { version: 2 },
-      { version: 1, token: '../x', until: until_ },
-      { version: 1, token: 'x', until: until_, capture: {} },
-    ];
-    fs.writeFileSync(door, `\0{[\n${requests.map((each) => JSON.stringify(each)).join('\n')}\n`);
-    assert.equal((await connections(dom0)).connections.length, 1);
     const held = () => fs.readdirSync(`/proc/${server.pid}/fd`).length;
-    await until(() => held() === links.length, 'the answer to be closed');
+    const before = held();
+    const knock = () =>
+      net
+        .connect(door)
+        .on('error', () => {})
+        .resume();
+    const request = (content) => {
+      const payload = Buffer.from(JSON.stringify(content));
+      const header = Buffer.from(Uint32Array.of(60, 0, 0, payload.length).buffer);
+      return Buffer.concat([Buffer.from('LOOK\n'), header, payload]);
+    };
+    const requests = [null, { version: 2, token: 'x' }, { version: 1, token: 'x', capture: {} }];
+    for (const nonsense of ['x'.repeat(5000), `\n${'x'.repeat(99)}`, ...requests.map(request)]) {
+      const socket = knock();
+      socket.write(nonsense);
+      await until(() => socket.closed);
+      assert.equal(socket.bytesRead, 0);
+    }
+
+    const crowd = range(40).map(knock);
+    await until(() => crowd.filter(({ closed }) => closed).length === 8);
+    assert.equal((await connections(dom0)).notAnswering[0].reason, 'too-many');
+    for (const socket of crowd) socket.destroy();
+    await until(() => held() === before, 'the connections to be closed');
+    assert.equal((await connections(dom0)).connections.length, 1);
   });
 
   const asRoot =
     process.geteuid() === 0 ? it : (title) => it.skip(`${title} (SKIPPED: needs root)`);
-  asRoot('lets root look into a process of another user, and no third user', async () => {
+
+  asRoot('shows a user their own clients of the daemon and says so, and root all', async () => {
     // The checkout may lie where others cannot read it.
     const copy = fs.mkdtempSync(path.join(os.tmpdir(), 'xen-argo-copy-'));
     world.after(() => fs.rmSync(copy, { recursive: true }));
     fs.chmodSync(copy, 0o755);
-    for (const part of ['dist', 'package.json', 'build/Release', 'node_modules/node-gyp-build'])
-      fs.cpSync(part, path.join(copy, part), {
-        recursive: true,
-        filter: (from) => !/obj\.target|\.deps/.test(from),
-      });
-    const env = { XEN_ARGO_BUS: world.file('bus'), XEN_ARGO_ADDON: undefined };
-    const program = `require('.').open().then((argo) => console.log(argo.createSocket({ partner: 1 }).port))`;
-    const owner = follow(
-      dom0.spawn('node', ['-e', program], { ...world.ordinaryUser, env, cwd: copy }),
-    );
-    await owner.ready(/^\d+\n/);
-    const folder = `/proc/${owner.child.pid}/fd`;
-    const door = fs
-      .readdirSync(folder)
-      .find((fd) => /xen-argo-door/.test(fs.readlinkSync(`${folder}/${fd}`)));
-    const knock = async (uid) =>
-      (await dom0.run('sh', ['-c', `echo > ${folder}/${door}`], { uid, gid: uid, cwd: '/' })).code;
-    assert.deepEqual([await knock(0), await knock(65534)], [0, 0]);
-    assert.notEqual(await knock(65533), 0);
+    const parts = ['dist', 'package.json', 'build/Release/xen_argo.node', 'node_modules/commander'];
+    for (const part of parts)
+      fs.cpSync(part, path.join(copy, part), { recursive: true, dereference: true });
+    const daemon = await startDaemon(dom0);
+    const as = (uid) => ({ uid, gid: uid, cwd: copy, env: { ...daemon.env, XEN_ARGO_ADDON: '' } });
+    const serve = (port, options, then = '') => {
+      const program = `require('.').open().then((argo) => { argo.createSocket({ port: ${port}, partner: 1 }); ${then}; console.log('ready') })`;
+      return follow(dom0.spawn('node', ['-e', program], options)).ready(/ready/);
+    };
+    await Promise.all([
+      serve(1, as(0)),
+      serve(2, as(65534)),
+      serve(3, as(0), 'process.setuid(65532)'),
+      serve(4, {}, 'process.setuid(65532)'),
+    ]);
+    const seenBy = async (uid) => {
+      const { connections: rows, partial } = await connections(dom0, as(uid));
+      return [rows.map(({ localPort }) => localPort).sort(), partial];
+    };
+    assert.deepEqual(await Promise.all([0, 65534, 65533].map(seenBy)), [
+      [[1, 2, 3, 4], false],
+      [[2], true],
+      [[], true],
+    ]);
+    const { stdout } = await cli(dom0, 'connections --timeout 30', as(65533));
+    assert.match(stdout, /^Other users' processes are not shown/);
   });
 
   it('lists a service whose package has been removed', async () => {

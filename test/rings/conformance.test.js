@@ -314,7 +314,11 @@ describe('the four operations', () => {
       await closed;
     });
 
-    it('keeps its process alive until then, and no longer', async () => {
+    it('keeps its process alive until then, and no longer', async function () {
+      if (!argo.crossProcess) {
+        this.test.title += ' (SKIPPED: needs the addon)';
+        this.skip();
+      }
       const ring = register();
       fillRing(argo, to, Buffer.alloc(1000));
       const program = `require('.').open().then(async (argo) => {

@@ -1,6 +1,7 @@
 // Runs `xen-argo connections` and `xen-argo capture`, and reads a capture with tshark.
 const assert = require('node:assert/strict');
 const { execFile } = require('node:child_process');
+const fs = require('node:fs');
 const { promisify } = require('node:util');
 
 const { cli, follow, MAIN } = require('./cli');
@@ -27,6 +28,11 @@ async function startCapture(place, ...words) {
   return running;
 }
 
+function doorsOf(bus) {
+  const names = fs.readdirSync(bus.path).filter((name) => name.startsWith('xen-argo-door.'));
+  return names.map((name) => `${bus.path}/${name}`);
+}
+
 async function tshark(file, ...args) {
   const options = { maxBuffer: 256 << 20 };
   return (await promisify(execFile)('tshark', ['-n', '-r', file, ...args], options)).stdout;
@@ -39,4 +45,4 @@ async function packets(file, fields, ...args) {
   return lines.map((line) => Object.fromEntries(line.split('\t').map((v, i) => [fields[i], v])));
 }
 
-module.exports = { connections, packets, startCapture, tshark };
+module.exports = { connections, doorsOf, packets, startCapture, tshark };

@@ -1,16 +1,18 @@
 import { now } from '../../support/clock';
-import { ANSWERER_LOCK, AnswerFile, type Filter } from './answer-file';
+import type { Filter } from '../contract';
+import { Inquiry, isOpen, type Reply } from './inquiry';
 import { type Inspector, silence, type Silence } from './inspector';
-import type { OpenFile } from './processes';
-import { type CaptureRecord, decodeRecords } from './records';
+import { type CaptureRecord, decodeRecord } from './records';
 
-/** How often /proc is searched for new processes. A search takes at most a twentieth of the time. */
-const [SEARCH_MS, SEARCH_SHARE] = [250, 20];
+/** How often it looks for new doors. */
+const SEARCH_MS = 250;
 
 export interface CaptureEvents {
   onAttached(pid: number): void;
-  /** Once for each process. It is tried again all the same. */
+  /** Once for each process. It is still attached to if it answers later. */
   onSilence(silence: Silence): void;
+  /** A process has gone without saying that all its records were sent. */
+  onCut(pid: number): void;
 }
 
 export type Captured = CaptureRecord & {
@@ -21,81 +23,94 @@ export type Captured = CaptureRecord & {
 
 /** The records of all handles in a domain, also of those that open later. */
 export class Capture {
-  /** By the door's name. An answer is undefined while it is awaited. */
-  private readonly doors = new Map<string, { door: OpenFile; answer?: AnswerFile }>();
+  private readonly inquiry: Inquiry;
+  private readonly attached = new WeakSet<Reply>();
   private readonly reported = new Set<number>();
   private droppedBefore = 0;
   private nextSearch = 0;
-  private isClosed = false;
+  private isStopped = false;
 
   constructor(
     private readonly inspector: Inspector,
-    private readonly filter: Filter,
-    private readonly timeoutMs: number,
+    filter: Filter,
+    timeoutMs: number,
     private readonly events: CaptureEvents,
-  ) {}
+  ) {
+    this.inquiry = new Inquiry(inspector, timeoutMs, filter);
+  }
 
   /** How many records the processes had no room for. */
   get dropped(): number {
-    let sum = this.droppedBefore;
-    for (const { answer } of this.doors.values()) sum += answer?.get('dropped') ?? 0;
-    return sum;
+    return [...this.inquiry.replies].reduce(
+      (sum, { dropped }) => sum + dropped,
+      this.droppedBefore,
+    );
   }
 
-  /** Attaches to the handles that are new, if it is time to look. Resolves when they have answered. */
-  async search(): Promise<void> {
-    const start = now();
-    if (start < this.nextSearch) return;
-    const { doors, doorless } = this.inspector.survey();
-    this.nextSearch = now() + Math.max(SEARCH_MS, (now() - start) * SEARCH_SHARE);
-    for (const each of doorless) this.report(each);
-    await Promise.all(doors.map((door) => this.attach(door)));
+  get isPartial(): boolean {
+    return this.inquiry.isPartial;
+  }
+
+  /** Resolves when the handles that are there now have answered, or are known not to. */
+  async start(): Promise<void> {
+    this.search();
+    await this.inquiry.settle(({ state }) => state === 'asked');
+    for (const reply of this.inquiry.replies) this.review(reply);
+  }
+
+  /** Has the handles send what they still hold. Go on calling take() until `isOver`. */
+  stop(): void {
+    if (!this.isStopped) this.inquiry.stop();
+    this.isStopped = true;
+  }
+
+  /** Whether the next take() has the last records. */
+  get isOver(): boolean {
+    const isAwaited = (reply: Reply): boolean => reply.state === 'answering';
+    return this.isStopped && !this.inquiry.awaits(isAwaited);
   }
 
   /** What has been recorded since the last call, oldest first. */
   take(): Captured[] {
     const all: Captured[] = [];
-    for (const [key, { door, answer }] of this.doors) {
-      if (!answer) continue;
-      // Asked first, so that a process's last records are not missed.
-      const isLive = answer.file.testLock(ANSWERER_LOCK) === 1;
-      const bytes = answer.take();
-      const records = bytes && decodeRecords(bytes);
-      for (const record of records ?? []) all.push({ ...record, pid: door.pid, source: answer });
-      if (records && isLive) continue;
-      if (!records) this.report(silence(door.pid, 'bad-answer'));
-      this.droppedBefore += answer.get('dropped');
-      answer.file.close();
-      this.doors.delete(key);
+    for (const reply of this.inquiry.replies) {
+      this.review(reply);
+      for (const item of reply.items.splice(0)) {
+        const record = decodeRecord(item);
+        if (record) all.push({ ...record, pid: reply.pid, source: reply });
+        else this.report(reply.pid, 'bad-answer');
+      }
+      if (isOpen(reply)) continue;
+      if (reply.state === 'cut' && this.attached.has(reply)) this.events.onCut(reply.pid);
+      this.droppedBefore += reply.dropped;
+      this.inquiry.replies.delete(reply);
     }
+    this.inquiry.resume();
+    if (!this.isStopped && now() >= this.nextSearch) this.search();
     return all.sort((a, b) => a.time - b.time);
   }
 
-  close(): void {
-    this.isClosed = true;
-    this.droppedBefore = this.dropped;
-    for (const { answer } of this.doors.values()) answer?.file.close();
-    this.doors.clear();
+  private search(): void {
+    this.inquiry.search();
+    for (const { pid, reason } of this.inspector.doorless()) this.report(pid, reason);
+    this.nextSearch = now() + SEARCH_MS;
   }
 
-  private async attach(door: OpenFile): Promise<void> {
-    // A restore gives a handle a new door, whose name ends as the old one's did.
-    const key = `${door.pid} ${door.target.split('.').at(-1)!}`;
-    if (this.doors.has(key)) return;
-    this.doors.set(key, { door });
-    const answer = await this.inspector.ask(door, this.timeoutMs, this.filter);
-    if (answer instanceof AnswerFile) {
-      if (this.isClosed) answer.file.close();
-      else this.doors.set(key, { door, answer });
-      this.events.onAttached(door.pid);
-    } else {
-      this.doors.delete(key);
-      if (answer) this.report(answer);
+  private review(reply: Reply): void {
+    const { pid, state } = reply;
+    if ((state === 'answering' || reply.items.length > 0) && !this.attached.has(reply)) {
+      this.attached.add(reply);
+      this.events.onAttached(pid);
+    }
+    if (state === 'bad-answer' || state === 'too-many') this.report(pid, state);
+    else if ((this.isStopped ? isOpen(reply) : state === 'asked') && !this.reported.has(pid)) {
+      this.report(pid, this.inquiry.silenceOf(reply));
     }
   }
 
-  private report(silent: Silence): void {
-    if (!this.reported.has(silent.pid)) this.events.onSilence(silent);
-    this.reported.add(silent.pid);
+  private report(pid: number, reason: Silence['reason'] | undefined): void {
+    if (!reason || this.reported.has(pid)) return;
+    this.reported.add(pid);
+    this.events.onSilence(silence(pid, reason));
   }
 }

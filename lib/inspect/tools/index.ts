@@ -1,5 +1,5 @@
-// All that is loaded only when somebody looks: the answers of a process, and the commands' questions.
-export { answer } from './answering';
+// All that runs only when somebody looks: the answers of a process, and the commands' questions.
+export { Answerer } from './answering';
 export { statsOf } from './rows';
 export { Capture, type Captured } from './capture';
 export { Inspector, type Silence } from './inspector';

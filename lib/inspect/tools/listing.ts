@@ -1,12 +1,13 @@
 import type { ConnectionRow, Peer } from '../stats';
-import { AnswerFile } from './answer-file';
-import { type Inspector, silence, type Silence } from './inspector';
-import { commandOf } from './processes';
+import { Inquiry, isOpen, type Reply } from './inquiry';
+import { commandOf, type Inspector, silence, type Silence } from './inspector';
 
 export interface Listing {
   domain: number;
   connections: (ConnectionRow & { command: string })[];
   notAnswering: Silence[];
+  /** Whether there may be processes that only root, or another user, can see. */
+  partial: boolean;
 }
 
 const isObject = (value: unknown): value is Record<string, unknown> =>
@@ -30,14 +31,12 @@ function isRow(row: unknown): boolean {
   return row.kind === 'datagram' && hasPartners && isListOf(blockedOn, isFlatPeer);
 }
 
-function rowsIn(answer: AnswerFile): ConnectionRow[] | undefined {
+function rowsIn({ items, dropped }: Reply): ConnectionRow[] | undefined {
   try {
-    const rows: unknown = JSON.parse(String(answer.take()));
-    return isListOf(rows, isRow) ? (rows as ConnectionRow[]) : undefined;
+    const rows = items.map((item): unknown => JSON.parse(item.toString()));
+    return dropped === 0 && rows.every(isRow) ? (rows as ConnectionRow[]) : undefined;
   } catch {
     return undefined;
-  } finally {
-    answer.file.close();
   }
 }
 
@@ -48,19 +47,20 @@ function peersOf(row: ConnectionRow): Peer[] {
 
 /** Asks all the processes at once, so that one that is silent holds up no other. */
 export async function listConnections(inspector: Inspector, timeoutMs: number): Promise<Listing> {
-  const { doors, doorless } = inspector.survey();
-  const [names, answers] = await Promise.all([
-    inspector.names(),
-    Promise.all(doors.map((door) => inspector.ask(door, timeoutMs))),
-  ]);
+  const inquiry = new Inquiry(inspector, timeoutMs);
+  inquiry.search();
+  const [names] = await Promise.all([inspector.names(), inquiry.settle(isOpen)]);
+  inquiry.close();
   const connections: Listing['connections'] = [];
-  const silent = new Map(doorless.map((each) => [each.pid, each]));
-  for (const [i, answer] of answers.entries()) {
-    const { pid } = doors[i]!;
-    const rows =
-      answer instanceof AnswerFile ? (rowsIn(answer) ?? silence(pid, 'bad-answer')) : answer;
-    if (!Array.isArray(rows)) {
-      if (rows) silent.set(pid, rows);
+  const silent = new Map(inspector.doorless().map((each) => [each.pid, each]));
+  for (const reply of inquiry.replies) {
+    const { pid, state } = reply;
+    // It has closed its handle, or ended.
+    if (state === 'cut') continue;
+    const rows = state === 'done' ? rowsIn(reply) : undefined;
+    if (!rows) {
+      const late = isOpen(reply) ? (inquiry.silenceOf(reply) ?? 'timeout') : 'bad-answer';
+      silent.set(pid, silence(pid, state === 'too-many' ? state : late));
       continue;
     }
     const command = commandOf(pid);
@@ -71,5 +71,5 @@ export async function listConnections(inspector: Inspector, timeoutMs: number): 
     }
   }
   const notAnswering = [...silent.values()].sort((a, b) => a.pid - b.pid);
-  return { domain: inspector.domain, connections, notAnswering };
+  return { domain: inspector.domain, connections, notAnswering, partial: inquiry.isPartial };
 }

@@ -1,8 +1,7 @@
 import type { Address } from '../../abi/address';
 import { scheduler, type Timer } from '../../domain/scheduler';
 import { now } from '../../support/clock';
-import type { InspectedStream, Observed, Tap } from '../contract';
-import type { AnswerFile, Filter } from './answer-file';
+import type { Answer, Filter, InspectedStream, Observed, Tap } from '../contract';
 import { type CaptureRecord, encodeRecord, LARGEST_DATAGRAM, LARGEST_SEGMENT } from './records';
 import { sentOfWrite } from './rows';
 
@@ -25,7 +24,7 @@ function passes({ domains, ports }: Filter, { local, remote }: CaptureRecord): b
 
 /** Copies one handle's traffic to the captures that are attached. What does not fit is counted. */
 export class Recorder implements Tap {
-  private readonly captures = new Map<AnswerFile, Filter>();
+  private readonly captures = new Map<Answer, Filter>();
   private readonly writes = new Map<InspectedStream, Progress>();
   private readonly epoch = Date.now() - now();
   private timer: Timer | undefined;
@@ -33,12 +32,13 @@ export class Recorder implements Tap {
   private constructor(private readonly activity: Observed) {}
 
   /** Returns what ends the capture. */
-  static attach(activity: Observed, file: AnswerFile, filter: Filter): () => void {
+  static attach(activity: Observed, answer: Answer, filter: Filter): () => void {
     const recorder = activity.tap instanceof Recorder ? activity.tap : new Recorder(activity);
     activity.tap = recorder;
-    recorder.captures.set(file, filter);
+    recorder.captures.set(answer, filter);
     return () => {
-      recorder.captures.delete(file);
+      recorder.captures.delete(answer);
+      answer.end(true);
       if (recorder.captures.size > 0) return;
       recorder.timer?.cancel();
       activity.tap = undefined;
@@ -145,9 +145,9 @@ export class Recorder implements Tap {
   }
 
   private record(record: CaptureRecord): void {
-    for (const [file, filter] of this.captures) {
+    for (const [answer, filter] of this.captures) {
       try {
-        if (passes(filter, record) && !file.append(encodeRecord(record))) file.countDrops(1);
+        if (passes(filter, record)) answer.add(encodeRecord(record));
       } catch {
         // The traffic goes on, whatever becomes of its capture.
       }

@@ -26,9 +26,9 @@ export const [LARGEST_SEGMENT, LARGEST_DATAGRAM] = [65_495, 65_507];
 
 export function encodeRecord(record: CaptureRecord): Uint8Array[] {
   const header = Buffer.allocUnsafe(HEADER_SIZE);
-  header.writeUInt16LE(record.data.length, 0);
-  header.writeUInt8(KINDS.indexOf(record.kind), 2);
-  header.writeUInt8(Number(record.isOurs) | (Number(record.isClient) << 1), 3);
+  header.writeUInt16LE(KINDS.indexOf(record.kind), 0);
+  header.writeUInt8(Number(record.isOurs), 2);
+  header.writeUInt8(Number(record.isClient), 3);
   header.writeUInt32LE(record.serial >>> 0, 4);
   header.writeUInt16LE(record.local.domain & 0xffff, 8);
   header.writeUInt16LE(record.remote.domain, 10);
@@ -43,31 +43,25 @@ export function encodeRecord(record: CaptureRecord): Uint8Array[] {
 
 const isCount = (value: number): boolean => Number.isSafeInteger(value) && value >= 0;
 
-/** Undefined unless the bytes are whole records that make sense. Another user's process may have written them. */
-export function decodeRecords(bytes: Buffer): CaptureRecord[] | undefined {
-  const records: CaptureRecord[] = [];
-  for (let at = 0; at < bytes.length;) {
-    if (at + HEADER_SIZE > bytes.length) return undefined;
-    const size = bytes.readUInt16LE(at);
-    const kind = KINDS[bytes[at + 2]!];
-    const [time, sent, received] = [24, 32, 40].map((offset) => bytes.readDoubleLE(at + offset));
-    const end = at + HEADER_SIZE + size;
-    const largest = kind === 'datagram' ? LARGEST_DATAGRAM : LARGEST_SEGMENT;
-    if (!kind || end > bytes.length || size > largest) return undefined;
-    if (![Math.round(time! * 1000), sent!, received!].every(isCount)) return undefined;
-    records.push({
-      kind,
-      time: time!,
-      isOurs: (bytes[at + 3]! & 1) !== 0,
-      isClient: (bytes[at + 3]! & 2) !== 0,
-      local: { domain: bytes.readUInt16LE(at + 8), port: bytes.readUInt32LE(at + 12) },
-      remote: { domain: bytes.readUInt16LE(at + 10), port: bytes.readUInt32LE(at + 16) },
-      serial: bytes.readUInt32LE(at + 4),
-      sent: sent!,
-      received: received!,
-      data: bytes.subarray(at + HEADER_SIZE, end),
-    });
-    at = end;
-  }
-  return records;
+/** Undefined unless it makes sense. Another user's process may have written it. */
+export function decodeRecord(bytes: Buffer): CaptureRecord | undefined {
+  if (bytes.length < HEADER_SIZE) return undefined;
+  const kind = KINDS[bytes.readUInt16LE(0)];
+  const [time, sent, received] = [24, 32, 40].map((offset) => bytes.readDoubleLE(offset));
+  const data = bytes.subarray(HEADER_SIZE);
+  const largest = kind === 'datagram' ? LARGEST_DATAGRAM : LARGEST_SEGMENT;
+  if (!kind || data.length > largest) return undefined;
+  if (![Math.round(time! * 1000), sent!, received!].every(isCount)) return undefined;
+  return {
+    kind,
+    time: time!,
+    isOurs: bytes[2] !== 0,
+    isClient: bytes[3] !== 0,
+    local: { domain: bytes.readUInt16LE(8), port: bytes.readUInt32LE(12) },
+    remote: { domain: bytes.readUInt16LE(10), port: bytes.readUInt32LE(16) },
+    serial: bytes.readUInt32LE(4),
+    sent: sent!,
+    received: received!,
+    data,
+  };
 }

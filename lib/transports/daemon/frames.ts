@@ -31,6 +31,10 @@ export const [OPENED, INCOMING, CREDIT, ENDED, CLOSED] = [30, 31, 32, 33, 34];
 export const [WELCOME, REPLY, FAILED, MESSAGES, ROOM, CHANGED, RESTORED, GOODBYE] = [
   40, 41, 42, 43, 44, 45, 46, 47,
 ];
+/** For `connections` and `capture`: to a handle, from a handle, and only to a command. */
+export const [LOOK, STOP] = [60, 61];
+export const [OFFER, READY, ITEM, DONE] = [62, 63, 64, 65];
+export const [SOURCE, LISTED, GONE] = [66, 67, 68];
 
 export interface Frame {
   readonly type: number;

@@ -74,6 +74,10 @@ export class Link implements Polled {
     return this.wire.isBlocked;
   }
 
+  get unsent(): number {
+    return this.wire.unsent;
+  }
+
   send(type: number, id: number, value = 0, parts: readonly Uint8Array[] = NO_PARTS): void {
     this.wire.queue(type, id, value, parts);
     this.wire.flush();

@@ -15,6 +15,7 @@ import type {
   DatagramSink,
   Dial,
   Listener,
+  LookSink,
   Sink,
   Transport,
 } from '../contract';
@@ -56,6 +57,7 @@ export class DaemonTransport extends Lifetime implements Transport, LinkOwner {
   private readonly channels = new Map<number, DaemonChannel>();
   private readonly bound = new Map<number, Bound>();
   private readonly restoreListeners = new Set<() => void>();
+  private looks: LookSink | undefined;
   private lastId = -1;
   private retry: Timer | undefined;
   private retryMs = FIRST_RETRY_MS;
@@ -130,6 +132,11 @@ export class DaemonTransport extends Lifetime implements Transport, LinkOwner {
     return () => this.restoreListeners.delete(listener);
   }
 
+  acceptLooks(sink: LookSink): void {
+    this.looks = sink;
+    this.link?.send(frames.OFFER, 0);
+  }
+
   onFrame(frame: frames.Frame, link: Link): void {
     const { type, id } = frame;
     if (type < frames.WELCOME && type !== frames.INCOMING) {
@@ -141,6 +148,7 @@ export class DaemonTransport extends Lifetime implements Transport, LinkOwner {
     if (type === frames.MESSAGES) this.bound.get(id)?.port?.onMessages(frame);
     else if (link !== this.link) return;
     else if (type === frames.INCOMING) this.onIncoming(frame, link);
+    else if (type === frames.LOOK || type === frames.STOP) this.looks?.onFrame(frame, link);
     else if (type === frames.FAILED) this.lose(id, frames.failureIn(frame));
     else if (type === frames.CHANGED) this.host.onChanged();
     else if (type === frames.RESTORED) this.followRestore(frame.value);
@@ -157,6 +165,7 @@ export class DaemonTransport extends Lifetime implements Transport, LinkOwner {
       this.onOpened(error);
       return;
     }
+    this.looks?.onLost(link);
     if (link === this.link) this.retryLater();
     for (const channel of [...this.channels.values()]) {
       if (channel.link === link) channel.cutOff(error);
@@ -197,6 +206,7 @@ export class DaemonTransport extends Lifetime implements Transport, LinkOwner {
       throw new ArgoError('ECONNREFUSED', syscall, undefined, why);
     }
     this.link = link;
+    if (this.looks) link.send(frames.OFFER, 0);
     for (const [id, { type, request, isEnding }] of this.bound) {
       if (isEnding) continue;
       link.ask(type, id, [frames.encode(request)], (reply) => {
