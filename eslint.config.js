@@ -51,7 +51,7 @@ const LAYERS = {
   cli: ['index', 'bundle', 'support/shares', 'support/text', 'support/settings'],
   daemon: [...A_TRANSPORT, ...CHOOSING, 'native', 'inspect', 'transports/daemon'],
   'daemon/policy': [...BASE, ...SCHEDULING, 'host'],
-  'daemon/names': [...BASE, 'host', 'daemon/policy'],
+  'daemon/names': [...BASE, ...SCHEDULING, 'host', 'daemon/policy'],
   // For its types. Its code comes through the bundle.
   ...Object.fromEntries(
     ['cli/connections', 'cli/capture'].map((file) => [

@@ -4,11 +4,10 @@ import type { Server } from 'node:net';
 import { type OpenOptions, resolveOptions } from '../backends/options';
 import { DatagramSocket, type SocketOptions } from '../datagram/socket';
 import type { DomainInfo } from '../host/contract';
-import { domainName, listDomains, lookup } from '../host/names';
+import { domainName, lookup, toInfo } from '../host/names';
 import { watchDomains } from '../host/watch-domains';
 import { activityOf, tools } from '../inspect/activity';
 import type { Stats } from '../inspect/stats';
-import { peerNamesOf } from '../partners/peer-names';
 import { Handle } from '../stream/handle';
 import {
   type ConnectOptions,
@@ -32,7 +31,7 @@ export class Argo extends ArgoCore {
   private readonly streams = {
     transport: this.transport,
     budget: new UnreadBudget(),
-    names: peerNamesOf(this.transport),
+    names: this.transport.domains,
     handle: this,
   };
 
@@ -54,7 +53,7 @@ export class Argo extends ArgoCore {
   /** The live domains of this host, in order of id. */
   async domains(): Promise<DomainInfo[]> {
     this.transport.lifetime.assertOpen('lookup');
-    return listDomains(this.transport.host);
+    return (await this.transport.domains.list()).map(toInfo);
   }
 
   /**
@@ -65,14 +64,14 @@ export class Argo extends ArgoCore {
     options: { signal?: AbortSignal | undefined } = {},
   ): AsyncGenerator<DomainInfo[], void> {
     const signal = validate.abortSignal('signal', validate.object('options', options).signal);
-    return watchDomains(this.transport.host, this.transport.lifetime, signal);
+    return watchDomains(this.transport.domains, this.transport.lifetime, signal);
   }
 
   /** The id that this name, in any letter case, has now. Rejects with `ENOTFOUND` if it has none. */
   async lookup(name: string): Promise<number> {
     domainName('name', name);
     this.transport.lifetime.assertOpen('lookup');
-    return lookup(this.transport.host, name);
+    return (await lookup(this.transport.domains, name)).domain;
   }
 
   /** The socket is bound when this returns. */

@@ -6,7 +6,8 @@
 import type { Address } from '../abi/address';
 import type { ArgoError } from '../abi/errors';
 import type { NotifyList } from '../abi/notify-list';
-import type { Directory } from '../host/contract';
+import type { DomainRecord } from '../host/contract';
+import type { DomainTable } from '../host/table';
 import type { SpinTerms } from '../support/spinner';
 
 export type BackendName = 'xen' | 'software';
@@ -30,7 +31,7 @@ export interface RegisteredRing {
   /** Whether the backend has noticed a restore since this was registered. Only release() is left then. */
   readonly isLost: boolean;
   /** Which of the domains with its partner's id can send to it. Undefined for `'any'`. */
-  readonly partnerIncarnation: number | undefined;
+  readonly partner: DomainRecord | undefined;
   /**
    * Asked before the bytes between two ring offsets are first read. False if a restore has come
    * since the ring was registered, so that they may be stale. It must be cheap.
@@ -106,7 +107,7 @@ export interface Backend {
   readonly name: BackendName;
   /** A restore can change it. */
   readonly domain: number;
-  readonly host: Directory;
+  readonly domains: DomainTable;
   readonly signal: Signal;
   /** False where only this thread can be reached. */
   readonly crossProcess: boolean;
@@ -121,9 +122,6 @@ export interface Backend {
    * soon after vouchFor() or registerRing() has noticed one. Every ring from before it is lost.
    */
   listenForRestore(onRestore: () => void): void;
-
-  /** As Transport.incarnationOf(). */
-  incarnationOf(domain: number): number;
 
   /** Allocates zeroed memory and registers it. Throws ArgoError, having kept nothing. */
   registerRing(spec: RingSpec, replace: boolean): RegisteredRing;

@@ -1,4 +1,5 @@
 // A session's listeners and datagram ports.
+import type { DomainRecord } from '../host/contract';
 import { XEN_ARGO_DOMID_ANY as ANY } from '../abi/constants';
 import { ArgoError } from '../abi/errors';
 import type {
@@ -16,7 +17,6 @@ import { type Grantee, Precedents } from './gate';
 import { onceATurn } from '../transports/daemon/once-a-turn';
 import type { Supplier } from './outlet';
 import type { Refund } from './quotas';
-import type { Known } from './subjects';
 
 /** How many messages one batch looks at, or a flood from a denied domain would never let go. */
 const MOST_IN_BATCH = 1024;
@@ -41,13 +41,20 @@ export abstract class Bound implements Grantee {
   ) {}
 
   /** Throws, having kept nothing. */
-  open(subject: Known): void {
+  open(subject: DomainRecord): void {
     const { caller, gate } = this.home.client;
     const needs = [['listen', this.binding.port]] as const;
+    const request = { caller, subject, syscall: this.syscall, needs };
     try {
-      gate.grant({ caller, subject, syscall: this.syscall, needs }, this);
+      gate.grant(request, this);
       this.refund = this.shareRing();
       this.opened = this.register();
+      // The id may have passed on since the decision.
+      if (!gate.isLive(request))
+        throw new ArgoError('ESRCH', this.syscall, {
+          domain: subject.domain,
+          port: this.binding.port,
+        });
       this.home.bindings.set(this.id, this);
     } catch (error) {
       this.close();
@@ -239,11 +246,12 @@ export class BoundPort extends Bound implements DatagramSink, Supplier {
   /** A ring with a partner was decided on as a whole. In one for `'any'`, each sender is. */
   private admits(message: Datagram): boolean {
     if (this.binding.partner !== ANY) return true;
-    const { subjects } = this.home.client.gate;
-    const subject = subjects.peek(message.from.domain);
+    const { gate } = this.home.client;
+    const sender = gate.subjectOf(message.from.domain);
+    const subject = gate.ifKnown(sender);
     if (subject) return this.allows(subject);
     this.doubtful = message;
-    subjects.learn(message.from.domain, (found) => {
+    gate.whenKnown(sender, (found) => {
       this.doubtful = undefined;
       if (this.port && this.allows(found)) this.cleared = message;
       this.supply();
@@ -251,7 +259,7 @@ export class BoundPort extends Bound implements DatagramSink, Supplier {
     return false;
   }
 
-  private allows(subject: Known): boolean {
+  private allows(subject: DomainRecord): boolean {
     const { caller } = this.home.client;
     const needs = [['listen', this.binding.port]] as const;
     return !this.precedents.check(String(subject.domain), {

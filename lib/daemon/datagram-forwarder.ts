@@ -1,3 +1,4 @@
+import type { DomainRecord } from '../host/contract';
 import { ERRNO } from '../abi/errno';
 import { ArgoError } from '../abi/errors';
 import { STREAM_TYPE } from '../protocol/frames';
@@ -8,7 +9,6 @@ import type { Client } from './client';
 import { Precedents } from './gate';
 import type { Outlet } from './outlet';
 import type { Refund } from './quotas';
-import type { Known } from './subjects';
 
 const results = new Int32Array(MAX_BATCH);
 
@@ -56,7 +56,7 @@ export class DatagramForwarder {
   }
 
   /** Returns a result for each message, up to the first that finds no room. Throws a refusal. */
-  send({ route, messages }: Batch, subject: Known): Uint8Array {
+  send({ route, messages }: Batch, subject: DomainRecord): Uint8Array {
     const { caller, transport } = this.client;
     const { domain, port, fromPort, type } = route;
     const key = `${domain} ${port} ${fromPort} ${type}`;

@@ -1,9 +1,9 @@
+import type { DomainRecord } from '../host/contract';
 import type { Channel, Dial, Receipt } from '../transports/contract';
 import * as frames from '../transports/daemon/frames';
 import type { Client } from './client';
 import type { Outlet, Supplier } from './outlet';
 import { Relay } from './relay';
-import type { Known } from './subjects';
 
 /** The streams of a slow client take turns after so many bytes. */
 const BYTES_IN_TURN = 64 << 10;
@@ -73,10 +73,8 @@ export class FramedStream extends Relay implements Supplier {
       this.announce(frames.OPENED);
       return;
     }
-    const { subjects } = this.client.gate;
-    const subject = subjects.peek(this.domain);
-    if (subject) this.offer(subject);
-    else subjects.learn(this.domain, this.offer.bind(this));
+    const { gate } = this.client;
+    gate.whenKnown(gate.subjectOf(this.domain), this.offer.bind(this));
   }
 
   onReceipt(receipt: Receipt): void {
@@ -143,7 +141,7 @@ export class FramedStream extends Relay implements Supplier {
     outlet.waiting.delete(this);
   }
 
-  private offer(subject: Known): void {
+  private offer(subject: DomainRecord): void {
     const { caller, gate } = this.client;
     if (!this.channel) return;
     try {

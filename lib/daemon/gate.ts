@@ -1,13 +1,18 @@
 import { XEN_ARGO_DOMID_ANY as ANY } from '../abi/constants';
 import { ArgoError, withoutStack } from '../abi/errors';
-import type { Transport } from '../transports/contract';
+import type { DomainRecord } from '../host/contract';
+import type { DomainTable } from '../host/table';
 import type { Action, Audit, Caller, PolicyFile } from './policy';
-import { goesBySame, type Known, Subjects } from './subjects';
+
+/** Less than a client waits for an answer. After this a domain's name counts as unknown. */
+const PATIENCE_MS = 8000;
+/** Stands for `'any'`. */
+const EVERYONE: DomainRecord = { domain: ANY, incarnation: 1 };
 
 /** Something that a caller wants to do with one domain. */
 export interface Request {
   readonly caller: Caller;
-  subject: Known;
+  subject: DomainRecord;
   /** For its errors. */
   readonly syscall: string;
   /** The policy must allow each. */
@@ -21,22 +26,47 @@ export interface Grantee {
 
 /** Everything that a client does with another domain is decided here. */
 export class Gate {
-  readonly subjects: Subjects;
   /** Goes up with each new policy. */
   generation = 0;
-  /** Each is called once, when the domains or the policy may have changed. */
-  readonly watchers = new Set<() => void>();
 
   private readonly granted = new Map<Grantee, Request>();
-  private readonly stopFollowing: () => void;
+  private readonly subscriptions: (() => void)[];
 
   constructor(
-    transport: Transport,
+    private readonly domains: DomainTable,
     readonly policy: PolicyFile,
     private readonly audit: Pick<Audit, 'record'>,
   ) {
-    this.subjects = new Subjects(transport, this.review.bind(this, false));
-    this.stopFollowing = policy.onReloaded(this.review.bind(this, true));
+    this.subscriptions = [
+      domains.follow(),
+      domains.onChange(this.review.bind(this, false)),
+      policy.onReloaded(this.review.bind(this, true)),
+    ];
+  }
+
+  /** Who has this id, or had it last. If none has, or not the `incarnation` that is meant, that is 0. */
+  subjectOf(domain: number, incarnation = 0): DomainRecord {
+    const found = domain === ANY ? EVERYONE : this.domains.last(domain);
+    const isMeant = incarnation === 0 || incarnation === found?.incarnation;
+    return found && isMeant ? found : { domain, incarnation: 0 };
+  }
+
+  /** Undefined if its name must be read first, which whenKnown() waits for. */
+  ifKnown(subject: DomainRecord): DomainRecord | undefined {
+    if (subject === EVERYONE || subject.incarnation === 0) return subject;
+    return this.domains.isCurrent(subject) ? this.domains.latest(subject) : undefined;
+  }
+
+  /** Calls back at once, if it can. */
+  whenKnown(subject: DomainRecord, use: (subject: DomainRecord) => void): void {
+    const known = this.ifKnown(subject);
+    if (known) use(known);
+    else this.domains.whenKnown(subject, PATIENCE_MS, use);
+  }
+
+  /** A domain that has died admits nothing new. What it has sent can still be read. */
+  isLive({ subject, syscall }: Request): boolean {
+    return syscall === 'read' || subject === EVERYONE || this.domains.isLive(subject);
   }
 
   /** Decides, and records that. Returns the error of a refusal. */
@@ -56,25 +86,24 @@ export class Gate {
   }
 
   close(): void {
-    this.stopFollowing();
-    this.subjects.close();
+    for (const stop of this.subscriptions) stop();
   }
 
-  private decide(request: Request, recordsAll: boolean): ArgoError | undefined {
+  private decide(request: Request, isNew: boolean): ArgoError | undefined {
     const { caller, subject, syscall, needs } = request;
     const { domain } = subject;
     const policy = this.policy.current;
+    const isGone = isNew && !this.isLive(request);
     for (const [action, port] of needs) {
       const at = action === 'connect' ? { domain, port } : undefined;
       const allowsOthers = (): boolean =>
         policy.decide(caller, action, port, { domain: ANY }).allowed;
       // A domain that is not there has no name. A caller that waits for it must not hear "denied".
-      if (subject.incarnation === 0 && allowsOthers()) {
+      if (isGone && allowsOthers()) {
         return withoutStack(() => new ArgoError('ESRCH', syscall, { domain, port }));
       }
-      const decision = policy.decide(caller, action, port, subject);
-      if (recordsAll || !decision.allowed)
-        this.audit.record(caller, action, port, subject, decision);
+      const decision = policy.decide(caller, action, port, isGone ? { domain } : subject);
+      if (isNew || !decision.allowed) this.audit.record(caller, action, port, subject, decision);
       if (decision.allowed) continue;
       const error = withoutStack(() => new ArgoError('EACCES', syscall, at, decision.why));
       return allowsOthers() ? Object.assign(error, { concernsPartner: true }) : error;
@@ -84,18 +113,16 @@ export class Gate {
 
   private review(hasNewPolicy: boolean): void {
     if (hasNewPolicy) this.generation++;
+    if (hasNewPolicy) this.domains.announce();
     for (const [grantee, request] of this.granted) {
       const former = request.subject;
-      request.subject = this.subjects.latest(former);
-      if (!hasNewPolicy && goesBySame(former, request.subject)) continue;
+      request.subject = former === EVERYONE ? former : this.domains.latest(former);
+      if (!hasNewPolicy && former === request.subject) continue;
       const refusal = this.decide(request, false);
       if (!refusal) continue;
       this.granted.delete(grantee);
       grantee.revoke(refusal);
     }
-    const watchers = [...this.watchers];
-    this.watchers.clear();
-    for (const watcher of watchers) watcher();
   }
 }
 
@@ -103,7 +130,10 @@ const MOST_REMEMBERED = 1024;
 
 /** Decisions about datagrams. One holds, and is recorded once, until the policy or a domain changes. */
 export class Precedents {
-  private readonly known = new Map<string, { subject: Known; refusal: ArgoError | undefined }>();
+  private readonly known = new Map<
+    string,
+    { subject: DomainRecord; refusal: ArgoError | undefined }
+  >();
   private generation = 0;
 
   constructor(private readonly gate: Gate) {}
@@ -115,7 +145,7 @@ export class Precedents {
     if (this.generation !== gate.generation || known.size >= MOST_REMEMBERED) known.clear();
     this.generation = gate.generation;
     let found = known.get(key);
-    if (found?.subject !== subject)
+    if (found?.subject !== subject || !gate.isLive(request))
       known.set(key, (found = { subject, refusal: gate.check(request) }));
     return found.refusal;
   }

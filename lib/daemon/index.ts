@@ -37,7 +37,7 @@ export interface Daemon {
 export async function readDomains(open: OpenOptions): Promise<readonly Subject[]> {
   const { transport } = await openTransport(resolveOptions(open));
   try {
-    return await transport.host.list();
+    return await transport.domains.list();
   } finally {
     transport.lifetime.close();
   }
@@ -62,7 +62,9 @@ export async function startDaemon(options: DaemonOptions): Promise<Daemon> {
   const { fd, unlink } = listening;
   // From now on `xen-argo connections` can look into this process.
   activityOf(transport);
-  const gate = new Gate(transport, policy, audit);
+  const gate = new Gate(transport.domains, policy, audit);
+  // Each client is told the domains first of all.
+  await transport.domains.list().catch(() => undefined);
   const server = new Server(transport, gate, fd, domain?.backend.pageLimit);
   const names = showNames(transport, policy, onError);
   const lease = lifetime.lease(() => {

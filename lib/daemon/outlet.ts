@@ -17,10 +17,14 @@ export class Outlet {
   readonly waiting = new Set<Supplier>();
   private isScheduled = false;
 
-  /** @param onFlushed - Called in each turn in which something was sent. */
+  /**
+   * @param onFlushed - Called in each turn in which something was sent.
+   * @param tellDomains - Sends the table of domains if it has changed, so that no frame is newer than it.
+   */
   constructor(
     private readonly wire: Wire,
     private readonly onFlushed: () => void,
+    private readonly tellDomains: () => void,
   ) {}
 
   /** Whether data should wait where it is. */
@@ -33,6 +37,7 @@ export class Outlet {
   }
 
   send(type: number, id: number, value = 0, parts: readonly Uint8Array[] = NO_PARTS): void {
+    this.tellDomains();
     this.wire.queue(type, id, value, parts);
     this.flushSoon();
   }

@@ -1,8 +1,9 @@
+import type { DomainRecord } from '../host/contract';
 import { ERRNO } from '../abi/errno';
 import { ArgoError } from '../abi/errors';
 import { receiveBuffer } from '../domain/receive-buffer';
 import { scheduler, type Timer } from '../domain/scheduler';
-import { lookup } from '../host/names';
+import { knownAs, lookup } from '../host/names';
 import { peerHasRead } from '../native/unix-socket';
 import { FAILED, HUNG_UP, PEER_ENDED } from '../native/unix-streams';
 import type { Channel, Dial, Receipt } from '../transports/contract';
@@ -13,7 +14,6 @@ import type { Client, Connection } from './client';
 import { errorLine, type Target } from './first-line';
 import { Relay } from './relay';
 import { ShownChannel } from './shown-channel';
-import type { Known } from './subjects';
 
 const CONNECT_TIMEOUT_MS = 10_000;
 const LARGEST_READ = 128 << 10;
@@ -51,21 +51,21 @@ export class PlainStream extends Relay implements Polled, Connection {
     this.timer = scheduler.after(CONNECT_TIMEOUT_MS, () => {
       this.revoke(new ArgoError('ETIMEDOUT', 'connect', at));
     });
-    const call = (domain: number): void => {
-      const { subjects } = client.gate;
-      const dial = { to: { domain, port }, localPort: 0, ringSize: undefined, willRetry: false };
-      const proceed = (subject: Known): void => {
+    const { gate, transport } = client;
+    const call = (asked: DomainRecord): void => {
+      gate.whenKnown(asked, (subject) => {
+        const to = { domain: subject.domain, port };
+        const dial = { to, localPort: 0, ringSize: undefined, willRetry: false };
         if (!this.outcome && !this.isFinished) this.dial(dial, subject);
-      };
-      const subject = subjects.peek(domain);
-      if (subject) proceed(subject);
-      else subjects.learn(domain, proceed);
+      });
     };
-    if (typeof host === 'number') scheduler.soon(call, host);
-    else {
-      lookup(client.transport.host, host.name).then(
-        (domain) => {
-          scheduler.soon(call, domain);
+    const known =
+      typeof host === 'number' ? gate.subjectOf(host) : knownAs(transport.domains, host.name);
+    if (known) scheduler.soon(call, known);
+    else if (typeof host === 'object') {
+      lookup(transport.domains, host.name).then(
+        (found) => {
+          scheduler.soon(call, found);
         },
         (error: unknown) => {
           scheduler.soon(this.onClose.bind(this), error as Error);
@@ -96,7 +96,7 @@ export class PlainStream extends Relay implements Polled, Connection {
     this.isReceiptWanted ||= receipt === 'wanted';
   }
 
-  protected connect(dial: Dial, { name }: Known): Channel {
+  protected connect(dial: Dial, { name }: DomainRecord): Channel {
     return new ShownChannel(this.client.transport, dial, this, name ?? undefined, this.inbound);
   }
 

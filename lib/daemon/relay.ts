@@ -1,3 +1,4 @@
+import type { DomainRecord } from '../host/contract';
 import { ArgoError } from '../abi/errors';
 import { scheduler, type Timer } from '../domain/scheduler';
 import { ByteQueue } from '../support/byte-queue';
@@ -6,7 +7,6 @@ import type { Channel, Closing, Dial, Sink } from '../transports/contract';
 import type { Client } from './client';
 import type { Grantee, Request } from './gate';
 import type { Holder, Refund } from './quotas';
-import type { Known } from './subjects';
 
 /** How long a peer may take nothing of what a client has left behind. */
 const LINGER_MS = 30_000;
@@ -42,7 +42,7 @@ export abstract class Relay implements Sink, Holder, Grantee {
   constructor(protected readonly client: Client) {}
 
   /** Any failure becomes the outcome. */
-  dial(dial: Dial, subject: Known): void {
+  dial(dial: Dial, subject: DomainRecord): void {
     const { caller, account, gate } = this.client;
     const { to, localPort } = dial;
     this.domain = to.domain;
@@ -61,7 +61,7 @@ export abstract class Relay implements Sink, Holder, Grantee {
       this.refunds.push(
         localPort ? account.takeRing(own, 'connect') : account.takeWayTo(to.domain),
       );
-      this.channel = this.connect({ ...dial, ringSize }, subject);
+      this.channel = this.connect({ ...dial, peer: subject, ringSize }, subject);
     } catch (error) {
       this.onClose(error as Error);
     }
@@ -155,7 +155,7 @@ export abstract class Relay implements Sink, Holder, Grantee {
   }
 
   /** As Transport.connect(), with this as the sink. */
-  protected abstract connect(dial: Dial, subject: Known): Channel;
+  protected abstract connect(dial: Dial, subject: DomainRecord): Channel;
   /** Passes data to the client, or keeps it inbound. */
   protected abstract receive(data: Buffer): void;
   /** Gives the client what is inbound, then the end, and then the outcome. */

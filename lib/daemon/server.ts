@@ -52,7 +52,6 @@ export class Server implements Polled {
     this.quotas = new Quotas({ ...DEFAULT_TOTALS, connections, pages }, () => transport.spare?.());
     this.socket = this.poller.add(fd, this);
     this.stopFollowing = transport.onRestored(() => {
-      gate.subjects.refresh();
       for (const connection of this.connections) connection.onRestored();
     });
   }

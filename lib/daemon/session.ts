@@ -1,3 +1,4 @@
+import type { DomainRecord } from '../host/contract';
 import { XEN_ARGO_DOMID_ANY as ANY } from '../abi/constants';
 import { ArgoError } from '../abi/errors';
 import * as validate from '../support/validate';
@@ -13,7 +14,6 @@ import { InspectedClient } from './inspected-client';
 import { Outlet } from './outlet';
 import type { Holder, Refund } from './quotas';
 import { assertDatagramType, DatagramForwarder, unpack } from './datagram-forwarder';
-import type { Known } from './subjects';
 
 /** Other clients get a turn after so much work. A frame counts as its bytes, and some more. */
 const [WORK_IN_TURN, WORK_FOR_DATA, WORK_FOR_REQUEST] = [512 << 10, 1 << 10, 8 << 10];
@@ -54,7 +54,10 @@ export class Session implements Polled, Connection, BindingHome, Holder {
   private lastStreamId = 0;
   /** A request waits for a domain's name, and so does all that follows it. */
   private isHeld = false;
-  private isListing = false;
+  private isRefreshing = false;
+  /** Of the table of domains, as the client has it. */
+  private toldVersion = -1;
+  private readonly stopFollowing: () => void;
   private readonly workSoon = onceATurn(this.work.bind(this));
   private hasBoundPort = false;
   /** While it ends, it acts on no request. Its farewell comes when all its ports are drained. */
@@ -69,7 +72,7 @@ export class Session implements Polled, Connection, BindingHome, Holder {
     const { account, poller, transport, gate, caller } = client;
     this.refund = account.take({ handles: 1 }, 'open');
     this.wire = new Wire(poller, socket, largest);
-    this.outlet = new Outlet(this.wire, this.charge);
+    this.outlet = new Outlet(this.wire, this.charge, this.tellDomains);
     this.forwarder = new DatagramForwarder(client, this.outlet);
     this.inspected = new InspectedClient(client, this.outlet);
     this.wire.note(events);
@@ -82,6 +85,11 @@ export class Session implements Polled, Connection, BindingHome, Holder {
     const standing = `has ${lines} for user ${caller.user ?? caller.uid}`;
     const welcome: frames.Welcome = { domain, backend, capabilities, place, standing };
     this.outlet.sendJson(frames.WELCOME, 0, 0, welcome);
+    const supplier = { supply: this.tellDomains };
+    this.stopFollowing = transport.domains.onChange(() => {
+      if (this.outlet.isBusy) this.outlet.waiting.add(supplier);
+      else this.tellDomains();
+    });
     this.workSoon();
   }
 
@@ -129,7 +137,7 @@ export class Session implements Polled, Connection, BindingHome, Holder {
     this.state = 'closed';
     this.wire.close();
     this.charge();
-    this.client.gate.watchers.delete(this.tellOfChange);
+    this.stopFollowing();
     this.forwarder.close();
     this.inspected.close();
     for (const stream of this.streams.values()) stream.depart('abort');
@@ -143,8 +151,16 @@ export class Session implements Polled, Connection, BindingHome, Holder {
     if (this.state === 'said goodbye' && this.wire.unsent === 0) this.close();
   };
 
-  private readonly tellOfChange = (): void => {
-    this.outlet.send(frames.CHANGED, 0);
+  private readonly tellDomains = (): void => {
+    const { domains } = this.client.transport;
+    if (this.toldVersion === domains.version) return;
+    this.toldVersion = domains.version;
+    const table: frames.Table = {
+      rows: domains.all(),
+      isPartial: domains.directory.isPartial === true,
+      failure: domains.failure && frames.describeFailure(domains.failure),
+    };
+    this.outlet.sendJson(frames.TABLE, 0, 0, table);
   };
 
   private work(): void {
@@ -183,17 +199,12 @@ export class Session implements Polled, Connection, BindingHome, Holder {
     if (type === frames.CONNECT) this.connect(frame);
     else if (type === frames.LISTEN || type === frames.BIND) this.bind(frame);
     else if (type === frames.SEND) this.send(frame);
-    else if (type === frames.LIST) this.list(request);
-    else if (type === frames.WATCH) this.client.gate.watchers.add(this.tellOfChange);
+    else if (type === frames.REFRESH) this.refresh(request);
     else if (type === frames.TAKE) bound?.take?.();
     else if (type === frames.DRAIN) this.drain(bound, request);
     else if (type >= frames.OFFER && type <= frames.DONE) this.inspected.onFrame(frame);
     else if (type === frames.RELEASE) this.reply(request, () => (bound?.close(), undefined));
-    else if (type === frames.IDENTIFY) {
-      this.withSubject(validate.domainId('domain', id), (subject) => {
-        this.reply(request, () => identity(subject));
-      });
-    } else throw violation(`there is no frame of type ${type}`);
+    else throw violation(`there is no frame of type ${type}`);
   }
 
   /** Does the action, and answers with its payload or its error. */
@@ -206,15 +217,20 @@ export class Session implements Polled, Connection, BindingHome, Holder {
     }
   }
 
-  private withSubject(domain: number, use: (subject: Known) => void): void {
-    const { subjects } = this.client.gate;
-    const known = subjects.peek(domain);
+  private withSubject(
+    domain: number,
+    incarnation: number,
+    use: (subject: DomainRecord) => void,
+  ): void {
+    const { gate } = this.client;
+    const asked = gate.subjectOf(domain, incarnation);
+    const known = gate.ifKnown(asked);
     if (known) {
       use(known);
       return;
     }
     this.isHeld = true;
-    subjects.learn(domain, (subject) => {
+    gate.whenKnown(asked, (subject) => {
       this.isHeld = false;
       if (this.state === 'open') use(subject);
       this.workSoon();
@@ -228,7 +244,7 @@ export class Session implements Polled, Connection, BindingHome, Holder {
 
   private connect(frame: Frame): void {
     const { id } = frame;
-    const { domain, port, localPort = 0, ringSize, willRetry } = fieldsOf(frame);
+    const { domain, port, incarnation = 0, localPort = 0, ringSize, willRetry } = fieldsOf(frame);
     const dial = {
       to: { domain: validate.domainId('domain', domain), port: validate.uint32('port', port) },
       localPort: validate.uint32('localPort', localPort),
@@ -236,14 +252,18 @@ export class Session implements Polled, Connection, BindingHome, Holder {
       willRetry: validate.flag('willRetry', willRetry),
     };
     this.assertFree(id);
-    this.withSubject(dial.to.domain, (subject) => {
-      new FramedStream(this, id).dial(dial, subject);
+    this.withSubject(dial.to.domain, validate.uint32('incarnation', incarnation), (subject) => {
+      const stream = new FramedStream(this, id);
+      // The client's table was late, so it may want to look the name up again.
+      if (incarnation && !this.client.transport.domains.isLive(subject))
+        stream.onClose(new ArgoError('ESRCH', 'lookup', dial.to, 'it died while this waited'));
+      else stream.dial(dial, subject);
     });
   }
 
   private bind(frame: Frame): void {
     const { id, value: request } = frame;
-    const { port, partner, size, stallTimeout, type, label } = fieldsOf(frame);
+    const { port, partner, size, stallTimeout, type, mark } = fieldsOf(frame);
     const binding = {
       port: validate.integer('port', port, 1, 0xffffffff),
       partner: partner === ANY ? ANY : validate.domainId('partner', partner),
@@ -256,15 +276,15 @@ export class Session implements Polled, Connection, BindingHome, Holder {
       messageType === undefined
         ? new BoundListener(this, id, binding, frames.duration('stallTimeout', stallTimeout))
         : new BoundPort(this, id, binding, messageType);
-    this.withSubject(binding.partner, (subject) => {
+    this.withSubject(binding.partner, 0, (subject) => {
       this.reply(request, () => {
         if (messageType !== undefined) assertDatagramType(messageType, 'bind');
         // The client had this from an earlier daemon, for the domain that had the id then.
-        if (label && subject.label && label !== subject.label) {
+        if (mark && subject.mark && mark !== subject.mark) {
           throw new ArgoError('ESRCH', 'bind', { domain: binding.partner, port: binding.port });
         }
         bound.open(subject);
-        return identity(subject);
+        return undefined;
       });
     });
   }
@@ -286,32 +306,19 @@ export class Session implements Polled, Connection, BindingHome, Holder {
   private send(frame: Frame): void {
     // A payload that is not the frame's own stays as it is, since nothing is read while this waits.
     const batch = unpack(frame.payload);
-    this.withSubject(batch.route.domain, (subject) => {
+    this.withSubject(batch.route.domain, frame.id, (subject) => {
       this.reply(frame.value, () => this.forwarder.send(batch, subject));
     });
   }
 
-  private list(request: number): void {
-    if (this.isListing) throw violation('it asked for the domains again before it had them');
-    this.isListing = true;
-    const answer = (action: () => Uint8Array): void => {
-      this.isListing = false;
-      this.reply(request, action);
+  /** The table goes ahead of the answer, and has any failure in it. */
+  private refresh(request: number): void {
+    if (this.isRefreshing) throw violation('it asked for the domains again before it had them');
+    this.isRefreshing = true;
+    const answer = (): void => {
+      this.isRefreshing = false;
+      this.reply(request, () => undefined);
     };
-    const { host } = this.client.transport;
-    host.list().then(
-      (entries) => {
-        answer(() => frames.encode({ entries, isPartial: host.isPartial === true }));
-      },
-      (error: unknown) => {
-        answer(() => {
-          throw error;
-        });
-      },
-    );
+    this.client.transport.domains.list().then(answer, answer);
   }
-}
-
-function identity({ incarnation, label }: Known): Buffer {
-  return frames.encode({ incarnation, label } satisfies frames.Identity);
 }

@@ -1,7 +1,7 @@
 import { ArgoError } from '../abi/errors';
-import type { Directory, DomainEntry } from '../host/contract';
-import { allNamed, lookup } from '../host/names';
-import type { PeerNames } from '../partners/peer-names';
+import type { DomainRecord } from '../host/contract';
+import { knownAs, lookup } from '../host/names';
+import type { DomainTable } from '../host/table';
 import { abortError, onAbort } from '../support/abort';
 import { Load } from './load';
 
@@ -20,12 +20,11 @@ interface Waiting {
 export class NamedSends {
   readonly load = new Load();
   private readonly waiting = new Map<string, Set<Waiting>>();
-  /** The last name that was found, and the reading that it was found in. */
-  private last: { name: string; domain: number; reading: readonly DomainEntry[] } | undefined;
+  /** The last name that was found, and in which version of the table. */
+  private last: { name: string; record: DomainRecord | undefined; version: number } | undefined;
 
   constructor(
-    private readonly directory: Directory,
-    private readonly names: PeerNames,
+    private readonly domains: DomainTable,
     private readonly limit: number,
   ) {}
 
@@ -55,30 +54,30 @@ export class NamedSends {
   }
 
   private known(name: string): number | undefined {
-    const { last } = this;
-    const reading = this.names.current;
-    if (last && last.reading === reading && last.name === name) return last.domain;
-    const found = reading && allNamed(reading, name);
-    if (found?.length !== 1) return undefined;
-    return (this.last = { name, domain: found[0]!.domain, reading: reading! }).domain;
+    const { domains, last } = this;
+    const isKept = last?.name === name && domains.isCurrent() && domains.isLive(last.record);
+    if (!isKept || last.version !== domains.version)
+      this.last = { name, record: knownAs(domains, name), version: domains.version };
+    return this.last?.record?.domain;
   }
 
   private lookUp(name: string): Set<Waiting> {
     const queue = new Set<Waiting>();
     this.waiting.set(name, queue);
-    const finish = (result: unknown): void => {
+    const finish = (result: DomainRecord | Error): void => {
       this.waiting.delete(name);
       for (const message of queue) {
         this.remove(queue, message);
         try {
-          if (typeof result !== 'number') throw result;
-          message.resolve(message.send(result));
+          if (!('incarnation' in result)) throw result;
+          this.domains.assertLive(result, 'send');
+          message.resolve(message.send(result.domain));
         } catch (error) {
           message.reject(error);
         }
       }
     };
-    lookup(this.directory, name).then(finish, finish);
+    lookup(this.domains, name).then(finish, finish);
     return queue;
   }
 

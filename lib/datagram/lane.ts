@@ -1,6 +1,8 @@
 import { ERRNO } from '../abi/errno';
 import { ArgoError } from '../abi/errors';
 import { scheduler } from '../domain/scheduler';
+import type { DomainRecord } from '../host/contract';
+import type { DomainTable } from '../host/table';
 import {
   type DatagramSender,
   MAX_BATCH,
@@ -25,7 +27,7 @@ export interface Outgoing {
 export interface LaneOwner {
   /** While true, nothing is sent but by flush(). */
   readonly isHeld: boolean;
-  incarnationOf(domain: number): number;
+  readonly domains: DomainTable;
   /** The first `count` messages of a batch have these results. onSettled() follows for each. */
   onSent(route: Route, batch: Uint8Array[], results: Int32Array, count: number): void;
   /** A message has left its lane, sent or not. */
@@ -51,8 +53,8 @@ export class Lane implements RoomWaiter {
   private batch: Uint8Array[] = [];
   /** The messages whose results are still to come, each with its error if it is not to be tried again. */
   private readonly underWay = new Map<Outgoing, Error | undefined>();
-  /** Of the domain that the waiting messages are meant for. */
-  private incarnation = 0;
+  /** Whom the waiting messages are meant for. */
+  private peer: DomainRecord | undefined;
 
   /** @param domainLoad - Shared by the lanes to one domain. Its owner keeps the count. */
   constructor(
@@ -77,9 +79,9 @@ export class Lane implements RoomWaiter {
 
   /** Rejects what was meant for a domain that has since died, so that the next with its id gets none of it. */
   dropIfOutlived(): void {
-    const [then, now] = [this.incarnation, this.owner.incarnationOf(this.route.domain)];
-    this.incarnation = now;
-    if (!this.oldest || then === now || then === 0) return;
+    const then = this.peer;
+    this.peer = this.owner.domains.get(this.route.domain);
+    if (!this.oldest || !then || then.incarnation === this.peer?.incarnation) return;
     this.rejectAll(new ArgoError('ESRCH', 'send', this.route, 'that domain died while it waited'));
   }
 

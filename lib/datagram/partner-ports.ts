@@ -1,4 +1,6 @@
 import { XEN_ARGO_DOMID_ANY } from '../abi/constants';
+import type { DomainRecord } from '../host/contract';
+import type { DomainTable } from '../host/table';
 import type { Datagram, DatagramPort } from '../transports/contract';
 
 /** With so much put aside, what further partners leave unread is dropped. A message counts 64 more. */
@@ -26,6 +28,8 @@ export class PartnerPorts {
   /** Why a port that was ended may have lost messages. */
   loss: Error | undefined;
   private readonly entries = new Set<PartnerPort>();
+  /** Whom each partner's ring is for. */
+  private readonly senders = new Map<number, DomainRecord | undefined>();
   /** Those whose end() has been called, until they have all their messages. */
   private readonly ending = new Set<PartnerPort>();
   private reading = false;
@@ -38,7 +42,7 @@ export class PartnerPorts {
   private leftovers: Leftover[] = [];
   private leftoverSize = 0;
 
-  constructor(private readonly nameOf: (domain: number) => string | undefined) {}
+  constructor(private readonly domains: DomainTable) {}
 
   get size(): number {
     return this.entries.size;
@@ -56,16 +60,35 @@ export class PartnerPorts {
   add(entry: PartnerPort): void {
     for (const old of this.ending) if (old.partner === entry.partner) this.close(old);
     this.entries.add(entry);
+    if (entry.partner !== XEN_ARGO_DOMID_ANY)
+      this.senders.set(entry.partner, this.domains.last(entry.partner));
     entry.port.setReading(this.reading);
     this.dropLeftovers(({ from }) => from.domain === entry.partner);
   }
 
-  /** Puts aside what a domain has sent and nobody is reading, so that it keeps the name that it has now. */
-  keepNameOf(domain: number): void {
-    for (const { port, partner } of this.reading ? [] : this.entries) {
-      if (partner === domain || partner === XEN_ARGO_DOMID_ANY) this.putAside(port, LEFTOVER_LIMIT);
-    }
+  nameOf(domain: number): string | undefined {
+    return (this.senders.get(domain) ?? this.domains.last(domain))?.name ?? undefined;
   }
+
+  /** Puts aside what these domains have sent and nobody is reading, so that it keeps their former names. */
+  readonly followChange = (former: readonly DomainRecord[]): void => {
+    const { domains, senders } = this;
+    const named = former.filter(({ name }) => name);
+    const formerName = (domain: number): string | undefined => {
+      const record = senders.get(domain) ?? named.find((each) => each.domain === domain);
+      if (!record) return this.nameOf(domain);
+      // In the ring for 'any', it could be from either domain that has had the id.
+      const isCertain =
+        senders.has(domain) || domains.last(domain)?.incarnation === record.incarnation;
+      return isCertain ? (record.name ?? undefined) : undefined;
+    };
+    for (const { port, partner } of this.reading ? [] : this.entries) {
+      const concerns = ({ domain }: DomainRecord): boolean =>
+        [domain, XEN_ARGO_DOMID_ANY].includes(partner);
+      if (named.some(concerns)) this.putAside(port, LEFTOVER_LIMIT, formerName);
+    }
+    for (const [domain, record] of senders) senders.set(domain, record && domains.latest(record));
+  };
 
   /** Closes its port, and drops what is unread. */
   remove(entry: PartnerPort): void {
@@ -135,7 +158,9 @@ export class PartnerPorts {
 
   private close(entry: PartnerPort): void {
     this.ending.delete(entry);
-    if (this.entries.delete(entry)) entry.port.close();
+    if (!this.entries.delete(entry)) return;
+    this.senders.delete(entry.partner);
+    entry.port.close();
   }
 
   /** The quiet ones are asked only now and then, so that they cost little. True if that is now. */
@@ -168,11 +193,11 @@ export class PartnerPorts {
     this.leftoverSize = this.leftovers.reduce((sum, { data }) => sum + data.length + COUNTED, 0);
   }
 
-  private putAside(port: DatagramPort, limit: number): void {
+  private putAside(port: DatagramPort, limit: number, nameOf = this.nameOf.bind(this)): void {
     const found: Leftover[] = [];
     try {
       for (let message; this.leftoverSize < limit && (message = port.read());) {
-        found.push({ ...message, name: this.nameOf(message.from.domain), source: port });
+        found.push({ ...message, name: nameOf(message.from.domain), source: port });
         this.leftoverSize += message.data.length + COUNTED;
       }
     } catch (error) {

@@ -1,4 +1,5 @@
 import { ArgoError } from '../abi/errors';
+import type { DomainTable } from '../host/table';
 import { type Activity, activityOf, newTally } from '../inspect/activity';
 import { abortError, onAbort } from '../support/abort';
 import type { Route, Transport } from '../transports/contract';
@@ -33,6 +34,7 @@ function largest<T extends { load: Load }>(items: Iterable<T>): T {
 export class SendQueue implements LaneOwner {
   readonly load = new Load();
   readonly sent = newTally();
+  readonly domains: DomainTable;
   isHeld = false;
   private readonly activity: Activity;
   private readonly shares = new Map<number, Share>();
@@ -47,6 +49,7 @@ export class SendQueue implements LaneOwner {
     private readonly limit: number,
   ) {
     this.activity = activityOf(transport);
+    this.domains = transport.domains;
   }
 
   send(data: Uint8Array, domain: number, port: number, signal?: AbortSignal): Promise<void> {
@@ -82,10 +85,6 @@ export class SendQueue implements LaneOwner {
     for (const lane of this.lanes()) {
       if (lane.newest) lane.rejectAll(new ArgoError('ECANCELED', 'send', lane.route));
     }
-  }
-
-  incarnationOf(domain: number): number {
-    return this.transport.incarnationOf(domain);
   }
 
   blockedRoutes(): Route[] {

@@ -3,10 +3,10 @@ import { ArgoError } from '../abi/errors';
 import { type Message, Receiver, type Sender } from '../api/receiver';
 import { nextTick, scheduler } from '../domain/scheduler';
 import { destination } from '../partners/destination';
+import { NAME_PATIENCE_MS } from '../host/names';
 import { type Activity, activityOf, newTally } from '../inspect/activity';
 import type { Tally } from '../inspect/contract';
 import { Partners } from '../partners/partners';
-import { type PeerNames, peerNamesOf } from '../partners/peer-names';
 import { type PartnerSpec, wantedPartner, wantedPartners } from '../partners/spec';
 import { abortError } from '../support/abort';
 import type { CodedError, Subscribe } from '../support/events';
@@ -85,8 +85,8 @@ export class DatagramSocket extends Receiver {
   /** @internal */
   readonly received = newTally();
   private readonly activity: Activity;
-  private readonly names: PeerNames;
-  private readonly ports = new PartnerPorts((domain) => this.names.of(domain));
+  private readonly ports: PartnerPorts;
+  private readonly stopFollowing: () => void;
   private readonly byName: NamedSends;
   private readonly members: Partners<{ close(): void }>;
   private readonly queue: SendQueue;
@@ -135,8 +135,8 @@ export class DatagramSocket extends Receiver {
     }
 
     this.activity = activityOf(transport);
-    this.names = peerNamesOf(transport);
-    this.byName = new NamedSends(transport.host, this.names, limit);
+    this.ports = new PartnerPorts(transport.domains);
+    this.byName = new NamedSends(transport.domains, limit);
     this.members = new Partners(transport, plan, {
       events: this,
       open: (binding, fail) => this.bind(binding, fail),
@@ -160,8 +160,9 @@ export class DatagramSocket extends Receiver {
       else this.shutDown();
     });
     this.activity.socketOpened(this);
-    this.names.beforeChange.add(this.keepName);
-    this.names.whenKnown(undefined, () => {
+    this.stopFollowing = transport.domains.onChange(this.ports.followChange);
+    transport.domains.whenKnown(undefined, NAME_PATIENCE_MS, () => {
+      this.ports.followChange([]);
       this.awaitsNames = false;
       this.refresh();
     });
@@ -343,17 +344,13 @@ export class DatagramSocket extends Receiver {
     return this.byName.send(name, data.length, signal, send);
   }
 
-  private readonly keepName = (domain: number): void => {
-    this.ports.keepNameOf(domain);
-  };
-
   /** Counts a message and returns its sender, unless that is barred. */
   private admit(data: Buffer, from: Address, arrival?: Arrival): Sender | undefined {
     if (this.members.bars(from.domain)) return undefined;
     this.received.messages++;
     this.received.bytes += data.length;
     this.activity.tap?.onDatagram(this.port, from, false, data);
-    const value = arrival && 'name' in arrival ? arrival.name : this.names.of(from.domain);
+    const value = arrival && 'name' in arrival ? arrival.name : this.ports.nameOf(from.domain);
     if (value === undefined) return from;
     // The name is not enumerable, so that `from` still equals an Address.
     return Object.defineProperty(from, 'name', { value, writable: true, configurable: true });
@@ -433,7 +430,7 @@ export class DatagramSocket extends Receiver {
     this.keepsUnread = false;
     this.ports.setReading(false);
     this.queue.finish();
-    this.names.beforeChange.delete(this.keepName);
+    this.stopFollowing();
     this.activity.socketClosed(this);
     this.lease?.end();
     this.members.close();

@@ -2,7 +2,6 @@ import type { Address } from '../abi/address';
 import { MAX_RINGS_PER_DOMAIN } from '../abi/limits';
 import { ringPages } from '../abi/ring-math';
 import type { Backend, RingSpec } from '../backends/contract';
-import type { Directory } from '../host/contract';
 import { trace } from '../support/trace';
 import { type Consumer, Inbox } from './inbox';
 import { Lifetime } from './lifetime';
@@ -38,10 +37,9 @@ export class Domain extends Lifetime {
     this.readyRings = new ReadyRings(backend, this.waiters);
     this.reviews = scheduler.onSlowClock(REVIEW_MS, this.review);
     backend.listenForRestore(this.recover);
-  }
-
-  get host(): Directory {
-    return this.backend.host;
+    backend.domains.onChange((former) => {
+      if (former.length > 0) scheduler.soon(this.review);
+    });
   }
 
   openInbox(spec: RingSpec, replace: boolean, consumer: Consumer): Inbox {

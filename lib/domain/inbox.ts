@@ -1,6 +1,7 @@
 import { toPartner } from '../abi/address';
 import { ArgoError, hasCode } from '../abi/errors';
 import type { RegisteredRing, RingSpec } from '../backends/contract';
+import type { DomainRecord } from '../host/contract';
 import { ZERO_AS_DOUBLE } from '../support/totals';
 import { trace } from '../support/trace';
 import type { Domain } from './domain';
@@ -73,9 +74,9 @@ export class Inbox {
     return this.listening;
   }
 
-  /** The incarnation of this domain that messages in the ring are from. */
-  incarnationOf(domain: number): number {
-    return this.ring?.partnerIncarnation ?? this.home.backend.incarnationOf(domain);
+  /** Which of the domains with this id the messages in the ring are from. */
+  senderOf(domain: number): DomainRecord | undefined {
+    return this.ring?.partner ?? this.home.backend.domains.last(domain);
   }
 
   isReady(): boolean {

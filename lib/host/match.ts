@@ -51,7 +51,8 @@ function fits(selector: Selector, name: string, keyOf: (name: string) => string)
 /** For letting a domain in. Only the toolstack's exact word counts. */
 export function selects(selector: Selector, { name, uuid, claimedName }: Names): Match {
   const word = wordOf(selector);
-  if (isUuid(word)) return uuid === undefined ? undefined : nameKey(uuid) === nameKey(word);
+  if (uuid !== undefined && nameKey(uuid) === nameKey(word)) return true;
+  if (isUuid(word)) return uuid === undefined ? undefined : false;
   if (name === undefined || claimedName !== undefined) return undefined;
   return name !== null && fits(selector, name, nameKey);
 }

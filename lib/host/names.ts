@@ -3,10 +3,14 @@ import { parseDomain } from '../abi/address';
 import { ArgoError } from '../abi/errors';
 import { quote as quoteName } from '../support/text';
 import * as validate from '../support/validate';
-import type { Directory, DomainEntry, DomainInfo } from './contract';
+import type { DomainInfo, DomainRecord } from './contract';
+import { nameKey, selects } from './match';
+import type { DomainTable } from './table';
 
 const SUFFIX = /\.argo\.?$/i;
 const MAX_NAME_LENGTH = 255;
+/** A directory that takes longer than this holds up no stream or datagram. Its peer then has no name. */
+export const NAME_PATIENCE_MS = 2000;
 
 export function domainName(argument: string, value: unknown): string {
   if (typeof value !== 'string') throw validate.typeError(argument, "a domain's name", value);
@@ -23,41 +27,18 @@ export function parseHost(host: string): number | { name: string } {
   return { name: domainName('host', label) };
 }
 
-/** Names match in any letter case, since a URL lowers its host's. */
-export function nameKey(name: string): string {
-  return name.toLowerCase();
+export function allNamed(all: readonly DomainRecord[], name: string): DomainRecord[] {
+  return all.filter((each) => selects({ name }, each));
 }
 
-/** Whether a name fits a pattern, in which `*` stands for any run of characters. Both are keys. */
-export function fitsPattern(name: string, pattern: string): boolean {
-  const [first = '', ...parts] = pattern.split('*');
-  const last = parts.pop();
-  if (last === undefined) return name === pattern;
-  let from = first.length;
-  for (const part of parts) {
-    const at = name.indexOf(part, from);
-    if (at < 0) return false;
-    from = at + part.length;
-  }
-  return name.startsWith(first) && name.endsWith(last) && from <= name.length - last.length;
-}
-
-/** The domains that a name stands for: those with that UUID, or else those so named. */
-export function allNamed(all: readonly DomainEntry[], name: string): DomainEntry[] {
-  const is = (text: string | null | undefined): boolean =>
-    !!text && nameKey(text) === nameKey(name);
-  const byUuid = all.filter((each) => is(each.uuid));
-  return byUuid.length > 0 ? byUuid : all.filter((each) => is(each.name));
-}
-
-export function ambiguity(name: string, found: readonly DomainEntry[]): ArgoError {
+export function ambiguity(name: string, found: readonly DomainRecord[]): ArgoError {
   const which = found.map((each) => `${each.domain} is ${quoteName(each.name ?? '')}`);
   const detail = `${quoteName(name)} is ambiguous: domain ${which.join(', and ')}. Rename one, or use its id`;
   return new ArgoError('ENOTUNIQ', 'lookup', undefined, detail);
 }
 
 /** Tells the operator why a domain's `claimedName` does not count, and how to mend that. */
-export function untrustedName({ domain, claimedName = '' }: DomainEntry): ArgoError {
+export function untrustedName({ domain, claimedName = '' }: DomainRecord): ArgoError {
   const path = `/local/domain/${domain}/name`;
   const detail =
     `domain ${domain} calls itself ${quoteName(claimedName)}, but a name that the guest can write ` +
@@ -66,19 +47,33 @@ export function untrustedName({ domain, claimedName = '' }: DomainEntry): ArgoEr
   return new ArgoError('ENOTFOUND', 'lookup', undefined, detail);
 }
 
-export async function listDomains(directory: Directory): Promise<DomainInfo[]> {
-  return (await directory.list()).map(({ domain, name }) => ({ domain, name }));
+export function toInfo({ domain, name = null }: DomainRecord): DomainInfo {
+  return { domain, name };
 }
 
-/** The id that this name or UUID has now. Rejects with ENOTFOUND or ENOTUNIQ unless one live domain has it. */
-export async function lookup(directory: Directory, name: string): Promise<number> {
-  const all = await directory.list();
-  const found = allNamed(all, name);
-  if (found.length === 1) return found[0]!.domain;
+/** Throws ENOTFOUND or ENOTUNIQ unless one domain of the last reading has this name or UUID. */
+export function findNamed(table: DomainTable, name: string): DomainRecord {
+  if (table.failure) throw table.failure;
+  const all = table.listed();
+  const found = allNamed(all, name).filter((each) => table.isLive(each));
+  if (found.length === 1) return found[0]!;
   if (found.length > 1) throw ambiguity(name, found);
   const claimant = all.find(({ claimedName = '' }) => nameKey(claimedName) === nameKey(name));
   if (claimant) throw untrustedName(claimant);
-  const among = directory.isPartial ? ` among those that dom0's policy shows to this guest` : '';
+  const { isPartial } = table.directory;
+  const among = isPartial ? ` among those that dom0's policy shows to this guest` : '';
   const detail = `no domain is named ${quoteName(name)}${among}`;
   throw new ArgoError('ENOTFOUND', 'lookup', undefined, detail);
+}
+
+/** The domain with this name or UUID, if the table is current and has just one. */
+export function knownAs(table: DomainTable, name: string): DomainRecord | undefined {
+  const found = table.isCurrent() ? allNamed(table.listed(), name) : [];
+  return found.length === 1 && table.isLive(found[0]) ? found[0] : undefined;
+}
+
+/** As findNamed(), after a fresh reading. */
+export async function lookup(table: DomainTable, name: string): Promise<DomainRecord> {
+  await table.list();
+  return findNamed(table, name);
 }

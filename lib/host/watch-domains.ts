@@ -1,14 +1,15 @@
 import type { Lifetime } from '../domain/lifetime';
 import { abortError, onAbort } from '../support/abort';
-import type { Directory, DomainInfo } from './contract';
-import { listDomains } from './names';
+import type { DomainInfo } from './contract';
+import { toInfo } from './names';
+import type { DomainTable } from './table';
 
 /**
  * The live domains now, and again after each change, until the loop is left, the signal is aborted or
  * the handle closes.
  */
 export function watchDomains(
-  directory: Directory,
+  table: DomainTable,
   lifetime: Lifetime,
   signal?: AbortSignal,
 ): AsyncGenerator<DomainInfo[], void> {
@@ -26,7 +27,7 @@ export function watchDomains(
   async function* changes(): AsyncGenerator<DomainInfo[], void> {
     lifetime.assertOpen('lookup');
     let onChange = (): void => undefined;
-    const stopWatching = directory.watch(() => {
+    const stopWatching = table.onChange(() => {
       onChange();
     });
     const lease = lifetime.lease((exiting) => {
@@ -42,8 +43,9 @@ export function watchDomains(
       for (let last = ''; !isOver();) {
         // Armed before the look, so that a change during it is not missed.
         const changed = new Promise<void>((resolve) => (onChange = resolve));
-        const now = await unlessOver(listDomains(directory));
-        if (!now) break;
+        const isCurrent = last !== '' && table.isCurrent() && !table.failure;
+        const now = (isCurrent ? table.listed() : await unlessOver(table.list()))?.map(toInfo);
+        if (!now || isOver()) break;
         const summary = JSON.stringify(now);
         if (summary !== last) yield now;
         last = summary;

@@ -13,6 +13,8 @@ import {
 } from './xenstore-wire';
 
 const DOMAINS = '/local/domain';
+/** From Xen 4.22, a permission for this id holds for all domains. */
+const EVERY_DOMAIN = '32757';
 /** Every id fits in 50 parts. The rest are for starting again when the list changes meanwhile. */
 const MOST_PARTS = 500;
 
@@ -60,14 +62,13 @@ export async function listIds(store: Xenstore): Promise<number[]> {
 
 /** The first permission names the owner, who may do anything, and says what all those not listed may do. */
 function guestMayWrite([first = '', ...others]: string[], domain: number): boolean {
-  const own = others.find((each) => each.slice(1) === `${domain}`) ?? '';
-  const isOwner = domain !== 0 && first.slice(1) === `${domain}`;
-  return isOwner || !/^[nr]/.test(first) || (domain !== 0 && /^[wb]/.test(own));
+  const ids = domain === 0 ? [EVERY_DOMAIN] : [EVERY_DOMAIN, `${domain}`];
+  const writers = [first, ...others.filter((each) => /^[wb]/.test(each))];
+  return !/^[nr]/.test(first) || writers.some((each) => ids.includes(each.slice(1)));
 }
 
 /** What the toolstack wrote when it made a domain. */
 interface Birth {
-  readonly incarnation: string;
   /** xenopsd's. */
   readonly uniqueId: string | undefined;
   /** libxl's `start_time`, and the folder that has it. */
@@ -75,31 +76,36 @@ interface Birth {
   readonly vm: string | undefined;
 }
 
-/** Reads the entries of domains, and remembers enough to tell when an id has passed to another. */
+const markOf = ({ uniqueId, started }: Birth): string | undefined => uniqueId ?? started;
+
+/** Reads the entries of domains, and keeps each until it is told that its nodes have changed. */
 export class EntryReader {
   /** The nodes that their guests could write when they were last read. */
   readonly forgeable = new Set<string>();
-  private births = new Map<number, Birth>();
-  private incarnations = 0;
+  /** The domains whose entries can be used again. */
+  readonly unchanged = new Set<number>();
+  private known = new Map<number, { entry: DomainEntry; birth: Birth }>();
 
   /** Leaves out a domain that is still being built, or is dead and has left its nodes behind. */
   async read(store: Xenstore, ids: readonly number[]): Promise<DomainEntry[]> {
     this.forgeable.clear();
-    const births = new Map<number, Birth>();
-    const entries = await Promise.all(ids.map((id) => this.readEntry(store, id, births)));
-    this.births = births;
-    return entries.filter((entry) => entry !== undefined);
+    const found = await Promise.all(ids.map((id) => this.readEntry(store, id)));
+    const live = found.filter((each) => each !== undefined);
+    this.known = new Map(live.map((each) => [each.entry.domain, each]));
+    return live.map(({ entry }) => entry);
   }
 
   private async readEntry(
     store: Xenstore,
     domain: number,
-    births: Map<number, Birth>,
-  ): Promise<DomainEntry | undefined> {
+  ): Promise<{ entry: DomainEntry; birth: Birth } | undefined> {
     // A domain that may read these nodes need not be privileged, and then cannot ask.
     const asked = store.request(XS_IS_DOMAIN_INTRODUCED, `${domain}`);
     const introduced = (await unless(['EACCES'], asked))?.toString();
     if (domain !== 0 && introduced?.startsWith('F')) return undefined;
+    const known = this.known.get(domain);
+    if (known && this.unchanged.has(domain)) return known;
+    this.unchanged.add(domain);
 
     // The toolstack writes all of these before it introduces the domain.
     const [name, folder, unique] = await Promise.all([
@@ -109,15 +115,11 @@ export class EntryReader {
     ]);
     const uuid = /^\/vm\/([\w-]{1,64})$/.exec(folder.trusted ?? '')?.[1];
     const vm = uuid && `/vm/${uuid}`;
-    const birth = { uniqueId: unique.trusted, vm, started: await startTime(store, vm) };
-    const known = this.births.get(domain);
-    const isSame = known && !(await isAnother(store, known, birth));
-    const incarnation = isSame ? known.incarnation : `${++this.incarnations}`;
-    births.set(
-      domain,
-      isSame && (known.uniqueId ?? known.started) ? known : { ...birth, incarnation },
-    );
-    return { domain, name: name.trusted ?? null, claimedName: name.claimed, uuid, incarnation };
+    const seen = { uniqueId: unique.trusted, vm, started: await startTime(store, vm) };
+    const isSame = known && markOf(known.birth) && !(await isAnother(store, known.birth, seen));
+    const birth = isSame ? known.birth : seen;
+    const { trusted = null, claimed: claimedName } = name;
+    return { entry: { domain, name: trusted, claimedName, uuid, mark: markOf(birth) }, birth };
   }
 
   private async readNode(
@@ -133,6 +135,7 @@ export class EntryReader {
     if (!permissions) return {};
     if (!guestMayWrite(wordsOf(permissions), domain)) return { trusted: value };
     this.forgeable.add(path);
+    this.unchanged.delete(domain);
     return { claimed: value };
   }
 }
@@ -144,11 +147,7 @@ async function startTime(store: Xenstore, vm: string | undefined): Promise<strin
 }
 
 /** A changed `vm` node proves nothing, since xenopsd rewrites that of a live guest. */
-async function isAnother(
-  store: Xenstore,
-  known: Birth,
-  now: Omit<Birth, 'incarnation'>,
-): Promise<boolean> {
+async function isAnother(store: Xenstore, known: Birth, now: Birth): Promise<boolean> {
   if (known.uniqueId && now.uniqueId) return known.uniqueId !== now.uniqueId;
   if (!known.started || !now.started) return false;
   return known.started !== (known.vm === now.vm ? now.started : await startTime(store, known.vm));

@@ -29,7 +29,7 @@ async function readEntry(store: Xenstore, domain: number): Promise<DomainEntry |
   const text = await readFromDom0(store, `${SHOWN}/${domain}`);
   const [, life, uuid, name] = /^(\S+) (\S*)(?: (.*))?$/s.exec(text ?? '') ?? [];
   if (!life || life !== (await readFromDom0(store, nodeOf(domain, LIFE)))) return undefined;
-  return { domain, name: name ?? null, uuid: uuid === '' ? undefined : uuid, incarnation: life };
+  return { domain, name: name ?? null, uuid: uuid === '' ? undefined : uuid, mark: life };
 }
 
 /** Undefined if dom0 has left nothing. */

@@ -3,7 +3,7 @@ import { constants } from 'node:fs';
 
 import { DOMID_FIRST_RESERVED } from '../abi/constants';
 import { ERRNO } from '../abi/errno';
-import { ArgoError } from '../abi/errors';
+import { ArgoError, withoutStack } from '../abi/errors';
 import { scheduler, type Timer } from '../domain/scheduler';
 import type { File } from '../native/addon';
 import { addon } from '../native/load';
@@ -15,6 +15,7 @@ import {
   refusal,
   type Reply,
   ReplyParser,
+  wordsOf,
   XENSTORE_PAYLOAD_MAX,
   XS_ERROR,
   XS_READ,
@@ -97,12 +98,12 @@ export class Xenstore {
   private failure: Error | undefined;
 
   /**
-   * @param onEvent - So many watches have fired.
+   * @param onEvent - A watch has fired for this path.
    * @param onFailure - The connection has failed, and is closed.
    */
   constructor(
     private readonly file: XenstoreFile,
-    private readonly onEvent: (count: number) => void,
+    private readonly onEvent: (path: string) => void,
     private readonly onFailure: () => void,
   ) {
     this.reader = new ReplyReader(file);
@@ -119,7 +120,7 @@ export class Xenstore {
     });
   }
 
-  close(error: Error = new ArgoError('EBADF', 'xenstore')): void {
+  close(error: Error = withoutStack(() => new ArgoError('EBADF', 'xenstore'))): void {
     if (this.failure) return;
     this.failure = error;
     this.file.close();
@@ -156,18 +157,18 @@ export class Xenstore {
   }
 
   private readonly receive = (status: number): void => {
-    let fired = 0;
+    const fired = [];
     try {
       check(status, 'xenstore', `cannot watch ${DEVICE}`);
       for (const reply of this.reader.read()) {
-        if (reply.type === XS_WATCH_EVENT) fired++;
+        if (reply.type === XS_WATCH_EVENT) fired.push(wordsOf(reply.payload)[0] ?? '');
         else this.answer(reply);
       }
     } catch (error) {
       this.fail(error as Error);
       return;
     }
-    if (fired > 0) this.onEvent(fired);
+    for (const path of fired) this.onEvent(path);
   };
 
   private answer({ type, id, payload }: Reply): void {

@@ -1,14 +1,13 @@
 import { XEN_ARGO_DOMID_ANY as ANY } from '../abi/constants';
-import type { DomainEntry } from '../host/contract';
-import { allNamed, ambiguity, fitsPattern, nameKey, untrustedName } from '../host/names';
+import type { DomainRecord } from '../host/contract';
+import { excludes, nameKey, type Names, selects } from '../host/match';
+import { allNamed, ambiguity, untrustedName } from '../host/names';
+import { type DomainTable, isListed } from '../host/table';
 import type { Wanted } from './spec';
-
-/** What libxl adds to a guest's name while it migrates. */
-const IN_TRANSIT = /--(incoming|migratedaway)$/;
 
 export interface Resolution {
   /** Who should have a ring, with what the directory says of each. */
-  readonly partners: Map<number, DomainEntry | undefined>;
+  readonly partners: Map<number, DomainRecord | undefined>;
   /** Why a name admits nobody, or fewer than it might. */
   readonly problems: Map<string, Error>;
 }
@@ -17,10 +16,8 @@ export interface Resolution {
 interface Rule {
   readonly wanted: Wanted;
   readonly allows: boolean;
-  /** For an id that is kept out: which domain had it, as the transport counts them. */
-  readonly incarnation?: number;
-  /** The domain that a name admits, or that an id keeps out, once the directory has shown it. */
-  entry?: DomainEntry | undefined;
+  /** The domain that a name admits, or that an id keeps out. */
+  entry?: DomainRecord | undefined;
 }
 
 function keyOf(wanted: Wanted): number | string {
@@ -30,38 +27,33 @@ function keyOf(wanted: Wanted): number | string {
 
 const isId = (wanted: Wanted): wanted is number => typeof wanted === 'number' && wanted !== ANY;
 
-function fits(wanted: Extract<Wanted, object>, name: string | null | undefined): boolean {
-  if (!name) return false;
-  return 'name' in wanted
-    ? nameKey(name) === nameKey(wanted.name)
-    : fitsPattern(nameKey(name), nameKey(wanted.pattern));
-}
-
-function isSameDomain(a: DomainEntry | undefined, b: DomainEntry | undefined): boolean {
-  return !!a && a.domain === b?.domain && a.incarnation === b.incarnation;
-}
+const isSameDomain = (a: DomainRecord, b: DomainRecord | undefined): boolean =>
+  a.incarnation === b?.incarnation;
 
 /** Admitting takes the toolstack's word. Keeping out takes anything that the domain goes by. */
-function covers(rule: Rule, domain: number, entry: DomainEntry | undefined): boolean {
+function covers(rule: Rule, domain: number, entry: DomainRecord | undefined): boolean {
   const { wanted } = rule;
   if (typeof wanted === 'number') return wanted === domain;
   if (wanted === 'each' || !entry) return entry !== undefined;
-  if (rule.allows)
-    return 'name' in wanted ? isSameDomain(rule.entry, entry) : fits(wanted, entry.name);
-  const name = entry.name ?? entry.claimedName;
-  const aliases = [name, name?.replace(IN_TRANSIT, ''), 'name' in wanted ? entry.uuid : undefined];
-  return aliases.some((alias) => fits(wanted, alias));
+  if (!rule.allows) return !!excludes(wanted, { ...entry, ...claimOf(entry) });
+  return 'name' in wanted ? isSameDomain(entry, rule.entry) : !!selects(wanted, entry);
 }
+
+/** What a guest calls itself, as if that were its name. */
+const claimOf = ({ name, claimedName }: DomainRecord): Names => ({
+  name: claimedName ?? name,
+  claimedName: undefined,
+});
 
 /** Who may use a port. Of the calls to add() and remove() that concern a domain, the last decides. */
 export class GuestList {
   /** Oldest first. */
   private readonly rules = new Map<number | string, Rule>();
   /** As of the last reading of the directory. */
-  private live = new Map<number, DomainEntry>();
+  private live = new Map<number, DomainRecord>();
   private hasRead = false;
 
-  constructor(private readonly incarnationOf: (domain: number) => number) {}
+  constructor(private readonly domains: DomainTable) {}
 
   /** Whether it can stand for any number of rings. */
   get isOpenEnded(): boolean {
@@ -93,7 +85,7 @@ export class GuestList {
     this.rules.delete(keyOf(wanted));
     if (typeof wanted === 'object') this.append({ wanted, allows: false });
     else if (isId(wanted) && this.some((rule) => rule.allows && !isId(rule.wanted))) {
-      this.append({ wanted, allows: false, incarnation: this.incarnationOf(wanted) });
+      this.append({ wanted, allows: false, entry: this.domains.get(wanted) });
     }
     this.prune(false);
   }
@@ -124,7 +116,8 @@ export class GuestList {
 
   /** Whether the ring for `'any'` must turn this domain away. In doubt about its name, it must. */
   bars(domain: number): boolean {
-    const entry = this.live.get(domain);
+    const listed = this.live.get(domain);
+    const entry = this.domains.isLive(listed) || !this.domains.get(domain) ? listed : undefined;
     let isBarred = false;
     for (const rule of this.rules.values()) {
       const isInDoubt = !rule.allows && typeof rule.wanted === 'object' && !entry;
@@ -136,7 +129,7 @@ export class GuestList {
   }
 
   /** @param reading - A new reading of the directory, if there is one. */
-  resolve(reading?: readonly DomainEntry[]): Resolution {
+  resolve(reading?: readonly DomainRecord[]): Resolution {
     if (reading) this.live = new Map(reading.map((entry) => [entry.domain, entry]));
     this.hasRead ||= reading !== undefined;
     const problems = new Map<string, Error>();
@@ -144,12 +137,11 @@ export class GuestList {
       const { wanted } = rule;
       if (typeof wanted === 'object') this.reviewName(rule, wanted, problems);
       else if (this.hasLapsed(rule)) this.rules.delete(key);
-      else if (reading && isId(wanted) && !rule.allows) rule.entry ??= this.live.get(wanted);
     }
 
     const newestFirst = [...this.rules.values()].reverse();
     const ids = [...this.rules.keys()].filter((key) => typeof key === 'number');
-    const partners = new Map<number, DomainEntry | undefined>();
+    const partners = new Map<number, DomainRecord | undefined>();
     for (const domain of new Set([...ids, ...this.live.keys()])) {
       const entry = this.live.get(domain);
       const decides = newestFirst.find((rule) => covers(rule, domain, entry));
@@ -169,7 +161,8 @@ export class GuestList {
   ): void {
     const all = [...this.live.values()];
     for (const entry of all) {
-      if (fits(wanted, entry.claimedName)) problems.set(`@${entry.domain}`, untrustedName(entry));
+      if (entry.claimedName !== undefined && selects(wanted, claimOf(entry)))
+        problems.set(`@${entry.domain}`, untrustedName(entry));
     }
     if (!rule.allows || !('name' in wanted)) return;
     const found = allNamed(all, wanted.name);
@@ -178,12 +171,13 @@ export class GuestList {
   }
 
   /** Whether an id that is kept out has passed to another domain. A guest does not get back in by a kexec. */
-  private hasLapsed({ wanted, incarnation, entry: then }: Rule): boolean {
-    if (incarnation === undefined) return false;
-    const now = this.live.get(wanted as number);
-    if (then?.uuid && (now?.uuid ?? then.uuid) === then.uuid) return false;
-    const isAnother = !!then && !!now && !isSameDomain(then, now);
-    return isAnother || incarnation === 0 || incarnation !== this.incarnationOf(wanted as number);
+  private hasLapsed(rule: Rule): boolean {
+    if (rule.allows || typeof rule.wanted !== 'number') return false;
+    const { domains } = this;
+    const then = (rule.entry &&= domains.latest(rule.entry));
+    const now = domains.get(rule.wanted);
+    const mayBeKexec = then?.uuid !== undefined && !!now && !isListed(now);
+    return !domains.isLive(then) && !mayBeKexec;
   }
 
   private append(rule: Rule): void {

@@ -4,9 +4,8 @@ import type { EventEmitter } from 'node:events';
 import { type Partner, toPartner } from '../abi/address';
 import { XEN_ARGO_DOMID_ANY } from '../abi/constants';
 import { hasCode } from '../abi/errors';
-import { nextTick, scheduler } from '../domain/scheduler';
-import type { DomainEntry } from '../host/contract';
-import { DirectoryFollower } from '../host/follower';
+import { nextTick, scheduler, type Timer } from '../domain/scheduler';
+import type { DomainRecord } from '../host/contract';
 import { now } from '../support/clock';
 import { ephemeralPort } from '../support/ports';
 import { trace } from '../support/trace';
@@ -24,6 +23,9 @@ const MOST_ADDED_AT_FULL_SIZE = 4;
 const PORT_ATTEMPTS = 8;
 /** Xen takes seconds to free a large guest's memory. */
 const DYING_MS = 10_000;
+const RETRY_MS = 1000;
+/** Longer than any directory takes to answer or to fail. */
+const PATIENCE_MS = 120_000;
 /** Stands for the directory among the troubles, where a name or an id stands for that partner. */
 const DIRECTORY = '';
 
@@ -57,8 +59,8 @@ export interface PartnerOwner<T> {
 interface Member<T> {
   partner: number;
   readonly bound: T;
-  /** What the directory said of it, if that is being read. */
-  entry: DomainEntry | undefined;
+  /** Whom its ring is for. Undefined for `'any'`. */
+  record: DomainRecord | undefined;
 }
 
 /** One port, with a ring for each partner, while partners come and go. */
@@ -66,15 +68,18 @@ export class Partners<T extends { close(): void }> {
   port: number;
   private readonly scope = new AsyncResource('ARGOPARTNERS');
   private readonly members = new Map<number, Member<T>>();
-  private readonly guests = new GuestList((domain) => this.transport.incarnationOf(domain));
-  private readonly follower: DirectoryFollower;
+  private readonly guests: GuestList;
+  /** Set while some partner is given by name. */
+  private stopFollowingNames: (() => void) | undefined;
+  private isAsking = false;
+  private retry: Timer | undefined;
   /** What has been reported, and is being tried again in silence. */
   private troubles = new Set<number | string>();
   private readonly refusedSince = new Map<number, number>();
   private ownId: number;
   private state: 'starting' | 'open' | 'closed' = 'starting';
   private readonly news: (() => void)[] = [];
-  private readonly stopFollowing: () => void;
+  private readonly subscriptions: (() => void)[];
 
   /** Throws, having kept nothing, if the port is taken or none of the plan's ids can be opened. */
   constructor(
@@ -83,7 +88,7 @@ export class Partners<T extends { close(): void }> {
     private readonly owner: PartnerOwner<T>,
   ) {
     this.ownId = transport.domain;
-    this.follower = new DirectoryFollower(transport.host, this.reconcile);
+    this.guests = new GuestList(transport.domains);
     for (const wanted of plan.wanted) this.guests.add(wanted);
     const ids = plan.wanted.filter((wanted) => typeof wanted === 'number');
     for (let attempt = 1; ; attempt++) {
@@ -95,8 +100,11 @@ export class Partners<T extends { close(): void }> {
         if (plan.port || attempt === PORT_ATTEMPTS || !hasCode(error, 'EADDRINUSE')) throw error;
       }
     }
-    this.stopFollowing = transport.onRestored(this.followRestore);
-    if (this.guests.needsDirectory) this.follower.read();
+    this.subscriptions = [
+      transport.onRestored(this.followRestore),
+      transport.domains.onChange(this.followChange),
+    ];
+    if (this.guests.needsDirectory) this.ask();
     else nextTick(this.becomeReady);
   }
 
@@ -134,15 +142,15 @@ export class Partners<T extends { close(): void }> {
   remove(wanted: Wanted): void {
     this.guests.remove(wanted);
     this.dropUnwanted(this.guests.resolve().partners);
-    if (!this.guests.needsDirectory) this.follower.stop();
+    if (!this.guests.needsDirectory) this.stopAsking();
     else if (wanted !== 'each') this.readDirectory();
   }
 
   /** Opens nothing more. The owner hears of no further partner. */
   freeze(): void {
     this.state = 'closed';
-    this.follower.stop();
-    this.stopFollowing();
+    this.stopAsking();
+    for (const stop of this.subscriptions) stop();
   }
 
   /** Closes what was opened for each partner. The owner hears nothing more. */
@@ -206,9 +214,13 @@ export class Partners<T extends { close(): void }> {
     } catch (error) {
       throw isBareConflict(error) ? portTaken(this.transport, port, partner) : error;
     }
-    const member: Member<T> = { partner, bound, entry: undefined };
+    const member: Member<T> = { partner, bound, record: this.recordOf(partner) };
     this.members.set(partner, member);
     this.tell('partnerAdded', partner);
+  }
+
+  private recordOf(partner: number): DomainRecord | undefined {
+    return partner === XEN_ARGO_DOMID_ANY ? undefined : this.transport.domains.last(partner);
   }
 
   private drop(member: Member<T>): void {
@@ -234,7 +246,7 @@ export class Partners<T extends { close(): void }> {
     this.guests.forgetId(member.partner);
     if (!hasDied) this.report(error, member.partner);
     this.drop(member);
-    if (this.state !== 'closed' && this.guests.needsDirectory) this.follower.read();
+    if (this.state !== 'closed' && this.guests.needsDirectory) this.ask();
   }
 
   private fail(error: Error): void {
@@ -261,16 +273,36 @@ export class Partners<T extends { close(): void }> {
   /** If that fails, the caller is told so even if an earlier one was. */
   private readDirectory(): void {
     this.troubles.delete(DIRECTORY);
-    this.follower.read();
+    this.ask();
   }
+
+  /** Reconciles in a later tick, when the names are known. */
+  private readonly ask = (): void => {
+    const { domains } = this.transport;
+    this.stopFollowingNames ??= domains.follow();
+    if (this.isAsking) return;
+    this.isAsking = true;
+    domains.whenKnown(undefined, PATIENCE_MS, () => {
+      nextTick(this.reconcile);
+    });
+  };
+
+  private stopAsking(): void {
+    this.retry?.cancel();
+    this.stopFollowingNames?.();
+    this.stopFollowingNames = undefined;
+  }
+
+  private readonly followChange = (): void => {
+    for (const member of this.members.values()) this.update(member);
+    if (this.stopFollowingNames) this.ask();
+  };
 
   private dropUnwanted(wanted: Resolution['partners']): void {
     for (const member of [...this.members.values()]) {
-      const { partner, entry: then } = member;
-      const now = wanted.get(partner);
-      let isAnother = !!then && !!now && then.incarnation !== now.incarnation;
-      // For an id, the transport tells a guest's kexec from its death.
-      if (this.guests.hasId(partner) && then?.uuid && then.uuid === now?.uuid) isAnother = false;
+      const { partner } = member;
+      const [then, now] = [this.update(member), wanted.get(partner)];
+      const isAnother = !!then && !!now && !this.transport.domains.isLive(then);
       if (isAnother) this.guests.forgetId(partner);
       const isWanted = wanted.has(partner) && !isAnother;
       if (!isWanted && this.members.get(partner) === member) this.drop(member);
@@ -278,7 +310,17 @@ export class Partners<T extends { close(): void }> {
     if (this.members.has(XEN_ARGO_DOMID_ANY)) this.owner.onNarrowed();
   }
 
-  private readonly reconcile = (reading: DomainEntry[] | Error): void => {
+  /** A partner by id stays one through its kexec, after which the transport puts its ring back. */
+  private update(member: Member<T>): DomainRecord | undefined {
+    const { partner, record } = member;
+    const latest = record && this.transport.domains.latest(record);
+    const isSame = latest?.incarnation === record?.incarnation || this.guests.hasId(partner);
+    return isSame ? (member.record = latest) : record;
+  }
+
+  private readonly reconcile = (): void => {
+    const { domains } = this.transport;
+    this.isAsking = false;
     if (this.state === 'closed') return;
     const known = this.troubles;
     this.troubles = new Set();
@@ -288,20 +330,22 @@ export class Partners<T extends { close(): void }> {
         this.report(error, typeof subject === 'number' ? subject : undefined);
     };
     try {
-      if (!Array.isArray(reading)) throw reading;
-      this.admit(reading, note);
+      if (domains.failure) throw domains.failure;
+      this.admit(domains.listed(), note);
     } catch (error) {
       if (this.state === 'starting') this.fail(error as Error);
       else note(DIRECTORY, error as Error);
       if (hasCode(error, 'EACCES', 'EPERM')) this.guests.forgetRemovedNames();
     }
-    if (!this.guests.needsDirectory) this.follower.stop();
-    else if (this.troubles.size > 0) this.follower.readLater();
+    this.retry?.cancel();
+    if (!this.guests.needsDirectory) this.stopAsking();
+    else if (this.troubles.size > 0 && this.stopFollowingNames)
+      this.retry = scheduler.after(RETRY_MS, this.ask);
     this.becomeReady();
   };
 
   private admit(
-    reading: readonly DomainEntry[],
+    reading: readonly DomainRecord[],
     note: (subject: number | string, error: Error) => void,
   ): void {
     const { partners: before, problems } = this.guests.resolve(reading);
@@ -318,9 +362,6 @@ export class Partners<T extends { close(): void }> {
     }
     for (const partner of this.refusedSince.keys()) {
       if (!failures.has(partner)) this.refusedSince.delete(partner);
-    }
-    for (const member of this.members.values()) {
-      member.entry = partners.get(member.partner) ?? member.entry;
     }
   }
 
@@ -339,12 +380,12 @@ export class Partners<T extends { close(): void }> {
     const member = this.members.get(former);
     if (member && former !== now && !this.members.has(now)) {
       this.members.delete(former);
-      this.members.set(now, Object.assign(member, { partner: now, entry: undefined }));
+      this.members.set(now, Object.assign(member, { partner: now, record: this.recordOf(now) }));
       if (this.guests.forgetId(former)) this.guests.add(now);
       this.tell('partnerGone', former);
       this.tell('partnerAdded', now);
     }
-    if (this.guests.needsDirectory) this.follower.read();
+    if (this.guests.needsDirectory) this.ask();
   };
 
   private readonly becomeReady = (): void => {

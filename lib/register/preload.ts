@@ -7,7 +7,7 @@ import { ERRNO } from '../abi/errno';
 import { ArgoError, hasCode } from '../abi/errors';
 import { resolveOptions } from '../backends/options';
 import { nextTick } from '../domain/scheduler';
-import { lookup, parseHost } from '../host/names';
+import { knownAs, lookup, parseHost } from '../host/names';
 import type { PartnerPlan } from '../partners/partners';
 import { Connector } from '../stream/connector';
 import { Handle, type StreamContext } from '../stream/handle';
@@ -79,7 +79,9 @@ export async function findAddress(host: string): Promise<string | Error> {
   }
   if (typeof parsed === 'number') return formatDomain(parsed);
   try {
-    return formatDomain(await lookup((await context()).transport.host, parsed.name));
+    const { domains } = (await context()).transport;
+    const found = knownAs(domains, parsed.name) ?? (await lookup(domains, parsed.name));
+    return formatDomain(found.domain);
   } catch (error) {
     if (hasCode(error, 'ENOTFOUND')) return error as Error;
     throw error;

@@ -3,7 +3,8 @@ import { AsyncResource } from 'node:async_hooks';
 import { type Address, formatDomain } from '../abi/address';
 import { ArgoError, hasCode } from '../abi/errors';
 import { nextTick, scheduler, type Timer } from '../domain/scheduler';
-import { lookup } from '../host/names';
+import type { DomainRecord } from '../host/contract';
+import { findNamed, knownAs, lookup } from '../host/names';
 import { activityOf } from '../inspect/activity';
 import { isBareConflict, portTaken } from '../partners/port-taken';
 import { now } from '../support/clock';
@@ -37,8 +38,12 @@ export class Connector implements Opener {
   private willRetry = false;
   private attempts = 0;
   private over = false;
+  /** Whom this attempt is for, if that is known. */
+  private peer: DomainRecord | undefined;
   /** For an id: the first domain that was seen to have it. */
-  private incarnation = 0;
+  private awaited: DomainRecord | undefined;
+  /** Whether the names have been read for this connect. */
+  private hasRead = false;
 
   constructor(
     private readonly context: StreamContext,
@@ -48,7 +53,7 @@ export class Connector implements Opener {
   ) {
     this.deadline = plan.waitMs && now() + plan.waitMs;
     handle.join(context, this);
-    context.names?.follow();
+    context.names?.isCurrent();
     this.begin();
   }
 
@@ -59,7 +64,8 @@ export class Connector implements Opener {
 
   onOpen(): void {
     this.cancel();
-    welcome(this.context, this.handle, this.scope, this.events.onOpen);
+    this.peer ??= this.context.names?.last(this.handle.remote!.domain);
+    welcome(this.context, this.handle, this.peer, this.scope, this.events.onOpen);
   }
 
   onFailure(failure: Error): void {
@@ -86,33 +92,45 @@ export class Connector implements Opener {
       this.attemptById(host);
       return;
     }
-    // Out of the promise, so that what a listener throws is an uncaught exception.
     const proceed = (result: unknown): void => {
+      // Out of the promise, so that what a listener throws is an uncaught exception.
       nextTick(() => {
-        this.afterLookup(`${host.name}.argo`, result as number | Error);
+        this.afterLookup(`${host.name}.argo`, result as DomainRecord | Error);
       });
     };
-    lookup(this.context.transport.host, host.name).then(proceed, proceed);
+    this.find(host.name).then(proceed, proceed);
+  }
+
+  /** A name that the table lacks is read afresh, but only once while the table stays current. */
+  private async find(name: string): Promise<DomainRecord> {
+    const { domains } = this.context.transport;
+    if (this.hasRead && domains.isCurrent()) return findNamed(domains, name);
+    const known = this.attempts === 0 && knownAs(domains, name);
+    this.hasRead = !known;
+    return known || lookup(domains, name);
   }
 
   /** An id is one domain, so waiting for it does not go on to the next with that id. */
   private attemptById(domain: number): void {
-    const now = this.deadline > 0 ? this.context.transport.incarnationOf(domain) : 0;
-    this.incarnation ||= now;
-    if (now === this.incarnation) {
-      this.attempt(domain);
+    const { domains } = this.context.transport;
+    this.peer = this.awaited;
+    if (this.deadline > 0) this.awaited ??= domains.get(domain);
+    try {
+      if (this.peer) domains.assertLive(this.peer, 'connect', { domain, port: this.plan.port });
+    } catch (error) {
+      this.willRetry = false;
+      this.retryOrGiveUp(error as Error);
       return;
     }
-    this.willRetry = false;
-    const to = { domain, port: this.plan.port };
-    this.retryOrGiveUp(new ArgoError('ESRCH', 'connect', to, 'it died while this waited'));
+    this.attempt(domain);
   }
 
-  private afterLookup(host: string, result: number | Error): void {
+  private afterLookup(host: string, result: DomainRecord | Error): void {
     if (this.over) return;
-    if (typeof result === 'number') {
-      this.step('lookup', null, formatDomain(result), 4, host);
-      this.attempt(result);
+    if ('incarnation' in result) {
+      this.peer = result;
+      this.step('lookup', null, formatDomain(result.domain), 4, host);
+      this.attempt(result.domain);
     } else {
       this.step('lookup', result, undefined, undefined, host);
       this.retryOrGiveUp(result);
@@ -120,7 +138,7 @@ export class Connector implements Opener {
   }
 
   private attempt(domain: number): void {
-    const { handle, willRetry } = this;
+    const { handle, peer, willRetry } = this;
     const { transport } = this.context;
     const { port, localPort, ringSize, connectTimeout } = this.plan;
     const to = (handle.remote = { domain, port });
@@ -132,7 +150,7 @@ export class Connector implements Opener {
     if (this.attempts++ === 0) trace('connecting to %d:%d', domain, port);
     this.tell('connectionAttempt', to);
     try {
-      handle.attach(transport.connect({ to, localPort, ringSize, willRetry }, handle));
+      handle.attach(transport.connect({ to, peer, localPort, ringSize, willRetry }, handle));
     } catch (error) {
       this.onFailure(error as Error);
       return;
@@ -167,6 +185,13 @@ export class Connector implements Opener {
     const notUpYet = hasCode(error, 'ECONNREFUSED', 'ESRCH', 'ETIMEDOUT', 'ENOTFOUND');
     const isRebooting = typeof this.plan.host === 'object' && hasCode(error, 'ENODEV');
     if (this.over) return;
+    // Behind the daemon, the table can be a moment late.
+    const wasLate =
+      error instanceof ArgoError && error.code === 'ESRCH' && error.syscall === 'lookup';
+    if (wasLate && typeof this.plan.host === 'object' && !this.hasRead) {
+      this.begin();
+      return;
+    }
     if (this.willRetry && (notUpYet || isRebooting)) {
       const left = Math.max(this.deadline - now(), 0);
       this.after(Math.min(this.delay, left), this.begin.bind(this));

@@ -3,7 +3,7 @@ import { ArgoError } from '../abi/errors';
 import type { Lease } from '../domain/lifetime';
 import { scheduler, type Timer } from '../domain/scheduler';
 import { activityOf } from '../inspect/activity';
-import type { PeerNames } from '../partners/peer-names';
+import type { DomainTable } from '../host/table';
 import { ByteQueue, LARGE, unpinned } from '../support/byte-queue';
 import { now } from '../support/clock';
 import { trace } from '../support/trace';
@@ -22,7 +22,7 @@ export interface StreamContext {
   readonly transport: Transport;
   readonly budget: UnreadBudget;
   /** Without it, streams do not learn their peers' names. */
-  readonly names?: PeerNames;
+  readonly names?: DomainTable;
 }
 
 /**

@@ -75,7 +75,7 @@ export class StreamListener {
     });
     this.lease.setRef(this.referenced);
     (this.activity = activityOf(transport)).servers.set(this, now());
-    context.names?.follow();
+    context.names?.isCurrent();
     trace('listening on port %d', this.partners.port);
   }
 
@@ -101,6 +101,7 @@ export class StreamListener {
     const { server } = this;
     const { remote, localPort } = channel;
     const local = { domain: context.transport.domain, port: localPort };
+    const peer = context.names?.last(remote.domain);
     const fromThere = this.byDomain.get(remote.domain)?.size ?? 0;
     const verdict = this.partners?.bars(remote.domain)
       ? 'not-a-partner'
@@ -108,7 +109,7 @@ export class StreamListener {
     if (verdict !== true) {
       const cause = verdict || 'max-connections-per-domain';
       trace('refused %d:%d on port %d: %s', remote.domain, remote.port, localPort, cause);
-      this.activity!.refused(local, remote, context.names?.of(remote.domain), cause);
+      this.activity!.refused(local, remote, peer?.name ?? undefined, cause);
       return undefined;
     }
     // Made outside the server's scope, since on `net` its events have no async context either.
@@ -118,7 +119,7 @@ export class StreamListener {
       onOpen: () => {
         this.track(remote.domain, handle);
         if (server.prepare) scope.runInAsyncScope(server.prepare.bind(server, handle));
-        welcome(context, handle, scope, server.onConnection.bind(server, handle));
+        welcome(context, handle, peer, scope, server.onConnection.bind(server, handle));
       },
     });
     handle.attach(channel);

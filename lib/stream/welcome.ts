@@ -1,6 +1,8 @@
 import type { AsyncResource } from 'node:async_hooks';
 
 import { scheduler } from '../domain/scheduler';
+import type { DomainRecord } from '../host/contract';
+import { NAME_PATIENCE_MS } from '../host/names';
 import { activityOf } from '../inspect/activity';
 import type { Handle, StreamContext } from './handle';
 
@@ -11,19 +13,19 @@ import type { Handle, StreamContext } from './handle';
 export function welcome(
   { names, transport }: StreamContext,
   handle: Handle,
+  peer: DomainRecord | undefined,
   scope: AsyncResource,
   tell: () => void,
 ): void {
-  const { domain } = handle.remote!;
-  const proceed = (): void => {
+  const proceed = (known?: DomainRecord): void => {
     handle.isUnannounced = false;
     if (handle.closed) return;
-    handle.remoteName = names?.of(domain);
+    handle.remoteName = known?.name ?? undefined;
     activityOf(transport).established(handle);
     scheduler.enter(scope, tell);
     handle.review();
   };
   handle.isUnannounced = true;
-  if (names) names.whenKnown(domain, proceed);
+  if (names && peer) names.whenKnown<DomainRecord>(peer, NAME_PATIENCE_MS, proceed);
   else proceed();
 }

@@ -9,7 +9,8 @@
 import type { Address } from '../abi/address';
 import type { BackendName, HeldRing, Hypercalls, RingSpec, Route } from '../backends/contract';
 import type { Lifetime } from '../domain/lifetime';
-import type { Directory } from '../host/contract';
+import type { DomainRecord } from '../host/contract';
+import type { DomainTable } from '../host/table';
 import type { Receipt } from '../protocol/frames';
 
 export type { HeldRing, Hypercalls, Route } from '../backends/contract';
@@ -46,7 +47,7 @@ export interface Transport {
    */
   readonly lifetime: Lifetime;
   readonly datagrams: DatagramSender;
-  readonly host: Directory;
+  readonly domains: DomainTable;
   /** Which simulated host this is on: the real path of its bus. Undefined on a real one. */
   readonly place?: string | undefined;
   /** What this transport has asked of the hypervisor, where it does that itself. */
@@ -58,12 +59,6 @@ export interface Transport {
   spare?(): { rings: number; pages: number };
   /** Where `connections` and `capture` ask through the transport, and the handle needs no door. */
   acceptLooks?(sink: LookSink): void;
-
-  /**
-   * A number that differs between the domains that have had this id, as far as the host shows that.
-   * 0 while there is no such domain. It is cheap, and never throws.
-   */
-  incarnationOf(domain: number): number;
 
   // Each of these three throws an ArgoError if it fails at once, having kept nothing. A port and
   // partner that are taken give EEXIST or EADDRINUSE. An EACCES with `concernsPartner: true` denies
@@ -84,6 +79,8 @@ export interface Transport {
 
 export interface Dial {
   readonly to: Address;
+  /** If given, the attempt fails with ESRCH unless that very domain has the id. */
+  readonly peer?: DomainRecord | undefined;
   /** For 0: the transport's choice. */
   readonly localPort: number;
   /** Undefined for the transport's default. */

@@ -2,7 +2,6 @@ const assert = require('node:assert/strict');
 const fs = require('node:fs');
 
 const { openBackend } = require('../../build/internals');
-const { sleep } = require('../support/helpers');
 const { world } = require('../support/world');
 
 describe('the domains of a bus', () => {
@@ -17,7 +16,7 @@ describe('the domains of a bus', () => {
     bus = await world.bus();
     backend = openBackend({ backend: 'software', bus: bus.path, domain: 0 });
     world.after(() => backend.close());
-    directory = backend.host;
+    directory = backend.domains;
   });
 
   it('are listed from when they are created or opened until they are destroyed', async () => {
@@ -52,7 +51,9 @@ describe('the domains of a bus', () => {
 
   it('are watched: each change is heard before its promise resolves, and nothing else is', async () => {
     let heard = 0;
-    const stop = directory.watch(() => heard++);
+    await directory.list();
+    await bus.createDomain(0);
+    const stop = directory.onChange(() => heard++);
     const changes = [
       () => bus.createDomain(1),
       () => bus.createDomain(1, { name: 'a' }),
@@ -66,7 +67,7 @@ describe('the domains of a bus', () => {
       assert.equal(heard, before + 1, String(change));
     }
     (await bus.open(2)).registerRing({ port: 1, partner: 0 });
-    await sleep(450);
+    await bus.createDomain(2);
     stop();
     await bus.createDomain(6);
     assert.equal(heard, changes.length);

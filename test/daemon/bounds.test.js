@@ -179,7 +179,7 @@ describe('the daemon, with a greedy client or guest,', () => {
 
   it('stops reading the requests of a client that reads no answers', async () => {
     const client = daemon.call('HELLO 2\n').pause();
-    const requests = Buffer.concat(Array(4096).fill(frame(27, 5, 1)));
+    const requests = Buffer.concat(Array(4096).fill(frame(22, 5, 1)));
     for (let i = 0; i < 32; i++) client.write(requests);
     const cpuTime = () =>
       fs

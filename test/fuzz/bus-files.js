@@ -83,7 +83,7 @@ module.exports = async (random) => {
     if (!backend) continue;
     await attempt(() => backend.reclaim());
     await attempt(() => backend.heldRings());
-    await attempt(() => backend.host.list());
+    await attempt(() => backend.domains.list());
     await attempt(() => register(backend, 3, 1));
     await attempt(() => backend.sendv(route(1, 3), [data]));
     const list = new NotifyList(2);

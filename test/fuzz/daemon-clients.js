@@ -27,10 +27,9 @@ function requests(random) {
     () => frame(20, id(), 1, json({ ...binding, stallTimeout: null })),
     () => frame(21, id(), 2, json({ ...binding, type: 7 })),
     () => frame(1, id(), 0, randomBytes(random, pick(random, [0, 9, 5000]))),
-    () => frame(pick(random, [2, 11, 12, 13, 14, 22, 23, 25, 26, 28]), id(), random(2)),
+    () => frame(pick(random, [2, 11, 12, 13, 14, 22, 23, 25, 28]), id(), random(2)),
     () => frame(15, id(), 0, json({ delayMs: 1, timeoutMs: null })),
     () => frame(24, 0, 3, words(PEER, ECHO, OURS, 7, 4, oddWord(random))),
-    () => frame(27, pick(random, [PEER, oddWord(random)]), 4),
   ];
 }
 

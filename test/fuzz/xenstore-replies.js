@@ -99,7 +99,7 @@ module.exports = async (random) => {
     return result;
   };
 
-  const stop = random(2) ? directory.watch(() => {}) : undefined;
+  if (random(2)) directory.watch(() => {});
   const result = await list();
   const outcome = Array.isArray(result) ? 'listed' : clearCode(result);
   for (const [i, { domain, name }] of outcome === 'listed' ? result.entries() : []) {
@@ -108,12 +108,11 @@ module.exports = async (random) => {
   }
 
   odds = 0;
-  stop?.();
+  directory.watch(undefined);
   // One that shares a connection with damage still under way may fail with it.
   await list();
   const names = (await list()).map(({ domain, name }) => [domain, name]);
   assert.deepEqual(Object.fromEntries(names), NAMES);
-  directory.close();
   assert.ok(!devices.some((device) => device.isOpen()), 'a connection is left open');
   return outcome;
 };

@@ -2,7 +2,7 @@
 const assert = require('node:assert/strict');
 
 const { listRings } = require('../..');
-const { once, range, seeded, sleep, until } = require('../support/helpers');
+const { once, range, seeded, until } = require('../support/helpers');
 const { world } = require('../support/world');
 
 const IDS = [1, 2, 3, 4];
@@ -75,9 +75,7 @@ async function play(seed, start) {
   };
   const check = async () => {
     const expected = String(model.partners);
-    await sleep(1);
-    // The rings' own look at their partners, which would otherwise take a second to come.
-    argo.state.review();
+    await new Promise(setImmediate);
     const what = () => `seed ${seed}: ${JSON.stringify([first, ...story])}`;
     await until(() => String(owner.partners) === expected, `${expected} in ${what()}`);
     const rings = listRings({ backend: 'software', bus: bus.path, domain: 0 });

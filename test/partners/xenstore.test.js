@@ -1,31 +1,38 @@
 const assert = require('node:assert/strict');
 
-const { fitsPattern, lookup, XenstoreDirectory } = require('../../build/internals');
+const { DomainTable, fitsPattern, knownAs, ...internals } = require('../../build/internals');
 const { FakeXenstore, message } = require('../support/fake-xenstore');
-const { range, sleep, until } = require('../support/helpers');
+const { range, until } = require('../support/helpers');
 
 describe("xenstore's directory", () => {
-  let store, directory;
-  const names = async () => (await directory.list()).map(({ domain, name }) => `${domain} ${name}`);
+  let store, directory, table;
+  const names = async () => (await table.list()).map(({ domain, name }) => `${domain} ${name}`);
+  const lookup = async (name) => (await internals.lookup(table, name)).domain;
+  const current = () => until(() => table.isCurrent());
 
   beforeEach(() => {
     store = new FakeXenstore();
-    directory = new XenstoreDirectory(store.open);
+    directory = new internals.XenstoreDirectory(store.open);
+    table = new DomainTable(directory, {
+      trustMs: 0,
+      probe: (id) => Number(store.domains.has(id)),
+    });
   });
-  afterEach(() => directory.close());
+  afterEach(() => table.close());
 
-  it('lists the live domains however the answers are cut, and then hangs up', async () => {
+  it('lists the live domains however the answers are cut, and hangs up at the end', async () => {
     store.domains.set(10, { name: 'wéb' }).set(2, {}).set(3, { name: 'dead', introduced: false });
     for (store.chunk of [1, 17, Infinity]) {
       assert.deepEqual(await names(), ['0 Domain-0', '2 null', '10 wéb']);
-      assert.equal(store.connections.size, 0);
     }
+    table.close();
+    assert.equal(store.connections.size, 0);
   });
 
   it('tells apart two domains that have had one id', async () => {
     const incarnation = async (started) => {
       store.domains.set(1, { name: 'web', started });
-      return (await directory.list())[1].incarnation;
+      return (await table.list())[1].incarnation;
     };
     assert.equal(await incarnation('1.00'), await incarnation('1.00'));
     assert.notEqual(await incarnation('1.00'), await incarnation('2.00'));
@@ -34,7 +41,7 @@ describe("xenstore's directory", () => {
   it('takes a rewritten vm node for the same domain, and a new unique id for another', async () => {
     const incarnation = async (domain) => {
       store.domains.set(1, domain);
-      return (await directory.list())[1].incarnation;
+      return (await table.list())[1].incarnation;
     };
     store.domains.set(9, { started: '9.00' });
     for (const known of [{ started: '1.00' }, { uniqueId: 'a' }, {}]) {
@@ -55,25 +62,27 @@ describe("xenstore's directory", () => {
       ['n1', 'r0'],
       ['n0', 'w1'],
       ['n0', 'r2', 'b1'],
+      ['n0', 'w32757'],
+      ['n32757'],
       ['b0'],
       ['w0', 'r1'],
     ]) {
       store.domains.set(1, { name: 'admin', permissions: { name: permissions, vm: permissions } });
       assert.deepEqual(await names(), ['0 Domain-0', '1 null']);
-      await assert.rejects(lookup(directory, '1'), { code: 'ENOTFOUND' });
-      await assert.rejects(lookup(directory, 'Admin'), {
+      await assert.rejects(lookup('1'), { code: 'ENOTFOUND' });
+      await assert.rejects(lookup('Admin'), {
         code: 'ENOTFOUND',
         message: /domain 1 calls itself "admin".*xenstore-chmod \/local\/domain\/1\/name n0 r1/,
       });
     }
     store.domains.set(11, { name: 'admin', permissions: { name: ['n0', 'b1', 'r11'] } });
-    assert.equal(await lookup(directory, 'admin'), 11);
+    assert.equal(await lookup('admin'), 11);
   });
 
   it('finds a domain by its UUID, whoever has that as a name', async () => {
     const uuid = '0b7d5f3e-1c2a-4e8b-9f60-5a4d3c2b1a0f';
     store.domains.set(1, { name: uuid }).set(2, { name: 'web', vm: `/vm/${uuid}` });
-    assert.equal(await lookup(directory, uuid.toUpperCase()), 2);
+    assert.equal(await lookup(uuid.toUpperCase()), 2);
   });
 
   it('lists more domains than one answer holds, also if they change meanwhile', async () => {
@@ -89,13 +98,16 @@ describe("xenstore's directory", () => {
 
   it('reads once for all who ask together, and anew for one who asks meanwhile', async () => {
     await names();
-    const once = store.requests;
+    await current();
+    const before = store.requests;
+    await names();
+    const once = store.requests - before;
     const together = Promise.all(range(100).map(names));
-    await until(() => store.requests > once);
+    await until(() => store.requests > before + once);
     store.domains.set(1, { name: 'late' });
     assert.deepEqual(await names(), ['0 Domain-0', '1 late']);
     await together;
-    assert.ok(store.requests <= 4 * once);
+    assert.ok(store.requests - before <= 10 * once);
   });
 
   it('says why a guest may not read it, and that ids still work', async () => {
@@ -103,47 +115,49 @@ describe("xenstore's directory", () => {
     await assert.rejects(names(), { code: 'EACCES', message: /may not read the names.*Ids work/ });
   });
 
+  it('is asked nothing for a name while the table is current, and little after one change', async () => {
+    for (const id of range(50)) store.domains.set(id + 1, { name: `web-${id + 1}` });
+    await names();
+    await current();
+    const before = store.requests;
+    assert.deepEqual([knownAs(table, 'WEB-7').domain, store.requests], [7, before]);
+    store.domains.set(7, { name: 'db' });
+    store.fire('/local/domain/7/name');
+    await until(() => table.get(7).name === 'db');
+    assert.ok(store.requests - before < 60);
+  });
+
   it('watches comings, goings and each name, and nothing that a guest can write', async () => {
-    let changes = 0;
-    const stop = directory.watch(() => changes++);
     const watches = () => [...[...store.connections][0].watches].sort().join(' ');
-    const heard = async (path) => {
-      await names();
-      await sleep(5);
-      const before = changes;
+    const heard = async (path, name) => {
       store.fire(path);
-      await until(() => changes > before);
+      await until(() => table.listed()[1]?.name === name);
       await names();
     };
-    const nodes = (id) => `/local/domain/${id}/name /local/domain/${id}/vm`;
+    const nodes = (id) =>
+      ['name', 'store/port', 'vm'].map((node) => `/local/domain/${id}/${node}`).join(' ');
     const always = '@introduceDomain @releaseDomain';
     await names();
     store.domains.set(1, { name: 'web--incoming' });
-    await heard('@introduceDomain');
+    await heard('@introduceDomain', 'web--incoming');
     assert.equal(watches(), `${nodes(0)} ${nodes(1)} ${always}`);
-    await heard('/local/domain/1/name');
+    store.domains.set(1, { name: 'web' });
+    await heard('/local/domain/1/name', 'web');
     store.domains.delete(1);
-    await heard('@releaseDomain');
+    await heard('@releaseDomain', undefined);
     assert.equal(watches(), `${nodes(0)} ${always}`);
     store.domains.set(2, { name: 'own', permissions: { name: ['n2'], vm: ['n2'] } });
-    await heard('@introduceDomain');
-    await names();
+    await heard('@introduceDomain', null);
     assert.equal(watches(), `${nodes(0)} ${always}`);
-    stop();
-    await until(() => store.connections.size === 0);
   });
 
-  it('gives up a connection that breaks the protocol, and watches again on another', async () => {
-    let changes = 0;
-    directory.watch(() => changes++);
+  it('gives up a connection that breaks the protocol, and reads again on another', async () => {
     for (store.rubbish of [message(2, 0, Buffer.alloc(4097)), message(2, 999, 'unasked')]) {
       await assert.rejects(names(), { code: 'EPROTO' });
       assert.equal(store.connections.size, 0);
     }
     store.rubbish = undefined;
-    const before = changes;
-    await until(() => changes > before);
-    assert.deepEqual(await names(), ['0 Domain-0']);
+    await until(() => table.listed().length === 1);
   });
 });
 

@@ -113,9 +113,14 @@ describe('names for guests', () => {
 
   it('never pass to the next domain with an id, after a daemon was killed', async () => {
     const { bus, start, transport } = await host('');
-    const [web, other, all] = [await bus.open(1), await bus.open(4), await transport.host.list()];
+    const [web, other, all] = [
+      await bus.open(1),
+      await bus.open(4),
+      await transport.domains.list(),
+    ];
     const entry = (id) => all.find(({ domain }) => domain === id);
-    for (const id of [1, 4]) await transport.host.noticeboard.post(entry(id), [entry(2), entry(3)]);
+    for (const id of [1, 4])
+      await transport.domains.directory.noticeboard.post(entry(id), [entry(2), entry(3)]);
     await other.close();
     for (const id of [2, 4]) {
       await bus.destroyDomain(id);
@@ -130,16 +135,16 @@ describe('names for guests', () => {
   it("are not shown by a guest's daemon", async () => {
     const { file, transport } = await host('\nshow * to *');
     const errors = [];
-    await showNames({ domain: 1, host: transport.host }, file, (error) =>
+    await showNames({ domain: 1, domains: transport.domains }, file, (error) =>
       errors.push(error.message),
     ).close();
-    assert.match(errors.join(), /:2: "show" has an effect only in dom0$/);
+    assert.match(errors.join(), /:2: "show" has no effect: .* this is domain 1$/);
   });
 });
 
 describe('the names in xenstore', () => {
   const { FakeXenstore } = require('../support/fake-xenstore');
-  const [DIRECTORY, READ, GET_PERMS] = [1, 2, 3];
+  const [DIRECTORY, READ, GET_PERMS, WATCH] = [1, 2, 3, 4];
   const [LIST, ENTRY, LIFE] = ['argo-names-v1', 'argo-names-v1/2', '/local/domain/2/argo-life-v1'];
 
   /** As guest 1 sees it. Each node is its value, then its permissions. */
@@ -155,13 +160,17 @@ describe('the names in xenstore', () => {
       const [value, ...permissions] = nodes[path] ?? [];
       store.refusal = value === undefined && path.startsWith('/') ? 'EACCES' : undefined;
       if (type === READ || type === DIRECTORY) return value;
+      if (type === WATCH) return ((store.refusal = undefined), 'OK\0');
       return type === GET_PERMS && value ? `${permissions.join('\0')}\0` : undefined;
     };
-    return { store, directory: new internals.XenstoreDirectory(store.open) };
+    const directory = new internals.XenstoreDirectory(store.open);
+    const table = new internals.DomainTable(directory, { trustMs: 0, probe: () => 1 });
+    world.after(() => table.close());
+    return table;
   }
 
   it('count only where dom0 alone can have written them, for the domain that lives now', async () => {
-    assert.equal(await internals.lookup(guestView().directory, 'my db'), 2);
+    assert.equal((await internals.lookup(guestView(), 'my db')).domain, 2);
     for (const [code, changes] of [
       ['EACCES', { [LIST]: undefined }],
       ['EACCES', { [LIST]: ['2\0', 'n1'] }],
@@ -171,13 +180,7 @@ describe('the names in xenstore', () => {
       ['ENOTFOUND', { [LIFE]: ['new', 'r0'] }],
       ['ENOTFOUND', { [LIFE]: undefined }],
     ]) {
-      await assert.rejects(internals.lookup(guestView(changes).directory, 'my db'), { code });
+      await assert.rejects(internals.lookup(guestView(changes), 'my db'), { code });
     }
-  });
-
-  it('are not read for a program that uses no name', async () => {
-    const { store, directory } = guestView();
-    await assert.rejects(directory.whole.list(), { code: 'EACCES' });
-    assert.equal(store.requests, 1);
   });
 });

@@ -1,7 +1,7 @@
 // Ids that are used again, and servers that are replaced. Runs in dom0.
 const assert = require('node:assert/strict');
 
-const { once, outcome } = require('../support/helpers');
+const { listening, once, outcome, thrown } = require('../support/helpers');
 const { world } = require('../support/world');
 
 const PORT = 80;
@@ -53,6 +53,28 @@ describe('the next domain with an id', () => {
       null,
       null,
     ]);
+  });
+});
+
+describe("a guest's kexec under a toolstack that changes only its store's port, as xenopsd does", () => {
+  it('leaves it served', async () => {
+    const [argo, here] = [await world.open(), await world.here()];
+    const { id } = await world.newDomain({ type: 'pvh', paused: true });
+    const byId = await listening(argo.createServer(), { port: PORT, partner: id });
+    const each = await listening(argo.createServer(), { port: PORT + 1, partner: 'each' });
+    const node = `/local/domain/${id}/store/port`;
+    const kexec = here.sh(`soft-reset ${id} now; xenstore-write ${node} $(xenstore-read ${node})`);
+    await Promise.all([
+      kexec,
+      once(each, 'partnerGone').then(
+        () => each.partners.includes(id) || once(each, 'partnerAdded'),
+      ),
+    ]);
+
+    // Only Xen knows whether a ring is there, and says so by refusing a second.
+    const other = await world.open();
+    const codeAt = (port) => thrown(() => other.registerRing({ port, partner: id }))?.code;
+    assert.deepEqual([codeAt(PORT), codeAt(PORT + 1), byId.partners], ['EEXIST', 'EEXIST', [id]]);
   });
 });
 

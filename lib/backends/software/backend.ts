@@ -15,13 +15,14 @@ import { MAX_MESSAGE_SIZE, MAX_NOTIFY_ENTRIES } from '../../abi/limits';
 import type { NotifyList } from '../../abi/notify-list';
 import { maxPayload } from '../../abi/ring-math';
 import { scheduler, type Timer } from '../../domain/scheduler';
+import { DomainTable } from '../../host/table';
 import { WORTH_A_SPIN } from '../../tuning';
 import type { Backend, HeldRing, Progress, RegisteredRing, RingSpec, Route } from '../contract';
 import { HOUSEKEEPING_MS } from '../shared/roster';
 import { Spinner } from '../../support/spinner';
 import { Bus } from './bus';
 import { BusDirectory } from './directory';
-import type { DomainTable, Entry, Target } from './domain-table';
+import type { DomainTable as RingTable, Entry, Target } from './domain-table';
 import type { Doorbell } from './doorbell';
 import { removeDead, SoftwareRing } from './registration';
 import { Residence } from './residence';
@@ -39,7 +40,7 @@ function totalLength(parts: readonly Uint8Array[]): number {
 export class SoftwareBackend implements Backend {
   readonly name = 'software';
   readonly signal: Doorbell;
-  readonly host: BusDirectory;
+  readonly domains: DomainTable;
   readonly hypercalls = { sendv: 0, notify: 0 };
   private readonly bus: Bus;
   private readonly residence: Residence;
@@ -57,10 +58,11 @@ export class SoftwareBackend implements Backend {
     }
     this.signal = bus.doorbell;
     this.spinner = new Spinner(this.signal);
-    this.host = new BusDirectory(bus, this.residence);
+    const directory = new BusDirectory(bus, this.residence);
+    this.domains = new DomainTable(directory, directory);
     this.signal.onWake = () => {
       this.residence.countRestores();
-      this.host.takeNews();
+      directory.takeNews();
     };
     progress?.('addon', bus.storage.shared ? 'loaded' : 'none, so the bus is inside this thread');
     progress?.('bus', `${bus.storage.path}, as domain ${this.domain}`);
@@ -83,17 +85,8 @@ export class SoftwareBackend implements Backend {
     this.residence.onRestore = onRestore;
   }
 
-  incarnationOf(domain: number): number {
-    try {
-      return this.bus.isClosed ? 0 : this.bus.incarnationOf(domain);
-    } catch {
-      // A table that cannot be opened is that of no domain we have dealt with. Using it says why.
-      return 1;
-    }
-  }
-
   registerRing(spec: RingSpec, replace: boolean): RegisteredRing {
-    return new SoftwareRing(this.bus, this.residence, spec, replace);
+    return new SoftwareRing(this.bus, this.residence, this.domains, spec, replace);
   }
 
   sendv(route: Route, parts: readonly Uint8Array[], maySpin = false): number {
@@ -184,7 +177,7 @@ export class SoftwareBackend implements Backend {
   close(): void {
     this.housekeeping.cancel();
     this.residence.onRestore = undefined;
-    this.host.close();
+    this.domains.close();
     this.bus.close();
   }
 
@@ -206,7 +199,7 @@ export class SoftwareBackend implements Backend {
     throw error;
   }
 
-  private ownTable(): DomainTable | number {
+  private ownTable(): RingTable | number {
     if (this.bus.failure) return this.bus.failure.errno;
     try {
       const table = this.residence.follow();
@@ -216,7 +209,7 @@ export class SoftwareBackend implements Backend {
     }
   }
 
-  private describe(table: DomainTable, entry: Entry): HeldRing {
+  private describe(table: RingTable, entry: Entry): HeldRing {
     const { port, partner, size, pid, owner } = entry;
     const used = table.open(entry)?.ring.used ?? null;
     return { port, partner, size, pid, used, alive: this.bus.roster.isAlive(owner) };
@@ -279,7 +272,7 @@ export class SoftwareBackend implements Backend {
     return flags;
   }
 
-  private wakeSenders(table: DomainTable): void {
+  private wakeSenders(table: RingTable): void {
     for (const entry of table.entries()) {
       let ring;
       try {

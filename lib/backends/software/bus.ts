@@ -83,12 +83,6 @@ export class Bus {
     return this.rules.silo && a !== b && a !== 0 && b !== 0;
   }
 
-  /** As Backend.incarnationOf(). */
-  incarnationOf(domain: number): number {
-    const table = domain < DOMID_FIRST_RESERVED ? this.findTable(domain) : undefined;
-    return table?.destroyed ? 0 : 1 + (table?.incarnation ?? 0);
-  }
-
   /** Undefined for a domain that nothing has happened to: it exists, and has no rings. */
   findTable(domain: number): DomainTable | undefined {
     const known = this.tables.get(domain);

@@ -8,7 +8,7 @@ interface Notice {
   version: number;
   /** The incarnation of the guest that it is for. */
   guest: string;
-  shown: DomainEntry[];
+  shown: (DomainEntry & { incarnation: string })[];
 }
 
 const fileOf = (guest: number): string => `shown-${guest}`;
@@ -35,7 +35,10 @@ export class BusNoticeboard implements Noticeboard {
   post(guest: DomainEntry, shown: readonly DomainEntry[] | undefined): Promise<void> {
     return this.change(() => {
       if (!shown && this.textOf(guest.domain) === undefined) return;
-      const notice = { version: VERSION, guest: guest.incarnation, shown: shown ?? [] };
+      const entries = (shown ?? []).map(({ domain, name, uuid, mark: incarnation }) => {
+        return { domain, name, uuid, incarnation };
+      });
+      const notice = { version: VERSION, guest: guest.mark, shown: entries };
       this.bus.storage.writeText(fileOf(guest.domain), JSON.stringify(notice));
     });
   }
@@ -57,7 +60,15 @@ export class BusNoticeboard implements Noticeboard {
     );
     const notice = parseNotice(this.textOf(guest));
     if (notice && notice.guest === lives.get(guest)) {
-      return notice.shown.filter(({ domain, incarnation }) => lives.get(domain) === incarnation);
+      const live = notice.shown.filter(
+        ({ domain, incarnation }) => lives.get(domain) === incarnation,
+      );
+      return live.map(({ domain, name, uuid, incarnation: mark }) => ({
+        domain,
+        name,
+        uuid,
+        mark,
+      }));
     }
     const detail =
       'this domain may not read the names of others: as on Xen, this bus lets only domain 0. ' +

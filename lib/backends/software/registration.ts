@@ -2,6 +2,8 @@ import { DOMID_FIRST_RESERVED, XEN_ARGO_DOMID_ANY } from '../../abi/constants';
 import { ERRNO } from '../../abi/errno';
 import { ArgoError } from '../../abi/errors';
 import { isRingSize } from '../../abi/ring-math';
+import type { DomainRecord } from '../../host/contract';
+import type { DomainTable as Domains } from '../../host/table';
 import { LOCK_TIMEOUT_MS, retryFor } from '../../support/retry';
 import type { RegisteredRing, RingSpec } from '../contract';
 import { registerError } from '../shared/register-error';
@@ -25,13 +27,14 @@ export class SoftwareRing implements RegisteredRing {
   private readonly table: DomainTable;
   // How things stood when it was registered.
   private readonly restores: number;
-  partnerIncarnation: number | undefined;
+  partner: DomainRecord | undefined;
   private spent = 0;
   private wasMissing = false;
 
   constructor(
     private readonly bus: Bus,
     private readonly residence: Residence,
+    private readonly domains: Domains,
     { port, partner, size }: RingSpec,
     replace: boolean,
   ) {
@@ -68,7 +71,7 @@ export class SoftwareRing implements RegisteredRing {
     // The processes of a destroyed domain stand for ones that have stopped running.
     if (this.residence.isDestroyed) return undefined;
     const { port, partner } = this.identity;
-    if (this.isPartnerGone()) {
+    if (this.partner && !this.domains.isLive(this.partner)) {
       const at = { domain: this.table.domain, port };
       return new ArgoError('ESRCH', 'read', at, `its partner, domain ${partner}, is gone`);
     }
@@ -120,15 +123,6 @@ export class SoftwareRing implements RegisteredRing {
     return partner < DOMID_FIRST_RESERVED ? this.bus.findTable(partner) : undefined;
   }
 
-  private isPartnerGone(): boolean {
-    try {
-      const then = this.partnerIncarnation;
-      return then !== undefined && then !== this.bus.incarnationOf(this.identity.partner);
-    } catch {
-      return false;
-    }
-  }
-
   private free(buffer: ArrayBuffer | undefined): void {
     this.bus.storage.remove(ringName(this.identity));
     if (buffer) this.bus.storage.unmap(buffer);
@@ -152,7 +146,7 @@ export class SoftwareRing implements RegisteredRing {
       return ERRNO.EPERM;
     }
     if (this.residence.isDestroyed) return ERRNO.ENODEV;
-    if (partner !== XEN_ARGO_DOMID_ANY) this.partnerIncarnation = bus.incarnationOf(partner);
+    if (partner !== XEN_ARGO_DOMID_ANY) this.partner = this.domains.last(partner);
     if (table.isFull) removeDead(bus, table);
     return table.isFull ? ERRNO.ENOSPC : 0;
   }

@@ -3,7 +3,7 @@ import { ERRNO } from '../../abi/errno';
 import { ArgoUnavailableError } from '../../abi/errors';
 import type { NotifyList } from '../../abi/notify-list';
 import { scheduler, type Timer } from '../../domain/scheduler';
-import { XenstoreDirectory } from '../../host/xenstore-directory';
+import type { DomainTable } from '../../host/table';
 import type { Privcmd } from '../../native/addon';
 import { addon } from '../../native/load';
 import { now } from '../../support/clock';
@@ -56,7 +56,7 @@ function spinTime(privcmd: Privcmd): number {
 /** Argo through privcmd. */
 export class XenBackend implements Backend {
   readonly name = 'xen';
-  readonly host = new XenstoreDirectory();
+  readonly domains: DomainTable;
   readonly signal: Interrupt;
   readonly crossProcess = true;
   readonly hypercalls = { sendv: 0, notify: 0 };
@@ -93,7 +93,8 @@ export class XenBackend implements Backend {
       ? new GrantPages(this.privcmd, this.identity, storage.path)
       : new RamfsPages(this.ramfs);
     this.ledger = new Ledger(this.privcmd, pages, storage);
-    this.peers = new Peers(this.privcmd, this.identity, this.host.whole);
+    this.peers = new Peers(this.privcmd, this.identity);
+    this.domains = this.peers.table;
     this.sender = new Sender(this.privcmd, this.signal.roster, this.hypercalls);
     this.spinner = new Spinner(this.signal);
     this.housekeeping = scheduler.onSlowClock(HOUSEKEEPING_MS, () => {
@@ -117,12 +118,9 @@ export class XenBackend implements Backend {
     this.identity.onRestore = () => {
       // What the dead left behind is now of no use, and may be in the way.
       this.sweepsDue = 1;
+      this.domains.forgetProbes();
       onRestore();
     };
-  }
-
-  incarnationOf(domain: number): number {
-    return this.peers.incarnationOf(domain);
   }
 
   registerRing(spec: RingSpec, replace: boolean): RegisteredRing {
@@ -183,7 +181,6 @@ export class XenBackend implements Backend {
     this.housekeeping.cancel();
     this.identity.onRestore = undefined;
     this.peers.close();
-    this.host.close();
     this.sender.close();
     this.signal.close();
     this.ramfs.close();

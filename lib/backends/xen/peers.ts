@@ -1,13 +1,11 @@
-import { hasCode } from '../../abi/errors';
-import type { Directory, DomainEntry } from '../../host/contract';
-import { DirectoryFollower } from '../../host/follower';
-import { Incarnations } from '../../host/incarnations';
+import { type DomainRecord, PERMANENT, type Probe } from '../../host/contract';
+import { DomainTable } from '../../host/table';
+import { XenstoreDirectory } from '../../host/xenstore-directory';
 import type { Privcmd } from '../../native/addon';
 import { addon } from '../../native/load';
 import { domainExists, type Identity, type Witness } from './identity';
 
-const TRUST_MS = 100;
-/** Looks come each second. After a longer gap, a domain may have died and another have taken its id. */
+/** Probes come each second. After a longer gap, a domain may have died and another have taken its id. */
 const GAP_MS = 2500;
 /** Without xenstore nothing hints at a kexec, so a silent ring is asked about this often. */
 const UNPROMPTED_MS = 60_000;
@@ -15,6 +13,7 @@ const UNPROMPTED_MS = 60_000;
 /** A ring that is partnered with another guest. */
 export interface PartneredRing extends Witness {
   readonly isLost: boolean;
+  partner: DomainRecord | undefined;
   /** Whether a message has arrived since the last call. */
   hasHeard(): boolean;
   /** Its partner has died. */
@@ -26,62 +25,60 @@ export interface PartneredRing extends Witness {
 interface Peer {
   /** Oldest first. */
   readonly rings: Set<PartneredRing>;
-  incarnation: number;
-  seenAt: number;
+  record: DomainRecord;
+  probedAt: number;
   askedAt: number;
-  /** Undefined until xenstore has been read, and null if that did not list it. */
-  entry?: DomainEntry | null;
 }
 
 /**
- * Follows the lives of other guests. Xen removes the rings that are partnered with a domain when that
- * dies or does a kexec, and tells nobody. Asking about a ring leaves a line in Xen's log, so it takes a
- * hint first: a gap in our looks, or a new start in xenstore.
+ * Xen's answers for the table of domains. Xen removes the rings that are partnered with a domain when
+ * that dies or does a kexec, and tells nobody. Asking about a ring leaves a line in Xen's log, so it
+ * takes a hint first: a gap in our probes, or a new start in xenstore.
  */
-export class Peers {
-  private readonly incarnations: Incarnations;
+export class Peers implements Probe {
+  readonly trustMs = 100;
+  readonly table: DomainTable;
   private readonly peers = new Map<number, Peer>();
-  /** Undefined in a domain that may not read xenstore. */
-  private follower: DirectoryFollower | undefined;
+  /** For each id, how often Xen was found to have removed all of its rings. */
+  private readonly removals = new Map<number, number>();
 
   constructor(
-    privcmd: Privcmd,
+    private readonly privcmd: Privcmd,
     private readonly identity: Identity,
-    directory: Directory,
   ) {
-    this.incarnations = new Incarnations((domain) => domainExists(privcmd, domain), TRUST_MS);
-    this.follower = new DirectoryFollower(directory, this.compare);
-  }
-
-  /** As Backend.incarnationOf(). */
-  incarnationOf(domain: number): number {
-    if (domain === 0 || domain === this.identity.id) return 1;
-    const now = addon().coarseTime();
-    const incarnation = this.incarnations.of(domain, now);
-    const peer = this.peers.get(domain);
-    if (!peer) return incarnation;
-    const hadGap = now - peer.seenAt > GAP_MS;
-    peer.seenAt = now;
-    if (incarnation !== peer.incarnation) this.bury(domain, peer);
-    else if (hadGap) return this.ask(domain, peer, false);
-    return incarnation;
-  }
-
-  /** For a ring that has just been registered. Returns its partner's incarnation. */
-  add(domain: number, ring: PartneredRing): number {
-    const incarnation = this.incarnationOf(domain);
-    if (domain === 0 || domain === this.identity.id) return incarnation;
-    const now = addon().coarseTime();
-    const peer = this.peers.get(domain) ?? {
-      rings: new Set(),
-      incarnation,
-      seenAt: now,
-      askedAt: now,
+    const directory = new XenstoreDirectory();
+    this.table = new DomainTable(directory, this);
+    this.table.onChange(this.followTable);
+    directory.onRestart = (domain) => {
+      if (this.table.probe(domain)) this.settle(domain, true);
     };
-    if (incarnation === 0) ring.orphan();
-    else this.peers.set(domain, peer);
-    peer.rings.add(ring);
-    return incarnation;
+  }
+
+  probe(domain: number): number {
+    if (domain === 0 || domain === this.identity.id) return PERMANENT;
+    const peer = this.peers.get(domain);
+    if (!domainExists(this.privcmd, domain)) {
+      for (const ring of peer ? this.ringsOf(peer) : []) ring.orphan();
+      this.peers.delete(domain);
+      return 0;
+    }
+    if (peer) {
+      const [before, now] = [peer.probedAt, (peer.probedAt = addon().coarseTime())];
+      if (now - before > GAP_MS) for (const ring of this.findRemoved(peer)) ring.orphan();
+    }
+    return 1 + (this.removals.get(domain) ?? 0);
+  }
+
+  /** For a ring that has just been registered. Returns its partner. */
+  add(domain: number, ring: PartneredRing): DomainRecord | undefined {
+    // Without a record, a ring follows these two through a restore.
+    if (domain === 0 || domain === this.identity.id) return undefined;
+    const record = this.table.get(domain);
+    const now = addon().coarseTime();
+    if (!record) ring.orphan();
+    else if (this.peers.get(domain)?.rings.size) this.peers.get(domain)!.rings.add(ring);
+    else this.peers.set(domain, { rings: new Set([ring]), record, probedAt: now, askedAt: now });
+    return record ?? this.table.last(domain);
   }
 
   delete(domain: number, ring: PartneredRing): void {
@@ -90,23 +87,22 @@ export class Peers {
 
   /** Call it each second. */
   review(): void {
+    const { table } = this;
     const now = addon().coarseTime();
-    for (const [domain, { rings }] of this.peers) {
-      if (rings.size === 0) this.peers.delete(domain);
-      else this.incarnationOf(domain);
+    for (const [domain, peer] of this.peers) {
+      if (peer.rings.size === 0) this.peers.delete(domain);
+      else if (table.get(domain) && now - peer.askedAt >= UNPROMPTED_MS) {
+        const hasHints = !table.failure && !table.directory.isPartial;
+        if (hasHints || this.ringsOf(peer)[0]?.hasHeard()) peer.askedAt = now;
+        else this.settle(domain, false);
+      }
     }
-    for (const [domain, peer] of this.follower ? [] : this.peers) {
-      if (now - peer.askedAt < UNPROMPTED_MS) continue;
-      if (this.ringsOf(peer)[0]?.hasHeard()) peer.askedAt = now;
-      else this.ask(domain, peer, false);
-    }
-    if (this.peers.size === 0) this.follower?.stop();
-    else if ([...this.peers.values()].some(({ entry }) => entry === undefined))
-      this.follower?.read();
+    // This starts the table's reading of xenstore, which gives the hints.
+    if (this.peers.size > 0 && !table.failure) table.isCurrent();
   }
 
   close(): void {
-    this.follower?.stop();
+    this.table.close();
     this.peers.clear();
   }
 
@@ -116,43 +112,35 @@ export class Peers {
     return [...peer.rings].filter((ring) => !ring.isLost);
   }
 
-  private bury(domain: number, peer: Peer): void {
-    for (const ring of this.ringsOf(peer)) ring.orphan();
-    this.peers.delete(domain);
+  /** Asks Xen. If one ring is left, so are all that are newer. */
+  private findRemoved(peer: Peer): PartneredRing[] {
+    const { domain } = peer.record;
+    const rings = this.ringsOf(peer);
+    const firstKept = rings.findIndex((ring) => ring.isInXen() !== false);
+    peer.askedAt = addon().coarseTime();
+    if (firstKept >= 0) return rings.slice(0, firstKept);
+    if (rings.length > 0) this.removals.set(domain, 1 + (this.removals.get(domain) ?? 0));
+    return rings;
   }
 
-  /** Asks Xen which rings are left, and returns the incarnation. If one is, so are all that are newer. */
-  private ask(domain: number, peer: Peer, isKexec: boolean): number {
-    const [rings, now] = [this.ringsOf(peer), addon().coarseTime()];
-    const firstKept = rings.findIndex((ring) => ring.isInXen() !== false);
-    const gone = firstKept < 0 ? rings : rings.slice(0, firstKept);
-    peer.askedAt = now;
-    if (firstKept < 0 && gone.length > 0) {
-      this.incarnations.forget(domain);
-      peer.incarnation = this.incarnations.look(domain, now);
-    }
-    for (const ring of gone) {
+  private settle(domain: number, isKexec: boolean): void {
+    const peer = this.peers.get(domain);
+    const removed = peer ? this.findRemoved(peer) : [];
+    const record = this.table.probe(domain);
+    if (peer && record) peer.record = record;
+    for (const ring of removed) {
       if (isKexec) ring.revive();
       else ring.orphan();
     }
-    return peer.incarnation;
+    for (const ring of record && peer ? peer.rings : []) ring.partner = record;
   }
 
-  private readonly compare = (reading: DomainEntry[] | Error): void => {
-    if (!Array.isArray(reading)) {
-      if (!hasCode(reading, 'EACCES', 'EPERM')) return;
-      this.follower?.stop();
-      this.follower = undefined;
-      return;
-    }
+  /** It is a kexec if it is the same machine, and no probe has missed it or come late. */
+  private readonly followTable = (): void => {
     for (const [domain, peer] of this.peers) {
-      const [before, now] = [peer.entry, reading.find((entry) => entry.domain === domain)];
-      peer.entry = now ?? before ?? null;
-      if (!now || before === undefined || before?.incarnation === now.incarnation) continue;
-      // It is a kexec if it is the same machine, and no look has missed it or come late.
-      this.incarnationOf(domain);
-      const isKexec = now.uuid !== undefined && now.uuid === before?.uuid;
-      if (this.peers.get(domain) === peer) this.ask(domain, peer, isKexec);
+      const before = peer.record;
+      peer.record = this.table.latest(before);
+      if (!this.table.isLive(before)) this.settle(domain, this.table.isLive(peer.record));
     }
   };
 }

@@ -11,6 +11,7 @@ import { ArgoError, ArgoUnavailableError, hasCode } from '../../abi/errors';
 import { MIN_RING_SIZE } from '../../abi/limits';
 import { isRingSize, PAGE_SIZE, RING_HEADER_SIZE } from '../../abi/ring-math';
 import { xen_argo_register_ring } from '../../abi/structs';
+import type { DomainRecord } from '../../host/contract';
 import { addon } from '../../native/load';
 import { LOCK_TIMEOUT_MS } from '../../support/retry';
 import type { RegisteredRing, RingSpec } from '../contract';
@@ -48,7 +49,7 @@ export interface RingHome {
 /** register_ring and unregister_ring on Xen, with every step in a crash record. */
 export class XenRing implements RegisteredRing, PartneredRing {
   readonly memory: Uint8Array;
-  partnerIncarnation: number | undefined;
+  partner: DomainRecord | undefined;
   private readonly words: Int32Array;
   private readonly record: RingRecord;
   private readonly allocation: Allocation;
@@ -164,7 +165,7 @@ export class XenRing implements RegisteredRing, PartneredRing {
 
   findFault(): ArgoError | undefined {
     const { spec, identity } = this;
-    if (spec.partner !== XEN_ARGO_DOMID_ANY) this.peers.incarnationOf(spec.partner);
+    if (spec.partner !== XEN_ARGO_DOMID_ANY) this.peers.table.get(spec.partner);
     if (!this.isOrphan || this.isLost) return undefined;
     const at = { domain: identity.id, port: spec.port };
     return new ArgoError('ESRCH', 'read', at, `its partner, domain ${spec.partner}, is gone`);
@@ -236,7 +237,7 @@ export class XenRing implements RegisteredRing, PartneredRing {
     const { partner } = this.spec;
     this.isOrphan = false;
     if (!this.isLost) this.identity.witnesses.add(this);
-    if (partner !== XEN_ARGO_DOMID_ANY) this.partnerIncarnation = this.peers.add(partner, this);
+    if (partner !== XEN_ARGO_DOMID_ANY) this.partner = this.peers.add(partner, this);
   }
 
   private registerAgain(replace: boolean): void {

@@ -1,14 +1,17 @@
 // Carries out the policy's `show` lines. dom0 leaves each guest's names where that guest can read them,
 // so it needs no ring, and no guest can send it anything.
 import { hasCode } from '../../abi/errors';
-import type { Directory, DomainEntry, Noticeboard } from '../../host/contract';
-import { DirectoryFollower } from '../../host/follower';
+import { scheduler, type Timer } from '../../domain/scheduler';
+import type { DomainEntry, Noticeboard } from '../../host/contract';
+import type { DomainTable } from '../../host/table';
 import type { PolicyFile } from '../policy';
 import { XenstoreNoticeboard } from './xenstore-noticeboard';
 
+const RETRY_MS = 1000;
+
 export interface Host {
   readonly domain: number;
-  readonly host: Directory;
+  readonly domains: DomainTable;
 }
 
 export interface ShownNames {
@@ -17,33 +20,35 @@ export interface ShownNames {
 }
 
 class Publisher implements ShownNames {
-  private readonly follower: DirectoryFollower;
-  private readonly stopListening: () => void;
+  private readonly subscriptions: (() => void)[];
+  private retry: Timer | undefined;
   /** What each guest was last posted. The summary is undefined if that failed. */
   private posted = new Map<number, { guest: DomainEntry; summary: string | undefined }>();
-  /** The newest reading that has not been acted on. */
-  private reading: DomainEntry[] | undefined;
+  private isDue = false;
   private work = Promise.resolve();
   private hasShown = false;
   private isFailing = false;
   private isClosed = false;
 
   constructor(
-    directory: Directory,
+    private readonly domains: DomainTable,
     private readonly board: Noticeboard,
     private readonly file: PolicyFile,
     private readonly onError: (error: Error) => void,
   ) {
-    this.follower = new DirectoryFollower(directory, this.onReading);
-    this.stopListening = file.onReloaded(this.follower.read);
+    this.subscriptions = [
+      domains.follow(),
+      domains.onChange(this.review),
+      file.onReloaded(this.review),
+    ];
     // Also without `show` lines, to clear what a daemon that was killed has left.
-    this.follower.read();
+    this.review();
   }
 
   async close(): Promise<void> {
     this.isClosed = true;
-    this.stopListening();
-    this.follower.stop();
+    for (const stop of this.subscriptions) stop();
+    this.retry?.cancel();
     await this.work;
     for (const { guest } of this.hasShown ? this.posted.values() : []) {
       try {
@@ -60,18 +65,17 @@ class Publisher implements ShownNames {
     return this.file.current.showings.length > 0;
   }
 
-  private readonly onReading = (reading: DomainEntry[] | Error): void => {
-    if (this.isClosed) return;
-    if (Array.isArray(reading)) {
-      if (!this.reading) this.work = this.work.then(this.publish);
-      this.reading = reading;
-    } else if (this.isWanted || this.hasShown) this.fail(reading);
-    else this.follower.stop();
+  private readonly review = (): void => {
+    if (!this.isDue && !this.isClosed) this.work = this.work.then(this.publish);
+    this.isDue = true;
   };
 
   private readonly publish = async (): Promise<void> => {
-    const [all, policy, before] = [this.reading!, this.file.current, this.posted];
-    this.reading = undefined;
+    const { domains } = this;
+    this.isDue = false;
+    if (domains.failure && (this.isWanted || this.hasShown)) this.fail(domains.failure);
+    if (domains.failure) return;
+    const [all, policy, before] = [domains.listed(), this.file.current, this.posted];
     this.posted = new Map();
     let failure: unknown;
     for (const guest of all.filter(({ domain }) => domain !== 0)) {
@@ -91,14 +95,14 @@ class Publisher implements ShownNames {
     }
     if (failure) this.fail(failure);
     else this.isFailing = false;
-    if (!failure && !this.isWanted && policy === this.file.current) this.follower.stop();
   };
 
   private readonly fail = (cause: unknown): void => {
     const message = `cannot show names to guests: ${(cause as Error).message}`;
     if (!this.isFailing) this.onError(new Error(message, { cause }));
     this.isFailing = true;
-    this.follower.readLater();
+    this.retry?.cancel();
+    if (!this.isClosed) this.retry = scheduler.after(RETRY_MS, this.review);
   };
 }
 
@@ -109,13 +113,14 @@ class Publisher implements ShownNames {
  * @param onError - Hears when a trouble begins. What failed is tried again each second.
  */
 export function showNames(
-  { domain, host }: Host,
+  { domain, domains }: Host,
   file: PolicyFile,
   onError: (error: Error) => void,
-  board: Noticeboard = host.noticeboard ?? new XenstoreNoticeboard(),
+  board: Noticeboard = domains.directory.noticeboard ?? new XenstoreNoticeboard(),
 ): ShownNames {
-  if (domain === 0) return new Publisher(host, board, file, onError);
+  if (domain === 0) return new Publisher(domains, board, file, onError);
   const [first] = file.current.showings;
-  if (first) onError(new Error(`${file.path}:${first.line}: "show" has an effect only in dom0`));
+  const why = `guests believe only what domain 0 writes to xenstore, and this is domain ${domain}`;
+  if (first) onError(new Error(`${file.path}:${first.line}: "show" has no effect: ${why}`));
   return { close: () => Promise.resolve() };
 }

@@ -44,14 +44,6 @@ export class PolicyError extends Error {
   }
 }
 
-/** @param all - A reading of the directory, or undefined if it cannot be read. */
-export function subjectOf(domain: number, all: readonly DomainEntry[] | undefined): Subject {
-  const entry = all?.find((each) => each.domain === domain);
-  // A guest that can write its own name could otherwise rename itself out of a `deny`.
-  const isKnown = entry !== undefined && entry.claimedName === undefined;
-  return { domain, name: isKnown ? entry.name : undefined, uuid: entry?.uuid };
-}
-
 function anyOf<T>(items: readonly T[], test: (item: T) => Match): Match {
   let result: Match = false;
   for (const item of items) {

@@ -53,12 +53,14 @@ export class Inspector {
   }
 
   async idOf(domain: number | { name: string }): Promise<number> {
-    return typeof domain === 'number' ? domain : lookup(this.transport.host, domain.name);
+    return typeof domain === 'number'
+      ? domain
+      : (await lookup(this.transport.domains, domain.name)).domain;
   }
 
   /** Empty where this domain may not read them. */
   async names(): Promise<Map<number, string>> {
-    const entries = await this.transport.host.list().catch(() => []);
+    const entries = await this.transport.domains.list().catch(() => []);
     return new Map(entries.flatMap(({ domain, name }) => (name === null ? [] : [[domain, name]])));
   }
 

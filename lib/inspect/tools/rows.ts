@@ -1,7 +1,6 @@
 import type { Address } from '../../abi/address';
 import { XEN_ARGO_DOMID_ANY } from '../../abi/constants';
 import type { HeldRing } from '../../transports/contract';
-import { peerNamesOf } from '../../partners/peer-names';
 import { now } from '../../support/clock';
 import type { InspectedSocket, InspectedStream, Observed } from '../contract';
 import type { ConnectionRow, DatagramRow, Peer, Stats, StreamRow, WaitCause } from '../stats';
@@ -91,7 +90,7 @@ export function rowsOf(activity: Observed): ConnectionRow[] {
   const peerAt = ({ domain, port }: Address, name?: string): Peer => ({
     domain,
     port,
-    name: name ?? peerNamesOf(transport).of(domain) ?? null,
+    name: name ?? transport.domains.last(domain)?.name ?? null,
   });
   const rings = sockets.size > 0 ? ifReadable(activity, () => transport.heldRings?.()) : undefined;
 

@@ -29,7 +29,8 @@ export function examineDaemon(path: string, progress: Progress): Welcome {
   const poller = new Poller();
   let link;
   try {
-    link = new Link(poller, path, { onFrame: () => undefined, onLost: () => undefined });
+    const ignore = (): void => undefined;
+    link = new Link(poller, path, { onFrame: ignore, onTable: ignore, onLost: ignore });
     const welcome = link.awaitWelcome();
     progress('daemon', `answers at ${path}, and runs on the ${welcome.backend} backend`);
     progress('domain', String(welcome.domain));

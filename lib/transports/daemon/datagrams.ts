@@ -14,6 +14,7 @@ import type {
   Route,
 } from '../contract';
 import { MAX_BATCH } from '../contract';
+import type { DaemonDirectory } from './directory';
 import * as frames from './frames';
 import type { Link } from './link';
 import { onceATurn } from './once-a-turn';
@@ -120,7 +121,10 @@ export class DaemonSender implements DatagramSender {
   private readonly waiters = new Set<RoomWaiter>();
   private readonly underWay = new Map<OnResults, () => boolean>();
 
-  constructor(private readonly link: ReadyLink) {}
+  constructor(
+    private readonly link: ReadyLink,
+    private readonly directory: DaemonDirectory,
+  ) {}
 
   trySend(
     route: Route,
@@ -134,7 +138,8 @@ export class DaemonSender implements DatagramSender {
       results[0] = count > 0 ? -ERRNO.EAGAIN : -ERRNO.EMSGSIZE;
       return 1;
     }
-    const request = link.ask(frames.SEND, 0, [batch], (reply) => {
+    const incarnation = this.directory.numberOf(route.domain, link);
+    const request = link.ask(frames.SEND, incarnation, [batch], (reply) => {
       this.underWay.delete(onResults);
       scheduler.hold(-1);
       if ('payload' in reply) onResults(this.resultsIn(reply, link));

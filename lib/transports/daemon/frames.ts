@@ -2,7 +2,7 @@
 import { ERRNO } from '../../abi/errno';
 import { ArgoError, withoutStack } from '../../abi/errors';
 import { MAX_MESSAGE_SIZE } from '../../abi/limits';
-import type { DomainEntry } from '../../host/contract';
+import type { DomainRecord } from '../../host/contract';
 import * as validate from '../../support/validate';
 import type { Capabilities } from '../contract';
 
@@ -23,12 +23,10 @@ export const [DATA, END, ASK, RECEIPT] = [1, 2, 3, 4];
 /** From a client, about a stream. */
 export const [CONNECT, ACCEPT, CLOSE, RESET, READING, KEEP_ALIVE] = [10, 11, 12, 13, 14, 15];
 /** From a client. A `value` other than 0 is the id of the REPLY that it wants. */
-export const [LISTEN, BIND, RELEASE, TAKE, SEND, LIST, WATCH, IDENTIFY, DRAIN] = [
-  20, 21, 22, 23, 24, 25, 26, 27, 28,
-];
+export const [LISTEN, BIND, RELEASE, TAKE, SEND, REFRESH, DRAIN] = [20, 21, 22, 23, 24, 25, 28];
 /** From the daemon, about a stream. */
 export const [OPENED, INCOMING, CREDIT, ENDED, CLOSED] = [30, 31, 32, 33, 34];
-export const [WELCOME, REPLY, FAILED, MESSAGES, ROOM, CHANGED, RESTORED, GOODBYE] = [
+export const [WELCOME, REPLY, FAILED, MESSAGES, ROOM, TABLE, RESTORED, GOODBYE] = [
   40, 41, 42, 43, 44, 45, 46, 47,
 ];
 /** For `connections` and `capture`: to a handle, from a handle, and only to a command. */
@@ -68,18 +66,12 @@ export interface Opening {
   readonly listener?: number | undefined;
 }
 
-/** The answer to LIST. */
-export interface Listing {
-  readonly entries: DomainEntry[];
+/** Of TABLE: all that the daemon's table of domains holds. */
+export interface Table {
+  readonly rows: { readonly record: DomainRecord; readonly isLive: boolean }[];
   readonly isPartial: boolean;
-}
-
-/** Which domain has an id. */
-export interface Identity {
-  /** As Transport.incarnationOf(). It means nothing to another run of the daemon. */
-  readonly incarnation: number;
-  /** The directory's word for the incarnation, where it is known. It outlasts the daemon. */
-  readonly label?: string | undefined;
+  /** Why it has no names. */
+  readonly failure?: Failure | undefined;
 }
 
 interface Failure {
@@ -117,7 +109,17 @@ export function describeFailure(error: Error): Failure {
 }
 
 export function failureIn(frame: Frame): ArgoError {
-  const { code, errno, syscall, address, why, concernsPartner } = decode(frame) as Failure;
+  return toError(decode(frame) as Failure);
+}
+
+export function toError({
+  code,
+  errno,
+  syscall,
+  address,
+  why,
+  concernsPartner,
+}: Failure): ArgoError {
   const name = Object.hasOwn(ERRNO, code) ? (code as keyof typeof ERRNO) : errno;
   const error = withoutStack(() => new ArgoError(name, syscall, address, why));
   return concernsPartner ? Object.assign(error, { concernsPartner }) : error;

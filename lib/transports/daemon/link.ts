@@ -1,5 +1,5 @@
 import { ERRNO } from '../../abi/errno';
-import { ArgoError } from '../../abi/errors';
+import { ArgoError, withoutStack } from '../../abi/errors';
 import { check } from '../../native/system';
 import { now } from '../../support/clock';
 import { retryFor } from '../../support/retry';
@@ -20,6 +20,8 @@ const NO_PARTS: Uint8Array[] = [];
 /** None of these comes during a call to the link. */
 export interface LinkOwner {
   onFrame(frame: Frame, link: Link): void;
+  /** Unlike the others, this comes as soon as the frame is read, also during a call. */
+  onTable(frame: Frame, link: Link): void;
   /** The last call. */
   onLost(error: ArgoError, link: Link): void;
 }
@@ -46,15 +48,19 @@ export class Link implements Polled {
   /** A wait has run out, and nothing has come since. Further calls then do not wait. */
   private isStalled = false;
 
-  /** Throws an ArgoError if nothing listens there. */
+  /** Throws an ArgoError if nothing listens there. Only if `mayBlock` does it wait for a busy daemon. */
   constructor(
     poller: Poller,
     private readonly path: string,
     private readonly owner: LinkOwner,
+    mayBlock = true,
   ) {
     let fd = 0;
     // EAGAIN says that others have filled the daemon's backlog.
-    retryFor(BUSY_MS, () => (fd = poller.unix.connect(Buffer.from(path))) !== -ERRNO.EAGAIN);
+    retryFor(
+      mayBlock ? BUSY_MS : 0,
+      () => (fd = poller.unix.connect(Buffer.from(path))) !== -ERRNO.EAGAIN,
+    );
     const socket = poller.add(check(fd, 'connect', `cannot reach the daemon at ${path}`), this);
     this.wire = new Wire(poller, socket, () => frames.LARGEST_BATCH);
     this.wire.queueLine(`HELLO ${frames.VERSION}`);
@@ -139,7 +145,9 @@ export class Link implements Polled {
   /** The owner hears nothing more. */
   close(): void {
     this.isOver = true;
-    this.fail(new ArgoError('EBADF', 'daemon', undefined, 'this Argo handle is closed'));
+    this.fail(
+      withoutStack(() => new ArgoError('EBADF', 'daemon', undefined, 'this Argo handle is closed')),
+    );
     this.abandonRequests();
   }
 
@@ -175,6 +183,7 @@ export class Link implements Polled {
       if (frame) this.isStalled = false;
       if (frame?.type === frames.GOODBYE) throw (this.farewell = frames.failureIn(frame));
       if (frame?.type === frames.WELCOME) this.welcome = frames.decode(frame) as frames.Welcome;
+      if (frame?.type === frames.TABLE) this.owner.onTable(frame, this);
       if (!frame && wire.isEnded) throw this.lost('ECONNRESET', 'has gone');
       return frame;
     } catch (error) {

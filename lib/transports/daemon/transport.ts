@@ -1,5 +1,6 @@
 import { resolve } from 'node:path';
 
+import { XEN_ARGO_DOMID_ANY } from '../../abi/constants';
 import { ArgoError, hasCode } from '../../abi/errors';
 import type { Route } from '../../backends/contract';
 import { Lifetime } from '../../domain/lifetime';
@@ -22,8 +23,8 @@ import type {
 import { explained } from './availability';
 import { DaemonChannel } from './channel';
 import { DaemonPort, DaemonSender } from './datagrams';
+import { DaemonDirectory } from './directory';
 import * as frames from './frames';
-import { DaemonHost } from './host';
 import { Link, type LinkOwner } from './link';
 import { Poller } from './poller';
 
@@ -34,7 +35,7 @@ const [OPEN_TIMEOUT_MS, OPEN_TICK_MS] = [120_000, 100];
 /** A listener or a datagram port, with all that another daemon needs to open it again. */
 interface Bound {
   readonly type: number;
-  readonly request: { partner: number; label?: string | undefined };
+  readonly request: { partner: number };
   readonly owner: { onFailure(error: Error): void };
   readonly acceptor?: Acceptor;
   readonly port?: DaemonPort;
@@ -52,8 +53,9 @@ export class DaemonTransport extends Lifetime implements Transport, LinkOwner {
 
   private link: Link | undefined;
   private readonly readyLink = (): Link | undefined => (this.link?.isReady ? this.link : undefined);
-  readonly datagrams = new DaemonSender(this.readyLink);
-  readonly host = new DaemonHost(this.readyLink, () => this.reach('lookup'));
+  private readonly directory = new DaemonDirectory(() => this.reach('lookup'));
+  readonly domains = this.directory.table;
+  readonly datagrams = new DaemonSender(this.readyLink, this.directory);
   private readonly channels = new Map<number, DaemonChannel>();
   private readonly bound = new Map<number, Bound>();
   private readonly restoreListeners = new Set<() => void>();
@@ -98,13 +100,12 @@ export class DaemonTransport extends Lifetime implements Transport, LinkOwner {
     }
   }
 
-  incarnationOf(domain: number): number {
-    return this.host.incarnationOf(domain);
-  }
-
-  connect({ to, localPort, ringSize, willRetry }: Dial, sink: Sink): Channel {
+  connect({ to, peer, localPort, ringSize, willRetry }: Dial, sink: Sink): Channel {
+    const { domain, port } = to;
     const link = this.reach('connect');
-    const request = { domain: to.domain, port: to.port, localPort, ringSize, willRetry };
+    if (peer) this.domains.assertLive(peer, 'connect', to);
+    const incarnation = peer && this.directory.numberOf(domain, link);
+    const request = { domain, port, incarnation, localPort, ringSize, willRetry };
     const channel = new DaemonChannel(link, this.nextId(), this.channels, to, localPort);
     return channel.connect(request, sink);
   }
@@ -150,13 +151,13 @@ export class DaemonTransport extends Lifetime implements Transport, LinkOwner {
     else if (type === frames.INCOMING) this.onIncoming(frame, link);
     else if (type === frames.LOOK || type === frames.STOP) this.looks?.onFrame(frame, link);
     else if (type === frames.FAILED) this.lose(id, frames.failureIn(frame));
-    else if (type === frames.CHANGED) this.host.onChanged();
     else if (type === frames.RESTORED) this.followRestore(frame.value);
     else if (type === frames.WELCOME) this.onWelcome(link.welcome!);
-    else if (type === frames.ROOM) {
-      this.host.doubt();
-      this.datagrams.onRoom(frames.decode(frame) as Route);
-    }
+    else if (type === frames.ROOM) this.datagrams.onRoom(frames.decode(frame) as Route);
+  }
+
+  onTable(frame: frames.Frame, link: Link): void {
+    if (link === this.link) this.directory.take(frame, link);
   }
 
   onLost(error: ArgoError, link: Link): void {
@@ -183,6 +184,7 @@ export class DaemonTransport extends Lifetime implements Transport, LinkOwner {
     for (const id of [...this.bound.keys(), 0]) this.tellReleased(id);
     this.bound.clear();
     this.link?.close();
+    this.domains.close();
     this.poller.close();
   }
 
@@ -194,12 +196,12 @@ export class DaemonTransport extends Lifetime implements Transport, LinkOwner {
   }
 
   /** The link, or a new one if that is down. */
-  private reach(syscall: string): Link {
+  private reach(syscall: string, mayBlock = false): Link {
     this.assertOpen(syscall);
     if (this.link?.isUsable) return this.link;
     let link;
     try {
-      link = new Link(this.poller, this.path, this);
+      link = new Link(this.poller, this.path, this, mayBlock);
     } catch (error) {
       if (!hasCode(error, 'ENOENT', 'ECONNREFUSED', 'EAGAIN')) throw error;
       const { why } = frames.describeFailure(error as Error);
@@ -209,7 +211,10 @@ export class DaemonTransport extends Lifetime implements Transport, LinkOwner {
     if (this.looks) link.send(frames.OFFER, 0);
     for (const [id, { type, request, isEnding }] of this.bound) {
       if (isEnding) continue;
-      link.ask(type, id, [frames.encode(request)], (reply) => {
+      // The port is for the domain that had the id when the last daemon went.
+      const isGuest = ![XEN_ARGO_DOMID_ANY, this.domain].includes(request.partner);
+      const mark = isGuest ? this.domains.last(request.partner)?.mark : undefined;
+      link.ask(type, id, [frames.encode({ ...request, mark })], (reply) => {
         if (reply instanceof ArgoError && reply !== link.failure) this.lose(id, reply);
       });
     }
@@ -230,7 +235,7 @@ export class DaemonTransport extends Lifetime implements Transport, LinkOwner {
 
   private open(syscall: string, id: number, bound: Bound): void {
     const attempt = (): frames.Frame | undefined =>
-      this.reach(syscall).call(bound.type, id, [frames.encode(bound.request)]);
+      this.reach(syscall, true).call(bound.type, id, [frames.encode(bound.request)]);
     let reply;
     try {
       // The first may only show that the daemon has restarted.
@@ -241,7 +246,6 @@ export class DaemonTransport extends Lifetime implements Transport, LinkOwner {
       throw error;
     }
     if (!reply) throw new ArgoError('ECONNREFUSED', syscall, undefined, 'the daemon has gone');
-    bound.request.label = (frames.decode(reply) as frames.Identity).label;
     this.bound.set(id, bound);
   }
 
@@ -276,7 +280,6 @@ export class DaemonTransport extends Lifetime implements Transport, LinkOwner {
   private lose(id: number, error: Error): void {
     const bound = this.bound.get(id);
     this.bound.delete(id);
-    this.host.doubt();
     bound?.owner.onFailure(error);
   }
 
@@ -303,19 +306,15 @@ export class DaemonTransport extends Lifetime implements Transport, LinkOwner {
     }
     trace('the daemon is back');
     if (domain !== this.domain) this.followRestore(domain);
-    this.host.onChanged();
     for (const { port } of this.bound.values()) port?.onRenewed();
     this.datagrams.onRoom();
   }
 
   private followRestore(domain: number): void {
     for (const { request } of this.bound.values()) {
-      if (request.partner !== this.domain) continue;
-      request.partner = domain;
-      request.label = undefined;
+      if (request.partner === this.domain) request.partner = domain;
     }
     this.domain = domain;
-    this.host.doubt();
     // The oldest is the handle's, and its users should find the sockets ready.
     for (const listener of [...this.restoreListeners].reverse()) if (!this.closed) listener();
   }

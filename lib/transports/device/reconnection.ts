@@ -18,7 +18,7 @@ export class ReconnectionWatch {
       this.close();
     };
     try {
-      this.store = new Xenstore(openXenbus(), (count) => (this.firings += count), giveUp);
+      this.store = new Xenstore(openXenbus(), () => this.firings++, giveUp);
       this.store.request(XS_WATCH, PATH, PATH).catch(giveUp);
     } catch {
       // `works` says so.

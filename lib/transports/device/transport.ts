@@ -5,9 +5,9 @@ import { registerError } from '../../backends/shared/register-error';
 import { Lifetime } from '../../domain/lifetime';
 import { scheduler, type Timer } from '../../domain/scheduler';
 import { TimeSlice } from '../../domain/time-slice';
-import { Incarnations } from '../../host/incarnations';
+import { PERMANENT } from '../../host/contract';
+import { DomainTable } from '../../host/table';
 import { XenstoreDirectory } from '../../host/xenstore-directory';
-import { addon } from '../../native/load';
 import { isShortage } from '../../support/failures';
 import { trace } from '../../support/trace';
 import { DEFAULT_RING_SIZE } from '../../support/validate';
@@ -50,7 +50,11 @@ export class DeviceTransport extends Lifetime implements Transport, ChannelConte
     messageTypes: false,
   });
   readonly lifetime: Lifetime = this;
-  readonly host = new XenstoreDirectory();
+  readonly domains = new DomainTable(new XenstoreDirectory(), {
+    trustMs: REVIEW_MS,
+    probe: (domain) =>
+      domain === 0 || domain === this.domain ? PERMANENT : isGone(domain) ? 0 : 1,
+  });
   readonly datagrams = new Datagrams(new TimeSlice());
   readonly channels = new Set<DeviceChannel>();
   readonly unblocker: RingUnblocker = new RingUnblocker(this);
@@ -62,7 +66,6 @@ export class DeviceTransport extends Lifetime implements Transport, ChannelConte
   private readonly reconnection = [0, UNKNOWN_ID].includes(this.domain)
     ? undefined
     : new ReconnectionWatch();
-  private readonly incarnations = new Incarnations((domain) => !isGone(domain), REVIEW_MS);
   private readonly reviews: Timer = scheduler.onSlowClock(REVIEW_MS, () => {
     try {
       this.review();
@@ -74,13 +77,9 @@ export class DeviceTransport extends Lifetime implements Transport, ChannelConte
   /** How many more reviews may try to learn the id, after a sign of a restore. */
   private looksLeft = 0;
 
-  incarnationOf(domain: number): number {
-    if (domain === 0 || domain === this.domain || this.closed) return 1;
-    return this.incarnations.of(domain, addon().coarseTime());
-  }
-
-  connect({ to, localPort, ringSize = DEFAULT_RING_SIZE }: Dial, sink: Sink): Channel {
+  connect({ to, peer, localPort, ringSize = DEFAULT_RING_SIZE }: Dial, sink: Sink): Channel {
     this.assertOpen('connect');
+    if (peer) this.domains.assertLive(peer, 'connect', to);
     const binding = { port: localPort, partner: to.domain, size: ringSize };
     const descriptor = this.tryBind(STREAM_DEVICE, binding);
     if (typeof descriptor === 'number') {
@@ -141,7 +140,7 @@ export class DeviceTransport extends Lifetime implements Transport, ChannelConte
     this.datagrams.close();
     this.unblocker.close();
     this.reconnection?.close();
-    this.host.close();
+    this.domains.close();
   }
 
   private get ports(): (ListeningPort | DevicePort)[] {
@@ -198,9 +197,7 @@ export class DeviceTransport extends Lifetime implements Transport, ChannelConte
     const peers = new Set(ports.map(({ binding }) => binding.partner));
     for (const { remote } of this.channels) peers.add(remote.domain);
     for (const domain of peers) {
-      // If dom0 or this domain goes, there is nobody left to tell.
-      if (domain === 0 || domain === this.domain || domain === XEN_ARGO_DOMID_ANY) continue;
-      if (this.closed || this.incarnations.look(domain, addon().coarseTime()) !== 0) continue;
+      if (this.closed || domain === XEN_ARGO_DOMID_ANY || this.domains.probe(domain)) continue;
       trace('domain %d is gone', domain);
       for (const channel of [...this.channels]) {
         if (channel.remote.domain === domain) channel.cutOff("the peer's domain is gone");
@@ -215,6 +212,7 @@ export class DeviceTransport extends Lifetime implements Transport, ChannelConte
   private recover(id: number): void {
     const former = this.domain;
     this.domain = id;
+    this.domains.forgetProbes();
     trace('this domain was restored');
     const ports = former === UNKNOWN_ID || former === id ? [] : this.ports;
     for (const channel of [...this.channels]) {

@@ -2,6 +2,7 @@ import { addressKey } from '../../abi/address';
 import { ArgoError } from '../../abi/errors';
 import type { Domain } from '../../domain/domain';
 import { scheduler, type Timer } from '../../domain/scheduler';
+import type { DomainRecord } from '../../host/contract';
 import { DRIVER_BACKLOG } from '../../protocol/frames';
 import { MAX_HANDSHAKES } from '../../tuning';
 import type { Dial, Sink } from '../contract';
@@ -14,9 +15,7 @@ const SILENCE_MS = 250;
 /** A listener that connects are on their way to. */
 interface Destination {
   readonly key: number;
-  readonly domain: number;
-  /** Of the domain that they are meant for. */
-  readonly incarnation: number;
+  readonly peer: DomainRecord | undefined;
   /** Undefined until it has accepted a stream. */
   extended: boolean | undefined;
   /** Where the last SYN came from. */
@@ -48,18 +47,19 @@ export class HandshakePacer {
     this.domain.assertOpen('connect');
     const peerMaxMessage = this.probe(dial);
     const channel = new RingChannel(this.domain, to, (this.lastId = (this.lastId + 1) | 0), sink);
+    const { domains } = this.domain.backend;
+    const peer = dial.peer ?? domains.get(to.domain);
+    domains.assertLive(peer, 'connect', to);
     if (dial.localPort !== 0) {
-      this.rings.ringFor(dial).connect(channel, peerMaxMessage);
+      this.rings.ringFor(dial).connect(channel, peerMaxMessage, peer);
       return channel;
     }
     const key = addressKey(to.domain, to.port);
-    const incarnation = this.domain.backend.incarnationOf(to.domain);
     const known = this.destinations.get(key);
-    if (known && known.incarnation !== incarnation) this.startNext(known);
+    if (known && !domains.isLive(known.peer)) this.startNext(known);
     const destination: Destination = this.destinations.get(key) ?? {
       key,
-      domain: to.domain,
-      incarnation,
+      peer,
       extended: this.rings.isExtended(to),
       localPort: 0,
       handshakes: new Set(),
@@ -103,18 +103,17 @@ export class HandshakePacer {
       if (to.waiting.size > 0) scheduler.soon(this.startNext, to);
       else this.startNext(to);
     };
-    ring.connect(channel, peerMaxMessage);
+    ring.connect(channel, peerMaxMessage, to.peer);
   }
 
   private readonly startNext = (to: Destination): void => {
-    const isOutlived = this.domain.backend.incarnationOf(to.domain) !== to.incarnation;
-    if (isOutlived) to.handshakes.clear();
+    const { domains } = this.domain.backend;
+    if (!domains.isLive(to.peer)) to.handshakes.clear();
     for (const [channel, dial] of to.waiting) {
       if (!hasRoom(to)) return;
       to.waiting.delete(channel);
       try {
-        if (isOutlived)
-          throw new ArgoError('ESRCH', 'connect', dial.to, 'it died while this waited');
+        domains.assertLive(to.peer, 'connect', dial.to);
         this.start(channel, dial, to, this.probe(dial));
       } catch (error) {
         channel.fail(error as Error);

@@ -2,6 +2,7 @@ import { ERRNO } from '../../abi/errno';
 import type { Route } from '../../backends/contract';
 import type { Domain } from '../../domain/domain';
 import { isFull, type Waiter } from '../../domain/waiters';
+import type { DomainRecord } from '../../host/contract';
 import type { Signals } from '../../protocol/dialects';
 import { DATA, type Frame, makeFrame } from '../../protocol/frames';
 import type { RingChannel } from './channel';
@@ -35,13 +36,13 @@ export class Link implements Waiter {
   constructor(
     private readonly domain: Domain,
     readonly route: Route,
-    private readonly incarnation: number,
+    private readonly peer: DomainRecord | undefined,
     private readonly owner: StreamRing,
   ) {}
 
   /** Whether the domain that it was made for has died, even if another has the id by now. */
   get isOutlived(): boolean {
-    return this.domain.backend.incarnationOf(this.route.domain) !== this.incarnation;
+    return !this.domain.backend.domains.isLive(this.peer);
   }
 
   /** Returns the size or -errno. After -EAGAIN, the sender is pumped when its turn comes. */

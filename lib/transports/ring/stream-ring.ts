@@ -6,6 +6,7 @@ import { footprint, MESSAGE_HEADER_SIZE } from '../../abi/ring-math';
 import type { Domain } from '../../domain/domain';
 import type { Consumer, Inbox } from '../../domain/inbox';
 import type { RingReader } from '../../domain/ring-reader';
+import type { DomainRecord } from '../../host/contract';
 import { ABORT } from '../../protocol/dialects';
 import {
   CREDIT,
@@ -93,7 +94,7 @@ export class StreamRing implements Consumer {
     const { partner } = this.binding;
     this.inbox.lookForFault();
     if (this.hasFailed || partner === XEN_ARGO_DOMID_ANY) return !this.hasFailed;
-    return this.inbox.incarnationOf(partner) === this.domain.backend.incarnationOf(partner);
+    return this.domain.backend.domains.isLive(this.inbox.senderOf(partner));
   }
 
   serve(acceptor: Acceptor): void {
@@ -101,8 +102,8 @@ export class StreamRing implements Consumer {
     this.stalls.timeoutMs = acceptor.stallTimeout;
   }
 
-  connect(channel: RingChannel, peerMaxMessage: number): void {
-    this.add(channel, this.linkTo(channel.remote));
+  connect(channel: RingChannel, peerMaxMessage: number, peer: DomainRecord | undefined): void {
+    this.add(channel, this.linkTo(channel.remote, peer));
     channel.session.connect(this.limitsFor(peerMaxMessage));
     channel.pump();
   }
@@ -295,14 +296,14 @@ export class StreamRing implements Consumer {
     if (this.channelCount++ === 0) this.onUse(this);
   }
 
-  private linkTo({ domain, port }: Address): Link {
+  private linkTo({ domain, port }: Address, peer = this.inbox.senderOf(domain)): Link {
     const key = addressKey(domain, port);
     const known = this.links.get(key);
     if (known && !known.isOutlived) return known;
     for (const channel of known?.channels.values() ?? []) channel.cutOff();
     known?.resume();
     const route = { domain, port, fromPort: this.binding.port, type: STREAM_TYPE };
-    const link = new Link(this.domain, route, this.inbox.incarnationOf(domain), this);
+    const link = new Link(this.domain, route, peer, this);
     this.links.set(key, link);
     return link;
   }

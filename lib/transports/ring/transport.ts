@@ -1,7 +1,7 @@
 import { ArgoError } from '../../abi/errors';
 import type { HeldRing, Hypercalls } from '../../backends/contract';
 import type { Domain } from '../../domain/domain';
-import type { Directory } from '../../host/contract';
+import type { DomainTable } from '../../host/table';
 import type {
   Acceptor,
   Binding,
@@ -64,8 +64,8 @@ export class RingTransport implements Transport {
     return this.lifetime.id;
   }
 
-  get host(): Directory {
-    return this.lifetime.host;
+  get domains(): DomainTable {
+    return this.lifetime.backend.domains;
   }
 
   get place(): string | undefined {
@@ -82,10 +82,6 @@ export class RingTransport implements Transport {
 
   spare(): { rings: number; pages: number } {
     return this.lifetime.spare();
-  }
-
-  incarnationOf(domain: number): number {
-    return this.lifetime.backend.incarnationOf(domain);
   }
 
   connect(dial: Dial, sink: Sink): Channel {
