@@ -7,7 +7,7 @@ import { type Consumer, Inbox } from './inbox';
 import { Lifetime } from './lifetime';
 import { ReadyRings } from './ready-rings';
 import { scheduler, type Timer } from './scheduler';
-import { type RingReport, Survey } from './survey';
+import { type RingReport, RingProber } from './ring-prober';
 import { TimeSlice } from './time-slice';
 import { type Waiter, Waiters } from './waiters';
 
@@ -21,7 +21,7 @@ export class Domain extends Lifetime {
   readonly sendSlice: TimeSlice;
   readonly readyRings: ReadyRings;
 
-  private readonly survey: Survey;
+  private readonly prober: RingProber;
   readonly inboxes = new Set<Inbox>();
   private readonly restoreListeners: ((formerId: number) => void)[] = [];
   private readonly restoredListeners = new Set<() => void>();
@@ -32,8 +32,8 @@ export class Domain extends Lifetime {
     super();
     this.id = backend.domain;
     this.sendSlice = new TimeSlice(backend.signal.wakeUpMs);
-    this.survey = new Survey(backend);
-    this.waiters = new Waiters(this.survey, backend.signal);
+    this.prober = new RingProber(backend);
+    this.waiters = new Waiters(this.prober, backend.signal);
     this.readyRings = new ReadyRings(backend, this.waiters);
     this.reviews = scheduler.onSlowClock(REVIEW_MS, this.review);
     backend.listenForRestore(this.recover);
@@ -62,11 +62,11 @@ export class Domain extends Lifetime {
 
   /** What notify says of each ring. Disturbs no waiting sender. */
   probeAll(addresses: readonly Address[]): RingReport[] {
-    return this.survey.ask(addresses);
+    return this.prober.ask(addresses);
   }
 
   probe(address: Address): RingReport {
-    return this.survey.ask([address])[0]!;
+    return this.prober.ask([address])[0]!;
   }
 
   /**

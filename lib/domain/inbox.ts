@@ -31,7 +31,7 @@ export class Inbox {
   readonly reader: RingReader;
   closed = false;
   /** While the ring is no fuller than this, any usual message fits. So notify can wait for a review. */
-  fillThatBlocksNobody = 0;
+  notifyThreshold = 0;
   /** Whether more is likely to follow what was read last, so that polling should speed up. */
   expectsMore = true;
   private owesNotify = false;
@@ -131,7 +131,7 @@ export class Inbox {
     const freed = (reader.consumed - this.published) | 0;
     // Read after publishing, this is at least the most that a sender can have found in the ring.
     const { used, size } = reader;
-    const hadRoom = this.fillThatBlocksNobody > 0 && freed + used <= this.fillThatBlocksNobody;
+    const hadRoom = this.notifyThreshold > 0 && freed + used <= this.notifyThreshold;
     const share = hadRoom ? 0 : freed / size;
     this.owesNotify = hadRoom;
     this.published = reader.consumed;

@@ -4,7 +4,7 @@ import { ERRNO } from '../abi/errno';
 import type { Signal } from '../backends/contract';
 import { ROOM_LOOK_MS } from '../tuning';
 import { scheduler, type Timer } from './scheduler';
-import type { Survey } from './survey';
+import type { RingProber } from './ring-prober';
 
 export interface Waiter {
   readonly route: Address;
@@ -30,7 +30,7 @@ export class Waiters {
   private delay = 0;
 
   constructor(
-    private readonly survey: Survey,
+    private readonly prober: RingProber,
     private readonly signal: Signal,
   ) {}
 
@@ -58,7 +58,7 @@ export class Waiters {
     let hasResumed = false;
     // Smallest first, since an entry that fits cancels the wake-up that a larger one needs.
     const all = [...this.waiting].sort((a, b) => a[1] - b[1]);
-    const reports = this.survey.ask(
+    const reports = this.prober.ask(
       all.map(([{ route }]) => route),
       all.map(([, length]) => length),
     );

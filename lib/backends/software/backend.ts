@@ -25,7 +25,7 @@ import { BusDirectory } from './directory';
 import type { DomainTable as RingTable, Entry, Target } from './domain-table';
 import type { Doorbell } from './doorbell';
 import { removeDead, SoftwareRing } from './registration';
-import { Residence } from './residence';
+import { DomainMembership } from './membership';
 
 function totalLength(parts: readonly Uint8Array[]): number {
   let total = 0;
@@ -43,7 +43,7 @@ export class SoftwareBackend implements Backend {
   readonly domains: DomainTable;
   readonly hypercalls = { sendv: 0, notify: 0 };
   private readonly bus: Bus;
-  private readonly residence: Residence;
+  private readonly membership: DomainMembership;
   private readonly spinner: Spinner;
   private readonly housekeeping: Timer;
 
@@ -51,17 +51,17 @@ export class SoftwareBackend implements Backend {
   constructor(path: string, domain: number, isInherited: boolean, progress?: Progress) {
     const bus = (this.bus = new Bus(path, domain));
     try {
-      this.residence = new Residence(bus, domain, isInherited);
+      this.membership = new DomainMembership(bus, domain, isInherited);
     } catch (error) {
       bus.close();
       throw error;
     }
     this.signal = bus.doorbell;
     this.spinner = new Spinner(this.signal);
-    const directory = new BusDirectory(bus, this.residence);
+    const directory = new BusDirectory(bus, this.membership);
     this.domains = new DomainTable(directory, directory);
     this.signal.onWake = () => {
-      this.residence.countRestores();
+      this.membership.countRestores();
       directory.takeNews();
     };
     progress?.('addon', bus.storage.shared ? 'loaded' : 'none, so the bus is inside this thread');
@@ -70,7 +70,7 @@ export class SoftwareBackend implements Backend {
   }
 
   get domain(): number {
-    return this.residence.domain;
+    return this.membership.domain;
   }
 
   get place(): string {
@@ -82,11 +82,11 @@ export class SoftwareBackend implements Backend {
   }
 
   listenForRestore(onRestore: () => void): void {
-    this.residence.onRestore = onRestore;
+    this.membership.onRestore = onRestore;
   }
 
   registerRing(spec: RingSpec, replace: boolean): RegisteredRing {
-    return new SoftwareRing(this.bus, this.residence, this.domains, spec, replace);
+    return new SoftwareRing(this.bus, this.membership, this.domains, spec, replace);
   }
 
   sendv(route: Route, parts: readonly Uint8Array[], maySpin = false): number {
@@ -163,12 +163,12 @@ export class SoftwareBackend implements Backend {
   }
 
   heldRings(): HeldRing[] {
-    const table = this.residence.follow();
+    const table = this.membership.follow();
     return table.entries().map((entry) => this.describe(table, entry));
   }
 
   reclaim(): HeldRing[] {
-    const table = this.residence.follow();
+    const table = this.membership.follow();
     const dead = removeDead(this.bus, table).map((entry) => this.describe(table, entry));
     this.bus.tidy();
     return dead;
@@ -176,7 +176,7 @@ export class SoftwareBackend implements Backend {
 
   close(): void {
     this.housekeeping.cancel();
-    this.residence.onRestore = undefined;
+    this.membership.onRestore = undefined;
     this.domains.close();
     this.bus.close();
   }
@@ -202,8 +202,8 @@ export class SoftwareBackend implements Backend {
   private ownTable(): RingTable | number {
     if (this.bus.failure) return this.bus.failure.errno;
     try {
-      const table = this.residence.follow();
-      return this.residence.isDestroyed ? -ERRNO.ENODEV : table;
+      const table = this.membership.follow();
+      return this.membership.isDestroyed ? -ERRNO.ENODEV : table;
     } catch (error) {
       return this.errnoOf(error);
     }

@@ -2,7 +2,7 @@ import type { Directory, DomainEntry, Probe } from '../../host/contract';
 import { wordOf } from '../shared/roster';
 import type { Bus } from './bus';
 import type { DomainTable } from './domain-table';
-import type { Residence } from './residence';
+import type { DomainMembership } from './membership';
 import { BusNoticeboard } from './noticeboard';
 import { WATCHING } from './slot-words';
 
@@ -24,14 +24,14 @@ export class BusDirectory implements Directory, Probe {
 
   constructor(
     private readonly bus: Bus,
-    private readonly residence: Residence,
+    private readonly membership: DomainMembership,
   ) {
     this.word = wordOf(bus.roster.slot, WATCHING);
     this.noticeboard = new BusNoticeboard(bus);
   }
 
   get isPartial(): boolean {
-    return !this.bus.rules.guestNames && this.residence.domain !== 0;
+    return !this.bus.rules.guestNames && this.membership.domain !== 0;
   }
 
   probe(domain: number): number | undefined {
@@ -46,7 +46,7 @@ export class BusDirectory implements Directory, Probe {
 
   list(): DomainEntry[] {
     this.bus.assertUsable('domains');
-    if (this.isPartial) return this.noticeboard.read(this.residence.domain);
+    if (this.isPartial) return this.noticeboard.read(this.membership.domain);
     return this.bus.liveTables().map((table) => {
       const { name = null, uuid } = this.labelsOf(table);
       return { domain: table.domain, mark: String(table.incarnation), name, uuid };

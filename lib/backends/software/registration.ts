@@ -9,7 +9,7 @@ import type { RegisteredRing, RingSpec } from '../contract';
 import { registerError } from '../shared/register-error';
 import type { Bus } from './bus';
 import { type DomainTable, type Entry, type RingIdentity, ringName } from './domain-table';
-import type { Residence } from './residence';
+import type { DomainMembership } from './membership';
 import { ringFileSize, SharedRing } from './shared-ring';
 
 /** Removes the rings whose owners are dead, and returns them. */
@@ -33,14 +33,14 @@ export class SoftwareRing implements RegisteredRing {
 
   constructor(
     private readonly bus: Bus,
-    private readonly residence: Residence,
+    private readonly membership: DomainMembership,
     private readonly domains: Domains,
     { port, partner, size }: RingSpec,
     replace: boolean,
   ) {
     bus.assertUsable('register_ring');
-    this.restores = residence.countRestores();
-    const table = (this.table = residence.follow());
+    this.restores = membership.countRestores();
+    const table = (this.table = membership.follow());
     if (!isRingSize(size)) {
       throw registerError(ERRNO.EINVAL, table.domain, { port, partner, size }, replace);
     }
@@ -59,7 +59,7 @@ export class SoftwareRing implements RegisteredRing {
   }
 
   get isLost(): boolean {
-    return this.residence.countRestores() !== this.restores;
+    return this.membership.countRestores() !== this.restores;
   }
 
   vouchFor(): boolean {
@@ -69,7 +69,7 @@ export class SoftwareRing implements RegisteredRing {
   findFault(): ArgoError | undefined {
     if (this.bus.failure) return this.bus.failure;
     // The processes of a destroyed domain stand for ones that have stopped running.
-    if (this.residence.isDestroyed) return undefined;
+    if (this.membership.isDestroyed) return undefined;
     const { port, partner } = this.identity;
     if (this.partner && !this.domains.isLive(this.partner)) {
       const at = { domain: this.table.domain, port };
@@ -145,7 +145,7 @@ export class SoftwareRing implements RegisteredRing {
     } else if (bus.keepsApart(table.domain, partner)) {
       return ERRNO.EPERM;
     }
-    if (this.residence.isDestroyed) return ERRNO.ENODEV;
+    if (this.membership.isDestroyed) return ERRNO.ENODEV;
     if (partner !== XEN_ARGO_DOMID_ANY) this.partner = this.domains.last(partner);
     if (table.isFull) removeDead(bus, table);
     return table.isFull ? ERRNO.ENOSPC : 0;

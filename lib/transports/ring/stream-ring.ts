@@ -77,7 +77,7 @@ export class StreamRing implements Consumer {
     this.inbox = domain.openInbox(binding, false, this);
     // No peer sends more than half the ring at once, or else one of the driver's segments.
     const largest = Math.max(binding.size / 2, footprint(HEADER_SIZE + DRIVER_SEGMENT));
-    this.inbox.fillThatBlocksNobody = binding.size - largest - MESSAGE_HEADER_SIZE;
+    this.inbox.notifyThreshold = binding.size - largest - MESSAGE_HEADER_SIZE;
     this.inbox.listen(true);
   }
 

@@ -8,7 +8,7 @@ import type { DomainTable } from './domain-table';
 import { HOME, RESTORES } from './slot-words';
 
 /** Which domain a member is in. Whoever restores that domain says so in the member's roster slot. */
-export class Residence {
+export class DomainMembership {
   onRestore: (() => void) | undefined;
   private current: DomainTable;
   private readonly words: Int32Array;

@@ -14,7 +14,7 @@ export interface RingReport {
 }
 
 /** notify for any number of rings. Xen stops at an entry that fails, and this goes on after it. */
-export class Survey {
+export class RingProber {
   private readonly list = new NotifyList(MAX_NOTIFY_ENTRIES);
 
   constructor(private readonly backend: Backend) {}
