@@ -15,7 +15,7 @@ import * as frames from '../transports/daemon/frames';
 import { FramedStream, type StreamHome } from './framed-stream';
 import { type Grantee, Precedents } from './gate';
 import { onceATurn } from '../transports/daemon/once-a-turn';
-import type { Supplier } from './outlet';
+import type { Supplier } from './client-writer';
 import type { Refund } from './quotas';
 
 /** How many messages one batch looks at, or a flood from a denied domain would never let go. */
@@ -72,7 +72,7 @@ export abstract class Bound implements Grantee {
   }
 
   revoke(error: Error): void {
-    this.home.outlet.sendError(frames.FAILED, this.id, error);
+    this.home.writer.sendError(frames.FAILED, this.id, error);
     this.close();
   }
 
@@ -110,7 +110,7 @@ export class BoundListener extends Bound implements Acceptor {
   /** The policy is asked when it has opened, and then the client. The caller hears only after that. */
   accept(channel: Channel): Sink | undefined {
     const { home } = this;
-    const refund = !home.outlet.isOverfull && home.client.account.takeCall(channel.remote.domain);
+    const refund = !home.writer.isOverfull && home.client.account.takeCall(channel.remote.domain);
     if (!refund) return undefined;
     channel.withholdAnswer?.(true);
     const stream = new FramedStream(home, home.nextStreamId(), this.id);
@@ -161,16 +161,16 @@ export class BoundPort extends Bound implements DatagramSink, Supplier {
   }
 
   supply(): void {
-    const { outlet } = this.home;
+    const { writer } = this.home;
     const isEnding = this.onEnded.length > 0;
     if (!this.port || !(this.isWanted || isEnding)) return;
-    if (outlet.isBusy) outlet.waiting.add(this);
+    if (writer.isBusy) writer.waiting.add(this);
     else if (this.sendBatch()) this.isWanted = false;
-    this.port.setReading(this.isWanted && !isEnding && !outlet.isBusy && !this.doubtful);
+    this.port.setReading(this.isWanted && !isEnding && !writer.isBusy && !this.doubtful);
     if (this.doubtful || !(isEnding || this.failure)) return;
     if (!isEnding) this.onFailure(this.failure!);
     else if (this.isEmpty) this.close();
-    else if (outlet.isBusy) outlet.waiting.add(this);
+    else if (writer.isBusy) writer.waiting.add(this);
     else this.supplySoon();
   }
 
@@ -189,7 +189,7 @@ export class BoundPort extends Bound implements DatagramSink, Supplier {
   /** What a partner that has died left in the ring can still be read. */
   override onFailure(error: Error): void {
     this.end(() => {
-      this.home.outlet.sendError(frames.FAILED, this.id, error);
+      this.home.writer.sendError(frames.FAILED, this.id, error);
     });
   }
 
@@ -200,7 +200,7 @@ export class BoundPort extends Bound implements DatagramSink, Supplier {
 
   override close(): void {
     this.port = undefined;
-    this.home.outlet.waiting.delete(this);
+    this.home.writer.waiting.delete(this);
     super.close();
     for (const then of this.onEnded.splice(0)) then(this.failure);
   }
@@ -229,7 +229,7 @@ export class BoundPort extends Bound implements DatagramSink, Supplier {
       for (const word of [from.domain, from.port, data.length]) at = batch.writeUInt32LE(word, at);
       at += data.copy(batch, at);
     }
-    this.home.outlet.send(frames.MESSAGES, this.id, 0, [batch]);
+    this.home.writer.send(frames.MESSAGES, this.id, 0, [batch]);
     return true;
   }
 

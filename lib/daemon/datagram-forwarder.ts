@@ -7,7 +7,7 @@ import { MAX_BATCH, type RoomWaiter, type Route } from '../transports/contract';
 import * as frames from '../transports/daemon/frames';
 import type { Client } from './client';
 import { Precedents } from './gate';
-import type { Outlet } from './outlet';
+import type { ClientWriter } from './client-writer';
 import type { Refund } from './quotas';
 
 const results = new Int32Array(MAX_BATCH);
@@ -50,7 +50,7 @@ export class DatagramForwarder {
 
   constructor(
     private readonly client: Client,
-    private readonly outlet: Outlet,
+    private readonly writer: ClientWriter,
   ) {
     this.precedents = new Precedents(client.gate);
   }
@@ -101,7 +101,7 @@ export class DatagramForwarder {
     }
     const resume = (): void => {
       this.stopWaiting(key);
-      this.outlet.sendJson(frames.ROOM, 0, 0, route);
+      this.writer.sendJson(frames.ROOM, 0, 0, route);
     };
     const waiter = { route, resume, refund };
     this.waiters.set(key, waiter);

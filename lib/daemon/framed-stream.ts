@@ -2,7 +2,7 @@ import type { DomainRecord } from '../host/contract';
 import type { Channel, Dial, Receipt } from '../transports/contract';
 import * as frames from '../transports/daemon/frames';
 import type { Client } from './client';
-import type { Outlet, Supplier } from './outlet';
+import type { ClientWriter, Supplier } from './client-writer';
 import { Relay } from './relay';
 
 /** The streams of a slow client take turns after so many bytes. */
@@ -11,7 +11,7 @@ const BYTES_IN_TURN = 64 << 10;
 /** What a stream needs of its session. */
 export interface StreamHome {
   readonly client: Client;
-  readonly outlet: Outlet;
+  readonly writer: ClientWriter;
   /** Those that the client knows, or is about to, by id. */
   readonly streams: Map<number, FramedStream>;
 }
@@ -78,10 +78,10 @@ export class FramedStream extends Relay implements Supplier {
   }
 
   onReceipt(receipt: Receipt): void {
-    const { streams, outlet } = this.home;
+    const { streams, writer } = this.home;
     if (!this.isAnnounced || streams.get(this.id) !== this) return;
-    if (receipt === 'wanted') outlet.send(frames.ASK, this.id);
-    else outlet.send(frames.RECEIPT, this.id, receipt);
+    if (receipt === 'wanted') writer.send(frames.ASK, this.id);
+    else writer.send(frames.RECEIPT, this.id, receipt);
   }
 
   supply(): void {
@@ -97,7 +97,7 @@ export class FramedStream extends Relay implements Supplier {
   }
 
   protected receive(data: Buffer): void {
-    if (this.isAnnounced && this.inbound.size === 0 && !this.home.outlet.isBusy) {
+    if (this.isAnnounced && this.inbound.size === 0 && !this.home.writer.isBusy) {
       this.send(data);
       return;
     }
@@ -108,16 +108,16 @@ export class FramedStream extends Relay implements Supplier {
 
   protected deliver(): void {
     const { id, outcome, isAnnounced } = this;
-    const { outlet } = this.home;
-    if (isAnnounced && this.inbound.size > 0) outlet.waiting.add(this);
+    const { writer } = this.home;
+    if (isAnnounced && this.inbound.size > 0) writer.waiting.add(this);
     else {
       if (isAnnounced && this.hasPeerEnded && !this.hasToldEnd) {
         this.hasToldEnd = true;
-        outlet.send(frames.END, id, this.sent >>> 0);
+        writer.send(frames.END, id, this.sent >>> 0);
       }
-      if (outcome === 'clean') outlet.send(frames.CLOSED, id);
+      if (outcome === 'clean') writer.send(frames.CLOSED, id);
       else if (outcome && (isAnnounced || !this.listener))
-        outlet.sendError(frames.CLOSED, id, outcome);
+        writer.sendError(frames.CLOSED, id, outcome);
       if (outcome) this.finish();
     }
     this.charge();
@@ -128,17 +128,17 @@ export class FramedStream extends Relay implements Supplier {
     const due = window - this.credit - this.outbound.size;
     if (due < window / 2) return;
     this.credit += due;
-    this.home.outlet.send(frames.CREDIT, this.id, due);
+    this.home.writer.send(frames.CREDIT, this.id, due);
   }
 
   protected onEnded(): void {
-    this.home.outlet.send(frames.ENDED, this.id);
+    this.home.writer.send(frames.ENDED, this.id);
   }
 
   protected onFinished(): void {
-    const { streams, outlet } = this.home;
+    const { streams, writer } = this.home;
     if (streams.get(this.id) === this) streams.delete(this.id);
-    outlet.waiting.delete(this);
+    writer.waiting.delete(this);
   }
 
   private offer(subject: DomainRecord): void {
@@ -168,12 +168,12 @@ export class FramedStream extends Relay implements Supplier {
     };
     this.isAnnounced = true;
     this.credit = this.client.account.window;
-    this.home.outlet.sendJson(type, this.id, this.credit, opening);
+    this.home.writer.sendJson(type, this.id, this.credit, opening);
     this.deliver();
   }
 
   private send(data: Uint8Array): void {
     this.delivered = (this.delivered + data.length) >>> 0;
-    this.home.outlet.sendData(this.id, data);
+    this.home.writer.sendData(this.id, data);
   }
 }

@@ -2,7 +2,7 @@ import { activityOf } from '../inspect/activity';
 import type { Answer, Request, Source } from '../inspect/contract';
 import * as frames from '../transports/daemon/frames';
 import type { Client } from './client';
-import type { Outlet } from './outlet';
+import type { ClientWriter } from './client-writer';
 
 const MOST_UNANSWERED = 64;
 
@@ -15,7 +15,7 @@ export class InspectedClient implements Source {
 
   constructor(
     private readonly client: Client,
-    private readonly outlet: Outlet,
+    private readonly writer: ClientWriter,
   ) {
     this.uid = client.caller.uid;
     this.pid = client.caller.pid;
@@ -26,9 +26,9 @@ export class InspectedClient implements Source {
     if (this.answers.size >= MOST_UNANSWERED) return () => undefined;
     const id = ++this.lastId;
     this.answers.set(id, { to, hasBegun: false });
-    this.outlet.sendJson(frames.LOOK, id, 0, request);
+    this.writer.sendJson(frames.LOOK, id, 0, request);
     return () => {
-      if (this.answers.has(id)) this.outlet.send(frames.STOP, id);
+      if (this.answers.has(id)) this.writer.send(frames.STOP, id);
     };
   }
 

@@ -11,7 +11,7 @@ import { type BindingHome, type Bound, BoundListener, BoundPort } from './bindin
 import type { Client, Connection } from './client';
 import { FramedStream } from './framed-stream';
 import { InspectedClient } from './inspected-client';
-import { Outlet } from './outlet';
+import { ClientWriter } from './client-writer';
 import type { Holder, Refund } from './quotas';
 import { assertDatagramType, DatagramForwarder, unpack } from './datagram-forwarder';
 
@@ -43,7 +43,7 @@ function fieldsOf(frame: Frame): Record<string, unknown> {
 export class Session implements Polled, Connection, BindingHome, Holder {
   /** What it holds is for no one domain. */
   readonly domain = -1;
-  readonly outlet: Outlet;
+  readonly writer: ClientWriter;
   readonly streams = new Map<number, FramedStream>();
   readonly bindings = new Map<number, Bound>();
 
@@ -72,9 +72,9 @@ export class Session implements Polled, Connection, BindingHome, Holder {
     const { account, poller, transport, gate, caller } = client;
     this.refund = account.take({ handles: 1 }, 'open');
     this.wire = new Wire(poller, socket, largest);
-    this.outlet = new Outlet(this.wire, this.charge, this.tellDomains);
-    this.forwarder = new DatagramForwarder(client, this.outlet);
-    this.inspected = new InspectedClient(client, this.outlet);
+    this.writer = new ClientWriter(this.wire, this.charge, this.tellDomains);
+    this.forwarder = new DatagramForwarder(client, this.writer);
+    this.inspected = new InspectedClient(client, this.writer);
     this.wire.note(events);
     this.wire.readLine();
     this.wire.queueLine('OK');
@@ -84,10 +84,10 @@ export class Session implements Polled, Connection, BindingHome, Holder {
       : 'no "allow" line';
     const standing = `has ${lines} for user ${caller.user ?? caller.uid}`;
     const welcome: frames.Welcome = { domain, backend, capabilities, place, standing };
-    this.outlet.sendJson(frames.WELCOME, 0, 0, welcome);
+    this.writer.sendJson(frames.WELCOME, 0, 0, welcome);
     const supplier = { supply: this.tellDomains };
     this.stopFollowing = transport.domains.onChange(() => {
-      if (this.outlet.isBusy) this.outlet.waiting.add(supplier);
+      if (this.writer.isBusy) this.writer.waiting.add(supplier);
       else this.tellDomains();
     });
     this.workSoon();
@@ -102,16 +102,16 @@ export class Session implements Polled, Connection, BindingHome, Holder {
 
   onEvents(events: number): void {
     this.wire.note(events);
-    this.outlet.resume();
+    this.writer.resume();
     this.work();
   }
 
   onRestored(): void {
-    this.outlet.send(frames.RESTORED, 0, this.client.transport.domain);
+    this.writer.send(frames.RESTORED, 0, this.client.transport.domain);
   }
 
   evict(error: Error): void {
-    this.outlet.sendError(frames.GOODBYE, 0, error);
+    this.writer.sendError(frames.GOODBYE, 0, error);
     this.wire.flush();
     this.close();
   }
@@ -124,7 +124,7 @@ export class Session implements Polled, Connection, BindingHome, Holder {
     const sayGoodbye = (): void => {
       if (this.state !== 'ending' || this.bindings.size > 0) return;
       this.state = 'said goodbye';
-      this.outlet.sendError(frames.GOODBYE, 0, farewell);
+      this.writer.sendError(frames.GOODBYE, 0, farewell);
     };
     for (const stream of this.streams.values()) stream.depart('abort');
     for (const bound of this.bindings.values()) bound.end(sayGoodbye);
@@ -160,15 +160,15 @@ export class Session implements Polled, Connection, BindingHome, Holder {
       isPartial: domains.directory.isPartial === true,
       failure: domains.failure && frames.describeFailure(domains.failure),
     };
-    this.outlet.sendJson(frames.TABLE, 0, 0, table);
+    this.writer.sendJson(frames.TABLE, 0, 0, table);
   };
 
   private work(): void {
-    const { wire, outlet, streams } = this;
+    const { wire, writer, streams } = this;
     // The data of frames that follow one another becomes one write.
     let written: FramedStream | undefined;
     try {
-      for (let done = 0; !this.isHeld && this.state === 'open' && !outlet.isOverfull;) {
+      for (let done = 0; !this.isHeld && this.state === 'open' && !writer.isOverfull;) {
         if (done >= WORK_IN_TURN) {
           this.workSoon();
           break;
@@ -211,9 +211,9 @@ export class Session implements Polled, Connection, BindingHome, Holder {
   private reply(request: number, action: () => Uint8Array | undefined): void {
     try {
       const payload = action();
-      if (request) this.outlet.send(frames.REPLY, request, 0, payload && [payload]);
+      if (request) this.writer.send(frames.REPLY, request, 0, payload && [payload]);
     } catch (error) {
-      if (request) this.outlet.sendError(frames.REPLY, request, error as Error);
+      if (request) this.writer.sendError(frames.REPLY, request, error as Error);
     }
   }
 
@@ -291,8 +291,8 @@ export class Session implements Polled, Connection, BindingHome, Holder {
 
   private drain(bound: Bound | undefined, request: number): void {
     const answer = (error?: Error): void => {
-      if (error) this.outlet.sendError(frames.REPLY, request, error);
-      else this.outlet.send(frames.REPLY, request);
+      if (error) this.writer.sendError(frames.REPLY, request, error);
+      else this.writer.send(frames.REPLY, request);
     };
     if (!bound) {
       answer();

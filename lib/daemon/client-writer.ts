@@ -13,7 +13,7 @@ export interface Supplier {
 }
 
 /** The way to one client. Its small frames go together, and its streams take turns when it is slow. */
-export class Outlet {
+export class ClientWriter {
   readonly waiting = new Set<Supplier>();
   private isScheduled = false;
 
