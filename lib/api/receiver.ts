@@ -28,13 +28,14 @@ export abstract class Receiver extends EventEmitter {
   protected lease: Lease | undefined;
   /** @internal */
   protected isClosed = false;
+  /** @internal */
+  protected failure: Error | undefined;
   /**
    * The async context of its events.
    * @internal
    */
   protected readonly scope = new AsyncResource('ARGORECEIVER');
   private sleepers: (() => void)[] = [];
-  private failure: Error | undefined;
   private iterators = 0;
 
   /** @internal */

@@ -1,7 +1,7 @@
 // A session's listeners and datagram ports.
-import type { DomainRecord } from '../host/contract';
 import { XEN_ARGO_DOMID_ANY as ANY } from '../abi/constants';
 import { ArgoError } from '../abi/errors';
+import type { DomainRecord } from '../host/contract';
 import type {
   Acceptor,
   Binding,
@@ -12,9 +12,9 @@ import type {
   Sink,
 } from '../transports/contract';
 import * as frames from '../transports/daemon/frames';
+import { onceATurn } from '../transports/daemon/once-a-turn';
 import { FramedStream, type StreamHome } from './framed-stream';
 import { type Grantee, Precedents } from './gate';
-import { onceATurn } from '../transports/daemon/once-a-turn';
 import type { Supplier } from './client-writer';
 import type { Refund } from './quotas';
 
@@ -136,6 +136,9 @@ export class BoundPort extends Bound implements DatagramSink, Supplier {
   private failure: Error | undefined;
   /** Whether the last read found nothing. */
   private isEmpty = false;
+  /** The domains that have died since the ring for `'any'` was last empty. */
+  private readonly departed = new Set<number>();
+  private stopFollowing: (() => void) | undefined;
   private readonly supplySoon = onceATurn(this.supply.bind(this));
 
   constructor(
@@ -200,13 +203,22 @@ export class BoundPort extends Bound implements DatagramSink, Supplier {
 
   override close(): void {
     this.port = undefined;
+    this.stopFollowing?.();
     this.home.writer.waiting.delete(this);
     super.close();
     for (const then of this.onEnded.splice(0)) then(this.failure);
   }
 
   protected register(): DatagramPort {
-    return (this.port = this.home.client.transport.bind(this.binding, this.type, this));
+    const { transport } = this.home.client;
+    const { domains } = transport;
+    this.port = transport.bind(this.binding, this.type, this);
+    if (this.binding.partner !== ANY) return this.port;
+    this.stopFollowing = domains.onChange((former) => {
+      for (const record of former) if (!domains.isLive(record)) this.departed.add(record.domain);
+      this.supplySoon();
+    });
+    return this.port;
   }
 
   /** False if there was nothing to send. */
@@ -218,15 +230,18 @@ export class BoundPort extends Bound implements DatagramSink, Supplier {
       const message = this.read();
       this.isEmpty = !message;
       if (!message) break;
+      message.isUncertain = this.departed.has(message.from.domain);
       if (!this.admits(message)) continue;
       messages.push(message);
       size += frames.ENVELOPE_SIZE + message.data.length;
     }
+    if (this.isEmpty) this.departed.clear();
     if (size === 0) return false;
     const batch = Buffer.allocUnsafe(size);
     let at = 0;
-    for (const { data, from } of messages) {
-      for (const word of [from.domain, from.port, data.length]) at = batch.writeUInt32LE(word, at);
+    for (const { data, from, isUncertain } of messages) {
+      const domain = from.domain + (isUncertain ? frames.UNCERTAIN : 0);
+      for (const word of [domain, from.port, data.length]) at = batch.writeUInt32LE(word, at);
       at += data.copy(batch, at);
     }
     this.home.writer.send(frames.MESSAGES, this.id, 0, [batch]);

@@ -272,7 +272,7 @@ export class DatagramSocket extends Receiver {
    * then it can still send. Rejects with `ECANCELED` if `close()` cuts that short.
    */
   end(): Promise<void> {
-    return (this.ended ??= this.isClosed ? Promise.resolve() : this.drainAndClose());
+    return (this.ended ??= this.drainAndClose());
   }
 
   /** Drops what is unread, sends what fits at once, and rejects the other sends with `ECANCELED`. */
@@ -318,13 +318,15 @@ export class DatagramSocket extends Receiver {
   }
 
   private async drainAndClose(): Promise<void> {
+    if (this.failure) throw this.failure;
+    if (this.isClosed) return;
     this.ref();
     this.members.freeze();
     this.ports.endAll();
     this.refresh();
     if (this.queue.isHeld) this.queue.release();
     await scheduler.nextTurn();
-    while (!this.isClosed && this.isBusy) {
+    while (!this.closed && this.isBusy) {
       await new Promise<void>((resolve) => {
         scheduler.after(END_LOOK_MS, resolve);
         this.onClosed = resolve;
@@ -351,7 +353,7 @@ export class DatagramSocket extends Receiver {
     this.received.bytes += data.length;
     this.activity.tap?.onDatagram(this.port, from, false, data);
     const value = arrival && 'name' in arrival ? arrival.name : this.ports.nameOf(from.domain);
-    if (value === undefined) return from;
+    if (value === undefined || arrival?.isUncertain) return from;
     // The name is not enumerable, so that `from` still equals an Address.
     return Object.defineProperty(from, 'name', { value, writable: true, configurable: true });
   }

@@ -186,6 +186,8 @@ export interface Datagram {
   /** A copy, which stays valid. */
   data: Buffer;
   from: Address;
+  /** The id may have passed on since it arrived, so that its sender has no known name. */
+  isUncertain?: boolean;
 }
 
 /** Where datagrams arrive. They wait there, and hold up their senders, until they are taken. */
@@ -195,7 +197,7 @@ export interface DatagramPort {
   /** The next message, or null. It works with reading off too, though perhaps only at a later try. */
   read(): Datagram | null;
   /** Hands over messages until there are none, reading is turned off, or the event loop needs a turn. */
-  drain(deliver: (data: Buffer, from: Address) => void): void;
+  drain(deliver: (data: Buffer, from: Address, whole?: Datagram) => void): void;
   /**
    * Refuses further messages, and keeps all that were accepted. True if read() can now give each of
    * those without a pause. If not, onEnd() says when. If it throws, some may be lost. Call it once. The

@@ -4,7 +4,7 @@ const fs = require('node:fs');
 
 const { daemon: part } = require('../../dist/bundle');
 const { ALLOW_ALL, startDaemon } = require('../support/daemon');
-const { listening, numbered, once, range, readAll, sleep } = require('../support/helpers');
+const { listening, numbered, once, range, readAll, sleep, until } = require('../support/helpers');
 const { scaleLongWaits } = require('../support/networks');
 const { world } = require('../support/world');
 
@@ -29,7 +29,7 @@ describe('a daemon that is stopped', () => {
     return seen;
   }
 
-  it.skip('holds up no client, and costs it nothing (SKIPPED: incarnationOf() still blocks)', async () => {
+  it("holds up no client's event loop, and costs it no stream or datagram", async () => {
     const echo = (stream) => stream.on('error', () => {}).pipe(stream);
     await listening(web.createServer({ allowHalfOpen: true }, echo), { port: 1, partner: 0 });
     const stream = argo.connect({ domain: 5, port: 1 });
@@ -71,6 +71,13 @@ describe('a daemon that is stopped', () => {
     assert.deepEqual(await allOf(far), range(codes.indexOf('ABORT_ERR') + 1));
   });
 
+  it('fails the end() of a socket whose messages die with it', async () => {
+    await far.send('unread', near.address());
+    daemon.signal('SIGSTOP');
+    const ended = assert.rejects(near.end(), { code: 'ECONNRESET' });
+    await Promise.all([daemon.kill(), ended]);
+  });
+
   it('sends what fits when a socket closes, and the socket reports just those', async () => {
     const roomy = web.createSocket({ partner: 0, ringSize: 20_000 });
     const sends = range(1000).map((i) => outcomeOf(near.send(numbered(i), roomy.address())));
@@ -79,6 +86,29 @@ describe('a daemon that is stopped', () => {
     const codes = await Promise.all(sends);
     assert.deepEqual([...new Set(codes)], ['sent', 'ECANCELED']);
     assert.deepEqual([await allOf(roomy), codes.indexOf('ECANCELED')], [range(624), 624]);
+  });
+});
+
+describe("a client that does not read its ring for 'any'", () => {
+  it("takes no message of a dead domain for its successor's", async () => {
+    const bus = await world.bus();
+    await bus.createDomain(5, { name: 'web' });
+    const argo = await (await startDaemon(world.softwarePlace(bus, 0))).open();
+    const socket = argo.createSocket({ partner: 'any' });
+    const send = async (data) =>
+      (await bus.open(5)).createSocket({ partner: 0 }).send(data, socket.address());
+    await argo.lookup('web');
+    // More than one batch.
+    for (let i = 0; i < 3; i++) await send(Buffer.alloc(40_000));
+    await bus.destroyDomain(5);
+    await bus.createDomain(5, { name: 'other' });
+    await until(() => argo.lookup('other').catch(() => 0));
+    const names = [];
+    socket.on('message', (data, from) => names.push(from.name));
+    await until(() => names.length === 3);
+    assert.ok(!names.includes('other'), String(names));
+    await send('new');
+    assert.equal(await until(() => names[3]), 'other');
   });
 });
 

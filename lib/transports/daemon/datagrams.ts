@@ -53,9 +53,9 @@ export class DaemonPort implements DatagramPort {
     return message;
   }
 
-  drain(deliver: (data: Buffer, from: Address) => void): void {
+  drain(deliver: (data: Buffer, from: Address, whole: Datagram) => void): void {
     for (let message; this.isReading && (message = this.unread.pop());) {
-      deliver(message.data, message.from);
+      deliver(message.data, message.from, message);
     }
     this.review();
   }
@@ -73,12 +73,13 @@ export class DaemonPort implements DatagramPort {
   onMessages(frame: frames.Frame): void {
     const { payload } = frames.owned(frame);
     keepFromTransfer(payload.buffer);
-    const found = [];
+    const found: Datagram[] = [];
     for (let at = 0; at < payload.length;) {
-      const from = { domain: payload.readUInt32LE(at), port: payload.readUInt32LE(at + 4) };
+      const isUncertain = payload.readUInt32LE(at) >= frames.UNCERTAIN;
+      const from = { domain: payload.readUInt16LE(at), port: payload.readUInt32LE(at + 4) };
       const start = at + frames.ENVELOPE_SIZE;
       at = start + payload.readUInt32LE(at + 8);
-      found.push({ data: payload.subarray(start, at), from });
+      found.push({ data: payload.subarray(start, at), from, isUncertain });
     }
     this.unread = found.reverse().concat(this.unread);
     this.hasAsked = false;

@@ -18,6 +18,9 @@ export const LARGEST_BATCH = BATCH_SIZE + MAX_MESSAGE_SIZE + 32;
 /** What precedes the datagrams of a SEND, and each datagram in MESSAGES. */
 export const [ROUTE_SIZE, ENVELOPE_SIZE] = [16, 12];
 
+/** Added to the domain of a datagram that may be from an earlier domain with that id. */
+export const UNCERTAIN = 1 << 16;
+
 /** In both directions. */
 export const [DATA, END, ASK, RECEIPT] = [1, 2, 3, 4];
 /** From a client, about a stream. */
