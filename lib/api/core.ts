@@ -25,7 +25,7 @@ import { Ring } from './ring';
 export interface RingOptions {
   port: number;
   partner: Partner;
-  /** A multiple of 16, from 48 to 16 MiB − 64. Default 130,992. */
+  /** A multiple of 16, from 48 to 16 MiB − 64. Default 131,008. */
   size?: number | undefined;
   /** Take the place of a ring of the same size with this port and partner. Default false. */
   replace?: boolean | undefined;

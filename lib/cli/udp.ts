@@ -5,8 +5,8 @@ import { fromProc } from './descriptors';
 
 /** A sender that has been silent for so long, both ways, is forgotten. */
 const IDLE_MS = 60_000;
-/** The least that takes the largest UDP datagram. */
-export const RING_SIZE = 65_552;
+/** The fewest whole pages that take the largest UDP datagram. */
+export const RING_SIZE = 69_568;
 
 /** A socket for each sender, by which the target's answers are told apart. */
 export class FlowTable<Key, Flow> {

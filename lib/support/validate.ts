@@ -5,8 +5,11 @@ import type { Address } from '../abi/address';
 import { DOMID_FIRST_RESERVED, XEN_ARGO_DOMID_ANY } from '../abi/constants';
 import { MAX_RING_SIZE, MIN_RING_SIZE } from '../abi/limits';
 
-/** The argo-linux driver's ring length. With its header it fits in 32 pages. */
-export const DEFAULT_RING_SIZE = 130_992;
+/**
+ * With its header it fills 32 pages. The argo-linux driver takes over any ring that has the size it
+ * asks for, so every default fills its last page, which neither the driver's default nor driverRingSize() does.
+ */
+export const DEFAULT_RING_SIZE = 131_008;
 
 function complaint(name: string, wanted: string, value: unknown): string {
   const got = inspect(value, { depth: 0, maxStringLength: 40, maxArrayLength: 4 });

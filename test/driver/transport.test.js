@@ -7,7 +7,7 @@ const { ERRNO, MAX_RING_SIZE, ringPages } = require('../../dist/abi');
 const { hash, pattern, range, seeded, until } = require('../support/helpers');
 
 /** An open channel on a descriptor that sends as `send(length)` says, and receives `incoming`. */
-function fakeChannel(send = (length) => length) {
+function fakeChannel(send = (length) => length, control = undefined) {
   const fake = { sent: [], incoming: [], events: [], received: 0 };
   const descriptor = {
     port: 1,
@@ -23,20 +23,21 @@ function fakeChannel(send = (length) => length) {
     close: () => fake.events.push('descriptor closed'),
   };
   const context = { lifetime: {}, channels: new Set(), unblocker: { noteRead() {} } };
-  fake.channel = new DeviceChannel(context, descriptor, { domain: 1, port: 2 });
+  fake.channel = new DeviceChannel(context, descriptor, { domain: 1, port: 2 }, control);
   fake.sink = {
     onOpen() {},
     onData: (data) => (fake.received += data.length),
     onEnd: () => fake.events.push('end'),
     onWritten: () => fake.events.push('written'),
-    onClose: (error) => fake.events.push(error.code),
+    onShutdown: () => fake.events.push('shutdown'),
+    onClose: (error) => fake.events.push(error?.code ?? 'closed'),
   };
   fake.channel.open(fake.sink);
   return fake;
 }
 
 describe('the transport on the driver, without one', () => {
-  it('asks for a ring size that the driver can count, and never the one given', () => {
+  it('asks for a ring size that the driver can count, and never the one given or a default of ours', () => {
     for (const wanted of [
       ...range(600).map((i) => 48 + 16 * i),
       MAX_RING_SIZE - 16,
@@ -44,7 +45,8 @@ describe('the transport on the driver, without one', () => {
     ]) {
       const size = driverRingSize(wanted);
       assert.equal(Math.ceil(size / 4096), ringPages(size));
-      assert.ok(size !== wanted && Math.abs(size - wanted) <= 80 && size <= MAX_RING_SIZE);
+      assert.ok(size !== wanted && Math.abs(size - wanted) <= 96 && size <= MAX_RING_SIZE);
+      assert.notEqual((size + 64) % 4096, 0);
     }
   });
 
@@ -99,6 +101,48 @@ describe('the transport on the driver, without one', () => {
       fake.channel.setReading(true);
       assert.equal(fake.watching, true);
     }
+  });
+
+  describe('with a peer of ours', () => {
+    const [END, TAKEN, RST] = [2, 4, 0];
+    let fake, control, told;
+    const arrive = (...reads) => reads.forEach((size) => fake.wake(fake.incoming.push(size)));
+    const hear = (news) => Object.assign(control, news).onNews();
+
+    beforeEach(() => {
+      told = [];
+      const tell = (...message) => told.push(message);
+      control = { isPaired: true, taken: 0, tell, update() {}, close() {} };
+      fake = fakeChannel(undefined, control);
+    });
+    afterEach(() => fake.channel.release());
+
+    for (const peerTotal of [undefined, 300]) {
+      it(`takes an RST after 100 bytes of ${peerTotal ?? 'an unknown number'} for a cut`, () => {
+        hear({ peerTotal });
+        arrive(100, RST);
+        assert.deepEqual(fake.events, ['descriptor closed', 'ECONNRESET']);
+      });
+    }
+
+    it('reads to the end for a paused reader, and refuses data after it', () => {
+      fake.channel.setReading(false);
+      fake.incoming.push(100, 200);
+      hear({ peerTotal: 300 });
+      assert.deepEqual([fake.received, fake.events, told], [300, ['end'], [[TAKEN, 300]]]);
+      arrive(1);
+      assert.deepEqual([fake.received, fake.events.at(-1)], [300, 'EPROTO']);
+    });
+
+    it('neither finishes nor closes until the peer has taken everything', async () => {
+      fake.channel.write([pattern(100)], 100);
+      fake.channel.shutdown();
+      await until(() => told.length);
+      hear({ peerTotal: 0 });
+      assert.deepEqual([told[0], fake.events], [[END, 100], ['end']]);
+      hear({ taken: 100 });
+      assert.deepEqual(fake.events, ['end', 'shutdown', 'descriptor closed', 'closed']);
+    });
   });
 
   it('waits to close for as long as the peer may need to read', () => {

@@ -84,10 +84,12 @@ function driverBoot({ driver: { missing }, systemd }) {
   return boot('Driver', [
     withPeer('pv', 'the driver as a peer', xen('driver'), { missing }),
     inDom0('the driver backend', xen('driver-backend'), { missing, set }),
+    inDom0('how streams end', xen('driver-ends'), { missing }),
     [
       inDom0('the seam', xen('driver-seam'), { missing }),
       inGuest('pv', 'traps', xen('driver-traps'), { missing }),
     ],
+    inGuest('pvh', 'taking a ring', xen('driver-traps'), { missing, omit: 'traps (?!15)|auto' }),
     withPeer('pv', 'looking inside', xen('inspect'), { missing }),
     inDom0('events', xen('driver-events'), { missing: missing ?? systemd.missing }),
   ]);
@@ -143,6 +145,7 @@ function full(inputs) {
       inGuest('pv', 'events', tests('streams/net-events', 'streams/net-wrapped'), {
         omit: 'on TCP',
       }),
+      withPeer('pvh', 'signals', tests('rings/signals')),
       withPeer('pv', 'a PVH guest dies', tests('streams/death'), { set: { DOOMED: 'pvh' } }),
     ]),
     boot('Restores', [

@@ -27,11 +27,12 @@ async function probeIn(actor, domain, open = openRingTransport) {
 /**
  * Call it in a `describe`. `getSides` resolves to the client's and then the server's `{ place, open }`,
  * in two domains. `open(internals)` travels as text and gives a transport, by default that on rings.
- * A side's `carrier` is another process that answers keep-alives for it, if there is one.
+ * A side's `carrier` is another process that answers keep-alives for it, if there is one. Two sides
+ * with `isDriver` have half-close and resets, though they are not `extended`.
  * To try two kinds of transport in both roles, call it twice.
  */
 function transportSuite(getSides) {
-  let sides, actors, client, server, to, back, extended;
+  let sides, actors, client, server, to, back, extended, tellsEnds;
   const BIG = 12 << 20;
   const hashOf = (size, seed) => hash(pattern(size, seed));
 
@@ -53,6 +54,7 @@ function transportSuite(getSides) {
     back = { domain: client.domain, port: world.port() };
     const both = await Promise.all([client.capabilities(), server.capabilities()]);
     extended = both.every(({ halfClose }) => halfClose);
+    tellsEnds = extended || sides.every(({ isDriver }) => isDriver);
   });
   afterEach(async () => {
     assert.deepEqual(await Promise.all([client.finish(), server.finish()]), [[], []]);
@@ -159,12 +161,12 @@ function transportSuite(getSides) {
       await client.shutdown(near);
       assert.deepEqual((await server.events(far, 'end')).slice(0, 2), ['open', 'end']);
       assert.equal(await server.received(far, 0), hashOf(200_000, 4));
-      if (extended) {
+      if (tellsEnds) {
         await server.write(far, 1000, 5);
         await server.shutdown(far);
         assert.equal(await client.received(near, 1000), hashOf(1000, 5));
       }
-      const last = extended ? ['shutdown', 'closed'] : ['EPIPE'];
+      const last = tellsEnds ? ['shutdown', 'closed'] : ['EPIPE'];
       assert.deepEqual(await server.events(far), ['open', 'end', ...last]);
       assert.deepEqual(await client.events(near), ['open', 'shutdown', 'end', 'closed']);
     });
@@ -181,7 +183,7 @@ function transportSuite(getSides) {
       const [near, far] = await streams();
       await server.write(far, 50_000, 7);
       await server.close(far, 'reset');
-      const last = extended ? ['ECONNRESET'] : ['end', 'EPIPE'];
+      const last = tellsEnds ? ['ECONNRESET'] : ['end', 'EPIPE'];
       assert.deepEqual(await client.events(near), ['open', ...last]);
       assert.equal(await client.received(near, 0), hashOf(50_000, 7));
     });

@@ -9,7 +9,7 @@ describe('the transport on the argo-linux driver', () => {
   let driver, rings;
 
   before(async () => {
-    driver = { place: await driverGuest('restricted', world.createDomain), open };
+    driver = { place: await driverGuest('restricted', world.createDomain), open, isDriver: true };
     rings = { place: await world.here() };
   });
   after(() => driver?.place.destroy());

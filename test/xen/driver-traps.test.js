@@ -413,10 +413,26 @@ describe("the argo-linux driver's traps", () => {
     }
 
     const thief = DriverSocket.open('dgram');
-    assert.equal(thief.bind(there.port, self), 0);
+    assert.equal(thief.bind(there.port, self, 131_008), 0);
     raw.sendv({ to: there, type: DATAGRAM, data: Buffer.of(1) });
     assert.deepEqual([thief.receive(), peer.read()], [1, undefined]);
     thief.close();
+  });
+
+  it('15: no default size of ours lets a C program, or this backend, take a ring', async () => {
+    const server = await listening(raw.createServer(), { port: world.port(), partner: self });
+    const ports = [
+      raw.createSocket({ partner: self }).port,
+      raw.registerRing({ port: world.port(), partner: self }).port,
+      server.address().port,
+    ];
+    for (const port of ports) {
+      assert.equal(DriverSocket.open('dgram').bind(port, self), -ERRNO.EEXIST);
+      for (const ringSize of [130_992, 262_064])
+        assert.throws(() => argo.createSocket({ port, partner: self, ringSize }), {
+          code: 'EADDRINUSE',
+        });
+    }
   });
 
   // 16, a restore, takes dom0: see driver-events.test.js.

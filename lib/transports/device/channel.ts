@@ -9,7 +9,8 @@ import { now } from '../../support/clock';
 import { DRIVER_BULK_READ, DRIVER_READS_PER_TURN } from '../../tuning';
 import type { Channel, Closing, Sink } from '../contract';
 import { Backoff } from './backoff';
-import { CloseDelay } from './close-delay';
+import { CloseDelay, LONGEST_MS } from './close-delay';
+import { type Control, type ControlPorts, END, RESET, TAKEN } from './control';
 import type { Descriptor } from './descriptor';
 import { readStream } from './reader';
 import type { RingUnblocker } from './ring-unblocker';
@@ -21,6 +22,8 @@ const [READ_AHEAD, PIECE_COST] = [1 << 20, 256];
 const HELD = 3 * 32_748;
 /** A driver frees its ring even while its RST still waits for room in ours. */
 const LATE_RST_MS = 500;
+/** A client that has heard nothing gives a server of ours this long to say so. */
+const HELLO_MS = 500;
 
 /** What the channels of a transport share. */
 export interface ChannelContext {
@@ -28,6 +31,7 @@ export interface ChannelContext {
   /** All that hold a descriptor. */
   readonly channels: Set<DeviceChannel>;
   readonly unblocker: RingUnblocker;
+  readonly controlPorts: ControlPorts;
 }
 
 /** The listener whose ring an accepted channel shares. */
@@ -39,14 +43,18 @@ export interface SharedRing {
   leave(channel: DeviceChannel, midFlow: boolean): void;
 }
 
-/** One connection of the driver. */
+/** One connection of the driver. It is paired if its peer is ours, and tells how much it has sent. */
 export class DeviceChannel implements Channel, WriterEvents {
   readonly extended = false;
   readonly serial = 0;
   readonly localPort: number;
 
   /** `ending` follows shutdown() and `parting` close(): both wait for the peer to read. */
-  private state: 'connecting' | 'open' | 'ending' | 'parting' | 'closed' = 'connecting';
+  private state: 'connecting' | 'open' | 'ending' | 'ended' | 'parting' | 'closed' = 'connecting';
+  private ending = END;
+  private peerEnd: 'no' | 'announced' | 'reached' = 'no';
+  private received = 0;
+  private openedAt = 0;
   private sink: Sink | undefined;
   private reading = true;
   private readAhead = 0;
@@ -63,6 +71,7 @@ export class DeviceChannel implements Channel, WriterEvents {
     private readonly context: ChannelContext,
     private readonly descriptor: Descriptor,
     readonly remote: Address,
+    private readonly control?: Control,
     private readonly ring?: SharedRing,
   ) {
     this.localPort = descriptor.port;
@@ -71,6 +80,7 @@ export class DeviceChannel implements Channel, WriterEvents {
       if (this.state === 'connecting') this.onAnswer();
       else this.read();
     });
+    if (control) control.onNews = this.onNews;
     context.channels.add(this);
   }
 
@@ -103,7 +113,9 @@ export class DeviceChannel implements Channel, WriterEvents {
     if (this.state !== 'connecting') return;
     this.state = 'open';
     this.sink = sink;
+    this.openedAt = now();
     this.watch();
+    if (this.control?.peerTotal !== undefined) scheduler.soon(this.onNews);
     sink.onOpen();
   }
 
@@ -114,18 +126,26 @@ export class DeviceChannel implements Channel, WriterEvents {
   shutdown(): boolean {
     if (this.state !== 'open') return false;
     this.state = 'ending';
-    this.after(this.closeDelay.remainingMs(now()), () => {
-      if (this.drain()) this.onPeerEnd();
-    });
+    if (this.isPaired) scheduler.soon(this.onNews);
+    else {
+      this.after(this.delayMs(), () => {
+        if (this.drain()) this.onPeerClose();
+      });
+    }
     return false;
   }
 
   close(how: Closing): void {
     this.sink = undefined;
     if (this.state === 'closed' || this.state === 'parting') return;
+    if (this.state === 'open' && (how === 'reset' || this.unsent > 0)) this.ending = RESET;
     this.writer.stop();
     const { lifetime } = this.context;
-    const ms = how === 'abort' || lifetime.closed ? 0 : this.closeDelay.remainingMs(now());
+    const isAbort = how === 'abort' || this.state === 'connecting';
+    if (!this.isPaired) this.control?.update();
+    const { isPaired } = this;
+    if (!isAbort) this.tell(this.ending, this.closeDelay.sent);
+    const ms = isAbort || lifetime.closed ? 0 : this.delayMs();
     if (ms === 0) {
       this.release();
       return;
@@ -135,7 +155,10 @@ export class DeviceChannel implements Channel, WriterEvents {
     };
     this.state = 'parting';
     this.lease = lifetime.lease(release);
-    this.after(ms, release);
+    this.after(ms, () => {
+      if (this.isPaired === isPaired) release();
+      else this.after(LONGEST_MS, release);
+    });
     this.resumeReading();
   }
 
@@ -191,6 +214,7 @@ export class DeviceChannel implements Channel, WriterEvents {
   release(peerHasEnded = false): Sink | undefined {
     const { sink, state } = this;
     if (state === 'closed') return undefined;
+    if (!peerHasEnded && this.peerEnd !== 'reached') this.tell(TAKEN, this.received);
     this.state = 'closed';
     this.sink = undefined;
     this.writer.stop();
@@ -203,6 +227,7 @@ export class DeviceChannel implements Channel, WriterEvents {
         if (typeof (data = readStream(this.descriptor)) === 'string') break;
     }
     this.descriptor.close();
+    this.control?.close();
     this.context.channels.delete(this);
     this.ring?.leave(this, midFlow);
     this.lease?.end();
@@ -214,6 +239,15 @@ export class DeviceChannel implements Channel, WriterEvents {
     return this.descriptor.ringSize + HELD;
   }
 
+  private get isPaired(): boolean {
+    return this.control?.isPaired === true;
+  }
+
+  /** Whether the peer has said that it has read all that we sent. */
+  private get isAllTaken(): boolean {
+    return this.control?.taken === this.closeDelay.sent;
+  }
+
   private isClosed(): boolean {
     return this.state === 'closed';
   }
@@ -221,6 +255,52 @@ export class DeviceChannel implements Channel, WriterEvents {
   private after(ms: number, action: () => void): void {
     this.timer?.cancel();
     this.timer = scheduler.after(ms, action);
+  }
+
+  /** How long to put off closing. A paired peer ends the wait sooner. */
+  private delayMs(): number {
+    if (this.isPaired) return this.isAllTaken ? 0 : LONGEST_MS;
+    const helloMs = this.control && this.received === 0 ? this.openedAt + HELLO_MS - now() : 0;
+    return Math.max(helloMs, this.closeDelay.remainingMs(now()));
+  }
+
+  private tell(kind: number, count: number): void {
+    const result = this.isPaired ? this.control!.tell(kind, count) : 0;
+    if (result >= 0) return;
+    scheduler.soon(() => {
+      if (!this.isClosed()) this.onUnreachable(result);
+    });
+  }
+
+  private readonly onNews = (): void => {
+    const { control, state } = this;
+    if (state === 'connecting' || state === 'closed') return;
+    if (state !== 'open') this.tell(this.ending, this.closeDelay.sent);
+    // The rest is read even for a reader that has paused, so that its sender can go.
+    if (this.peerEnd === 'no' && control!.peerTotal !== undefined) {
+      this.peerEnd = 'announced';
+      this.drain();
+    }
+    this.compareCounts();
+  };
+
+  /** Reports what a paired stream's counts show. Each callback may close it. */
+  private compareCounts(): void {
+    if (this.isAllTaken && this.state === 'parting') this.release();
+    if (this.isAllTaken && this.state === 'ending') {
+      this.tell(END, this.closeDelay.sent);
+      this.state = 'ended';
+      this.sink?.onShutdown();
+    }
+    const { peerTotal, peerHasReset } = this.control!;
+    if (peerTotal === this.received && this.peerEnd !== 'reached' && !this.isClosed()) {
+      this.peerEnd = 'reached';
+      this.tell(TAKEN, this.received);
+      this.resumeWatching();
+      if (peerHasReset) this.fail(new ArgoError('ECONNRESET', 'read', this.remote));
+      else this.sink?.onEnd();
+    }
+    if (this.state === 'ended' && this.peerEnd === 'reached') this.release()?.onClose(undefined);
   }
 
   private onAnswer(): void {
@@ -267,13 +347,19 @@ export class DeviceChannel implements Channel, WriterEvents {
     const data = readStream(this.descriptor);
     // Even a read that gives nothing may have taken empty segments.
     this.context.unblocker.noteRead();
-    if (data === 'end') this.onPeerEnd(true);
+    if (data === 'end') this.onPeerClose(true);
     if (typeof data === 'string') return 0;
+    if (this.peerEnd === 'reached') {
+      this.fail(new ArgoError('EPROTO', 'read', this.remote, 'the peer sent data after its end'));
+      return 0;
+    }
     this.closeDelay.noteAnswer();
     if (!this.reading && (this.readAhead += data.length + PIECE_COST) >= READ_AHEAD) this.stall();
     const chunk = this.pool.take(data.length);
     chunk.set(data);
+    this.received += data.length;
     this.sink?.onData(chunk);
+    if (this.peerEnd === 'announced') this.compareCounts();
     return data.length;
   }
 
@@ -284,8 +370,23 @@ export class DeviceChannel implements Channel, WriterEvents {
     this.ring?.setStalled(this, true);
   }
 
-  /** RST is the driver's only way to close, so it counts as a clean end. */
-  private onPeerEnd(sawReset = false): void {
+  /** After the peer's RST, or when we have waited long enough for a C program to read. */
+  private onPeerClose(sawReset = false): void {
+    this.control?.update();
+    if (!this.isPaired) this.endBothWays(sawReset);
+    else if (!sawReset) this.onNews();
+    else {
+      this.compareCounts();
+      const error =
+        this.peerEnd === 'reached'
+          ? new ArgoError('EPIPE', 'write', this.remote)
+          : new ArgoError('ECONNRESET', 'read', this.remote, 'it was cut off before its end');
+      this.release(true)?.onClose(error);
+    }
+  }
+
+  /** RST is a C program's only way to close, so it counts as a clean end. */
+  private endBothWays(sawReset: boolean): void {
     const bothEnded = this.state === 'ending';
     const sink = this.release(sawReset);
     if (!sink) return;

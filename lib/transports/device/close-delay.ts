@@ -1,15 +1,16 @@
-const [UNANSWERED_MS, ANSWERED_MS, LONGEST_MS] = [1000, 100, 10_000];
+export const LONGEST_MS = 10_000;
+const [UNANSWERED_MS, ANSWERED_MS] = [1000, 100];
 /** About as many segments as a default ring and the driver behind it hold. */
 const WAITS = 8;
 /** A wait says nothing about the reader once this much has been sent since. */
 const FORGET_AFTER_BYTES = 2 << 20;
 
 /**
- * How long to put off closing. A peer on the driver loses what it has not read when our RST arrives,
+ * How long to put off closing. A C program on the driver loses what it has not read when our RST arrives,
  * and nothing tells us what it has read. So this guesses from how it has behaved.
  */
 export class CloseDelay {
-  private sent = 0;
+  sent = 0;
   private lastSentAt = -Infinity;
   private answered = false;
   private readonly waits: { ms: number; sent: number }[] = [];

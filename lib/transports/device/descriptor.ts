@@ -39,13 +39,15 @@ export function decodeAddress(bytes: Buffer): Address {
 }
 
 /**
- * The size to ask the driver for. It is never the size that the user gave, because the driver would
- * silently take over a privcmd ring of the same port, partner and size. And the driver leaves the
- * ring's header out of its page count, so the header must not need a page of its own.
+ * The size to ask the driver for. The driver would silently take over a privcmd ring of the same port,
+ * partner and size. So this is never the size that the user gave, nor one that fills its last page, as
+ * all our defaults do. And the driver leaves the ring's header out of its page count, so the header
+ * must not need a page of its own.
  */
 export function driverRingSize(wanted: number): number {
-  let size = wanted === MAX_RING_SIZE ? wanted - SLOT : wanted + SLOT;
-  while (Math.ceil(size / PAGE_SIZE) !== ringPages(size)) size += SLOT;
+  if (wanted >= MAX_RING_SIZE - SLOT) return wanted - SLOT;
+  let size = wanted + SLOT;
+  while (Math.ceil(size / PAGE_SIZE) !== ringPages(size + SLOT)) size += SLOT;
   return size;
 }
 

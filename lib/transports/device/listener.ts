@@ -123,7 +123,9 @@ export class ListeningPort implements SharedRing {
       return true;
     }
 
-    const channel = new DeviceChannel(this.context, result.descriptor, result.remote, this);
+    const { descriptor, remote } = result;
+    const control = this.context.controlPorts.forServer(remote, descriptor.port);
+    const channel = new DeviceChannel(this.context, descriptor, remote, control, this);
     this.channels.add(channel);
     if (wasFull) this.restart();
     let sink;

@@ -1,3 +1,4 @@
+import type { Address } from '../../abi/address';
 import { XEN_ARGO_DOMID_ANY } from '../../abi/constants';
 import { ERRNO } from '../../abi/errno';
 import { ArgoError } from '../../abi/errors';
@@ -25,6 +26,7 @@ import type {
 } from '../contract';
 import { isGone } from './availability';
 import { DeviceChannel, type ChannelContext } from './channel';
+import { ControlPorts } from './control';
 import { Datagrams, type DevicePort } from './datagrams';
 import { DATAGRAM_TYPE, Descriptor } from './descriptor';
 import { learnOwnId, UNKNOWN_ID } from './identity';
@@ -57,6 +59,7 @@ export class DeviceTransport extends Lifetime implements Transport, ChannelConte
   });
   readonly datagrams = new Datagrams(new TimeSlice());
   readonly channels = new Set<DeviceChannel>();
+  readonly controlPorts = new ControlPorts();
   readonly unblocker: RingUnblocker = new RingUnblocker(this);
 
   private readonly listeners = new Set<ListeningPort>();
@@ -80,20 +83,16 @@ export class DeviceTransport extends Lifetime implements Transport, ChannelConte
   connect({ to, peer, localPort, ringSize = DEFAULT_RING_SIZE }: Dial, sink: Sink): Channel {
     this.assertOpen('connect');
     if (peer) this.domains.assertLive(peer, 'connect', to);
-    const binding = { port: localPort, partner: to.domain, size: ringSize };
-    const descriptor = this.tryBind(STREAM_DEVICE, binding);
-    if (typeof descriptor === 'number') {
-      const aboutPeer = [ERRNO.ESRCH, ERRNO.ECONNREFUSED, ERRNO.EPERM, ERRNO.EACCES];
-      if (aboutPeer.some((errno) => errno === -descriptor))
-        throw new ArgoError(descriptor, 'connect', to);
-      throw this.bindError(descriptor, binding);
+    const remote = { domain: to.domain, port: to.port };
+    const control = this.controlPorts.forClient(remote, localPort);
+    const binding = { port: control?.localPort ?? localPort, partner: to.domain, size: ringSize };
+    let channel;
+    try {
+      channel = new DeviceChannel(this, this.sendSyn(binding, remote), remote, control);
+    } catch (error) {
+      control?.close();
+      throw error;
     }
-    const errno = descriptor.connect(to);
-    if (errno < 0) {
-      descriptor.close();
-      throw new ArgoError(errno, 'connect', to);
-    }
-    const channel = new DeviceChannel(this, descriptor, { domain: to.domain, port: to.port });
     channel.awaitAnswer(sink);
     return channel;
   }
@@ -145,6 +144,20 @@ export class DeviceTransport extends Lifetime implements Transport, ChannelConte
 
   private get ports(): (ListeningPort | DevicePort)[] {
     return [...this.listeners, ...this.datagrams.all];
+  }
+
+  private sendSyn(binding: Binding, to: Address): Descriptor {
+    const descriptor = this.tryBind(STREAM_DEVICE, binding);
+    if (typeof descriptor === 'number') {
+      const aboutPeer = [ERRNO.ESRCH, ERRNO.ECONNREFUSED, ERRNO.EPERM, ERRNO.EACCES];
+      if (aboutPeer.some((errno) => errno === -descriptor))
+        throw new ArgoError(descriptor, 'connect', to);
+      throw this.bindError(descriptor, binding);
+    }
+    const errno = descriptor.connect(to);
+    if (errno >= 0) return descriptor;
+    descriptor.close();
+    throw new ArgoError(errno, 'connect', to);
   }
 
   /** Connections that are closed, and only wait for their peers to read, give way. */
