@@ -48,7 +48,7 @@ const LAYERS = {
   index: EVERYTHING,
   testing: EVERYTHING,
   bundle: [...EVERYTHING, 'index', 'testing', 'register/preload', 'daemon'],
-  cli: ['index', 'bundle', 'support/shares', 'support/text', 'support/settings'],
+  cli: ['index', 'bundle', 'support/backoff', 'support/shares', 'support/text', 'support/settings'],
   daemon: [...A_TRANSPORT, ...CHOOSING, 'native', 'inspect', 'transports/daemon'],
   'daemon/policy': [...BASE, ...SCHEDULING, 'host'],
   'daemon/names': [...BASE, ...SCHEDULING, 'host', 'daemon/policy'],

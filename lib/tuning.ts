@@ -69,7 +69,7 @@ export const WORTH_POPULATING = 16 << 10;
  * The driver does not signal room, so a blocked sender tries again on a timer: first after the shortest
  * that there is, and at least this often. Before that, it may spin for as long as it would first sleep.
  */
-export const DRIVER_RETRY_MS = { first: 1, slowest: 64 };
+export const DRIVER_RETRY_MS = { first: 1, slowest: 64, growth: 1 / 4 };
 /** After a read of this size from the driver more is likely, so another follows, up to so many. */
 export const [DRIVER_BULK_READ, DRIVER_READS_PER_TURN] = [16 << 10, 8];
 /** For the driver, a piece below this size is cheaper to copy to the next than to send alone. */

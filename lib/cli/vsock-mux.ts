@@ -4,6 +4,7 @@ import type { Socket } from 'node:net';
 import { setTimeout as sleep } from 'node:timers/promises';
 
 import { unixSocket } from '../bundle';
+import { Backoff } from '../support/backoff';
 import { handleOf } from './descriptors';
 
 const LONGEST_REQUEST = 32;
@@ -62,8 +63,9 @@ export function readRequest(client: Socket): Promise<number | undefined> {
 export async function accept(client: Socket, hostPort: number): Promise<void> {
   if (!client.writable) return;
   client.write(`OK ${hostPort}\n`);
-  for (let held = 0, nap = 1; held < LONGEST_HOLD_MS; held += nap, nap = Math.min(nap * 2, 50)) {
-    await sleep(nap);
+  const naps = new Backoff({ first: 1, slowest: 50 });
+  while (naps.waitedMs < LONGEST_HOLD_MS) {
+    await sleep(naps.next());
     if (client.destroyed || unixSocket.peerHasRead(handleOf(client)!.fd)) return;
   }
 }

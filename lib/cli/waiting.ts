@@ -1,8 +1,9 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 
+import { Backoff } from '../support/backoff';
 import { codeOf } from './messages';
 
-const [FIRST_PAUSE_MS, LONGEST_PAUSE_MS] = [10, 100];
+const PAUSE_MS = { first: 10, slowest: 100 };
 const NOT_UP_YET = ['ECONNREFUSED', 'ESRCH', 'ENOENT', 'ENOTFOUND', 'ETIMEDOUT'];
 
 /** Errors that are worth waiting out for so long, even without --wait. */
@@ -36,7 +37,8 @@ export class Waiting {
     attempt: () => T | Promise<T>,
     enough: (result: T) => boolean = () => true,
   ): Promise<T> {
-    for (let pause = FIRST_PAUSE_MS; ; pause = Math.min(2 * pause, LONGEST_PAUSE_MS)) {
+    const pauses = new Backoff(PAUSE_MS);
+    for (;;) {
       let left;
       try {
         const result = await attempt();
@@ -45,7 +47,7 @@ export class Waiting {
         if ((left = this.leftAfter(codeOf(error) ?? '')) === 0) throw error;
       }
       // Unevenly, or callers that came together would all meet the same full backlog again.
-      await sleep(Math.min(pause * (0.5 + Math.random()), left));
+      await sleep(Math.min(pauses.next() * (0.5 + Math.random()), left));
     }
   }
 

@@ -2,6 +2,7 @@ import type { Address } from '../abi/address';
 import { XEN_ARGO_RING_EMSGSIZE, XEN_ARGO_RING_SUFFICIENT } from '../abi/constants';
 import { ERRNO } from '../abi/errno';
 import type { Signal } from '../backends/contract';
+import { Backoff } from '../support/backoff';
 import { ROOM_LOOK_MS } from '../tuning';
 import { scheduler, type Timer } from './scheduler';
 import type { RingProber } from './ring-prober';
@@ -27,7 +28,7 @@ export class Waiters {
   /** The payload size that each waits for. */
   private readonly waiting = new Map<Waiter, number>();
   private timer: Timer | undefined;
-  private delay = 0;
+  private backoff: Backoff | undefined;
 
   constructor(
     private readonly prober: RingProber,
@@ -42,9 +43,9 @@ export class Waiters {
     // To notify, 0 bytes always fit, even where an empty message does not.
     this.waiting.set(waiter, Math.max(length, 1));
     // A timer that is running may be a slow one.
-    if (this.delay > this.pace.first) this.stop();
-    this.delay = this.pace.first;
-    this.timer ??= scheduler.after(this.delay, this.look);
+    const pace = this.signal.tellsOfRoom ? ROOM_LOOK_MS.signalled : ROOM_LOOK_MS.polling;
+    if (this.backoff?.waitedMs !== pace.first) this.stop();
+    this.timer ??= scheduler.after((this.backoff = new Backoff(pace)).next(), this.look);
   }
 
   /** False if it was not waiting. */
@@ -77,10 +78,6 @@ export class Waiters {
     this.waiting.clear();
   }
 
-  private get pace(): { first: number; slowest: number } {
-    return this.signal.tellsOfRoom ? ROOM_LOOK_MS.signalled : ROOM_LOOK_MS.polling;
-  }
-
   private stop(): void {
     this.timer?.cancel();
     this.timer = undefined;
@@ -89,8 +86,7 @@ export class Waiters {
   private readonly look = (): void => {
     this.timer = undefined;
     if (this.waiting.size === 0) return;
-    this.delay = Math.min(this.delay * 2, this.pace.slowest);
-    this.timer = scheduler.after(this.delay, this.look);
+    this.timer = scheduler.after(this.backoff!.next(), this.look);
     this.check();
   };
 }

@@ -7,6 +7,7 @@ import type { DomainRecord } from '../host/contract';
 import { findNamed, knownAs, lookup } from '../host/names';
 import { activityOf } from '../inspect/activity';
 import { isBareConflict, portTaken } from '../partners/port-taken';
+import { Backoff } from '../support/backoff';
 import { now } from '../support/clock';
 import { trace } from '../support/trace';
 import type { Handle, StreamContext } from './handle';
@@ -14,7 +15,7 @@ import type { DialPlan } from './options';
 import { welcome } from './welcome';
 import type { Opener } from './writing-handle';
 
-const [FIRST_RETRY_MS, SLOWEST_RETRY_MS] = [10, 250];
+const RETRY_MS = { first: 10, slowest: 250 };
 /** A connect timeout is counted in slices, so that one in which we could not listen can be left out. */
 const SLICES = 8;
 /** A timer that is later than this has waited for our own event loop. */
@@ -34,7 +35,7 @@ export class Connector implements Opener {
   private readonly scope = new AsyncResource('ARGOCONNECT');
   private readonly deadline: number;
   private timer: Timer | undefined;
-  private delay = FIRST_RETRY_MS;
+  private readonly backoff = new Backoff(RETRY_MS);
   private willRetry = false;
   private attempts = 0;
   private over = false;
@@ -194,8 +195,7 @@ export class Connector implements Opener {
     }
     if (this.willRetry && (notUpYet || isRebooting)) {
       const left = Math.max(this.deadline - now(), 0);
-      this.after(Math.min(this.delay, left), this.begin.bind(this));
-      this.delay = Math.min(this.delay * 2, SLOWEST_RETRY_MS);
+      this.after(Math.min(this.backoff.next(), left), this.begin.bind(this));
       return;
     }
     trace('gave up: %s', error.message);

@@ -1,3 +1,4 @@
+import { Backoff } from './backoff';
 import { now } from './clock';
 
 const napCell = new Int32Array(new SharedArrayBuffer(4));
@@ -9,8 +10,9 @@ export const LOCK_TIMEOUT_MS = 2000;
 export function retryFor(milliseconds: number, attempt: () => boolean): boolean {
   if (attempt()) return true;
   const deadline = now() + milliseconds;
-  for (let nap = 0.02; now() < deadline; nap = Math.min(nap * 2, 2)) {
-    Atomics.wait(napCell, 0, 0, nap);
+  const naps = new Backoff({ first: 0.02, slowest: 2 });
+  while (now() < deadline) {
+    Atomics.wait(napCell, 0, 0, naps.next());
     if (attempt()) return true;
   }
   return false;

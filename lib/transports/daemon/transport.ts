@@ -5,6 +5,7 @@ import { ArgoError, hasCode } from '../../abi/errors';
 import type { Route } from '../../backends/contract';
 import { Lifetime } from '../../domain/lifetime';
 import { scheduler, type Timer } from '../../domain/scheduler';
+import { Backoff } from '../../support/backoff';
 import { explainingNodeRefusal } from '../../support/failures';
 import { trace } from '../../support/trace';
 import type {
@@ -28,7 +29,7 @@ import * as frames from './frames';
 import { Link, type LinkOwner } from './link';
 import { Poller } from './poller';
 
-const [FIRST_RETRY_MS, SLOWEST_RETRY_MS] = [20, 500];
+const RETRY_MS = { first: 20, slowest: 500 };
 /** open() blocks nothing, and the daemon may have to be started first. */
 const [OPEN_TIMEOUT_MS, OPEN_TICK_MS] = [120_000, 100];
 
@@ -62,7 +63,7 @@ export class DaemonTransport extends Lifetime implements Transport, LinkOwner {
   private looks: LookSink | undefined;
   private lastId = -1;
   private retry: Timer | undefined;
-  private retryMs = FIRST_RETRY_MS;
+  private readonly backoff = new Backoff(RETRY_MS);
   /** Set until the first daemon has answered. */
   private onOpened: ((error?: Error) => void) | undefined;
 
@@ -223,14 +224,13 @@ export class DaemonTransport extends Lifetime implements Transport, LinkOwner {
 
   private retryLater(): void {
     this.retry?.cancel();
-    this.retry = scheduler.after(this.retryMs, () => {
+    this.retry = scheduler.after(this.backoff.next(), () => {
       try {
         this.reach('open');
       } catch {
         if (!this.closed) this.retryLater();
       }
     });
-    this.retryMs = Math.min(2 * this.retryMs, SLOWEST_RETRY_MS);
   }
 
   private open(syscall: string, id: number, bound: Bound): void {
@@ -295,7 +295,7 @@ export class DaemonTransport extends Lifetime implements Transport, LinkOwner {
 
   private onWelcome({ domain, capabilities, place }: frames.Welcome): void {
     const { onOpened } = this;
-    this.retryMs = FIRST_RETRY_MS;
+    this.backoff.reset();
     if (onOpened) {
       this.onOpened = undefined;
       this.domain = domain;

@@ -8,11 +8,11 @@ import { NOTHING, READABLE, WRITABLE } from '../../native/device';
 import { now } from '../../support/clock';
 import { DRIVER_BULK_READ, DRIVER_READS_PER_TURN } from '../../tuning';
 import type { Channel, Closing, Sink } from '../contract';
-import { Backoff } from './backoff';
 import { CloseDelay, LONGEST_MS } from './close-delay';
 import { type Control, type ControlPorts, END, RESET, TAKEN } from './control';
 import type { Descriptor } from './descriptor';
 import { readStream } from './reader';
+import { RetryTimer } from './retry-timer';
 import type { RingUnblocker } from './ring-unblocker';
 import { Writer, type WriterEvents } from './writer';
 
@@ -64,7 +64,7 @@ export class DeviceChannel implements Channel, WriterEvents {
   private lease: Lease | undefined;
   private readonly pool = new ChunkPool();
   private readonly closeDelay = new CloseDelay();
-  private readonly connectCheck = new Backoff();
+  private readonly connectCheck = new RetryTimer();
   private readonly writer: Writer;
 
   constructor(

@@ -13,9 +13,9 @@ import type {
   RoomWaiter,
   Route,
 } from '../contract';
-import { Backoff } from './backoff';
 import { decodeAddress, Descriptor, encodeAddress } from './descriptor';
 import { DATAGRAM_DEVICE } from './paths';
+import { RetryTimer } from './retry-timer';
 
 /** How many ringfuls end() reads from a sender that never lets the ring run empty. */
 const MOST_RINGFULS = 64;
@@ -25,9 +25,9 @@ const address = Buffer.alloc(8);
 /** The datagram ports of one transport, and what is sent from them. */
 export class Datagrams implements DatagramSender {
   private readonly ports = new Map<number, Set<DevicePort>>();
-  private readonly waiters = new Map<RoomWaiter, Backoff>();
+  private readonly waiters = new Map<RoomWaiter, RetryTimer>();
   /** A waiter that finds no room on being resumed goes on from the delay that it had. */
-  private resumed: { key: number; backoff: Backoff } | undefined;
+  private resumed: { key: number; backoff: RetryTimer } | undefined;
   /** As large as any ring, since the driver silently cuts a datagram that does not fit. */
   private scratch = Buffer.alloc(0);
 
@@ -84,7 +84,7 @@ export class Datagrams implements DatagramSender {
     const key = addressKey(waiter.route.domain, waiter.route.port);
     const backoff =
       this.waiters.get(waiter) ??
-      (this.resumed?.key === key ? this.resumed.backoff : new Backoff());
+      (this.resumed?.key === key ? this.resumed.backoff : new RetryTimer());
     this.resumed = undefined;
     this.waiters.set(waiter, backoff);
     backoff.schedule(() => {

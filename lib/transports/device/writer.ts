@@ -7,9 +7,9 @@ import { Outgoing } from '../../protocol/flow';
 import { DATA, DRIVER_SEGMENT, HEADER_SIZE } from '../../protocol/frames';
 import { now } from '../../support/clock';
 import { DRIVER_RETRY_MS, DRIVER_SMALL_PART } from '../../tuning';
-import { Backoff } from './backoff';
 import type { CloseDelay } from './close-delay';
 import type { Descriptor } from './descriptor';
+import { RetryTimer } from './retry-timer';
 
 // All the streams of a thread share these, so that many blocked ones spin no more than one.
 const spinner = new Spinner({ spinMs: DRIVER_RETRY_MS.first });
@@ -26,7 +26,7 @@ export interface WriterEvents {
 export class Writer {
   private outgoing: Outgoing | undefined;
   private segment: number;
-  private readonly backoff = new Backoff();
+  private readonly backoff = new RetryTimer();
 
   constructor(
     private readonly descriptor: Descriptor,
@@ -77,7 +77,8 @@ export class Writer {
         spinner.until(undefined, () => (result = this.sendSegment(outgoing)) !== -ERRNO.EAGAIN);
       if (result > 0) {
         slice.spend(1, result);
-        const waitedMs = this.backoff.reset();
+        const { waitedMs } = this.backoff;
+        this.backoff.reset();
         if (waitedMs > 0) this.closeDelay.noteWait(waitedMs);
         this.closeDelay.noteSent(result);
         outgoing.advance(result);
