@@ -62,7 +62,7 @@ function fail(error: unknown): void {
   afterOutput(() => process.exit());
 }
 
-// Exiting releases our rings. Dying of the signal would leave them to be reclaimed.
+// Exiting tells our peers at once, and frees the pages. Dying of the signal only unregisters the rings.
 for (const signal of ['SIGINT', 'SIGTERM', 'SIGHUP'] as const) process.on(signal, exitAsIfBy);
 process.stderr.on('error', () => undefined);
 process.on('uncaughtException', fail);
