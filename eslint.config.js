@@ -4,72 +4,31 @@ const typescript = require('typescript-eslint');
 
 const imports = require('./scripts/lint-imports');
 
-const BASE = ['abi', 'support', 'tuning'];
-/** Whatever waits needs these, so they lie below the rest of lib/domain. */
-const SCHEDULING = ['domain/scheduler', 'domain/lifetime'];
-const ABOVE_BACKENDS = [...BASE, ...SCHEDULING, 'host', 'backends/contract'];
-const A_BACKEND = [...ABOVE_BACKENDS, 'native', 'backends/shared'];
-const A_TRANSPORT = [...ABOVE_BACKENDS, 'transports/contract', 'domain', 'protocol'];
-const A_SOCKET = [...BASE, ...SCHEDULING, 'host', 'transports/contract', 'partners', 'inspect'];
-/** What opening a handle takes. */
-const CHOOSING = ['backends/options', 'backends/select', 'transports/open'];
-const EVERYTHING = [
-  ...[...A_BACKEND, 'backends', 'domain', 'transports'],
-  ...['partners', 'stream', 'datagram', 'api', 'inspect'],
-];
+const BASE = ['abi', 'support', 'native', 'loop', 'domains'];
+/** The contract and the choice, and none of the backends in the folders below them. */
+const ANY_BACKEND = 'backends/*';
+/** What is built into a file of its own reaches the library through its entry points. */
+const FROM_OUTSIDE = ['*', 'abi', 'support'];
 
-/** Each layer of lib/, and what it may import. See docs/architecture.md. */
+/** Each folder of lib/, and what it may import. See docs/architecture.md. */
 const LAYERS = {
-  abi: [],
-  tuning: [],
-  support: ['abi', 'tuning'],
-  native: BASE,
-  'domain/scheduler': [...BASE, 'native', 'domain/deadlines'],
-  'domain/lifetime': [...BASE, 'native', 'domain/scheduler'],
-  host: [...BASE, ...SCHEDULING, 'native'],
-  backends: A_BACKEND,
-  'backends/shared': A_BACKEND,
-  'backends/software': A_BACKEND,
-  'backends/xen': A_BACKEND,
-  domain: [...ABOVE_BACKENDS, 'native/addon', 'native/load'],
-  protocol: ['abi'],
-  transports: [...A_TRANSPORT, ...CHOOSING],
-  'transports/ring': A_TRANSPORT,
-  'transports/device': [...A_TRANSPORT, ...A_BACKEND, 'backends/xen'],
-  'transports/daemon': [...A_TRANSPORT, 'native'],
-  'inspect/diagnosis': [...A_BACKEND, 'backends', 'transports'],
-  inspect: [...A_SOCKET, 'native'],
-  'inspect/tools': [...A_SOCKET, ...CHOOSING, 'native', 'transports/daemon'],
-  partners: A_SOCKET,
-  stream: A_SOCKET,
-  'api/receiver': [...BASE, 'domain'],
-  datagram: [...A_SOCKET, 'api/receiver'],
-  api: [...A_SOCKET, ...CHOOSING, 'backends/contract', 'domain', 'stream', 'datagram'],
-  index: EVERYTHING,
-  testing: EVERYTHING,
-  bundle: [...EVERYTHING, 'index', 'testing', 'register/preload', 'daemon'],
-  cli: ['index', 'bundle', 'support/backoff', 'support/shares', 'support/text', 'support/settings'],
-  daemon: [...A_TRANSPORT, ...CHOOSING, 'native', 'inspect', 'transports/daemon'],
-  'daemon/policy': [...BASE, ...SCHEDULING, 'host'],
-  'daemon/names': [...BASE, ...SCHEDULING, 'host', 'daemon/policy'],
-  // For its types. Its code comes through the bundle.
-  ...Object.fromEntries(
-    ['cli/connections', 'cli/capture'].map((file) => [
-      file,
-      ['cli', 'index', 'bundle', 'support/settings', 'inspect/tools'],
-    ]),
-  ),
-  'cli/policy': ['cli', 'bundle', 'host/match', 'support/settings', 'daemon/policy'],
-  lab: [...BASE, 'testing'],
-  'cli/lab': ['cli', 'lab', 'support/settings'],
-  register: ['bundle', 'abi/address'],
-  // These two are part of the library, which the rest of the preload loads on first use.
-  'register/preload': [...A_SOCKET, ...CHOOSING, 'stream', 'register/handles', 'register/cluster'],
-  'register/handles': [...BASE, 'stream'],
+  ...Object.fromEntries(BASE.map((layer, i) => [layer, BASE.slice(0, i)])),
+  backends: [...BASE, 'daemon/wire'],
+  'backends/rings/protocol': ['abi', 'support'],
+  'backends/rings/hypervisor': [...BASE, ANY_BACKEND],
+  inspect: [...BASE, 'backends', 'daemon/wire'],
+  sockets: [...BASE, ANY_BACKEND, 'inspect'],
+  daemon: [...BASE, ANY_BACKEND, 'inspect'],
+  'daemon/policy': BASE,
+  api: [...BASE, 'backends', 'inspect', 'sockets'],
+  register: [...BASE, ANY_BACKEND, 'sockets', '*'],
+  lab: FROM_OUTSIDE,
+  cli: [...FROM_OUTSIDE, 'lab', 'domains', 'daemon/policy', 'inspect/tools'],
+  '*': [...BASE, 'backends', 'inspect', 'sockets', 'daemon', 'api', 'register'],
 };
 
 const TIMERS = ['setImmediate', 'setTimeout', 'setInterval'];
-const ONE_SCHEDULER = 'Only lib/domain/scheduler.ts decides when anything runs.';
+const ONE_SCHEDULER = 'Only lib/loop/scheduler.ts decides when anything runs.';
 
 module.exports = typescript.config(
   { ignores: ['dist', 'build', 'build-cmake', 'prebuilds'] },
@@ -128,7 +87,7 @@ module.exports = typescript.config(
     },
   },
   {
-    files: ['lib/abi/*.ts', 'lib/protocol/*.ts'],
+    files: ['lib/abi/*.ts', 'lib/backends/rings/protocol/*.ts'],
     rules: { 'no-restricted-imports': ['error', { patterns: ['node:*'] }] },
   },
 );

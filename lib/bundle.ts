@@ -1,14 +1,14 @@
 // Everything but the command, for scripts/build.js to make one file of.
-import type * as daemonPart from './daemon';
+import type * as daemonPart from './daemon/server';
 
 export * as abi from './abi';
-export * as index from './index';
+export * as index from '.';
 export * as testing from './testing';
-export { scheduler } from './domain/scheduler';
+export { scheduler } from './loop/scheduler';
 export { tools as inspectionTools } from './inspect/activity';
 export { addon } from './native/load';
 export * as unixSocket from './native/unix-socket';
 export * as preload from './register/preload';
 
 // eslint-disable-next-line @typescript-eslint/no-require-imports -- only the daemon runs it
-export const daemon = (): typeof daemonPart => require('./daemon') as typeof daemonPart;
+export const daemon = (): typeof daemonPart => require('./daemon/server') as typeof daemonPart;

@@ -1,7 +1,7 @@
 export { type Address, formatDomain, parseDomain, type Partner } from './abi/address';
 export type { ErrorCode } from './abi/errno';
 export { ArgoError, ArgoUnavailableError, type UnavailableReason } from './abi/errors';
-export type { BackendName, Hypercalls, WakeUps } from './backends/contract';
+export type { BackendName, Hypercalls, WakeUps } from './backends/rings/hypervisor/contract';
 export {
   type Check,
   diagnose,
@@ -11,12 +11,12 @@ export {
   type RingInfo,
 } from './inspect/diagnosis';
 export type { OpenOptions } from './backends/options';
-export type { Message, Receiver, Sender } from './api/receiver';
+export type { Message, Receiver, Sender } from './sockets/receiver';
 export type { Ring, RingEvents } from './api/ring';
-export type { DomainInfo } from './host/contract';
-export type { ArgoAgentOptions } from './api/agent';
+export type { DomainInfo } from './domains/contract';
+export type { ArgoAgentOptions } from './sockets/agent';
 export { type Argo, open } from './api/argo';
-export type { ServeOptions } from './api/serve';
+export type { ServeOptions } from './sockets/serve';
 export type {
   ArgoCore,
   NotifyEntry,
@@ -36,7 +36,7 @@ export type {
   StreamRow,
   WaitCause,
 } from './inspect/stats';
-export type { PartnerSpec } from './partners/spec';
+export type { PartnerSpec } from './sockets/partners/spec';
 export {
   DatagramSocket,
   type HostAddress,
@@ -44,7 +44,7 @@ export {
   type SendOptions,
   type SocketEvents,
   type SocketOptions,
-} from './datagram/socket';
+} from './sockets/datagram/socket';
 export type {
   ClientOptions,
   ConnectOptions,
@@ -52,8 +52,8 @@ export type {
   ListenOptions,
   ServerOptions,
   StreamOptions,
-} from './stream/options';
-export { ArgoServer, type DroppedPeer, type ServerEvents } from './stream/server';
-export { ArgoStream, type StreamEvents } from './stream/socket';
+} from './sockets/stream/options';
+export { ArgoServer, type DroppedPeer, type ServerEvents } from './sockets/stream/server';
+export { ArgoStream, type StreamEvents } from './sockets/stream/socket';
 export type { CodedError } from './support/events';
-export type { Capabilities, TransportName } from './transports/contract';
+export type { Capabilities, TransportName } from './backends/contract';

@@ -3,9 +3,9 @@ import { promises as fs } from 'node:fs';
 import { join } from 'node:path';
 
 import { type Argo, open } from './api/argo';
-import { software } from './backends/select';
-import type { Bus } from './backends/software/bus';
-import { scheduler } from './domain/scheduler';
+import type { Bus } from './backends/rings/hypervisor/bus/bus';
+import { software } from './backends/rings/hypervisor/select';
+import { scheduler } from './loop/scheduler';
 import { explainingNodeRefusal } from './support/failures';
 import * as validate from './support/validate';
 

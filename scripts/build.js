@@ -22,8 +22,25 @@ async function bundle(outfile, options) {
   fs.writeFileSync(outfile, outputFiles[0].text.replace(/[\x80-\uffff]/g, escape));
 }
 
-const bundleEntry = (name, options) =>
-  bundle(dist(`${name}.js`), { entryPoints: [source(name)], ...options });
+/** Leaves out these modules of lib/, which the file requires from beside it. */
+const leavingOut = (from, names) => ({
+  name: 'leaving out',
+  setup({ onResolve }) {
+    onResolve({ filter: /^\./ }, ({ path: given, resolveDir }) => {
+      const name = path.relative(path.join(root, 'lib'), path.join(resolveDir, given));
+      const beside = path.relative(path.dirname(from), name);
+      const relative = beside.startsWith('.') ? beside : `./${beside}`;
+      return names.includes(name) ? { path: relative, external: true } : undefined;
+    });
+  },
+});
+
+const bundleEntry = (name, { without = [], ...options } = {}) =>
+  bundle(dist(`${name}.js`), {
+    entryPoints: [source(name)],
+    plugins: [leavingOut(name, without)],
+    ...options,
+  });
 
 /** Each name is spelled out, because that is how `import` finds it in a CommonJS file. */
 function writeEntry(file, part) {
@@ -37,7 +54,7 @@ function writeEntry(file, part) {
 
 /** The programs that run inside its domains lie beside it, each whole in one file. */
 async function bundleLab() {
-  await bundleEntry('lab/index', { external: ['../testing'] });
+  await bundleEntry('lab/index', { without: ['testing'] });
   for (const name of ['agent', 'collect', 'dom0']) {
     await bundle(dist(`lab/${name}.js`), { entryPoints: [source(`lab/inside/${name}`)] });
   }
@@ -49,9 +66,9 @@ async function main() {
   writeEntry('index.js', 'index');
   writeEntry('abi/index.js', 'abi');
   writeEntry('testing.js', 'testing');
-  await bundleEntry('cli/main', { external: ['./program'] });
-  await bundleEntry('cli/program', { external: ['..', '../bundle', '../lab'] });
-  await bundleEntry('register/index', { external: ['../bundle'] });
+  await bundleEntry('cli/main', { without: ['cli/program'] });
+  await bundleEntry('cli/program', { without: ['', 'bundle', 'lab'] });
+  await bundleEntry('register/index', { without: ['bundle'] });
   await bundleLab();
   fs.chmodSync(dist('cli/main.js'), 0o755);
   await bundle(path.join(root, 'build/internals.js'), {

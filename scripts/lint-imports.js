@@ -9,7 +9,9 @@ const RELATIVE = /(?:from |import |require\(|import\()'(\.[^']*)'/g;
 /** A module's name is its path in lib/, without `.ts`. */
 const nameOf = (file) => path.relative(LIB, file).replace(/\.ts$/, '').replaceAll(path.sep, '/');
 const fileOf = (name) => path.join(LIB, `${name}.ts`);
-const isWithin = (name, part) => name === part || name.startsWith(`${part}/`);
+/** `folder/*` is the files of that folder alone, and `*` those of lib/ itself. */
+const isWithin = (name, part) =>
+  name.startsWith(`${part}/`) || path.posix.join(path.posix.dirname(name), '*') === part;
 
 function importsIn(name, text) {
   return [...text.matchAll(RELATIVE)].map(({ 1: source, index }) => {

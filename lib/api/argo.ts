@@ -1,29 +1,29 @@
 import type { Agent } from 'node:http';
 import type { Server } from 'node:net';
 
+import { openTransport } from '../backends/open';
 import { type OpenOptions, resolveOptions } from '../backends/options';
-import { DatagramSocket, type SocketOptions } from '../datagram/socket';
-import type { DomainInfo } from '../host/contract';
-import { domainName, lookup, toInfo } from '../host/names';
-import { watchDomains } from '../host/watch-domains';
+import type { DomainInfo } from '../domains/contract';
+import { domainName, lookup, toInfo } from '../domains/names';
+import { watchDomains } from '../domains/watch';
 import { activityOf, tools } from '../inspect/activity';
 import type { Stats } from '../inspect/stats';
-import { Handle } from '../stream/handle';
+import { type ArgoAgentOptions, createAgent } from '../sockets/agent';
+import { DatagramSocket, type SocketOptions } from '../sockets/datagram/socket';
+import { serve, type ServeOptions } from '../sockets/serve';
+import { Handle } from '../sockets/stream/handle';
 import {
   type ConnectOptions,
   dialPlan,
   type HostConnectOptions,
   type ServerOptions,
   streamSettings,
-} from '../stream/options';
-import { ArgoServer } from '../stream/server';
-import { ArgoStream } from '../stream/socket';
-import { UnreadBudget } from '../stream/unread-budget';
+} from '../sockets/stream/options';
+import { ArgoServer } from '../sockets/stream/server';
+import { ArgoStream } from '../sockets/stream/socket';
+import { UnreadBudget } from '../sockets/stream/unread-budget';
 import * as validate from '../support/validate';
-import { openTransport } from '../transports/open';
-import { type ArgoAgentOptions, createAgent } from './agent';
 import { ArgoCore } from './core';
-import { serve, type ServeOptions } from './serve';
 
 /** This domain's Argo: the four operations, and sockets on top of them. */
 export class Argo extends ArgoCore {

@@ -14,12 +14,12 @@ import {
 import { ArgoError } from '../abi/errors';
 import { MAX_NOTIFY_ENTRIES } from '../abi/limits';
 import { NotifyList } from '../abi/notify-list';
-import type { Domain } from '../domain/domain';
-import { scheduler } from '../domain/scheduler';
+import type { Capabilities, Transport, TransportName } from '../backends/contract';
+import type { Domain } from '../backends/rings/context';
 import { type Activity, activityOf } from '../inspect/activity';
+import { scheduler } from '../loop/scheduler';
 import { abortError, onAbort } from '../support/abort';
 import * as validate from '../support/validate';
-import type { Capabilities, Transport, TransportName } from '../transports/contract';
 import { Ring } from './ring';
 
 export interface RingOptions {

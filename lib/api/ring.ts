@@ -1,13 +1,13 @@
 import { type Partner, toPartner } from '../abi/address';
 import { ArgoError, hasCode } from '../abi/errors';
 import { maxPayload } from '../abi/ring-math';
-import type { RingSpec } from '../backends/contract';
-import type { Domain } from '../domain/domain';
-import type { Inbox } from '../domain/inbox';
-import type { Lease } from '../domain/lifetime';
-import { nextTick, scheduler } from '../domain/scheduler';
+import type { Domain } from '../backends/rings/context';
+import type { RingSpec } from '../backends/rings/hypervisor/contract';
+import type { Inbox } from '../backends/rings/inbox';
+import type { Lease } from '../loop/lifetime';
+import { nextTick, scheduler } from '../loop/scheduler';
+import { type Message, Receiver } from '../sockets/receiver';
 import type { Subscribe } from '../support/events';
-import { type Message, Receiver } from './receiver';
 
 /** The part of a Ring that its domain holds. It lets the Ring be collected while nobody listens. */
 class Anchor {

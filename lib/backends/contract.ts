@@ -1,152 +1,276 @@
-// What a backend must do. test/rings/conformance.test.js holds both backends to it.
+// What a transport must do: carry connections and datagrams. test/support/transport-suite.js holds
+// every transport to it.
 //
-// Arguments have been checked for type and range. A backend still answers every other mistake as
-// Xen does. Nothing here blocks, except for a bounded wait on another process's lock. Where a
-// number is returned, a negative one is -errno.
+// Arguments have been checked for type and range. Nothing here blocks, except that opening or closing a
+// port waits for the daemon. Only drain() and awaitResults() call back before they return. Each other
+// callback comes from one of the scheduler's tasks or timers. It may call any method, since it runs the user's code, and it
+// does not throw. The sockets above do the rest: connect timeouts and retries, picking free ports,
+// lists of partners, limits on connections and send queues, and holding data for a slow reader.
 import type { Address } from '../abi/address';
-import type { ArgoError } from '../abi/errors';
-import type { NotifyList } from '../abi/notify-list';
-import type { DomainRecord } from '../host/contract';
-import type { DomainTable } from '../host/table';
-import type { SpinTerms } from '../support/spinner';
+import type { DomainRecord } from '../domains/contract';
+import type { DomainTable } from '../domains/table';
+import type { Lifetime } from '../loop/lifetime';
+import type {
+  BackendName,
+  HeldRing,
+  Hypercalls,
+  RingSpec,
+  Route,
+} from './rings/hypervisor/contract';
+import type { Receipt } from './rings/protocol/frames';
 
-export type BackendName = 'xen' | 'software';
+export type { HeldRing, Hypercalls, Route } from './rings/hypervisor/contract';
+export { STREAM_TYPE } from './rings/protocol/frames';
+export { MAX_BATCH } from './rings/hypervisor/contract';
+export type { Receipt };
 
-/** How a process learns of new messages. */
-export type WakeUps = 'interrupt' | 'doorbell' | 'polling';
+export type TransportName = BackendName | 'driver' | 'daemon';
 
-/** `'auto'` takes the interrupt unless the domain can be saved, which it would not survive. */
-export type WakeUpChoice = 'auto' | 'interrupt' | 'polling';
+/** One port, open to one partner, with a ring of about this size. The port is never 0. */
+export type Binding = RingSpec;
 
-export interface RingSpec {
-  readonly port: number;
-  /** A domain id, or XEN_ARGO_DOMID_ANY. */
-  readonly partner: number;
-  readonly size: number;
+/** What a handle can do, which depends on its backend. */
+export interface Capabilities {
+  /** `registerRing()`, `sendv()` and `notify()`. */
+  readonly rawOperations: boolean;
+  /** A stream can still be read after `end()`, if it is `extended`. */
+  readonly halfClose: boolean;
+  /** `setKeepAlive()` has an effect, if the stream is `extended`. */
+  readonly keepAlive: boolean;
+  /** A datagram socket can have a `type` other than the default. */
+  readonly messageTypes: boolean;
 }
 
-export interface RegisteredRing {
-  /** The xen_argo_ring and its bytes, aligned to 16. Unusable after release(). */
-  readonly memory: Uint8Array;
-  /** Whether the backend has noticed a restore since this was registered. Only release() is left then. */
-  readonly isLost: boolean;
-  /** Which of the domains with its partner's id can send to it. Undefined for `'any'`. */
-  readonly partner: DomainRecord | undefined;
-  /**
-   * Asked before the bytes between two ring offsets are first read. False if a restore has come
-   * since the ring was registered, so that they may be stale. It must be cheap.
-   */
-  vouchFor(from: number, to: number): boolean;
-  /** Where a message with no payload can show in tx_ptr before its header: waits for that. */
-  awaitHeader?(): void;
-  /**
-   * Why nothing can arrive any more, if that is so: ESRCH once the partner has died, also if another
-   * domain has its id by now. Asked about once a second, and never of a lost ring.
-   */
-  findFault(): ArgoError | undefined;
-  /** register_ring again, with the same memory and without FAIL_EXIST. Throws ArgoError. */
-  reregister(): void;
-  /**
-   * unregister_ring alone. Each later send is refused whole, and the memory still holds every message
-   * that was accepted, until release(). If the process dies in between, the memory is reclaimed as any
-   * ring's is. The address is free at once. Throws ArgoError, and the ring may then still be registered.
-   */
-  unregister(): void;
-  /**
-   * unregister_ring unless that is done, and only then frees the memory. A ring that has gone already
-   * is no error, and a ring that has replaced this one is left alone. Call it once.
-   */
-  release(): void;
-}
-
-/** A ring that some process of ours holds in this domain. */
-export interface HeldRing extends RingSpec {
-  readonly pid: number;
-  readonly alive: boolean;
-  /** Unread bytes, or null if they cannot be seen. */
-  readonly used: number | null;
-}
-
-/** A destination, with the rest of a message's header. */
-export interface Route extends Address {
-  readonly fromPort: number;
-  readonly type: number;
-}
-
-/** How often Argo's two frequent operations have been called. A batch of messages counts once. */
-export interface Hypercalls {
-  sendv: number;
-  notify: number;
-}
-
-/** The most messages that one sendEach handles. */
-export const MAX_BATCH = 256;
-
-/**
- * Says that a ring of ours may have data, or that one we wait on may have room, and not which.
- * It can be spurious. It never keeps the process alive.
- */
-export interface Signal extends SpinTerms {
-  readonly kind: WakeUps;
-  /** Why it is of that kind, for a person. */
-  readonly reason?: string;
-  /** Whether it usually comes when room has been freed. If not, a blocked sender has to keep asking. */
-  readonly tellsOfRoom: boolean;
-  /** About what it costs on this machine to sleep and be woken. */
-  readonly wakeUpMs: number;
-  listen(onSignal: () => void): void;
-  /** Once signalled, no further signal is promised until this is called. Look again after it. */
-  arm(): void;
-  /** For use instead of sleeping: whether room may have been freed since the last call. */
-  takeRoomHint(): boolean;
-  /** For a signal that polls: a message has come or gone, so more are likely. */
-  expectTraffic?(): void;
-}
-
-export interface Backend {
-  readonly name: BackendName;
-  /** A restore can change it. */
+export interface Transport {
+  readonly name: TransportName;
+  /** This domain's id now. */
   readonly domain: number;
-  readonly domains: DomainTable;
-  readonly signal: Signal;
   /** False where only this thread can be reached. */
   readonly crossProcess: boolean;
-  /** How many pages all the rings of this domain may have, where there is a limit. */
-  readonly pageLimit?: number | undefined;
-  /** As Transport.place. */
-  readonly place?: string;
-  readonly hypercalls: Hypercalls;
+  readonly capabilities: Capabilities;
+  /**
+   * The sockets take their leases here, and closing it closes the transport. Only a lease keeps the
+   * process alive: a transport's own timers and watchers never do.
+   */
+  readonly lifetime: Lifetime;
+  readonly datagrams: DatagramSender;
+  readonly domains: DomainTable;
+  /** Which simulated host this is on: the real path of its bus. Undefined on a real one. */
+  readonly place?: string | undefined;
+  /** What this transport has asked of the hypervisor, where it does that itself. */
+  readonly hypercalls?: Hypercalls;
+
+  /** The rings that our processes hold in this domain, where those can be seen. It may throw. */
+  heldRings?(): HeldRing[];
+  /** What the domain has left for more rings, where that can be seen. It may throw. */
+  spare?(): { rings: number; pages: number };
+  /** Where `connections` and `capture` ask through the transport, and the handle needs no door. */
+  acceptLooks?(sink: LookSink): void;
+
+  // Each of these three throws an ArgoError if it fails at once, having kept nothing. A port and
+  // partner that are taken give EEXIST or EADDRINUSE. An EACCES with `concernsPartner: true` denies
+  // this partner, where others may be allowed.
+
+  /** Makes one attempt, with no time limit. It ends in the sink's onOpen() or onClose(). */
+  connect(dial: Dial, sink: Sink): Channel;
+  listen(binding: Binding, acceptor: Acceptor): Listener;
+  /** Takes messages of this type, and drops all others. It starts with reading off. */
+  bind(binding: Binding, type: number, sink: DatagramSink): DatagramPort;
 
   /**
-   * Calls back, as a task of the scheduler's, within a second of a restore or migration of this domain, and
-   * soon after vouchFor() or registerRing() has noticed one. Every ring from before it is lost.
+   * Calls back after this domain was restored or migrated, when listeners and ports work again. One
+   * that was partnered with the old own id has the new one. Returns what stops the calls.
    */
-  listenForRestore(onRestore: () => void): void;
+  onRestored(listener: () => void): () => void;
+}
 
-  /** Allocates zeroed memory and registers it. Throws ArgoError, having kept nothing. */
-  registerRing(spec: RingSpec, replace: boolean): RegisteredRing;
+export interface Dial {
+  readonly to: Address;
+  /** If given, the attempt fails with ESRCH unless that very domain has the id. */
+  readonly peer?: DomainRecord | undefined;
+  /** For 0: the transport's choice. */
+  readonly localPort: number;
+  /** Undefined for the transport's default. */
+  readonly ringSize: number | undefined;
+  /** A refusal will be tried again, so it should cost little, and need not tell ESRCH apart. */
+  readonly willRetry: boolean;
+}
 
-  /** Gathers one message. Returns its size. If `maySpin`, it may spin briefly for room first. */
-  sendv(route: Route, parts: readonly Uint8Array[], maySpin?: boolean): number;
+/** One connection. After close(), or its sink's onClose(), no method does anything. */
+export interface Channel {
+  readonly remote: Address;
+  /** It may change until the channel is open. */
+  readonly localPort: number;
+  /** Tells it from the others between the same two ports, alike at both ends. */
+  readonly serial: number;
+  /** Whether both ends have half-close, flow control and keep-alive. Known once open. */
+  readonly extended: boolean;
+  /** Whether both ends know receipts. Known once open. */
+  readonly hasReceipts?: boolean;
+  /** How many bytes of the current write are not in the peer's ring yet. */
+  readonly unsent: number;
+  /** What holds up the current write, if the transport can tell. Asked only when somebody looks. */
+  readonly obstacle?: 'no-credit' | 'peer-ring-full' | undefined;
 
   /**
-   * Sends from the front of `messages`, in order, and returns how many results it wrote: at least
-   * one. Only the last can be -EAGAIN or -EBUSY, so that sending on from there keeps the order.
+   * Only once open, one at a time, and not after shutdown(). `size` is the chunks' total, and not 0.
+   * True if all of it is in the peer's ring. If not, onWritten() or onClose() follows.
    */
-  sendEach(route: Route, messages: readonly Uint8Array[], results: Int32Array): number;
+  write(chunks: readonly Uint8Array[], size: number): boolean;
+  /**
+   * Ends our data, and unless `extended` the whole connection, as gently as it can. Only once open,
+   * and with no write under way. True if that is done. If not, onShutdown() or onClose() follows.
+   */
+  shutdown(): boolean;
+  /** Ends the connection at once, and drops what is unsent. The sink hears nothing more. */
+  close(how: Closing): void;
+  /**
+   * On at first. Off holds the peer back, though data still comes up to a bound of the transport's,
+   * and so do the end and the close.
+   */
+  setReading(on: boolean): void;
+  /** Pings after `delayMs` of silence, or never for Infinity, and allows `timeoutMs` to answer. */
+  setKeepAlive(delayMs: number, timeoutMs: number): void;
+  /**
+   * Asks for the peer's, before shutdown(), or sends ours: each at most once. Once either end has
+   * asked, the connection stays until one of them closes it. Without `hasReceipts` it does nothing.
+   */
+  sendReceipt?(receipt: Receipt): void;
+  /** From Acceptor.accept(): while on, the caller gets no answer yet, and a close refuses it. */
+  withholdAnswer?(on: boolean): void;
+}
 
-  /** Wakes the senders that now have room in our rings, and fills in the list. */
-  notify(list?: NotifyList): number;
+/**
+ * - `end`: the peer sees a clean end, where it can tell one from a reset. With bytes unsent, or
+ *   known to be unread, a reset.
+ * - `reset`: the peer sees a reset, after all that was written.
+ * - `abort`: the same, with no care for data that the peer has yet to read.
+ */
+export type Closing = 'end' | 'reset' | 'abort';
 
-  /** It costs less with `withFill` false, and `used` may then be null. */
-  heldRings(withFill?: boolean): HeldRing[];
+/** The owner of a channel. */
+export interface Sink {
+  /** The first event, unless the attempt fails. */
+  onOpen(): void;
+  /** Never empty. The sink may keep it. */
+  onData(data: Buffer): void;
+  /**
+   * The peer has sent all that it meant to. Where a finished write may not be in the peer's ring yet,
+   * `sent` is how many bytes are, modulo 2^32.
+   */
+  onEnd(sent?: number): void;
+  /** It can overtake the peer's data. */
+  onReceipt?(receipt: Receipt): void;
+  onWritten(): void;
+  onShutdown(): void;
+  /**
+   * The last event, after all the data that arrived. There is no error if both ends have ended.
+   * After onEnd(), an error means only that nothing more can be written.
+   * @param isLocal - It is an ECONNRESET that did not come from the peer.
+   */
+  onClose(error: Error | undefined, isLocal?: boolean): void;
+}
 
-  /** Releases the rings of dead owners, and returns them. */
-  reclaim(): HeldRing[];
+/** The owner of a listener. */
+export interface Acceptor {
+  /** How long an unread channel that is not `extended` may hold up others, in ms, or Infinity. */
+  readonly stallTimeout: number;
+  /** Gives the sink of a new channel, whose onOpen() follows, or undefined to refuse it. */
+  accept(channel: Channel): Sink | undefined;
+  /**
+   * The listener will take no more connections. It still has to be closed. The error is ESRCH, and
+   * comes within 2 s, if its partner has died. Its channels then close too.
+   */
+  onFailure(error: Error): void;
+}
 
-  /** Call it once, after releasing every ring. */
+export interface Listener {
+  /** Refuses further connections. Those that are open go on. */
   close(): void;
 }
 
-/** Hears of each requirement that opening a backend has found met. */
-export type Progress = (name: string, detail: string) => void;
+export interface Datagram {
+  /** A copy, which stays valid. */
+  data: Buffer;
+  from: Address;
+  /** The id may have passed on since it arrived, so that its sender has no known name. */
+  isUncertain?: boolean;
+}
+
+/** Where datagrams arrive. They wait there, and hold up their senders, until they are taken. */
+export interface DatagramPort {
+  /** While on, the sink's onReadable() is called, again and again, as long as messages wait. */
+  setReading(on: boolean): void;
+  /** The next message, or null. It works with reading off too, though perhaps only at a later try. */
+  read(): Datagram | null;
+  /** Hands over messages until there are none, reading is turned off, or the event loop needs a turn. */
+  drain(deliver: (data: Buffer, from: Address, whole?: Datagram) => void): void;
+  /**
+   * Refuses further messages, and keeps all that were accepted. True if read() can now give each of
+   * those without a pause. If not, onEnd() says when. If it throws, some may be lost. Call it once. The
+   * port still has to be closed.
+   */
+  end(): boolean;
+  /** Drops what is unread. */
+  close(): void;
+}
+
+export interface DatagramSink {
+  onReadable(port: DatagramPort): void;
+  /** With an error, messages may have been lost. */
+  onEnd(error?: Error): void;
+  /** Nothing more will arrive, with ESRCH as for a listener. The port still has to be closed. */
+  onFailure(error: Error): void;
+}
+
+/** Gets results, of which there may be none, or else the error of the first message. */
+export type OnResults = (outcome: Int32Array | Error) => void;
+
+/** Sends datagrams. A route's `fromPort` and `type` are those of a port that has been bound. */
+export interface DatagramSender {
+  /** Whether this turn of the event loop has sent enough, so that more should wait for the next. */
+  readonly shouldYield: boolean;
+  /**
+   * Sends from the front of `messages`, in order, and returns how many results it wrote. A result is a
+   * size or -errno. Only the last can be -EAGAIN, which says that there is no room. If it returns 0,
+   * they go to `onResults` later, and until then the caller must send no more to that destination.
+   */
+  trySend(
+    route: Route,
+    messages: readonly Uint8Array[],
+    results: Int32Array,
+    onResults: OnResults,
+  ): number;
+  /** For closing: blocks until it has called `onResults`. False if it had to give up on the answer. */
+  awaitResults?(onResults: OnResults): boolean;
+  /**
+   * Call it on hearing EAGAIN. Resumes the waiter once, when `length` bytes may fit, or there is a reason
+   * why they never will.
+   */
+  whenWritable(waiter: RoomWaiter, length: number): void;
+  /** False if it was not waiting. */
+  stopWaiting(waiter: RoomWaiter): boolean;
+}
+
+export interface RoomWaiter {
+  readonly route: Route;
+  resume(): void;
+}
+
+/** Takes the frames of an answer to `connections` or `capture`. It never waits. */
+export interface FrameOutput {
+  /** How many bytes have yet to go. */
+  readonly unsent: number;
+  send(type: number, id: number, value?: number, parts?: readonly Uint8Array[]): void;
+}
+
+export interface LookFrame {
+  readonly type: number;
+  readonly id: number;
+  readonly payload: Buffer;
+}
+
+export interface LookSink {
+  onFrame(frame: LookFrame, output: FrameOutput): void;
+  onLost(output: FrameOutput): void;
+}

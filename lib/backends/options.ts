@@ -1,7 +1,7 @@
 import * as settings from '../support/settings';
 import * as validate from '../support/validate';
-import type { BackendName, WakeUpChoice } from './contract';
-import type { BackendChoice } from './select';
+import type { BackendName, WakeUpChoice } from './rings/hypervisor/contract';
+import type { BackendChoice } from './rings/hypervisor/select';
 
 const DEFAULT_DAEMON_SOCKET = '/run/xen-argo-daemon/socket';
 const BACKENDS = ['xen', 'driver', 'daemon', 'software'] as const;

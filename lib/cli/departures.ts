@@ -4,8 +4,8 @@ import { readFileSync, writeSync } from 'node:fs';
 import type { Socket } from 'node:net';
 
 import type { ArgoStream } from '..';
-import { fromProc, handleOf } from './descriptors';
 import { codeOf } from './messages';
+import { fromProc, handleOf } from './stdio/descriptors';
 
 const LOOK_EVERY_MS = 250;
 /** Clients that end together share one reading of the kernel's table. */

@@ -5,24 +5,24 @@ import { Command, CommanderError } from 'commander';
 
 import { addBackendOptions, UsageError } from './arguments';
 import { complain, exitAsIfBy } from './messages';
-import { afterOutput, output } from './output';
+import { afterOutput, output } from './stdio/output';
 
 const USAGE_STATUS = 2;
 
 const COMMANDS: Record<string, () => Promise<{ define: (command: Command) => void }>> = {
-  doctor: () => import('./doctor.js'),
-  cat: () => import('./cat.js'),
-  exec: () => import('./exec.js'),
-  proxy: () => import('./proxy.js'),
-  daemon: () => import('./daemon.js'),
-  ttcp: () => import('./ttcp.js'),
-  probe: () => import('./probe.js'),
-  domains: () => import('./domains.js'),
-  policy: () => import('./policy.js'),
-  lab: () => import('./lab.js'),
-  rings: () => import('./rings.js'),
-  connections: () => import('./connections.js'),
-  capture: () => import('./capture.js'),
+  doctor: () => import('./commands/doctor.js'),
+  cat: () => import('./commands/cat.js'),
+  exec: () => import('./commands/exec.js'),
+  proxy: () => import('./commands/proxy.js'),
+  daemon: () => import('./commands/daemon.js'),
+  ttcp: () => import('./commands/ttcp.js'),
+  probe: () => import('./commands/probe.js'),
+  domains: () => import('./commands/domains.js'),
+  policy: () => import('./commands/policy.js'),
+  lab: () => import('./commands/lab.js'),
+  rings: () => import('./commands/rings.js'),
+  connections: () => import('./commands/connections.js'),
+  capture: () => import('./commands/capture.js'),
 };
 
 /** Only a command that is named need be loaded, except for the list in the help. */

@@ -1,6 +1,6 @@
 // Stopping in good order at a signal, for the commands that would otherwise drop datagrams.
 import { complain, exitAsIfBy } from './messages';
-import { afterOutput } from './output';
+import { afterOutput } from './stdio/output';
 
 /** A stop that makes no progress for so long is given up. */
 const PATIENCE_MS = 10_000;

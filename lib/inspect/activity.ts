@@ -1,11 +1,11 @@
 import { type Channel, channel } from 'node:diagnostics_channel';
 
 import type { Address } from '../abi/address';
-import type { Lease } from '../domain/lifetime';
-import { nextTick } from '../domain/scheduler';
+import type { Transport } from '../backends/contract';
+import type { Lease } from '../loop/lifetime';
+import { nextTick } from '../loop/scheduler';
 import { now } from '../support/clock';
 import { ZERO_AS_DOUBLE } from '../support/totals';
-import type { Transport } from '../transports/contract';
 import type {
   InspectedServer,
   InspectedSocket,

@@ -2,7 +2,7 @@
 import type { Socket } from 'node:net';
 
 import type { Address, Partner } from '../abi/address';
-import type { Channel, Transport } from '../transports/contract';
+import type { Channel, Transport } from '../backends/contract';
 
 /** Why a server did not accept a connection. */
 export type RefusalCause =

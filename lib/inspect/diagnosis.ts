@@ -5,13 +5,13 @@ import { type Partner, toPartner } from '../abi/address';
 import { XEN_ARGO_DOMID_ANY } from '../abi/constants';
 import { ArgoError, ArgoUnavailableError, hasCode, type UnavailableReason } from '../abi/errors';
 import { MIN_RING_SIZE } from '../abi/limits';
-import type { Backend, HeldRing, Progress, WakeUps } from '../backends/contract';
+import type { TransportName } from '../backends/contract';
+import { choose, daemonClient, driver } from '../backends/open';
 import { type OpenOptions, resolveOptions } from '../backends/options';
-import { chosenBackend } from '../backends/select';
+import type { Backend, HeldRing, Progress, WakeUps } from '../backends/rings/hypervisor/contract';
+import { chosenBackend } from '../backends/rings/hypervisor/select';
 import { ephemeralPort } from '../support/ports';
-import type { TransportName } from '../transports/contract';
-import { choose, daemonClient, driver } from '../transports/open';
-import { SLOWEST_POLL_MS } from '../tuning';
+import { SLOWEST_POLL_MS } from '../support/tuning';
 
 export interface Check {
   name: string;

@@ -2,13 +2,13 @@
 import { chmodSync, closeSync, constants, openSync, readdirSync, unlinkSync } from 'node:fs';
 
 import { ERRNO } from '../abi/errno';
-import { scheduler, type Timer } from '../domain/scheduler';
+import type { Transport } from '../backends/contract';
+import { scheduler, type Timer } from '../loop/scheduler';
 import type { File } from '../native/addon';
 import { addon } from '../native/load';
 import { adopt, check } from '../native/system';
 import { unixStreams } from '../native/unix-streams';
 import { isShortage } from '../support/failures';
-import type { Transport } from '../transports/contract';
 
 const O_PATH = 0o10000000;
 const RETRY_MS = 1000;

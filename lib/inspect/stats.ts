@@ -2,7 +2,7 @@
 import type { Socket } from 'node:net';
 
 import type { Address, Partner } from '../abi/address';
-import type { Hypercalls } from '../transports/contract';
+import type { Hypercalls } from '../backends/contract';
 import type { RefusalCause } from './contract';
 
 /**

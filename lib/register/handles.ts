@@ -2,9 +2,9 @@
 import type { Server, Socket } from 'node:net';
 
 import { ERRNO } from '../abi/errno';
-import type { Handle } from '../stream/handle';
-import { inside, replaceHandle, type Request } from '../stream/node-internals';
-import { addShortcuts } from '../stream/shortcuts';
+import type { Handle } from '../sockets/stream/handle';
+import { inside, replaceHandle, type Request } from '../sockets/stream/node-internals';
+import { addShortcuts } from '../sockets/stream/shortcuts';
 
 export type Dial = (
   to: { address: string; port: number; localPort: number },

@@ -1,11 +1,11 @@
+import { now } from './clock';
 import {
   CLOCK_READINGS_PER_SPIN,
   LONGEST_YIELD_MS,
   LOOKS_PER_SPIN_ROUND,
   MOST_ROUNDS_PER_READING,
   MOST_SPINS_SKIPPED,
-} from '../tuning';
-import { now } from './clock';
+} from './tuning';
 
 export interface SpinTerms {
   /** The longest that is worth a spin. */

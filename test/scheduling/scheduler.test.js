@@ -61,7 +61,7 @@ describe('the scheduler', () => {
   });
 
   it('is the only one: ESLint refuses a timer elsewhere', async () => {
-    const config = await new ESLint().calculateConfigForFile('lib/stream/handle.ts');
+    const config = await new ESLint().calculateConfigForFile('lib/sockets/stream/handle.ts');
     const [, ...refused] = config.rules['no-restricted-globals'];
     for (const name of ['setImmediate', 'setTimeout', 'setInterval']) {
       assert.ok(

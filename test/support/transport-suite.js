@@ -1,4 +1,4 @@
-// What every transport must do, by lib/transports/contract.ts.
+// What every transport must do, by lib/backends/contract.ts.
 const assert = require('node:assert/strict');
 const { errno } = require('node:os').constants;
 

@@ -2,7 +2,7 @@
 import type { Writable } from 'node:stream';
 
 import { toPartner } from '../../abi/address';
-import { scheduler, type Timer } from '../../domain/scheduler';
+import { scheduler, type Timer } from '../../loop/scheduler';
 import { now } from '../../support/clock';
 import { ascii } from '../../support/text';
 import { AuditFile } from './audit-file';

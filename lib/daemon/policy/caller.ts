@@ -1,5 +1,5 @@
 // Who a caller is, and whether a rule's user or group means it.
-import { type Match, nameKey } from '../../host/match';
+import { type Match, nameKey } from '../../domains/match';
 import { type Account, type Accounts, type Kind, systemAccounts } from './accounts';
 import { EVERY, type Who } from './parse';
 

@@ -1,5 +1,5 @@
 // The grammar of a policy.
-import { isUuid, nameKey } from '../../host/match';
+import { isUuid, nameKey } from '../../domains/match';
 import * as settings from '../../support/settings';
 import type { Kind } from './accounts';
 import { fieldsOf, Mistake, quote, unescaped, type Word } from './words';

@@ -1,7 +1,7 @@
 // What a policy decides. It does no I/O.
 import { XEN_ARGO_DOMID_ANY } from '../../abi/constants';
-import type { DomainEntry } from '../../host/contract';
-import { excludes, type Match, type Names, selects } from '../../host/match';
+import type { DomainEntry } from '../../domains/contract';
+import { excludes, type Match, type Names, selects } from '../../domains/match';
 import type { Kind } from './accounts';
 import { type AccountNames, type Caller, isCaller } from './caller';
 import { type Action, type DomainItem, EVERY, parse } from './parse';

@@ -1,5 +1,5 @@
 // What is valid in a policy, and yet probably not what was meant.
-import { fitsPattern, nameKey, selects } from '../../host/match';
+import { fitsPattern, nameKey, selects } from '../../domains/match';
 import { isDynamic, type Kind, systemAccounts } from './accounts';
 import { type DomainItem, EVERY, type Rule, type Who } from './parse';
 import type { Policy, Subject } from './policy';

@@ -1,6 +1,6 @@
 // One handle's answer to a command. docs/formats.md has the frames.
-import type { FrameOutput } from '../../transports/contract';
-import * as frames from '../../transports/daemon/frames';
+import type { FrameOutput } from '../../backends/contract';
+import * as frames from '../../daemon/wire/frames';
 import type { Answer, Filter, Request } from '../contract';
 
 export const VERSION = 1;

@@ -1,10 +1,10 @@
 // The process's side of being looked at. Nothing that a command sends is trusted.
-import { scheduler } from '../../domain/scheduler';
+import type { FrameOutput, LookFrame } from '../../backends/contract';
+import * as frames from '../../daemon/wire/frames';
+import { type Polled, Poller, type Watched } from '../../daemon/wire/poller';
+import { Wire } from '../../daemon/wire/wire';
+import { scheduler } from '../../loop/scheduler';
 import { check } from '../../native/system';
-import type { FrameOutput, LookFrame } from '../../transports/contract';
-import * as frames from '../../transports/daemon/frames';
-import { type Polled, Poller, type Watched } from '../../transports/daemon/poller';
-import { Wire } from '../../transports/daemon/wire';
 import type { Answer, Observed, Request, Source } from '../contract';
 import {
   ALL,

@@ -1,11 +1,11 @@
 // One question, put to all the handles in a domain. Their processes may be another user's, and are not trusted.
 import { ERRNO } from '../../abi/errno';
-import { scheduler } from '../../domain/scheduler';
+import * as frames from '../../daemon/wire/frames';
+import { type Polled, Poller } from '../../daemon/wire/poller';
+import { Wire } from '../../daemon/wire/wire';
+import { scheduler } from '../../loop/scheduler';
 import { check } from '../../native/system';
 import { now } from '../../support/clock';
-import * as frames from '../../transports/daemon/frames';
-import { type Polled, Poller } from '../../transports/daemon/poller';
-import { Wire } from '../../transports/daemon/wire';
 import type { Filter, Request } from '../contract';
 import { pidOfDoor } from '../door';
 import { ONLY_OWN, roomFor, TOO_MANY, VERSION } from './answer';

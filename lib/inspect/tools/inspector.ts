@@ -1,11 +1,11 @@
 // The commands' view of a domain: its doors, its daemon, its processes and its peers' names.
 import { ArgoError, hasCode } from '../../abi/errors';
+import type { Transport } from '../../backends/contract';
+import { openTransport } from '../../backends/open';
 import { type OpenOptions, resolveOptions } from '../../backends/options';
-import { lookup } from '../../host/names';
+import { lookup } from '../../domains/names';
 import { unixStreams } from '../../native/unix-streams';
 import { readSetting } from '../../support/files';
-import type { Transport } from '../../transports/contract';
-import { openTransport } from '../../transports/open';
 import { doorFolders, pidOfDoor, sweepDoors, withShortPath } from '../door';
 
 /** A process that uses Argo, and gives no answer. */

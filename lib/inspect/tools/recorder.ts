@@ -1,5 +1,5 @@
 import type { Address } from '../../abi/address';
-import { scheduler, type Timer } from '../../domain/scheduler';
+import { scheduler, type Timer } from '../../loop/scheduler';
 import { now } from '../../support/clock';
 import type { Answer, Filter, InspectedStream, Observed, Tap } from '../contract';
 import { type CaptureRecord, encodeRecord, LARGEST_DATAGRAM, LARGEST_SEGMENT } from './records';

@@ -1,6 +1,6 @@
 import type { Address } from '../../abi/address';
 import { XEN_ARGO_DOMID_ANY } from '../../abi/constants';
-import type { HeldRing } from '../../transports/contract';
+import type { HeldRing } from '../../backends/contract';
 import { now } from '../../support/clock';
 import type { InspectedSocket, InspectedStream, Observed } from '../contract';
 import type { ConnectionRow, DatagramRow, Peer, Stats, StreamRow, WaitCause } from '../stats';

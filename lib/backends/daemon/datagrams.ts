@@ -1,0 +1,211 @@
+import type { Address } from '../../abi/address';
+import { ERRNO } from '../../abi/errno';
+import type { ArgoError } from '../../abi/errors';
+import { MAX_MESSAGE_SIZE } from '../../abi/limits';
+import * as frames from '../../daemon/wire/frames';
+import { onceATurn } from '../../loop/once-a-turn';
+import { scheduler } from '../../loop/scheduler';
+import { keepFromTransfer } from '../../support/transfer';
+import type {
+  Datagram,
+  DatagramPort,
+  DatagramSender,
+  DatagramSink,
+  OnResults,
+  RoomWaiter,
+  Route,
+} from '../contract';
+import { MAX_BATCH } from '../contract';
+import type { Link } from './connection';
+import type { DaemonDirectory } from './directory';
+
+/** The link, while the daemon answers on it. */
+type ReadyLink = () => Link | undefined;
+
+/** How a port ends or closes, which is its transport's business. */
+type Ending = Pick<DatagramPort, 'end' | 'close'>;
+
+/** Messages stay in the daemon's ring until they are asked for, a batch at a time. */
+export class DaemonPort implements DatagramPort {
+  /** The next to be read is the last. */
+  private unread: Datagram[] = [];
+  private isReading = false;
+  /** The daemon will send the next batch as soon as it has one. */
+  private hasAsked = false;
+  private readonly announceSoon = onceATurn(this.announce.bind(this));
+
+  constructor(
+    private readonly link: ReadyLink,
+    private readonly id: number,
+    private readonly sink: DatagramSink,
+    private readonly ending: Ending,
+  ) {}
+
+  setReading(on: boolean): void {
+    this.isReading = on;
+    this.review();
+  }
+
+  read(): Datagram | null {
+    if (this.unread.length === 0) this.ask();
+    const message = this.unread.pop() ?? null;
+    this.review();
+    return message;
+  }
+
+  drain(deliver: (data: Buffer, from: Address, whole: Datagram) => void): void {
+    for (let message; this.isReading && (message = this.unread.pop());) {
+      deliver(message.data, message.from, message);
+    }
+    this.review();
+  }
+
+  end(): boolean {
+    return this.ending.end();
+  }
+
+  close(): void {
+    this.isReading = false;
+    this.unread = [];
+    this.ending.close();
+  }
+
+  onMessages(frame: frames.Frame): void {
+    const { payload } = frames.owned(frame);
+    keepFromTransfer(payload.buffer);
+    const found: Datagram[] = [];
+    for (let at = 0; at < payload.length;) {
+      const isUncertain = payload.readUInt32LE(at) >= frames.UNCERTAIN;
+      const from = { domain: payload.readUInt16LE(at), port: payload.readUInt32LE(at + 4) };
+      const start = at + frames.ENVELOPE_SIZE;
+      at = start + payload.readUInt32LE(at + 8);
+      found.push({ data: payload.subarray(start, at), from, isUncertain });
+    }
+    this.unread = found.reverse().concat(this.unread);
+    this.hasAsked = false;
+    this.announce();
+  }
+
+  /** The daemon has bound the port anew. */
+  onRenewed(): void {
+    this.hasAsked = false;
+    this.review();
+  }
+
+  private ask(): void {
+    if (!this.hasAsked) this.link()?.send(frames.TAKE, this.id);
+    this.hasAsked = true;
+  }
+
+  private announce(): void {
+    if (this.isReading && this.unread.length > 0) this.sink.onReadable(this);
+    this.review();
+  }
+
+  private review(): void {
+    if (!this.isReading) return;
+    if (this.unread.length === 0) this.ask();
+    else this.announceSoon();
+  }
+}
+
+const keyOf = ({ domain, port, fromPort, type }: Route): string =>
+  `${domain} ${port} ${fromPort} ${type}`;
+
+/**
+ * The daemon tries each batch once, and keeps none of it. A caller has only one under way, so none can
+ * overtake another. While the daemon is away, every ring counts as full.
+ */
+export class DaemonSender implements DatagramSender {
+  /** Each batch waits for its answer, in a later turn. */
+  readonly shouldYield = false;
+  private readonly waiters = new Set<RoomWaiter>();
+  private readonly underWay = new Map<OnResults, () => boolean>();
+
+  constructor(
+    private readonly link: ReadyLink,
+    private readonly directory: DaemonDirectory,
+  ) {}
+
+  trySend(
+    route: Route,
+    messages: readonly Uint8Array[],
+    results: Int32Array,
+    onResults: OnResults,
+  ): number {
+    const link = this.link();
+    const { batch, count } = pack(route, messages);
+    if (!link || count === 0) {
+      results[0] = count > 0 ? -ERRNO.EAGAIN : -ERRNO.EMSGSIZE;
+      return 1;
+    }
+    const incarnation = this.directory.numberOf(route.domain, link);
+    const request = link.ask(frames.SEND, incarnation, [batch], (reply) => {
+      this.underWay.delete(onResults);
+      scheduler.hold(-1);
+      if ('payload' in reply) onResults(this.resultsIn(reply, link));
+      else onResults(resultsOf(reply, link, wasWritten ? count : 0));
+    });
+    const wasWritten = link.isUsable;
+    this.underWay.set(onResults, () => link.awaitReply(request));
+    scheduler.hold(1);
+    return 0;
+  }
+
+  awaitResults(onResults: OnResults): boolean {
+    return this.underWay.get(onResults)?.() ?? true;
+  }
+
+  /** The daemon follows each EAGAIN with ROOM. */
+  whenWritable(waiter: RoomWaiter): void {
+    this.waiters.add(waiter);
+  }
+
+  stopWaiting(waiter: RoomWaiter): boolean {
+    return this.waiters.delete(waiter);
+  }
+
+  /** Without a route, for all: another daemon has answered. */
+  onRoom(route?: Route): void {
+    for (const waiter of [...this.waiters]) {
+      if (route && keyOf(waiter.route) !== keyOf(route)) continue;
+      if (this.waiters.delete(waiter)) waiter.resume();
+    }
+  }
+
+  private resultsIn({ payload }: frames.Frame, link: Link): Int32Array {
+    const results = new Int32Array(new Uint8Array(payload).buffer);
+    // No ROOM will follow on a link that is down.
+    const isStale = link !== this.link() && results.at(-1) === -ERRNO.EAGAIN;
+    return isStale ? results.subarray(0, -1) : results;
+  }
+}
+
+/** What became of `count` messages whose SEND has failed. */
+function resultsOf(error: ArgoError, link: Link, count: number): Int32Array | Error {
+  // The daemon has refused the first, as its policy may.
+  if (error !== link.failure && error.code !== 'ETIMEDOUT') return error;
+  // A daemon that says goodbye has answered all that it did. Else some may have gone, so none goes again.
+  return new Int32Array(link.farewell ? 0 : count).fill(error.errno);
+}
+
+/** The payload of a SEND. It stops short of a message that no ring could take. */
+function pack(route: Route, messages: readonly Uint8Array[]): { batch: Buffer; count: number } {
+  let [size, count] = [frames.ROUTE_SIZE, 0];
+  for (const { length } of messages) {
+    if (size >= frames.BATCH_SIZE || count === MAX_BATCH || length > MAX_MESSAGE_SIZE) break;
+    size += 4 + length;
+    count++;
+  }
+  const batch = Buffer.allocUnsafe(size);
+  let at = 0;
+  for (const word of [route.domain, route.port, route.fromPort, route.type]) {
+    at = batch.writeUInt32LE(word, at);
+  }
+  for (const message of messages.slice(0, count)) {
+    at = batch.writeUInt32LE(message.length, at);
+    batch.set(message, at);
+    at += message.length;
+  }
+  return { batch, count };
+}

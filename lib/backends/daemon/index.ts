@@ -1,0 +1,2 @@
+export { examineDaemon } from './availability';
+export { DaemonTransport } from './backend';

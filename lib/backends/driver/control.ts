@@ -1,0 +1,208 @@
+// How two ends of ours on the driver tell an end from a cut. The driver's only close is RST, which drops
+// what the reader has not read, and a stream has no room for a byte of ours. So the two ends send their
+// counts in datagrams, and find each other by the client's port. docs/protocol.md has the details.
+import type { Address } from '../../abi/address';
+import { ERRNO } from '../../abi/errno';
+import { struct, u32, u64 } from '../../abi/struct';
+import { scheduler } from '../../loop/scheduler';
+import { READABLE } from '../../native/device';
+import { decodeAddress, Descriptor, encodeAddress } from './descriptor';
+import { DATAGRAM_DEVICE } from './paths';
+
+const HELLO = 1;
+export const [END, RESET, TAKEN] = [2, 3, 4];
+const message = struct({ kind: u32, id: u32, fromPort: u32, toPort: u32, count: u64 });
+
+/** The top bytes of two ranges that are above the driver's random ports, and ours. */
+const [FOR_FIXED_PORT, GROUPS] = [0xfa, 0xfb];
+const FIRST_RANDOM_PORT = 0x80000000;
+/** A group is a control port, and then the ports of its clients. */
+const GROUP_SIZE = 256;
+/** Three messages for each stream that two domains can have, so that a sender always finds room. */
+const [RING_SIZE, MOST_MESSAGES] = [36_800, 768];
+
+const [incoming, sender] = [Buffer.alloc(message.size + 1), Buffer.alloc(8)];
+
+const portIn = (range: number, offset: number): number => range * 2 ** 24 + (offset % 2 ** 24);
+const isInGroup = (port: number): boolean => port >>> 24 === GROUPS;
+const random = (limit: number): number => 1 + Math.floor(Math.random() * (limit - 1));
+
+/** Where a client with this port has its control port, if it is ours. */
+function controlPortOf(port: number): number | undefined {
+  if (isInGroup(port)) return port - (port % GROUP_SIZE);
+  return port < FIRST_RANDOM_PORT ? portIn(FOR_FIXED_PORT, port) : undefined;
+}
+
+/** What one stream has said and heard beside its data. */
+export class Control {
+  /** The peer is known to be ours, so an RST without its END is a cut. */
+  isPaired = false;
+  /** How much the peer has sent in all, once it has said so. */
+  peerTotal: number | undefined;
+  peerHasReset = false;
+  /** How much the peer had read when it had finished reading. */
+  taken = 0;
+  onNews: (() => void) | undefined;
+  private id = 0;
+  private peerControlPort = 0;
+  private hasToldEnd = false;
+
+  constructor(
+    private readonly port: ControlPort,
+    readonly localPort: number,
+    readonly remote: Address,
+    private readonly isClient: boolean,
+  ) {
+    port.streams.add(this);
+  }
+
+  /** For the server. A client in a group is ours even if it has died already. */
+  greet(peerControlPort: number): void {
+    this.id = random(2 ** 32);
+    this.peerControlPort = peerControlPort;
+    const result = this.tell(HELLO, 0);
+    this.isPaired = result > 0 || (isInGroup(this.remote.port) && result === -ERRNO.ECONNREFUSED);
+  }
+
+  /** Returns its size or -errno. Only the first END or RESET is sent. */
+  tell(kind: number, count: number): number {
+    if (kind === END || kind === RESET) {
+      if (this.hasToldEnd) return 0;
+      this.hasToldEnd = true;
+    }
+    const { id, localPort: fromPort, remote } = this;
+    const bytes = message.encode({ kind, id, fromPort, toPort: remote.port, count: BigInt(count) });
+    return this.port.send(bytes, this.peerControlPort);
+  }
+
+  /** Takes in all that has arrived. The peer sends its last message before its RST. */
+  update(): void {
+    this.port.receiveAll();
+  }
+
+  hear({ kind, id, count }: ReturnType<typeof message.decode>, fromPort: number): void {
+    if (kind === HELLO && this.isClient) {
+      // An earlier HELLO was for an earlier stream from the same port.
+      this.isPaired = true;
+      this.id = id;
+      this.peerControlPort = fromPort;
+      this.peerTotal = undefined;
+      this.taken = 0;
+      this.hasToldEnd = false;
+    } else if (!this.isPaired || id !== this.id) {
+      return;
+    } else if (kind === TAKEN) {
+      this.taken = Number(count);
+    } else if (kind === END || kind === RESET) {
+      this.peerTotal = Number(count);
+      this.peerHasReset = kind === RESET;
+    }
+    scheduler.soon(() => this.onNews?.());
+  }
+
+  close(): void {
+    this.onNews = undefined;
+    this.port.streams.delete(this);
+    if (this.port.streams.size === 0) this.port.close();
+  }
+}
+
+/** A datagram ring for one peer domain. It lasts as long as the streams that use it. */
+class ControlPort {
+  readonly streams = new Set<Control>();
+  private lastOffset = 0;
+
+  constructor(
+    private readonly descriptor: Descriptor,
+    private readonly domain: number,
+    private readonly onClosed?: () => void,
+  ) {
+    descriptor.onReady(this.receiveAll);
+    descriptor.watchFor(READABLE);
+  }
+
+  /** The group's ports are taken in turn. A domain has fewer rings than that, so one is free. */
+  nextClientPort(): number {
+    for (;;) {
+      this.lastOffset = (this.lastOffset % (GROUP_SIZE - 1)) + 1;
+      const port = this.descriptor.port + this.lastOffset;
+      if (![...this.streams].some(({ localPort }) => localPort === port)) return port;
+    }
+  }
+
+  send(bytes: Uint8Array, port: number): number {
+    const to = encodeAddress({ domain: this.domain, port });
+    return this.descriptor.send(bytes, 0, bytes.length, to);
+  }
+
+  readonly receiveAll = (): void => {
+    for (let i = 0; i < MOST_MESSAGES; i++) {
+      const size = this.descriptor.receive(incoming, sender);
+      if (size < 0) return;
+      if (size !== message.size) continue;
+      const news = message.decode(incoming);
+      for (const stream of this.streams) {
+        if (stream.localPort === news.toPort && stream.remote.port === news.fromPort)
+          stream.hear(news, decodeAddress(sender).port);
+      }
+    }
+  };
+
+  close(): void {
+    this.descriptor.close();
+    this.onClosed?.();
+  }
+}
+
+/** A transport's control ports. A stream that cannot have one treats its peer as a C program. */
+export class ControlPorts {
+  private readonly groups = new Map<number, ControlPort>();
+  private readonly reachable = new Map<number, boolean>();
+
+  /** Before the connect, which must be from the result's `localPort`. */
+  forClient(to: Address, localPort: number): Control | undefined {
+    const port = localPort === 0 ? this.groupFor(to.domain) : this.openFor(localPort, to.domain);
+    if (!port) return undefined;
+    const control = new Control(port, localPort || port.nextClientPort(), to, true);
+    if (this.mayReach(to.domain, port)) return control;
+    control.close();
+    return undefined;
+  }
+
+  /** Straight after the accept, so that the client has the HELLO before any data. */
+  forServer(client: Address, localPort: number): Control | undefined {
+    const peerControlPort = controlPortOf(client.port);
+    const port = peerControlPort === undefined ? undefined : this.groupFor(client.domain);
+    if (!port) return undefined;
+    const control = new Control(port, localPort, client, false);
+    control.greet(peerControlPort!);
+    if (control.isPaired) return control;
+    control.close();
+    return undefined;
+  }
+
+  /** A firewall may allow only the service's own port. It denies before Xen looks for a ring. */
+  private mayReach(domain: number, port: ControlPort): boolean {
+    if (!this.reachable.has(domain))
+      this.reachable.set(domain, port.send(Uint8Array.of(0), portIn(GROUPS, 0)) !== -ERRNO.EPERM);
+    return this.reachable.get(domain)!;
+  }
+
+  private openFor(clientPort: number, partner: number): ControlPort | undefined {
+    if (clientPort >= FIRST_RANDOM_PORT) return undefined;
+    const port = portIn(FOR_FIXED_PORT, clientPort);
+    const bound = Descriptor.bind(DATAGRAM_DEVICE, { port, partner, size: RING_SIZE });
+    return typeof bound === 'number' ? undefined : new ControlPort(bound, partner);
+  }
+
+  private groupFor(partner: number): ControlPort | undefined {
+    while (!this.groups.has(partner)) {
+      const port = portIn(GROUPS, random(2 ** 16) * GROUP_SIZE);
+      const bound = Descriptor.bind(DATAGRAM_DEVICE, { port, partner, size: RING_SIZE });
+      if (bound === -ERRNO.EADDRINUSE) continue;
+      if (typeof bound === 'number') return undefined;
+      this.groups.set(partner, new ControlPort(bound, partner, () => this.groups.delete(partner)));
+    }
+    return this.groups.get(partner);
+  }
+}

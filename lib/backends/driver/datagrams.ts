@@ -1,0 +1,211 @@
+import { type Address, addressKey } from '../../abi/address';
+import { ERRNO } from '../../abi/errno';
+import { ArgoError } from '../../abi/errors';
+import { footprint } from '../../abi/ring-math';
+import type { TimeSlice } from '../../loop/time-slice';
+import { NOTHING, READABLE } from '../../native/device';
+import type {
+  Binding,
+  Datagram,
+  DatagramPort,
+  DatagramSender,
+  DatagramSink,
+  RoomWaiter,
+  Route,
+} from '../contract';
+import { decodeAddress, Descriptor, encodeAddress } from './descriptor';
+import { DATAGRAM_DEVICE } from './paths';
+import { RetryTimer } from './retry-timer';
+
+/** How many ringfuls end() reads from a sender that never lets the ring run empty. */
+const MOST_RINGFULS = 64;
+
+const address = Buffer.alloc(8);
+
+/** The datagram ports of one transport, and what is sent from them. */
+export class Datagrams implements DatagramSender {
+  private readonly ports = new Map<number, Set<DevicePort>>();
+  private readonly waiters = new Map<RoomWaiter, RetryTimer>();
+  /** A waiter that finds no room on being resumed goes on from the delay that it had. */
+  private resumed: { key: number; backoff: RetryTimer } | undefined;
+  /** As large as any ring, since the driver silently cuts a datagram that does not fit. */
+  private scratch = Buffer.alloc(0);
+
+  constructor(readonly slice: TimeSlice) {}
+
+  get shouldYield(): boolean {
+    return this.slice.exhausted;
+  }
+
+  get all(): DevicePort[] {
+    return [...this.ports.values()].flatMap((ports) => [...ports]);
+  }
+
+  add(descriptor: Descriptor, binding: Binding, sink: DatagramSink): DatagramPort {
+    const port = new DevicePort(this, descriptor, binding, sink);
+    this.ports.set(binding.port, (this.ports.get(binding.port) ?? new Set()).add(port));
+    return port;
+  }
+
+  remove(port: DevicePort): void {
+    const ports = this.ports.get(port.binding.port);
+    if (ports?.delete(port) && ports.size === 0) this.ports.delete(port.binding.port);
+    if (this.ports.size === 0) this.scratch = Buffer.alloc(0);
+  }
+
+  receive(descriptor: Descriptor): Datagram | null {
+    if (this.scratch.length < descriptor.ringSize)
+      this.scratch = Buffer.allocUnsafeSlow(descriptor.ringSize);
+    const count = descriptor.receive(this.scratch, address);
+    if (count < 0) return null;
+    return { data: Buffer.from(this.scratch.subarray(0, count)), from: decodeAddress(address) };
+  }
+
+  trySend(route: Route, messages: readonly Uint8Array[], results: Int32Array): number {
+    const [port] = this.ports.get(route.fromPort) ?? [];
+    if (port) return this.sendFrom(port.descriptor, route, messages, results);
+    // A socket that has no partner just now has no ring, and the driver sends only from one.
+    const size = ((messages[0]!.length + 15) & ~15) + 48;
+    const spare = Descriptor.bind(DATAGRAM_DEVICE, {
+      port: route.fromPort,
+      partner: route.domain,
+      size,
+    });
+    if (typeof spare === 'number') {
+      results[0] = spare === -ERRNO.EINVAL ? -ERRNO.EMSGSIZE : spare;
+      return 1;
+    }
+    const count = this.sendFrom(spare, route, messages.slice(0, 1), results);
+    spare.close();
+    return count;
+  }
+
+  whenWritable(waiter: RoomWaiter): void {
+    const key = addressKey(waiter.route.domain, waiter.route.port);
+    const backoff =
+      this.waiters.get(waiter) ??
+      (this.resumed?.key === key ? this.resumed.backoff : new RetryTimer());
+    this.resumed = undefined;
+    this.waiters.set(waiter, backoff);
+    backoff.schedule(() => {
+      this.waiters.delete(waiter);
+      this.resumed = { key, backoff };
+      waiter.resume();
+    });
+  }
+
+  stopWaiting(waiter: RoomWaiter): boolean {
+    this.waiters.get(waiter)?.reset();
+    return this.waiters.delete(waiter);
+  }
+
+  close(): void {
+    for (const waiter of this.waiters.keys()) this.stopWaiting(waiter);
+    for (const port of this.all) port.close();
+  }
+
+  private sendFrom(
+    descriptor: Descriptor,
+    route: Route,
+    messages: readonly Uint8Array[],
+    results: Int32Array,
+  ): number {
+    encodeAddress(route, address);
+    const most = Math.min(messages.length, results.length);
+    let count = 0;
+    do {
+      const message = messages[count]!;
+      const result = descriptor.send(message, 0, message.length, address);
+      results[count++] = result;
+      if (result < 0) break;
+      this.resumed = undefined;
+      this.slice.spend(1, result);
+    } while (count < most && !this.slice.exhausted);
+    return count;
+  }
+}
+
+export class DevicePort implements DatagramPort {
+  private reading = false;
+  private isDraining = false;
+  private closed = false;
+  private failed = false;
+  /** What end() took out of the ring. The next to be read is the last. */
+  private readonly unread: Datagram[] = [];
+
+  constructor(
+    private readonly owner: Datagrams,
+    public descriptor: Descriptor,
+    public binding: Binding,
+    private readonly sink: DatagramSink,
+  ) {
+    this.start();
+  }
+
+  move(descriptor: Descriptor, binding: Binding): void {
+    this.descriptor.close();
+    this.descriptor = descriptor;
+    this.binding = binding;
+    this.start();
+  }
+
+  setReading(on: boolean): void {
+    if (this.closed || on === this.reading) return;
+    this.reading = on;
+    this.isDraining = false;
+    this.descriptor.watchFor(on ? READABLE : NOTHING);
+  }
+
+  read(): Datagram | null {
+    return this.closed ? (this.unread.pop() ?? null) : this.owner.receive(this.descriptor);
+  }
+
+  drain(deliver: (data: Buffer, from: Address) => void): void {
+    const { slice } = this.owner;
+    this.isDraining = this.reading;
+    for (let message; this.isDraining && (message = this.read());) {
+      slice.spend(1, message.data.length);
+      deliver(message.data, message.from);
+      if (slice.exhausted) return;
+    }
+  }
+
+  /**
+   * The driver unregisters a ring only as it frees it. So this closes the moment that the ring is empty,
+   * and a message that arrives between those two system calls is lost.
+   */
+  end(): boolean {
+    if (this.closed) return true;
+    let room = MOST_RINGFULS * this.descriptor.ringSize;
+    for (let message; room > 0 && (message = this.read());) {
+      this.unread.push(message);
+      room -= footprint(message.data.length);
+    }
+    this.close();
+    this.unread.reverse();
+    if (room > 0) return true;
+    const detail = 'messages were lost, since the driver cannot stop a sender that never pauses';
+    throw new ArgoError('ENOBUFS', 'end', undefined, detail);
+  }
+
+  fail(error: ArgoError): void {
+    if (this.closed || this.failed) return;
+    this.failed = true;
+    this.sink.onFailure(error);
+  }
+
+  close(): void {
+    if (this.closed) return;
+    this.closed = true;
+    this.reading = false;
+    this.descriptor.close();
+    this.owner.remove(this);
+  }
+
+  private start(): void {
+    this.descriptor.onReady(() => {
+      this.sink.onReadable(this);
+    });
+    if (this.reading) this.descriptor.watchFor(READABLE);
+  }
+}

@@ -1,0 +1,153 @@
+// The ioctls of the argo-linux driver. A negative number is always -errno.
+import type { Address } from '../../abi/address';
+import { XEN_ARGO_DOMID_ANY, XEN_ARGO_MSG_SLOT_SIZE as SLOT } from '../../abi/constants';
+import { ERRNO } from '../../abi/errno';
+import { MAX_RING_SIZE, MIN_RING_SIZE } from '../../abi/limits';
+import { PAGE_SIZE, ringPages } from '../../abi/ring-math';
+import { struct, u16, u32 } from '../../abi/struct';
+import { xen_argo_addr } from '../../abi/structs';
+import { scheduler } from '../../loop/scheduler';
+import { adoptDevice, type DeviceFile, NOTHING, openDevice } from '../../native/device';
+import { check } from '../../native/system';
+import type { Binding } from '../contract';
+
+/** The only message type that the datagram device sends or takes. */
+export const DATAGRAM_TYPE = 0x6447724d;
+
+const ARGOIOCSETRINGSIZE = 0x40045701;
+const ARGOIOCBIND = 0x40085702;
+const ARGOIOCGETSOCKNAME = 0x40085703;
+const ARGOIOCCONNECT = 0x40085705;
+const ARGOIOCGETCONNECTERR = 0x40045706;
+const ARGOIOCLISTEN = 0x40045707;
+const ARGOIOCACCEPT = 0x40085708;
+
+const EINPROGRESS = 115;
+/** MSG_DONTWAIT and MSG_NOSIGNAL. */
+const FLAGS = 0x40 | 0x4000;
+const FAULT_ATTEMPTS = 16;
+
+const argo_ring_id = struct({ domain_id: u16, partner_id: u16, aport: u32 });
+const word = struct({ value: u32 });
+
+export function encodeAddress({ domain, port }: Address, into?: Buffer): Buffer {
+  return xen_argo_addr.encode({ aport: port, domain_id: domain }, into);
+}
+
+export function decodeAddress(bytes: Buffer): Address {
+  return { domain: bytes.readUInt16LE(4), port: bytes.readUInt32LE(0) };
+}
+
+/**
+ * The size to ask the driver for. The driver would silently take over a privcmd ring of the same port,
+ * partner and size. So this is never the size that the user gave, nor one that fills its last page, as
+ * all our defaults do. And the driver leaves the ring's header out of its page count, so the header
+ * must not need a page of its own.
+ */
+export function driverRingSize(wanted: number): number {
+  if (wanted >= MAX_RING_SIZE - SLOT) return wanted - SLOT;
+  let size = wanted + SLOT;
+  while (Math.ceil(size / PAGE_SIZE) !== ringPages(size + SLOT)) size += SLOT;
+  return size;
+}
+
+/** One socket of the driver. It is always bound, since reading an unbound one oopses the kernel. */
+export class Descriptor {
+  private events = NOTHING;
+
+  private constructor(
+    private readonly file: DeviceFile,
+    readonly port: number,
+    readonly ringSize: number,
+  ) {}
+
+  /** For port 0 the driver picks one. */
+  static bind(device: string, { port, partner, size }: Binding): Descriptor | number {
+    const fd = openDevice(device);
+    if (fd < 0) return fd;
+    const file = adoptDevice(fd);
+    const ringSize = driverRingSize(size);
+    const id = argo_ring_id.encode({
+      domain_id: XEN_ARGO_DOMID_ANY,
+      partner_id: partner,
+      aport: port,
+    });
+    // The driver's open discards O_NONBLOCK.
+    const failed =
+      file.setNonBlocking() ||
+      file.ioctl(ARGOIOCSETRINGSIZE, word.encode({ value: ringSize })) ||
+      file.ioctl(ARGOIOCBIND, id) ||
+      file.ioctl(ARGOIOCGETSOCKNAME, id);
+    if (!failed) return new Descriptor(file, argo_ring_id.decode(id).aport, ringSize);
+    file.close();
+    return failed;
+  }
+
+  /** The smallest ring, on any port. */
+  static bindSpare(device: string, partner: number): Descriptor | number {
+    return Descriptor.bind(device, { port: 0, partner, size: MIN_RING_SIZE });
+  }
+
+  /** It cannot fail on a stream that is only bound. */
+  listen(): void {
+    this.file.ioctl(ARGOIOCLISTEN, word.encode({ value: 0 }));
+  }
+
+  /** The driver has sent its ACK when this returns. */
+  accept(): { descriptor: Descriptor; remote: Address } | number {
+    const remote = Buffer.alloc(xen_argo_addr.size);
+    const fd = this.file.ioctl(ARGOIOCACCEPT, remote);
+    if (fd < 0) return fd;
+    // It is blocking, which no call on it obeys: each has MSG_DONTWAIT.
+    const descriptor = new Descriptor(adoptDevice(fd), this.port, this.ringSize);
+    return { descriptor, remote: decodeAddress(remote) };
+  }
+
+  /** Sends the SYN. The descriptor turns writable when it is answered. */
+  connect(to: Address): number {
+    const result = this.file.ioctl(ARGOIOCCONNECT, encodeAddress(to));
+    return result === -EINPROGRESS ? 0 : result;
+  }
+
+  connectError(): number {
+    const error = word.encode({ value: 0 });
+    return this.file.ioctl(ARGOIOCGETCONNECTERR, error) || error.readInt32LE();
+  }
+
+  /** One datagram, or one segment at most. A full ring gives EAGAIN, and no event when it has room. */
+  send(from: Uint8Array, offset: number, length: number, to?: Uint8Array): number {
+    let result = -ERRNO.EFAULT;
+    // Xen answers EFAULT for a page that Linux is swapping or moving just then.
+    for (let i = 0; result === -ERRNO.EFAULT && i < FAULT_ATTEMPTS; i++)
+      result = this.file.send(from, FLAGS, to, offset, length);
+    return result === -ERRNO.EBUSY ? -ERRNO.EAGAIN : result;
+  }
+
+  receive(into: Uint8Array, from?: Uint8Array): number {
+    return this.file.receive(into, FLAGS, from);
+  }
+
+  /** Names the callback, which is not called before watchFor(). If it throws, it has closed. */
+  onReady(callback: () => void): void {
+    // Poll says so again in each turn of the event loop, until the callback has done its work.
+    const result = this.file.watch(() => {
+      scheduler.soon(() => {
+        if (this.events !== NOTHING) callback();
+      });
+    });
+    if (result < 0) this.close();
+    check(result, 'epoll_ctl', `cannot watch port ${this.port}`);
+    this.watchFor(NOTHING);
+  }
+
+  /** The driver picks the queues that wake us by its state now, so call it again in a new state. */
+  watchFor(events: number): void {
+    this.file.watchFor((this.events = events));
+  }
+
+  /** On a connection, this sends RST. */
+  close(): void {
+    this.events = NOTHING;
+    this.file.close();
+  }
+}

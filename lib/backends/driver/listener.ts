@@ -1,0 +1,154 @@
+import type { Address } from '../../abi/address';
+import { XEN_ARGO_DOMID_ANY } from '../../abi/constants';
+import { ERRNO } from '../../abi/errno';
+import { ArgoError } from '../../abi/errors';
+import { scheduler, type Timer } from '../../loop/scheduler';
+import { READABLE } from '../../native/device';
+import type { Acceptor, Binding, Listener } from '../contract';
+import { DeviceChannel, type SharedRing, type ChannelContext } from './channel';
+import type { Descriptor } from './descriptor';
+
+/** The driver holds this many SYNs, and stalls the ring on the next. */
+const BACKLOG = 3;
+const ACCEPTS_PER_TURN = 32;
+
+/**
+ * A listening descriptor, and the connections that share its ring. The ring lasts as long as they
+ * do, and without the descriptor it would leave SYNs unanswered and refuse a new listener. So the
+ * descriptor stays too: it refuses connections, until a new listener takes it over.
+ */
+export class ListeningPort implements SharedRing {
+  private acceptor: Acceptor | undefined;
+  private stallTimeout = Infinity;
+  /** Since no SYN was waiting. */
+  private accepted = 0;
+  private closed = false;
+  private readonly channels = new Set<DeviceChannel>();
+  private readonly stalls = new Map<DeviceChannel, Timer | undefined>();
+
+  constructor(
+    private readonly context: ChannelContext,
+    private descriptor: Descriptor,
+    public binding: Binding,
+    private readonly onClosed: () => void,
+  ) {
+    this.start();
+  }
+
+  get isListening(): boolean {
+    return this.acceptor !== undefined;
+  }
+
+  get isStalled(): boolean {
+    return this.stalls.size > 0;
+  }
+
+  get newestClients(): Address[] {
+    return [...this.channels].slice(-BACKLOG).map(({ remote }) => remote);
+  }
+
+  serve(acceptor: Acceptor): Listener {
+    this.acceptor = acceptor;
+    this.stallTimeout = acceptor.stallTimeout;
+    let serving = true;
+    return {
+      close: () => {
+        if (!serving) return;
+        serving = false;
+        this.acceptor = undefined;
+        if (this.channels.size === 0) this.close();
+      },
+    };
+  }
+
+  move(descriptor: Descriptor, binding: Binding): void {
+    this.descriptor.close();
+    this.descriptor = descriptor;
+    this.binding = binding;
+    this.start();
+  }
+
+  fail(error: ArgoError): void {
+    const { acceptor } = this;
+    this.close();
+    acceptor?.onFailure(error);
+  }
+
+  setStalled(channel: DeviceChannel, stalled: boolean): void {
+    this.stalls.get(channel)?.cancel();
+    this.stalls.delete(channel);
+    if (!stalled) return;
+    const judge = (): void => {
+      this.judge(channel);
+    };
+    const limited = this.stallTimeout !== Infinity;
+    this.stalls.set(channel, limited ? scheduler.every(this.stallTimeout, judge) : undefined);
+  }
+
+  leave(channel: DeviceChannel, midFlow: boolean): void {
+    this.setStalled(channel, false);
+    this.channels.delete(channel);
+    if (this.channels.size === 0 && !this.acceptor) this.close();
+    else if (midFlow && !this.closed) this.restart();
+  }
+
+  close(): void {
+    if (this.closed) return;
+    this.closed = true;
+    this.descriptor.close();
+    this.onClosed();
+  }
+
+  private start(): void {
+    this.descriptor.listen();
+    this.descriptor.onReady(this.acceptAll);
+    this.descriptor.watchFor(READABLE);
+  }
+
+  private readonly acceptAll = (): void => {
+    for (let i = 0; i < ACCEPTS_PER_TURN && !this.closed && this.acceptOne(); i++);
+  };
+
+  /** False if no SYN was waiting. */
+  private acceptOne(): boolean {
+    const result = this.descriptor.accept();
+    if (result === -ERRNO.EAGAIN) {
+      this.accepted = 0;
+      return false;
+    }
+    const wasFull = ++this.accepted % BACKLOG === 0;
+    // Out of descriptors or memory: the driver has dropped that SYN, and takes the next.
+    if (typeof result === 'number') {
+      if (wasFull) this.restart();
+      return true;
+    }
+
+    const { descriptor, remote } = result;
+    const control = this.context.controlPorts.forServer(remote, descriptor.port);
+    const channel = new DeviceChannel(this.context, descriptor, remote, control, this);
+    this.channels.add(channel);
+    if (wasFull) this.restart();
+    let sink;
+    try {
+      sink = this.acceptor?.accept(channel);
+    } finally {
+      if (!sink) channel.release();
+    }
+    if (sink) channel.open(sink);
+    return true;
+  }
+
+  private restart(): void {
+    this.context.unblocker.restart(this.newestClients);
+  }
+
+  /** The driver does not show whose messages wait in the ring, so any neighbour counts. */
+  private judge(channel: DeviceChannel): void {
+    const isPublic = this.isListening && this.binding.partner === XEN_ARGO_DOMID_ANY;
+    if (this.channels.size === 1 && !isPublic) return;
+    const detail =
+      `it was not read for ${this.stallTimeout} ms and, the driver having no flow control, held ` +
+      'up the other connections of its server. See stallTimeout';
+    channel.fail(new ArgoError('ENOBUFS', 'read', channel.remote, detail));
+  }
+}

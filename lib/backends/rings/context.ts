@@ -1,0 +1,131 @@
+import type { Address } from '../../abi/address';
+import { MAX_RINGS_PER_DOMAIN } from '../../abi/limits';
+import { ringPages } from '../../abi/ring-math';
+import { Lifetime } from '../../loop/lifetime';
+import { scheduler, type Timer } from '../../loop/scheduler';
+import { TimeSlice } from '../../loop/time-slice';
+import { trace } from '../../support/trace';
+import type { Backend, RingSpec } from './hypervisor/contract';
+import { type Consumer, Inbox } from './inbox';
+import { ReadyRings } from './ready-rings';
+import { type RingReport, RingProber } from './ring-prober';
+import { type Waiter, Waiters } from './waiters';
+
+/** How often each ring is asked whether its partner lives. */
+const REVIEW_MS = 1000;
+
+/** What everything opened through one handle shares. */
+export class Domain extends Lifetime {
+  id: number;
+  readonly waiters: Waiters;
+  readonly sendSlice: TimeSlice;
+  readonly readyRings: ReadyRings;
+
+  private readonly prober: RingProber;
+  readonly inboxes = new Set<Inbox>();
+  private readonly restoreListeners: ((formerId: number) => void)[] = [];
+  private readonly restoredListeners = new Set<() => void>();
+  private readonly releaseListeners: (() => void)[] = [];
+  private readonly reviews: Timer;
+
+  constructor(readonly backend: Backend) {
+    super();
+    this.id = backend.domain;
+    this.sendSlice = new TimeSlice(backend.signal.wakeUpMs);
+    this.prober = new RingProber(backend);
+    this.waiters = new Waiters(this.prober, backend.signal);
+    this.readyRings = new ReadyRings(backend, this.waiters);
+    this.reviews = scheduler.onSlowClock(REVIEW_MS, this.review);
+    backend.listenForRestore(this.recover);
+    backend.domains.onChange((former) => {
+      if (former.length > 0) scheduler.soon(this.review);
+    });
+  }
+
+  openInbox(spec: RingSpec, replace: boolean, consumer: Consumer): Inbox {
+    this.assertOpen('register_ring');
+    return new Inbox(this, spec, replace, consumer);
+  }
+
+  /** Sockets report the data that they have sent. */
+  countSent(messages: number, bytes: number): void {
+    this.sendSlice.spend(messages, bytes);
+    this.readyRings.hasSent = true;
+    this.backend.signal.expectTraffic?.();
+  }
+
+  waitForRoom(waiter: Waiter, length: number): void {
+    if (this.closed) return;
+    this.waiters.add(waiter, length);
+    this.readyRings.lookSoon();
+  }
+
+  /** What notify says of each ring. Disturbs no waiting sender. */
+  probeAll(addresses: readonly Address[]): RingReport[] {
+    return this.prober.ask(addresses);
+  }
+
+  probe(address: Address): RingReport {
+    return this.prober.ask([address])[0]!;
+  }
+
+  /**
+   * Calls back when this domain has been restored or migrated. It has its new id by then, and no
+   * rings: the inboxes that the listeners leave open are registered again next, empty.
+   */
+  onRestore(listener: (formerId: number) => void): void {
+    this.restoreListeners.push(listener);
+  }
+
+  /** Calls back after a restore, once the rings are back. Returns what stops the calls. */
+  onRestored(listener: () => void): () => void {
+    this.restoredListeners.add(listener);
+    return () => this.restoredListeners.delete(listener);
+  }
+
+  /** Calls back when this closes, after every lease and before the backend. */
+  onRelease(listener: () => void): void {
+    this.releaseListeners.push(listener);
+  }
+
+  /** What the whole domain has left, as far as our records show. It reads a file for each ring. */
+  spare(): { rings: number; pages: number } {
+    const held = this.backend.heldRings(false);
+    const pages = held.reduce((sum, { size }) => sum + ringPages(size), 0);
+    return {
+      rings: MAX_RINGS_PER_DOMAIN - held.length,
+      pages: (this.backend.pageLimit ?? Infinity) - pages,
+    };
+  }
+
+  protected setReferenced(on: boolean): void {
+    this.readyRings.referenced = on;
+  }
+
+  protected release(): void {
+    this.reviews.cancel();
+    try {
+      for (const listener of this.releaseListeners) listener();
+    } finally {
+      this.readyRings.close();
+      this.waiters.close();
+      this.backend.close();
+    }
+  }
+
+  private readonly review = (): void => {
+    for (const inbox of this.inboxes) inbox.review();
+  };
+
+  private readonly recover = (): void => {
+    const formerId = this.id;
+    this.id = this.backend.domain;
+    trace('domain %d has been restored as domain %d', formerId, this.id);
+    for (const listener of this.restoreListeners) listener(formerId);
+    // All go before any comes back: the new id may be the partner of another.
+    for (const inbox of this.inboxes) inbox.releaseIfLost();
+    for (const inbox of this.inboxes) inbox.renew();
+    // The oldest is the handle's, and its users should find the sockets ready.
+    for (const listener of [...this.restoredListeners].reverse()) if (!this.closed) listener();
+  };
+}

@@ -1,0 +1,293 @@
+import {
+  XEN_ARGO_MAXIOV,
+  XEN_ARGO_RING_EBUSY,
+  XEN_ARGO_RING_EMPTY,
+  XEN_ARGO_RING_EMSGSIZE,
+  XEN_ARGO_RING_EXISTS,
+  XEN_ARGO_RING_SHARED,
+  XEN_ARGO_RING_SUFFICIENT,
+  XEN_ARGO_DOMID_ANY,
+  DOMID_FIRST_RESERVED,
+} from '../../../../abi/constants';
+import { ERRNO } from '../../../../abi/errno';
+import { hasCode } from '../../../../abi/errors';
+import { MAX_MESSAGE_SIZE, MAX_NOTIFY_ENTRIES } from '../../../../abi/limits';
+import type { NotifyList } from '../../../../abi/notify-list';
+import { maxPayload } from '../../../../abi/ring-math';
+import { DomainTable } from '../../../../domains/table';
+import { scheduler, type Timer } from '../../../../loop/scheduler';
+import { Spinner } from '../../../../support/spinner';
+import { WORTH_A_SPIN } from '../../../../support/tuning';
+import type { Backend, HeldRing, Progress, RegisteredRing, RingSpec, Route } from '../contract';
+import { HOUSEKEEPING_MS } from '../shared/roster';
+import { Bus } from './bus';
+import { BusDirectory } from './directory';
+import type { Doorbell } from './doorbell';
+import { DomainMembership } from './membership';
+import { removeDead, SoftwareRing } from './registration';
+import type { DomainTable as RingTable, Entry, Target } from './ring-table';
+
+function totalLength(parts: readonly Uint8Array[]): number {
+  let total = 0;
+  for (const { length } of parts) {
+    if (length > MAX_MESSAGE_SIZE) return -ERRNO.EINVAL;
+    if ((total += length) > MAX_MESSAGE_SIZE) return -ERRNO.EMSGSIZE;
+  }
+  return total;
+}
+
+/** Argo between processes. Each caller does the hypervisor's part of its own operation. */
+export class SoftwareBackend implements Backend {
+  readonly name = 'software';
+  readonly signal: Doorbell;
+  readonly domains: DomainTable;
+  readonly hypercalls = { sendv: 0, notify: 0 };
+  private readonly bus: Bus;
+  private readonly membership: DomainMembership;
+  private readonly spinner: Spinner;
+  private readonly housekeeping: Timer;
+
+  /** @param isInherited - Whether `domain` is from the environment, which a restore may have outdated. */
+  constructor(path: string, domain: number, isInherited: boolean, progress?: Progress) {
+    const bus = (this.bus = new Bus(path, domain));
+    try {
+      this.membership = new DomainMembership(bus, domain, isInherited);
+    } catch (error) {
+      bus.close();
+      throw error;
+    }
+    this.signal = bus.doorbell;
+    this.spinner = new Spinner(this.signal);
+    const directory = new BusDirectory(bus, this.membership);
+    this.domains = new DomainTable(directory, directory);
+    this.signal.onWake = () => {
+      this.membership.countRestores();
+      directory.takeNews();
+    };
+    progress?.('addon', bus.storage.shared ? 'loaded' : 'none, so the bus is inside this thread');
+    progress?.('bus', `${bus.storage.path}, as domain ${this.domain}`);
+    this.housekeeping = scheduler.onSlowClock(HOUSEKEEPING_MS, this.keepHouse);
+  }
+
+  get domain(): number {
+    return this.membership.domain;
+  }
+
+  get place(): string {
+    return this.bus.storage.path;
+  }
+
+  get crossProcess(): boolean {
+    return this.bus.storage.shared;
+  }
+
+  listenForRestore(onRestore: () => void): void {
+    this.membership.onRestore = onRestore;
+  }
+
+  registerRing(spec: RingSpec, replace: boolean): RegisteredRing {
+    return new SoftwareRing(this.bus, this.membership, this.domains, spec, replace);
+  }
+
+  sendv(route: Route, parts: readonly Uint8Array[], maySpin = false): number {
+    this.hypercalls.sendv++;
+    if (parts.length > XEN_ARGO_MAXIOV) return -ERRNO.EINVAL;
+    const target = this.resolve(route.domain, route.port);
+    if (typeof target === 'number') return target;
+    const length = totalLength(parts);
+    if (length < 0) return length;
+
+    const { ring } = target;
+    if (maySpin && length >= WORTH_A_SPIN && ring.space < length)
+      this.spinner.until(() => ring.space >= length);
+    if (!ring.begin()) return -ERRNO.EAGAIN;
+    const refused = ring.startMessage(this.domain, route, length);
+    if (!refused) {
+      for (const part of parts) ring.append(part);
+      ring.endMessage();
+    }
+    ring.commit();
+    if (refused === -ERRNO.EAGAIN) this.startWaiting(route.domain, target, length);
+    return refused || this.announce(route.domain, target) || length;
+  }
+
+  sendEach(route: Route, messages: readonly Uint8Array[], results: Int32Array): number {
+    this.hypercalls.sendv++;
+    const target = this.resolve(route.domain, route.port);
+    if (typeof target === 'number' || !target.ring.begin()) {
+      results[0] = typeof target === 'number' ? target : -ERRNO.EAGAIN;
+      return 1;
+    }
+
+    const { ring } = target;
+    let count = 0;
+    let refused = 0;
+    let length = 0;
+    while (!refused && count < messages.length) {
+      const message = messages[count]!;
+      length = message.length;
+      refused = ring.startMessage(this.domain, route, length);
+      if (!refused) {
+        ring.append(message);
+        ring.endMessage();
+      }
+      results[count++] = refused || length;
+    }
+    ring.commit();
+    if (refused === -ERRNO.EAGAIN) this.startWaiting(route.domain, target, length);
+    const gone = results[0]! >= 0 ? this.announce(route.domain, target) : 0;
+    if (gone) results.fill(gone, 0, count);
+    return count;
+  }
+
+  notify(list?: NotifyList): number {
+    this.hypercalls.notify++;
+    const table = this.ownTable();
+    if (typeof table === 'number') return table;
+    if (table.takeWaitersMark()) this.wakeSenders(table);
+    if (!list) return 0;
+    if (list.length > MAX_NOTIFY_ENTRIES) return -ERRNO.EACCES;
+
+    for (let i = 0; i < list.length; i++) {
+      const target = this.resolveLive(list.domain(i), list.port(i));
+      if (typeof target !== 'number') {
+        const flags = this.inspect(list.domain(i), target, list.space(i));
+        list.answer(i, flags, maxPayload(target.size));
+      } else if (target === -ERRNO.ECONNREFUSED || target === -ERRNO.ESRCH) {
+        list.answer(i, 0, list.maxMessageSize(i));
+      } else {
+        return target;
+      }
+    }
+    return 0;
+  }
+
+  heldRings(): HeldRing[] {
+    const table = this.membership.follow();
+    return table.entries().map((entry) => this.describe(table, entry));
+  }
+
+  reclaim(): HeldRing[] {
+    const table = this.membership.follow();
+    const dead = removeDead(this.bus, table).map((entry) => this.describe(table, entry));
+    this.bus.tidy();
+    return dead;
+  }
+
+  close(): void {
+    this.housekeeping.cancel();
+    this.membership.onRestore = undefined;
+    this.domains.close();
+    this.bus.close();
+  }
+
+  private readonly keepHouse = (): void => {
+    this.bus.verify();
+    try {
+      if (!this.bus.failure) this.bus.tidy();
+    } catch {
+      // Whatever is wrong with the bus, the next operation that it hinders will report it.
+    }
+    this.signal.look();
+  };
+
+  /** What went wrong with the bus's files, as -errno. */
+  private errnoOf(error: unknown): number {
+    if (hasCode(error, 'ESTALE')) this.bus.verify();
+    const { errno } = error as { errno?: unknown };
+    if (typeof errno === 'number') return errno;
+    throw error;
+  }
+
+  private ownTable(): RingTable | number {
+    if (this.bus.failure) return this.bus.failure.errno;
+    try {
+      const table = this.membership.follow();
+      return this.membership.isDestroyed ? -ERRNO.ENODEV : table;
+    } catch (error) {
+      return this.errnoOf(error);
+    }
+  }
+
+  private describe(table: RingTable, entry: Entry): HeldRing {
+    const { port, partner, size, pid, owner } = entry;
+    const used = table.open(entry)?.ring.used ?? null;
+    return { port, partner, size, pid, used, alive: this.bus.roster.isAlive(owner) };
+  }
+
+  private resolve(domain: number, port: number): Target | number {
+    const own = this.ownTable();
+    if (typeof own === 'number' && own !== -ERRNO.ENODEV) return own;
+    try {
+      const table = this.bus.findTable(domain);
+      if (domain >= DOMID_FIRST_RESERVED || table?.destroyed) return -ERRNO.ESRCH;
+      if (typeof own === 'number') return own;
+      if (this.bus.keepsApart(own.domain, domain)) return -ERRNO.EPERM;
+      return table?.match(port, own.domain) ?? -ERRNO.ECONNREFUSED;
+    } catch (error) {
+      return this.errnoOf(error);
+    }
+  }
+
+  /** Costs a system call, which sending spares itself. */
+  private resolveLive(domain: number, port: number): Target | number {
+    for (;;) {
+      const target = this.resolve(domain, port);
+      if (typeof target === 'number' || this.bus.roster.isAlive(target.owner)) return target;
+      this.bus.table(domain).remove(target);
+    }
+  }
+
+  /** Wakes the ring's owner. Returns -errno if that shows it to be dead. */
+  private announce(domain: number, target: Target): number {
+    if (this.signal.wake(target.owner)) return 0;
+    this.bus.table(domain).remove(target);
+    return -ERRNO.ECONNREFUSED;
+  }
+
+  private startWaiting(domain: number, target: Target, length: number): void {
+    this.bus.table(domain).markWaiters();
+    // The reader takes no lock, so it may have made room and called notify just before the mark.
+    if (target.ring.space >= Math.max(length, 1)) this.signal.wakeDomain(this.domain);
+  }
+
+  private inspect(domain: number, target: Target, wanted: number): number {
+    const { ring } = target;
+    const space = ring.space;
+    let flags = XEN_ARGO_RING_EXISTS;
+    if (target.partner === XEN_ARGO_DOMID_ANY) flags |= XEN_ARGO_RING_SHARED;
+    if (space === maxPayload(ring.size)) flags |= XEN_ARGO_RING_EMPTY;
+    if (wanted > maxPayload(ring.size)) return flags | XEN_ARGO_RING_EMSGSIZE;
+    if (!ring.begin()) return flags;
+
+    if (space >= wanted) {
+      ring.removeWaiter(this.domain);
+      ring.commit();
+      return flags | XEN_ARGO_RING_SUFFICIENT;
+    }
+    const queued = ring.addWaiter(this.domain, wanted);
+    ring.commit();
+    if (!queued) return flags | XEN_ARGO_RING_EBUSY;
+    this.startWaiting(domain, target, wanted);
+    return flags;
+  }
+
+  private wakeSenders(table: RingTable): void {
+    for (const entry of table.entries()) {
+      let ring;
+      try {
+        ring = table.open(entry)?.ring;
+      } catch {
+        // Its senders also ask by themselves.
+        table.markWaiters();
+      }
+      if (!ring?.hasWaiters) continue;
+      if (ring.begin()) {
+        const domains = ring.takeWaiters(ring.space);
+        ring.commit();
+        for (const domain of domains) this.signal.wakeDomain(domain);
+      }
+      if (ring.hasWaiters as boolean) table.markWaiters();
+    }
+  }
+}

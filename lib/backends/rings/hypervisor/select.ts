@@ -1,0 +1,50 @@
+import { explainingNodeRefusal } from '../../../support/failures';
+import type * as softwarePart from './bus';
+import type { Backend, BackendName, Progress, WakeUpChoice } from './contract';
+import type * as xenPart from './xen';
+import { isXenGuest } from './xen/detect';
+
+/* eslint-disable @typescript-eslint/no-require-imports -- a process runs only what it uses */
+const xen = (): typeof xenPart => require('./xen') as typeof xenPart;
+export const software = (): typeof softwarePart => require('./bus') as typeof softwarePart;
+/* eslint-enable */
+
+export interface BackendChoice {
+  backend: BackendName | 'driver' | 'daemon' | 'auto';
+  wakeUps: WakeUpChoice;
+  /** Software only. */
+  domain: number;
+  /** Whether `domain` is from the environment. */
+  isInherited: boolean;
+  bus: string | undefined;
+  /** The daemon's socket. Undefined for the daemon itself, which must not choose that. */
+  daemon?: string | undefined;
+  /** Whether the user has named that socket, and so wants an error if no daemon is there. */
+  isDaemonNamed?: boolean;
+  /** Whether the user has named a bus, and so does not mean a daemon that happens to run. */
+  prefersBus?: boolean;
+}
+
+/** A Xen guest never falls back: its peers would be on the other backend. */
+export function chosenBackend({ backend }: BackendChoice): BackendName {
+  if (backend !== 'auto') return backend === 'software' ? backend : 'xen';
+  return explainingNodeRefusal(isXenGuest) ? 'xen' : 'software';
+}
+
+/** Await this first, and openBackend() will not block. */
+export async function backendReady(choice: BackendChoice): Promise<void> {
+  if (chosenBackend(choice) === 'xen') await xen().privcmdReady();
+}
+
+export function openBackend(choice: BackendChoice, progress: Progress = () => undefined): Backend {
+  return explainingNodeRefusal(() =>
+    chosenBackend(choice) === 'xen'
+      ? new (xen().XenBackend)(choice.wakeUps, progress)
+      : new (software().SoftwareBackend)(
+          choice.bus ?? software().defaultBusPath(),
+          choice.domain,
+          choice.isInherited,
+          progress,
+        ),
+  );
+}

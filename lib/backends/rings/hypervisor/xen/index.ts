@@ -1,0 +1,2 @@
+export { privcmdReady } from './availability';
+export { XenBackend } from './hypervisor';

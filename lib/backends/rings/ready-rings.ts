@@ -1,0 +1,160 @@
+import { scheduler } from '../../loop/scheduler';
+import { TimeSlice } from '../../loop/time-slice';
+import { Spinner } from '../../support/spinner';
+import { LOOKS_PER_SWEEP, NOTIFY_AT_ONCE, NOTIFY_NEXT_LOOK } from '../../support/tuning';
+import type { Backend } from './hypervisor/contract';
+import type { Inbox } from './inbox';
+import type { Waiters } from './waiters';
+
+/**
+ * The task that reads a handle's rings, at most once in a turn. The backend's signal does not say which
+ * ring has news, so after one it sweeps them all. After work it looks again, mostly at the ring that
+ * was busy last. Before it sleeps, it arms the signal and looks once more.
+ */
+export class ReadyRings {
+  readonly slice: TimeSlice;
+  /** Whether this handle keeps the process alive. If not, nothing is worth a spin. */
+  referenced = false;
+  /** Set by whoever sends data: an answer may be on its way. */
+  hasSent = false;
+
+  private inboxes: Inbox[] = [];
+  private readonly spinner: Spinner;
+  private busiest: Inbox | undefined;
+  private nextFirst = 0;
+  private looksUntilSweep = 0;
+  /** The room that we have made and senders have not been told of, as a share of a ring. */
+  private unannouncedRoom = 0;
+  private isScheduled = false;
+  private mayHaveRoom = false;
+  private hasServed = false;
+  private closed = false;
+
+  constructor(
+    private readonly backend: Backend,
+    private readonly waiters: Waiters,
+  ) {
+    this.slice = new TimeSlice(backend.signal.wakeUpMs);
+    this.spinner = new Spinner(backend.signal);
+    backend.signal.listen(() => {
+      this.mayHaveRoom = true;
+      this.looksUntilSweep = 0;
+      this.lookSoon();
+    });
+  }
+
+  // The array is replaced, never changed, since a callback may do this in the middle of a sweep.
+  add(inbox: Inbox): void {
+    this.inboxes = [...this.inboxes, inbox];
+  }
+
+  remove(inbox: Inbox): void {
+    this.inboxes = this.inboxes.filter((other) => other !== inbox);
+    if (this.busiest === inbox) this.busiest = undefined;
+  }
+
+  lookSoon(inbox?: Inbox): void {
+    if (inbox && inbox !== this.busiest) this.looksUntilSweep = 0;
+    if (this.isScheduled || this.closed) return;
+    this.isScheduled = true;
+    scheduler.soon(this.look);
+  }
+
+  /** Senders learn of room only when we call notify. A small `share` of a ring can wait for that. */
+  madeRoom(inbox: Inbox, share: number): void {
+    this.unannouncedRoom += share;
+    this.lookSoon(inbox);
+  }
+
+  /** For when senders should not have to wait for the next look. */
+  notifyIfOverdue(): void {
+    this.notifyAbove(NOTIFY_AT_ONCE);
+  }
+
+  close(): void {
+    this.closed = true;
+  }
+
+  private readonly look = (): void => {
+    if (this.closed) return;
+    // What was read and not answered may have left work for the event loop, which a spin would hold up.
+    const loopComesFirst = this.hasServed && !this.hasSent;
+    this.hasSent = this.hasServed = false;
+    let looksAgain = true;
+    try {
+      const hasWorked = this.serveAll() || (!loopComesFirst && this.spin() && this.serveAll());
+      looksAgain = (hasWorked || loopComesFirst) && this.referenced && !this.spinner.skipsTurn();
+      looksAgain ||= !this.sleep();
+    } finally {
+      this.isScheduled = false;
+      if (looksAgain) this.lookSoon();
+    }
+  };
+
+  /** Returns whether there was anything to do. */
+  private serveAll(): boolean {
+    const isSweep = --this.looksUntilSweep < 0;
+    this.notifyAbove(isSweep ? 0 : NOTIFY_NEXT_LOOK);
+    if (isSweep) this.sweep();
+    else if (this.busiest) this.serve(this.busiest);
+    if (this.closed || !this.hasRoomHint()) return this.hasServed;
+    this.mayHaveRoom = false;
+    return this.waiters.check() || this.hasServed;
+  }
+
+  private serve(inbox: Inbox): void {
+    if (!inbox.isReady()) return;
+    this.busiest = inbox;
+    this.hasServed = true;
+    inbox.serve();
+    if (this.slice.exhausted) this.looksUntilSweep = 0;
+  }
+
+  /** If the time slice runs out, the next sweep begins where this one stopped. */
+  private sweep(): void {
+    const { inboxes, nextFirst } = this;
+    this.looksUntilSweep = LOOKS_PER_SWEEP;
+    for (let i = 0; i < inboxes.length && !this.slice.exhausted; i++) {
+      const index = (nextFirst + i) % inboxes.length;
+      this.nextFirst = index + 1;
+      this.serve(inboxes[index]!);
+    }
+  }
+
+  private spin(): boolean {
+    const mayCome = this.busiest !== undefined || this.waiters.size > 0;
+    if (!mayCome || !this.referenced || !scheduler.isIdle) return false;
+    return this.spinner.until(this.busiestIsReady, this.hasNews);
+  }
+
+  /** False if there is news after all. */
+  private sleep(): boolean {
+    if (this.closed) return true;
+    this.notifyAbove(0);
+    if (this.busiestIsReady()) return false;
+    this.backend.signal.arm();
+    return !this.hasNews();
+  }
+
+  private notifyAbove(share: number): void {
+    if (this.unannouncedRoom <= share) return;
+    this.unannouncedRoom = 0;
+    this.backend.notify();
+  }
+
+  private readonly busiestIsReady = (): boolean => this.busiest?.isReady() ?? false;
+
+  private readonly hasNews = (): boolean => {
+    for (const inbox of this.inboxes) {
+      if (!inbox.isReady()) continue;
+      this.looksUntilSweep = 0;
+      return true;
+    }
+    return this.hasRoomHint();
+  };
+
+  private hasRoomHint(): boolean {
+    if (this.waiters.size === 0) return (this.mayHaveRoom = false);
+    return (this.mayHaveRoom ||= this.backend.signal.takeRoomHint());
+  }
+}

@@ -1,0 +1,336 @@
+import type { Address } from '../../../abi/address';
+import { XEN_ARGO_RING_EMPTY } from '../../../abi/constants';
+import { ERRNO } from '../../../abi/errno';
+import { ArgoError } from '../../../abi/errors';
+import { ChunkPool } from '../../../loop/chunk-pool';
+import { scheduler, type Timer } from '../../../loop/scheduler';
+import { FULL_READ, MIN_POOLED, MOST_FRAMES_PER_READ } from '../../../support/tuning';
+import type { Acceptor, Channel, Closing, Receipt, Sink } from '../../contract';
+import type { Domain } from '../context';
+import { SILENCE } from '../protocol/dialects';
+import { DATA, type Frame, HEADER_SIZE, isHeartbeat } from '../protocol/frames';
+import { type Limits, Session } from '../protocol/session';
+import type { RingReader } from '../ring-reader';
+import { join, recycle } from './joiner';
+import type { Link } from './link';
+import type { StreamRing } from './stream-ring';
+
+/** After our RST, how long a driver's last data is waited for, and how often we look. */
+const [RESET_WAIT_MS, RESET_STEP_MS] = [1000, 10];
+/** A driver frees its ring even while its RST still waits for room in ours. */
+const LATE_RST_MS = 500;
+
+const GONE = [-ERRNO.ECONNREFUSED, -ERRNO.ESRCH, -ERRNO.ENODEV];
+const NOTHING = Buffer.alloc(0);
+
+/** Where small frames are put together. */
+let gathered: Buffer | undefined;
+
+/** Joins a session to its ring, its link, the clock and its sink. */
+export class RingChannel implements Channel {
+  readonly session: Session;
+  localPort = 0;
+  /** Called once, when a connect has been answered or given up. */
+  onAnswered: (() => void) | undefined;
+
+  private ring: StreamRing | undefined;
+  private link: Link | undefined;
+  private pool: ChunkPool | undefined;
+  private timer: Timer | undefined;
+  /** The peer's ring has gone, so nothing more is sent. */
+  private isLost = false;
+  private isDialling: boolean;
+  /** A write has ended, and the sink has not heard. */
+  private isWritten = false;
+  private deliveryIsDue = false;
+  private isWithheld = false;
+
+  constructor(
+    private readonly domain: Domain,
+    readonly remote: Address,
+    id: number,
+    private sink?: Sink,
+  ) {
+    this.session = new Session(id, remote);
+    this.isDialling = sink !== undefined;
+  }
+
+  get extended(): boolean {
+    return this.session.dialect.extended;
+  }
+
+  get hasReceipts(): boolean {
+    return this.session.hasReceipts;
+  }
+
+  get serial(): number {
+    return this.session.id;
+  }
+
+  get unsent(): number {
+    return this.session.unsent;
+  }
+
+  get obstacle(): Channel['obstacle'] {
+    if (this.unsent === 0) return undefined;
+    return this.link?.isWaiting(this) ? 'peer-ring-full' : 'no-credit';
+  }
+
+  attach(ring: StreamRing, link: Link): void {
+    this.ring = ring;
+    this.link = link;
+    this.localPort = link.route.fromPort;
+    link.channels.set(this.session.id, this);
+  }
+
+  accept(synFlags: number, limits: Limits, acceptor: Acceptor): void {
+    this.session.accept(synFlags, limits);
+    try {
+      this.sink = acceptor.accept(this);
+    } finally {
+      if (!this.sink) this.session.close('abort');
+      this.deliver();
+    }
+  }
+
+  write(chunks: readonly Uint8Array[], size: number): boolean {
+    const joined = join(chunks, size);
+    this.session.write(joined ? [joined] : chunks, size);
+    this.flush();
+    const isDone = this.isWritten;
+    this.isWritten = false;
+    this.settle();
+    if (joined && isDone) recycle(joined);
+    return isDone;
+  }
+
+  shutdown(): boolean {
+    this.session.end();
+    this.flush();
+    const isDone = this.session.takeShutdown();
+    this.settle();
+    return isDone;
+  }
+
+  close(how: Closing): void {
+    this.sink = undefined;
+    // As on TCP, a peer must not take it for granted that all of its data was read.
+    this.session.close(how === 'end' && this.ring?.hasDataFor(this) ? 'reset' : how);
+    this.settle();
+  }
+
+  setReading(on: boolean): void {
+    this.session.setReading(on);
+    if (on && this.sink) this.pump();
+  }
+
+  setKeepAlive(delayMs: number, timeoutMs: number): void {
+    this.session.setKeepAlive(delayMs, timeoutMs);
+    if (this.session.needsTicks) this.ring?.startTicks(this);
+  }
+
+  sendReceipt(receipt: Receipt): void {
+    this.session.sendReceipt(receipt);
+    this.pump();
+  }
+
+  withholdAnswer(on: boolean): void {
+    this.isWithheld = on;
+    if (!on) this.pump();
+  }
+
+  receive(reader: RingReader): void {
+    let data = this.take(reader);
+    if (data) {
+      if (data.length < FULL_READ / 2 && this.ring!.isNextFor(this, DATA))
+        data = this.gather(data, reader);
+      if (this.isWritten) this.reportWritten();
+      this.sink?.onData(data);
+    }
+    this.deliver();
+  }
+
+  /** Gives the session the frame that the reader is at, and passes it. Returns any data for the sink. */
+  take(reader: RingReader, into?: Buffer): Buffer | undefined {
+    const flags = reader.word(0);
+    const size = reader.length - HEADER_SIZE;
+    const data = size > 0 ? reader.copyTo(into ?? this.allocate(size), HEADER_SIZE) : NOTHING;
+    reader.advance();
+    return this.session.receive(flags, data) ? data : undefined;
+  }
+
+  pump(): void {
+    this.flush();
+    this.settle();
+  }
+
+  /** Returns whether it needs another. */
+  tick(elapsedMs: number): boolean {
+    if (!this.pool?.review()) this.pool = undefined;
+    this.session.tick(elapsedMs);
+    this.pump();
+    return this.pool !== undefined || this.session.needsTicks;
+  }
+
+  fail(error: Error, silently = false): void {
+    this.session.fail(error, silently ? SILENCE : undefined);
+    this.settle();
+  }
+
+  /** The peer's domain is gone, and all that it sent has been read. */
+  cutOff(): void {
+    this.isLost = true;
+    this.session.peerGone();
+    this.settle();
+  }
+
+  /** The peer's ring is gone. What it sent before comes first, and may include a proper close. */
+  lose(mayStillSend = true): void {
+    if (mayStillSend && (this.isLost || this.timer)) return;
+    this.isLost = true;
+    const conclude = this.cutOff.bind(this);
+    this.ring?.afterDrain(() => {
+      if (!mayStillSend || this.extended || this.session.state !== 'open') conclude();
+      else this.after(LATE_RST_MS, () => this.ring?.afterDrain(conclude));
+    });
+  }
+
+  /** Adds the data that lies behind this in the ring, as one read of a socket would have it all. */
+  private gather(first: Buffer, reader: RingReader): Buffer {
+    const all = (gathered ??= Buffer.allocUnsafeSlow(FULL_READ));
+    const limit = Math.min(FULL_READ, reader.size);
+    let size = first.copy(all);
+    let frames = 1;
+    do {
+      const end = size + reader.length - HEADER_SIZE;
+      if (end > limit || !this.take(reader, all.subarray(size, end))) break;
+      size = end;
+    } while (++frames < MOST_FRAMES_PER_READ && this.ring!.isNextFor(this, DATA));
+    this.domain.readyRings.slice.spend(frames - 1, size - first.length);
+    if (size === first.length) return first;
+    const data = this.allocate(size);
+    data.set(all.subarray(0, size));
+    return data;
+  }
+
+  /** Sends what is due, and tells the sink all that has happened. */
+  private deliver(): void {
+    const { session } = this;
+    this.flush();
+    // A sink that hears of the close finds the port free.
+    this.review();
+    if (this.isWritten) this.reportWritten();
+    for (let event; this.sink && (event = session.nextEvent()) !== undefined;) {
+      if (event === 'open') this.sink.onOpen();
+      else if (event === 'end') this.sink.onEnd();
+      else if (event === 'shutdown') this.sink.onShutdown();
+      else if (event === 'wanted' || typeof event === 'number') this.sink.onReceipt?.(event);
+      else this.sink.onClose(event === 'closed' ? undefined : event);
+    }
+  }
+
+  private static deliverLater(channel: RingChannel): void {
+    channel.deliveryIsDue = false;
+    channel.deliver();
+  }
+
+  private reportWritten(): void {
+    this.isWritten = false;
+    this.sink?.onWritten();
+  }
+
+  private flush(): void {
+    const { session, link, domain } = this;
+    while (link && !this.isLost && !this.isWithheld && session.mayHaveFrame) {
+      const frame = session.nextFrame() ?? this.nextFrameWithCredit();
+      if (!frame) return;
+      let result;
+      try {
+        result = link.send(this, frame);
+      } catch (error) {
+        session.fail(error as Error);
+        return;
+      }
+      if (result < 0) {
+        if (result !== -ERRNO.EAGAIN) this.onRefused(result);
+        return;
+      }
+      if (session.sent(frame)) this.isWritten = true;
+      if (!isHeartbeat(frame.flags)) domain.countSent(1, frame.length);
+    }
+  }
+
+  /**
+   * Taking credit from the front of the ring spares a turn of the loop. Once the time slice is used
+   * up it waits there, so a flood gives way to timers just as it would for a slower reader.
+   */
+  private nextFrameWithCredit(): Frame | undefined {
+    if (this.session.unsent === 0 || this.domain.sendSlice.exhausted) return undefined;
+    this.ring?.takeCredit(this);
+    return this.session.nextFrame();
+  }
+
+  private onRefused(errno: number): void {
+    const connecting = this.session.state === 'connecting';
+    if (GONE.includes(errno) && !connecting) this.lose();
+    else {
+      const error = new ArgoError(errno, connecting ? 'connect' : 'write', this.remote);
+      this.session.fail(error, GONE.includes(errno) ? SILENCE : undefined);
+    }
+  }
+
+  /** Does what the session's state calls for, and has the sink told in the next turn. */
+  private settle(): void {
+    this.review();
+    if (this.deliveryIsDue || !this.sink || !(this.isWritten || this.session.hasEvents)) return;
+    this.deliveryIsDue = true;
+    // eslint-disable-next-line @typescript-eslint/unbound-method -- it is static
+    scheduler.soon(RingChannel.deliverLater, this);
+  }
+
+  private review(): void {
+    const { session, ring, link } = this;
+    const { state } = session;
+    if (this.isDialling && state !== 'connecting') {
+      this.isDialling = false;
+      if (link && state === 'open') link.extended = this.extended;
+      if (session.needsTicks) ring?.startTicks(this);
+      this.onAnswered?.();
+      this.onAnswered = undefined;
+    }
+    if (!ring || !link) return;
+    if (state === 'closed') {
+      this.timer?.cancel();
+      this.ring = this.link = this.pool = undefined;
+      if (this.isLost) session.lastSignals = SILENCE;
+      ring.remove(this, link);
+    } else if (!this.extended) {
+      ring.reviewUnread(this);
+      if (state === 'readOnly' && !this.timer) this.awaitResetTaken(RESET_WAIT_MS);
+    }
+  }
+
+  /** Goes on receiving until the driver has taken our RST. */
+  private awaitResetTaken(leftMs: number): void {
+    const report = this.domain.probe(this.remote);
+    const isTaken = !report.exists || (report.flags & XEN_ARGO_RING_EMPTY) !== 0 || leftMs <= 0;
+    const conclude = (): void => {
+      this.session.peerReset();
+      this.settle();
+    };
+    this.after(isTaken ? 0 : RESET_STEP_MS, () => {
+      if (isTaken) this.ring?.afterDrain(conclude);
+      else this.awaitResetTaken(leftMs - RESET_STEP_MS);
+    });
+  }
+
+  private after(delayMs: number, action: () => void): void {
+    this.timer = scheduler.after(delayMs, action);
+  }
+
+  private allocate(size: number): Buffer {
+    if (size < MIN_POOLED) return Buffer.allocUnsafeSlow(size);
+    if (!this.pool) this.ring?.startTicks(this);
+    return (this.pool ??= new ChunkPool()).take(size);
+  }
+}

@@ -1,0 +1,121 @@
+import { ERRNO } from '../../../abi/errno';
+import type { DomainRecord } from '../../../domains/contract';
+import type { Domain } from '../context';
+import type { Route } from '../hypervisor/contract';
+import type { Signals } from '../protocol/dialects';
+import { DATA, type Frame, makeFrame } from '../protocol/frames';
+import { isFull, type Waiter } from '../waiters';
+import type { RingChannel } from './channel';
+import { DriverWaker } from './driver-waker';
+import type { StreamRing } from './stream-ring';
+
+/** What a closed connection has still to send, with the amount of a CREDIT among that. */
+export interface LastFrames {
+  signals: Signals;
+  readonly credit: number;
+}
+
+/**
+ * The way from one ring of ours to one of a peer's, and the connections that share it. When that
+ * ring is full, they wait as one sender, and then take turns.
+ */
+export class Link implements Waiter {
+  readonly channels = new Map<number, RingChannel>();
+  /** The last frames of closed connections, by id, while they wait for room. */
+  readonly closing = new Map<number, LastFrames>();
+  /** What the last connection to open here agreed on. */
+  extended: boolean | undefined;
+  quietTicks = 0;
+  /** The server has forgotten one of its connections, and so has probably been replaced. */
+  isSuspect = false;
+
+  private readonly queue = new Set<RingChannel>();
+  private blocked = false;
+  private waker: DriverWaker | undefined;
+
+  constructor(
+    private readonly domain: Domain,
+    readonly route: Route,
+    private readonly peer: DomainRecord | undefined,
+    private readonly owner: StreamRing,
+  ) {}
+
+  /** Whether the domain that it was made for has died, even if another has the id by now. */
+  get isOutlived(): boolean {
+    return !this.domain.backend.domains.isLive(this.peer);
+  }
+
+  /** Returns the size or -errno. After -EAGAIN, the sender is pumped when its turn comes. */
+  send(sender: RingChannel, frame: Frame): number {
+    const result = this.blocked ? -ERRNO.EAGAIN : this.transmit(frame);
+    if (result === -ERRNO.EAGAIN) this.queue.add(sender);
+    else if (this.queue.size > 0) this.queue.delete(sender);
+    if (!sender.extended && frame.flags === DATA && result >= 0) this.sentToDriver(sender.serial);
+    return result;
+  }
+
+  /** Whether this sender has a frame for which there was no room. */
+  isWaiting(sender: RingChannel): boolean {
+    return this.queue.has(sender);
+  }
+
+  remove(id: number, sender: RingChannel): void {
+    this.channels.delete(id);
+    // The frame that it waits to send may be gone, and the next may be smaller.
+    if (this.queue.delete(sender) && this.blocked) this.domain.waitForRoom(this, 1);
+  }
+
+  /** These go ahead of waiting data, since the process may be about to exit. */
+  sendLast(id: number, last: LastFrames): void {
+    if (last.signals.length === 0 || (this.closing.size === 0 && this.sendSignals(id, last)))
+      return;
+    this.closing.set(id, last);
+    this.owner.countClosing(this, 1);
+  }
+
+  resume(): void {
+    this.blocked = false;
+    for (const [id, last] of this.closing) {
+      if (!this.sendSignals(id, last)) return;
+      this.closing.delete(id);
+      this.owner.countClosing(this, -1);
+    }
+    for (const sender of this.queue) {
+      sender.pump();
+      if (this.blocked as boolean) return;
+      this.queue.delete(sender);
+    }
+  }
+
+  /** False if there is no room for some, which it leaves in `last`. */
+  private sendSignals(id: number, last: LastFrames): boolean {
+    try {
+      for (const flags of last.signals) {
+        const result = this.transmit(makeFrame(flags, id, last.credit));
+        if (result === -ERRNO.EAGAIN) return false;
+        if (result < 0) break;
+        // Only a driver gets segments among its last frames.
+        if (flags === DATA) this.sentToDriver(id);
+        last.signals = last.signals.slice(1);
+      }
+    } catch {
+      // Nobody is left to tell. The peer gets its RST when it next sends.
+    }
+    return true;
+  }
+
+  private sentToDriver(id: number): void {
+    (this.waker ??= new DriverWaker(this.domain, this)).noteSent(id);
+  }
+
+  private transmit({ flags, parts, length }: Frame): number {
+    const { domain } = this;
+    if (this.isOutlived) return -ERRNO.ESRCH;
+    const maySpin = flags === DATA && !domain.sendSlice.exhausted;
+    const result = domain.backend.sendv(this.route, parts, maySpin);
+    if (!isFull(result)) return result;
+    this.blocked = true;
+    domain.waitForRoom(this, length);
+    return -ERRNO.EAGAIN;
+  }
+}

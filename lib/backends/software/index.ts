@@ -1,4 +1,0 @@
-export { SoftwareBackend } from './backend';
-export { Bus, busParent, defaultBusPath, LENIENT, NO_DOMAIN } from './bus';
-export { removeMemoryFolder } from './memory-storage';
-export * as toolstack from './toolstack';

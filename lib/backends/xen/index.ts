@@ -1,2 +1,0 @@
-export { privcmdReady } from './availability';
-export { XenBackend } from './backend';

@@ -1,0 +1,118 @@
+import { ERRNO } from '../../abi/errno';
+import { ArgoError } from '../../abi/errors';
+import { MAX_BATCH, type RoomWaiter, type Route, STREAM_TYPE } from '../../backends/contract';
+import type { DomainRecord } from '../../domains/contract';
+import * as validate from '../../support/validate';
+import * as frames from '../wire/frames';
+import type { Client } from './client';
+import type { ClientWriter } from './client-writer';
+import { Precedents } from './gate';
+import type { Refund } from './quotas';
+
+const results = new Int32Array(MAX_BATCH);
+
+export interface Batch {
+  readonly route: Route;
+  readonly messages: Uint8Array[];
+}
+
+/** The daemon's rings carry the streams of all its users, so none may write their frames itself. */
+export function assertDatagramType(type: number, syscall: string): void {
+  if (type !== STREAM_TYPE) return;
+  const detail = 'the daemon carries no datagram with the message type of streams';
+  throw new ArgoError('ENOTSUP', syscall, undefined, detail);
+}
+
+/** The content of a SEND. Throws if it is not well formed. */
+export function unpack(payload: Buffer): Batch {
+  const route = {
+    domain: validate.domainId('domain', payload.readUInt32LE(0)),
+    port: payload.readUInt32LE(4),
+    fromPort: payload.readUInt32LE(8),
+    type: payload.readUInt32LE(12),
+  };
+  const messages = [];
+  let at = frames.ROUTE_SIZE;
+  do {
+    const start = at + 4;
+    at = start + payload.readUInt32LE(at);
+    messages.push(payload.subarray(start, at));
+  } while (at < payload.length && messages.length < MAX_BATCH);
+  if (at !== payload.length) throw frames.violation('a batch of datagrams has the wrong length');
+  return { route, messages };
+}
+
+/** Sends a session's datagrams. It keeps none: what does not fit waits in the client. */
+export class DatagramForwarder {
+  private readonly precedents: Precedents;
+  private readonly waiters = new Map<string, RoomWaiter & { refund: Refund }>();
+
+  constructor(
+    private readonly client: Client,
+    private readonly writer: ClientWriter,
+  ) {
+    this.precedents = new Precedents(client.gate);
+  }
+
+  /** Returns a result for each message, up to the first that finds no room. Throws a refusal. */
+  send({ route, messages }: Batch, subject: DomainRecord): Uint8Array {
+    const { caller, transport } = this.client;
+    const { domain, port, fromPort, type } = route;
+    const key = `${domain} ${port} ${fromPort} ${type}`;
+    assertDatagramType(type, 'send');
+    const needs = [
+      ['listen', fromPort],
+      ['connect', port],
+    ] as const;
+    const refusal = this.precedents.check(key, { caller, subject, syscall: 'send', needs });
+    if (refusal) throw refusal;
+
+    let count = 0;
+    try {
+      do {
+        const [rest, room] = [messages.slice(count), results.subarray(count)];
+        // Only the transport of a daemon's client answers later.
+        count += transport.datagrams.trySend(route, rest, room, () => undefined);
+      } while (count < messages.length && results[count - 1] !== -ERRNO.EAGAIN);
+    } catch (error) {
+      if (count === 0) throw error;
+    }
+    const isFull = results[count - 1] === -ERRNO.EAGAIN;
+    if (isFull && !this.awaitRoom(key, route, messages[count - 1]!.length)) {
+      results[count - 1] = -ERRNO.ENOBUFS;
+    }
+    return new Uint8Array(results.buffer, 0, 4 * count);
+  }
+
+  close(): void {
+    for (const key of this.waiters.keys()) this.stopWaiting(key);
+  }
+
+  /** False if the user has too much open. Each wait counts as a stream. */
+  private awaitRoom(key: string, route: Route, length: number): boolean {
+    const { account, transport } = this.client;
+    this.stopWaiting(key);
+    let refund;
+    try {
+      refund = account.take({ streams: 1 }, 'send');
+    } catch {
+      return false;
+    }
+    const resume = (): void => {
+      this.stopWaiting(key);
+      this.writer.sendJson(frames.ROOM, 0, 0, route);
+    };
+    const waiter = { route, resume, refund };
+    this.waiters.set(key, waiter);
+    transport.datagrams.whenWritable(waiter, length);
+    return true;
+  }
+
+  private stopWaiting(key: string): void {
+    const waiter = this.waiters.get(key);
+    if (!waiter) return;
+    this.waiters.delete(key);
+    this.client.transport.datagrams.stopWaiting(waiter);
+    waiter.refund();
+  }
+}

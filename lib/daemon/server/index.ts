@@ -1,0 +1,92 @@
+// `xen-argo daemon`: carries the streams and datagrams of those who may not use Argo themselves.
+import type { Writable } from 'node:stream';
+
+import { openTransport } from '../../backends/open';
+import { type OpenOptions, resolveOptions } from '../../backends/options';
+import { activityOf } from '../../inspect/activity';
+import { explainingNodeRefusal } from '../../support/failures';
+import { Audit, PolicyFile, type Subject } from '../policy';
+import { Gate } from './gate';
+import { listenAt, listenOnPassed } from './listening';
+import { Server } from './server';
+import { showNames } from './shown-names';
+
+export interface DaemonOptions {
+  /** The backend that it runs on. */
+  readonly open: OpenOptions;
+  /** The path of the policy file. */
+  readonly policy: string;
+  /** A path, or the descriptor of a socket that listens already. By default, where clients look. */
+  readonly socket: string | number | undefined;
+  readonly audit: string | Writable;
+  /** Hears of trouble that it goes on despite. */
+  readonly onError: (error: Error) => void;
+}
+
+export interface Daemon {
+  readonly socket: string | number;
+  readonly backend: string;
+  readonly domain: number;
+  /** Reads the policy again, and ends what it no longer allows. An error leaves the last good one. */
+  reload(): Error | undefined;
+  /** Resets every stream, refuses further datagrams, and gives the clients those that were accepted. */
+  close(): Promise<void>;
+}
+
+/** The live domains, as a daemon on this backend would find them. */
+export async function readDomains(open: OpenOptions): Promise<readonly Subject[]> {
+  const { transport } = await openTransport(resolveOptions(open));
+  try {
+    return await transport.domains.list();
+  } finally {
+    transport.lifetime.close();
+  }
+}
+
+export async function startDaemon(options: DaemonOptions): Promise<Daemon> {
+  const { daemon: usualSocket, ...choice } = resolveOptions(options.open);
+  const { onError, socket = usualSocket! } = options;
+  const policy = PolicyFile.load(options.policy);
+  const audit = new Audit(options.audit, { onError });
+  const { transport, domain } = await openTransport(choice);
+  const { lifetime } = transport;
+  let listening;
+  try {
+    listening = explainingNodeRefusal(() =>
+      typeof socket === 'number' ? listenOnPassed(socket) : listenAt(socket),
+    );
+  } catch (error) {
+    lifetime.close();
+    throw error;
+  }
+  const { fd, unlink } = listening;
+  // From now on `xen-argo connections` can look into this process.
+  activityOf(transport);
+  const gate = new Gate(transport.domains, policy, audit);
+  // Each client is told the domains first of all.
+  await transport.domains.list().catch(() => undefined);
+  const server = new Server(transport, gate, fd, domain?.backend.pageLimit);
+  const names = showNames(transport, policy, onError);
+  const lease = lifetime.lease(() => {
+    lease.end();
+    unlink?.();
+    server.close();
+    gate.close();
+    audit.close();
+  });
+  return {
+    socket,
+    backend: transport.name,
+    domain: transport.domain,
+    reload() {
+      audit.reopen();
+      return policy.reload();
+    },
+    async close() {
+      // Now, since a successor may take the path while the clients read.
+      unlink?.();
+      await Promise.all([server.end(onError), names.close()]);
+      lifetime.close();
+    },
+  };
+}

@@ -1,0 +1,214 @@
+// What each user may take of the daemon, and each guest of a user's part. docs/daemon.md has the table.
+import { ArgoError } from '../../abi/errors';
+import { MAX_RINGS_PER_DOMAIN } from '../../abi/limits';
+import { ringPages } from '../../abi/ring-math';
+import type { Binding } from '../../backends/contract';
+import { fairShare } from '../../support/shares';
+
+/** Of a limit for each user, and of a user's streams for each guest. */
+const SHARE = 3 / 4;
+const MOST_BYTES_FOR_ONE = 64 << 20;
+const MOST_BYTES = 256 << 20;
+/** Once memory is short, this share of the limit is what may stay. Making room takes a search. */
+const AFTER_EVICTION = 7 / 8;
+/** How far a client may write ahead of its peer, usually and while its user's memory is short. */
+const [WINDOW, SMALL_WINDOW] = [512 << 10, 16 << 10];
+/** The least that the transport spends on the streams to one domain. */
+const SHARED_RING_PAGES = 9;
+
+const RESOURCES = {
+  connections: ['EMFILE', 'connections to the daemon'],
+  handles: ['EMFILE', 'handles'],
+  strangers: ['EMFILE', 'connections with no line in the policy'],
+  streams: ['ENOBUFS', 'streams'],
+  rings: ['ENOSPC', 'rings'],
+  pages: ['ENOSPC', 'pages of ring memory'],
+} as const;
+
+export type Resource = keyof typeof RESOURCES;
+export type Claim = Partial<Record<Resource, number>>;
+export type Totals = Record<Resource, number>;
+/** Gives back what was taken. Call it once. */
+export type Refund = () => void;
+
+export const DEFAULT_TOTALS: Totals = {
+  connections: 32_768,
+  handles: 1024,
+  strangers: 128,
+  streams: 32_768,
+  // The rest is for root's own programs.
+  rings: MAX_RINGS_PER_DOMAIN - 8,
+  pages: 16_384,
+};
+
+/** Something that holds bytes which wait for a slow reader. */
+export interface Holder {
+  /** Whom they are from or for. */
+  readonly domain: number;
+  /** Must drop them, and report that it holds none. */
+  evict(error: ArgoError): void;
+}
+
+const none = (): Totals => ({
+  connections: 0,
+  handles: 0,
+  strangers: 0,
+  streams: 0,
+  rings: 0,
+  pages: 0,
+});
+
+function largest<T>(sizes: Iterable<[T, number]>): T | undefined {
+  let [found, most]: [T | undefined, number] = [undefined, 0];
+  for (const [item, size] of sizes) if (size > most) [found, most] = [item, size];
+  return found;
+}
+
+export class Quotas {
+  readonly used = none();
+  readonly accounts = new Map<number, Account>();
+  bytes = 0;
+
+  /** @param spare - What the domain has left for rings, whoever has the rest. It is slow to ask. */
+  constructor(
+    readonly totals: Totals,
+    readonly spare: () => Claim | undefined = () => undefined,
+  ) {}
+
+  /** It lasts as long as it has taken something. */
+  accountOf(uid: number): Account {
+    return this.accounts.get(uid) ?? new Account(this, uid);
+  }
+}
+
+/** What one user has taken. */
+export class Account {
+  private readonly used = none();
+  private readonly shared = new Map<string, { users: number; pages: number; refunds: Refund[] }>();
+  private readonly callers = new Map<number, number>();
+  private readonly holders = new Map<Holder, number>();
+  private bytes = 0;
+  private isEvicting = false;
+
+  constructor(
+    private readonly all: Quotas,
+    private readonly uid: number,
+  ) {}
+
+  /** How many bytes a client may have waiting in one stream. */
+  get window(): number {
+    return this.bytes < MOST_BYTES_FOR_ONE / 4 ? WINDOW : SMALL_WINDOW;
+  }
+
+  /** Throws an ArgoError that names the limit. */
+  take(claim: Claim, syscall: string, spare?: Claim): Refund {
+    for (const [resource, amount] of Object.entries(claim) as [Resource, number][]) {
+      const [own, most] = [this.used[resource], this.most(resource, spare?.[resource])];
+      if (own + amount <= most) continue;
+      const [code, words] = RESOURCES[resource];
+      const detail = `the daemon gives user ${this.uid} at most ${most} ${words} now, and it has ${own}`;
+      throw new ArgoError(code, syscall, undefined, detail);
+    }
+    this.count(claim, 1);
+    return this.count.bind(this, claim, -1);
+  }
+
+  /** Takes the ring of a port and partner. A listener's streams hold it too, and it is charged once. */
+  takeRing({ port, partner, size }: Binding, syscall: string): Refund {
+    return this.share(`${port} ${partner}`, ringPages(size), syscall, this.all.spare);
+  }
+
+  /** Takes a part in the ring that all users' streams to a domain go through. */
+  takeWayTo(domain: number): Refund {
+    return this.share(`to ${domain}`, SHARED_RING_PAGES, 'connect');
+  }
+
+  /** Takes a stream that another domain has opened. Undefined if that domain has had its share. */
+  takeCall(domain: number): Refund | undefined {
+    const { callers } = this;
+    const own = callers.get(domain) ?? 0;
+    const free = this.most('streams') - this.used.streams;
+    if (own + 1 > fairShare(own, free, SHARE)) return undefined;
+    const refund = this.take({ streams: 1 }, 'accept');
+    callers.set(domain, own + 1);
+    return () => {
+      const now = callers.get(domain)! - 1;
+      if (now > 0) callers.set(domain, now);
+      else callers.delete(domain);
+      refund();
+    };
+  }
+
+  /** Notes how much a holder has now. That can evict any holder, this one included. */
+  hold(holder: Holder, bytes: number): void {
+    const { all, holders } = this;
+    const change = bytes - (holders.get(holder) ?? 0);
+    if (change === 0) return;
+    if (bytes > 0) holders.set(holder, bytes);
+    else holders.delete(holder);
+    this.bytes += change;
+    all.bytes += change;
+    if (change < 0) return;
+    if (this.bytes > MOST_BYTES_FOR_ONE) this.makeRoom();
+    if (all.bytes > MOST_BYTES) {
+      largest(
+        Array.from(all.accounts.values(), (each) => [each, each.bytes] as [Account, number]),
+      )?.makeRoom();
+    }
+  }
+
+  /** All who give the same key are charged together, for the largest ring that any has named. */
+  private share(key: string, pages: number, syscall: string, spare?: Quotas['spare']): Refund {
+    const entry = this.shared.get(key) ?? { users: 0, pages: 0, refunds: [] };
+    if (pages > entry.pages) {
+      const claim = { rings: entry.users > 0 ? 0 : 1, pages: pages - entry.pages };
+      entry.refunds.push(this.take(claim, syscall, spare?.()));
+      entry.pages = pages;
+    }
+    this.shared.set(key, entry);
+    entry.users++;
+    return () => {
+      if (--entry.users > 0) return;
+      this.shared.delete(key);
+      for (const refund of entry.refunds) refund();
+    };
+  }
+
+  private most(resource: Resource, spare = Infinity): number {
+    const { totals, used } = this.all;
+    const free = Math.min(totals[resource] - used[resource], spare);
+    return Math.floor(fairShare(this.used[resource], free, SHARE));
+  }
+
+  private count(claim: Claim, sign: number): void {
+    for (const [resource, amount] of Object.entries(claim) as [Resource, number][]) {
+      this.used[resource] += sign * amount;
+      this.all.used[resource] += sign * amount;
+    }
+    if (Object.values(this.used).some(Boolean)) this.all.accounts.set(this.uid, this);
+    else this.all.accounts.delete(this.uid);
+  }
+
+  /** Evicts the largest holder of the domain that has most, again and again. */
+  private makeRoom(): void {
+    if (this.isEvicting) return;
+    this.isEvicting = true;
+    const { holders } = this;
+    const goal = AFTER_EVICTION * this.bytes;
+    const sizes = new Map<number, number>();
+    const queues = new Map<number, Holder[]>();
+    for (const [holder, bytes] of [...holders].sort((a, b) => a[1] - b[1])) {
+      const { domain } = holder;
+      sizes.set(domain, (sizes.get(domain) ?? 0) + bytes);
+      if (!queues.get(domain)?.push(holder)) queues.set(domain, [holder]);
+    }
+    const detail = `too much of user ${this.uid}'s data waits in the daemon`;
+    const error = new ArgoError('ENOBUFS', 'read', undefined, detail);
+    for (let domain; this.bytes > goal && (domain = largest(sizes)) !== undefined;) {
+      const victim = queues.get(domain)!.pop();
+      sizes.set(domain, victim ? sizes.get(domain)! - (holders.get(victim) ?? 0) : 0);
+      victim?.evict(error);
+    }
+    this.isEvicting = false;
+  }
+}

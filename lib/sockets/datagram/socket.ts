@@ -1,0 +1,441 @@
+import type { Address, Partner } from '../../abi/address';
+import { ArgoError } from '../../abi/errors';
+import type { Binding, DatagramPort, Transport } from '../../backends/contract';
+import { NAME_PATIENCE_MS } from '../../domains/names';
+import { type Activity, activityOf, newTally } from '../../inspect/activity';
+import type { Tally } from '../../inspect/contract';
+import { nextTick, scheduler } from '../../loop/scheduler';
+import { abortError } from '../../support/abort';
+import type { CodedError, Subscribe } from '../../support/events';
+import { MESSAGES_IN_TURN } from '../../support/tuning';
+import * as validate from '../../support/validate';
+import { destination } from '../partners/destination';
+import { Partners } from '../partners/partners';
+import { type PartnerSpec, wantedPartner, wantedPartners } from '../partners/spec';
+import { type Message, Receiver, type Sender } from '../receiver';
+import { NamedSends } from './by-name';
+import { type Arrival, type PartnerPort, PartnerPorts } from './partner-ports';
+import { SendQueue } from './send-queue';
+
+/** The message type of argo-linux's datagrams. */
+export const DATAGRAM_TYPE = 0x6447724d;
+
+const DEFAULT_QUEUE_LIMIT = 16 << 20;
+/** How many messages from barred domains one read drops, or a flood of them would never let go. */
+const MOST_DROPPED = 1024;
+/** How often end() looks whether all has been read and sent. */
+const END_LOOK_MS = 10;
+
+export interface SocketOptions {
+  /** Default, and for 0: a free one. */
+  port?: number | undefined;
+  /** Who may send to this socket. Each domain takes a ring of its own, unless this is `'any'`. */
+  partner: PartnerSpec | readonly PartnerSpec[];
+  ringSize?: number | undefined;
+  /** The message type to send and accept. Others are dropped. Default: argo-linux's. */
+  type?: number | undefined;
+  /** Bytes that may wait for one destination, with 64 more for each message. Default 16 MiB. */
+  sendQueueLimit?: number | undefined;
+}
+
+export interface SendOptions {
+  /** Withdraws the message if it is still waiting for room. */
+  signal?: AbortSignal | undefined;
+}
+
+/** A destination by host name, as `connect()` takes it. */
+export interface HostAddress {
+  /** `NAME.argo`, `N.argo` or `1.0.0.N`. */
+  host: string;
+  port: number;
+}
+
+export type Payload = string | ArrayBufferView | readonly (string | ArrayBufferView)[];
+
+function toBytes(data: unknown, name = 'data'): Uint8Array {
+  if (typeof data === 'string') return Buffer.from(data);
+  if (!Array.isArray(data)) return validate.bytes(name, data);
+  return Buffer.concat(Array.from(data, (part, i) => toBytes(part, `${name}[${i}]`)));
+}
+
+export interface SocketEvents {
+  /** The rings of the partners that exist now are there. */
+  listening: [];
+  message: [data: Buffer, from: Sender];
+  partnerAdded: [domain: Partner];
+  partnerGone: [domain: Partner];
+  /** One partner cannot be served. With no listener, this is a process warning. */
+  partnerError: [error: CodedError, domain: Partner | undefined];
+  error: [error: CodedError];
+  close: [];
+}
+
+/**
+ * Reliable, ordered datagrams. Emits `listening`, `message`, `partnerAdded`, `partnerGone`,
+ * `partnerError`, `error` and `close`. Messages stay in the ring while nothing listens or the socket
+ * is paused.
+ */
+export class DatagramSocket extends Receiver {
+  declare on: Subscribe<SocketEvents, this>;
+  declare once: Subscribe<SocketEvents, this>;
+  declare addListener: Subscribe<SocketEvents, this>;
+  declare prependListener: Subscribe<SocketEvents, this>;
+  declare prependOnceListener: Subscribe<SocketEvents, this>;
+  readonly port: number;
+  /** @internal */
+  readonly received = newTally();
+  private readonly activity: Activity;
+  private readonly ports: PartnerPorts;
+  private readonly stopFollowing: () => void;
+  private readonly byName: NamedSends;
+  private readonly members: Partners<{ close(): void }>;
+  private readonly queue: SendQueue;
+  private readonly type: number;
+  private paused = false;
+  /** No message is delivered before the names have been read once. */
+  private awaitsNames = true;
+  private isReleased = false;
+  private onClosed: (() => void) | undefined;
+  private ended: Promise<void> | undefined;
+  /** While false, what is unread in a port that closes is dropped. */
+  private keepsUnread = true;
+  /** Reading was stopped in the middle of one partner's messages, so it must not go on with those. */
+  private wasInterrupted = false;
+
+  /** @internal */
+  constructor(
+    private readonly transport: Transport,
+    options: SocketOptions,
+  ) {
+    super('message');
+    const {
+      port = 0,
+      partner,
+      ringSize,
+      type,
+      sendQueueLimit,
+    } = validate.object('options', options);
+    const plan = {
+      port: validate.uint32('port', port),
+      wanted: wantedPartners('partner', partner),
+      ringSize: ringSize === undefined ? undefined : validate.ringSize('ringSize', ringSize),
+      soleRingSize: validate.DEFAULT_RING_SIZE,
+    };
+    const limit = validate.integer(
+      'sendQueueLimit',
+      sendQueueLimit ?? DEFAULT_QUEUE_LIMIT,
+      0,
+      2 ** 40,
+    );
+    this.type = validate.uint32('type', type ?? DATAGRAM_TYPE);
+    transport.lifetime.assertOpen('bind');
+    if (this.type !== DATAGRAM_TYPE && !transport.capabilities.messageTypes) {
+      const detail = `the ${transport.name} backend carries datagrams of the default type only`;
+      throw new ArgoError('ENOTSUP', 'bind', undefined, detail);
+    }
+
+    this.activity = activityOf(transport);
+    this.ports = new PartnerPorts(transport.domains);
+    this.byName = new NamedSends(transport.domains, limit);
+    this.members = new Partners(transport, plan, {
+      events: this,
+      open: (binding, fail) => this.bind(binding, fail),
+      onReady: () => {
+        if (this.queue.isHeld) this.queue.release();
+        this.emit('listening');
+      },
+      onNarrowed: () => {
+        this.refresh();
+      },
+      onFailure: (error) => {
+        this.shutDown(error);
+      },
+    });
+    this.port = this.members.port;
+    this.queue = new SendQueue(transport, this.port, this.type, limit);
+    // An answer must find its ring, and these have none until the domains have been listed.
+    this.queue.isHeld = plan.wanted.some((wanted) => typeof wanted !== 'number');
+    this.lease = transport.lifetime.lease((exiting) => {
+      if (exiting) this.release();
+      else this.shutDown();
+    });
+    this.activity.socketOpened(this);
+    this.stopFollowing = transport.domains.onChange(this.ports.followChange);
+    transport.domains.whenKnown(undefined, NAME_PATIENCE_MS, () => {
+      this.ports.followChange([]);
+      this.awaitsNames = false;
+      this.refresh();
+    });
+  }
+
+  /** @internal */
+  get sent(): Tally {
+    return this.queue.sent;
+  }
+
+  /** @internal */
+  get isReading(): boolean {
+    return this.ports.isReading;
+  }
+
+  /** @internal */
+  get isPaused(): boolean {
+    return this.paused;
+  }
+
+  /** @internal */
+  get follows(): string[] {
+    return this.members.follows;
+  }
+
+  /** @internal */
+  blockedRoutes(): Address[] {
+    return this.queue.blockedRoutes();
+  }
+
+  address(): Address {
+    return { domain: this.transport.domain, port: this.port };
+  }
+
+  /** The domains that can send to this socket now. */
+  get partners(): Partner[] {
+    return this.members.list;
+  }
+
+  /** `partnerAdded` follows for each domain that this lets in, or `partnerError`. */
+  addPartner(partner: PartnerSpec): this {
+    const wanted = wantedPartner('partner', partner);
+    if (this.isReleased || this.ended) throw new ArgoError('EBADF', 'addPartner', this.address());
+    this.members.add(wanted);
+    return this;
+  }
+
+  /** It can send no more when this returns, and what it has sent and nobody has read is dropped. */
+  removePartner(partner: PartnerSpec): this {
+    const wanted = wantedPartner('partner', partner);
+    if (this.isReleased) return this;
+    this.keepsUnread = false;
+    try {
+      this.members.remove(wanted);
+    } finally {
+      this.keepsUnread = true;
+    }
+    return this;
+  }
+
+  /**
+   * Resolves once the message is in the peer's ring, and waits for room if need be. Leave the buffer
+   * alone until then. Rejects with `ENOBUFS` if too much is waiting already.
+   */
+  send(data: Payload, to: Address | HostAddress, options?: SendOptions): Promise<void> {
+    try {
+      const bytes = toBytes(data);
+      const host = destination(validate.object('to', to), 'to.domain', 'to.host');
+      const port = validate.uint32('to.port', to.port);
+      const signal = options && validate.abortSignal('signal', options.signal);
+      if (signal?.aborted) throw abortError(signal);
+      if (this.isReleased || this.transport.lifetime.closed) {
+        const at = typeof host === 'number' ? { domain: host, port } : undefined;
+        throw new ArgoError('EBADF', 'send', at);
+      }
+      if (typeof host === 'number') return this.queue.send(bytes, host, port, signal);
+      return this.sendToName(bytes, host.name, port, signal);
+    } catch (error) {
+      return Promise.reject(error as Error);
+    }
+  }
+
+  /** Payload bytes that wait to be sent. */
+  getSendQueueSize(): number {
+    return this.queue.load.bytes + this.byName.load.bytes;
+  }
+
+  getSendQueueCount(): number {
+    return this.queue.load.count + this.byName.load.count;
+  }
+
+  /** Stops receiving. The ring fills, and senders wait. */
+  pause(): this {
+    this.paused = true;
+    this.refresh();
+    return this;
+  }
+
+  resume(): this {
+    this.paused = false;
+    this.refresh();
+    return this;
+  }
+
+  /**
+   * Refuses new datagrams, delivers those that were accepted, sends what waits, and then closes. Until
+   * then it can still send. Rejects with `ECANCELED` if `close()` cuts that short.
+   */
+  end(): Promise<void> {
+    return (this.ended ??= this.drainAndClose());
+  }
+
+  /** Drops what is unread, sends what fits at once, and rejects the other sends with `ECANCELED`. */
+  close(): Promise<void> {
+    return new Promise((resolve) => {
+      this.shutDown();
+      nextTick(resolve);
+    });
+  }
+
+  [Symbol.asyncDispose](): Promise<void> {
+    return this.close();
+  }
+
+  /** @internal */
+  protected pull(): Message | null {
+    for (let left = this.mayRead ? MOST_DROPPED : 0; left > 0; left--) {
+      const message = this.ports.read();
+      if (!message) break;
+      const from = this.admit(message.data, message.from, message);
+      if (from) return { data: message.data, from, type: this.type };
+    }
+    return null;
+  }
+
+  /** @internal */
+  protected demand(wanted: boolean): void {
+    const wasReading = this.ports.isReading;
+    this.ports.setReading(wanted && this.mayRead);
+    this.wasInterrupted ||= wasReading && !this.ports.isReading;
+    // No port will call for these.
+    if (this.ports.isReading && this.ports.hasLeftovers) scheduler.soon(this.serveLeftovers);
+  }
+
+  private get mayRead(): boolean {
+    return !this.paused && !this.isReleased && !this.awaitsNames;
+  }
+
+  /** Whether a message is unread, unsent, or in the body of a `for await` loop. */
+  private get isBusy(): boolean {
+    const { ports } = this;
+    return ports.size > 0 || ports.hasLeftovers || this.getSendQueueCount() > 0 || this.isIterating;
+  }
+
+  private async drainAndClose(): Promise<void> {
+    if (this.failure) throw this.failure;
+    if (this.isClosed) return;
+    this.ref();
+    this.members.freeze();
+    this.ports.endAll();
+    this.refresh();
+    if (this.queue.isHeld) this.queue.release();
+    await scheduler.nextTurn();
+    while (!this.closed && this.isBusy) {
+      await new Promise<void>((resolve) => {
+        scheduler.after(END_LOOK_MS, resolve);
+        this.onClosed = resolve;
+      });
+    }
+    await this.close();
+    if (this.ports.loss) throw this.ports.loss;
+  }
+
+  private sendToName(
+    data: Uint8Array,
+    name: string,
+    port: number,
+    signal?: AbortSignal,
+  ): Promise<void> {
+    const send = (domain: number): Promise<void> => this.queue.send(data, domain, port, signal);
+    return this.byName.send(name, data.length, signal, send);
+  }
+
+  /** Counts a message and returns its sender, unless that is barred. */
+  private admit(data: Buffer, from: Address, arrival?: Arrival): Sender | undefined {
+    if (this.members.bars(from.domain)) return undefined;
+    this.received.messages++;
+    this.received.bytes += data.length;
+    this.activity.tap?.onDatagram(this.port, from, false, data);
+    const value = arrival && 'name' in arrival ? arrival.name : this.ports.nameOf(from.domain);
+    if (value === undefined || arrival?.isUncertain) return from;
+    // The name is not enumerable, so that `from` still equals an Address.
+    return Object.defineProperty(from, 'name', { value, writable: true, configurable: true });
+  }
+
+  private bind(binding: Binding, fail: (error: Error) => void): { close(): void } {
+    const onEnd = (error?: Error): void => {
+      this.ports.onEnd(entry, error);
+      this.refresh();
+    };
+    const sink = { onReadable: this.serve, onEnd, onFailure: fail };
+    const entry: PartnerPort = {
+      port: this.transport.bind(binding, this.type, sink),
+      partner: binding.partner,
+      fail,
+    };
+    this.ports.add(entry);
+    return {
+      close: () => {
+        if (this.keepsUnread) this.ports.retire(entry);
+        else this.ports.remove(entry);
+      },
+    };
+  }
+
+  private readonly serve = (port?: DatagramPort): void => {
+    this.wakeIterators();
+    if (this.listenerCount('message') > 0) scheduler.enterMany(this.deliverFrom.bind(this, port));
+  };
+
+  private deliverFrom(port: DatagramPort | undefined): void {
+    const { ports } = this;
+    const takesTurns = !port || ports.hasLeftovers || (this.wasInterrupted && ports.size > 1);
+    this.wasInterrupted = false;
+    if (!takesTurns) {
+      port.drain(this.deliver);
+    } else {
+      for (let left = MESSAGES_IN_TURN, message; left > 0 && ports.isReading; left--) {
+        if (!(message = ports.read())) break;
+        this.deliver(message.data, message.from, message);
+      }
+    }
+  }
+
+  private readonly serveLeftovers = (): void => {
+    if (!this.ports.isReading || !this.ports.hasLeftovers) return;
+    this.serve();
+    this.refresh();
+  };
+
+  private readonly announce = (data: Buffer, from: Address): boolean =>
+    this.emit('message', data, from);
+
+  private readonly deliver = (data: Buffer, from: Address, arrival?: Arrival): void => {
+    const sender = this.admit(data, from, arrival);
+    if (sender) scheduler.enter(this.scope, this.announce, this, data, sender);
+  };
+
+  private shutDown(failure?: Error): void {
+    if (this.isClosed) return;
+    if (this.ended && this.isBusy) {
+      this.ports.loss ??= failure ?? new ArgoError('ECANCELED', 'end', this.address());
+    }
+    this.onClosed?.();
+    this.finish(failure);
+    try {
+      this.release();
+    } finally {
+      this.queue.cancelAll();
+      this.byName.cancelAll();
+    }
+  }
+
+  private release(): void {
+    if (this.isReleased) return;
+    this.isReleased = true;
+    this.keepsUnread = false;
+    this.ports.setReading(false);
+    this.queue.finish();
+    this.stopFollowing();
+    this.activity.socketClosed(this);
+    this.lease?.end();
+    this.members.close();
+    this.ports.removeAll();
+  }
+}

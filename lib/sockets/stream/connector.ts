@@ -1,0 +1,225 @@
+import { AsyncResource } from 'node:async_hooks';
+
+import { type Address, formatDomain } from '../../abi/address';
+import { ArgoError, hasCode } from '../../abi/errors';
+import type { DomainRecord } from '../../domains/contract';
+import { findNamed, knownAs, lookup } from '../../domains/names';
+import { activityOf } from '../../inspect/activity';
+import { nextTick, scheduler, type Timer } from '../../loop/scheduler';
+import { Backoff } from '../../support/backoff';
+import { now } from '../../support/clock';
+import { trace } from '../../support/trace';
+import { isBareConflict, portTaken } from '../partners/port-taken';
+import type { Handle, StreamContext } from './handle';
+import type { DialPlan } from './options';
+import { welcome } from './welcome';
+import type { Opener } from './writing-handle';
+
+const RETRY_MS = { first: 10, slowest: 250 };
+/** A connect timeout is counted in slices, so that one in which we could not listen can be left out. */
+const SLICES = 8;
+/** A timer that is later than this has waited for our own event loop. */
+const LATE_MS = 50;
+
+/** None of these comes during the call that starts the connector. */
+export interface DialEvents {
+  /** One of `net.Socket`'s events about the steps of connecting. */
+  onStep?(event: string, ...args: unknown[]): void;
+  readonly onOpen: () => void;
+  onGiveUp(error: Error): void;
+}
+
+/** Makes a client's connection: the lookup, the time limit, and any further attempts. */
+export class Connector implements Opener {
+  readonly isClient = true;
+  private readonly scope = new AsyncResource('ARGOCONNECT');
+  private readonly deadline: number;
+  private timer: Timer | undefined;
+  private readonly backoff = new Backoff(RETRY_MS);
+  private willRetry = false;
+  private attempts = 0;
+  private over = false;
+  /** Whom this attempt is for, if that is known. */
+  private peer: DomainRecord | undefined;
+  /** For an id: the first domain that was seen to have it. */
+  private awaited: DomainRecord | undefined;
+  /** Whether the names have been read for this connect. */
+  private hasRead = false;
+
+  constructor(
+    private readonly context: StreamContext,
+    private readonly handle: Handle,
+    private readonly plan: DialPlan,
+    private readonly events: DialEvents,
+  ) {
+    this.deadline = plan.waitMs && now() + plan.waitMs;
+    handle.join(context, this);
+    context.names?.isCurrent();
+    this.begin();
+  }
+
+  /** In some guests, reading the clock is a system call. */
+  private get hasTimeLeft(): boolean {
+    return this.deadline > 0 && now() < this.deadline;
+  }
+
+  onOpen(): void {
+    this.cancel();
+    this.peer ??= this.context.names?.last(this.handle.remote!.domain);
+    welcome(this.context, this.handle, this.peer, this.scope, this.events.onOpen);
+  }
+
+  onFailure(failure: Error): void {
+    this.timer?.cancel();
+    const { remote } = this.handle;
+    const { localPort } = this.plan;
+    const isTaken = remote && localPort > 0 && isBareConflict(failure);
+    const error = isTaken ? portTaken(this.context.transport, localPort, remote.domain) : failure;
+    scheduler.enter(this.scope, () => {
+      if (remote) this.tell('connectionAttemptFailed', remote, error);
+      this.retryOrGiveUp(error);
+    });
+  }
+
+  cancel(): void {
+    this.over = true;
+    this.timer?.cancel();
+  }
+
+  private begin(): void {
+    const { host } = this.plan;
+    this.willRetry = this.hasTimeLeft;
+    if (typeof host === 'number') {
+      this.attemptById(host);
+      return;
+    }
+    const proceed = (result: unknown): void => {
+      // Out of the promise, so that what a listener throws is an uncaught exception.
+      nextTick(() => {
+        this.afterLookup(`${host.name}.argo`, result as DomainRecord | Error);
+      });
+    };
+    this.find(host.name).then(proceed, proceed);
+  }
+
+  /** A name that the table lacks is read afresh, but only once while the table stays current. */
+  private async find(name: string): Promise<DomainRecord> {
+    const { domains } = this.context.transport;
+    if (this.hasRead && domains.isCurrent()) return findNamed(domains, name);
+    const known = this.attempts === 0 && knownAs(domains, name);
+    this.hasRead = !known;
+    return known || lookup(domains, name);
+  }
+
+  /** An id is one domain, so waiting for it does not go on to the next with that id. */
+  private attemptById(domain: number): void {
+    const { domains } = this.context.transport;
+    this.peer = this.awaited;
+    if (this.deadline > 0) this.awaited ??= domains.get(domain);
+    try {
+      if (this.peer) domains.assertLive(this.peer, 'connect', { domain, port: this.plan.port });
+    } catch (error) {
+      this.willRetry = false;
+      this.retryOrGiveUp(error as Error);
+      return;
+    }
+    this.attempt(domain);
+  }
+
+  private afterLookup(host: string, result: DomainRecord | Error): void {
+    if (this.over) return;
+    if ('incarnation' in result) {
+      this.peer = result;
+      this.step('lookup', null, formatDomain(result.domain), 4, host);
+      this.attempt(result.domain);
+    } else {
+      this.step('lookup', result, undefined, undefined, host);
+      this.retryOrGiveUp(result);
+    }
+  }
+
+  private attempt(domain: number): void {
+    const { handle, peer, willRetry } = this;
+    const { transport } = this.context;
+    const { port, localPort, ringSize, connectTimeout } = this.plan;
+    const to = (handle.remote = { domain, port });
+    if (handle.settings.blockList?.check(formatDomain(domain), 'ipv4')) {
+      const error = new Error(`IP(${formatDomain(domain)}) is blocked by net.BlockList`);
+      this.retryOrGiveUp(Object.assign(error, { code: 'ERR_IP_BLOCKED' }));
+      return;
+    }
+    if (this.attempts++ === 0) trace('connecting to %d:%d', domain, port);
+    this.tell('connectionAttempt', to);
+    try {
+      handle.attach(transport.connect({ to, peer, localPort, ringSize, willRetry }, handle));
+    } catch (error) {
+      this.onFailure(error as Error);
+      return;
+    }
+    if (connectTimeout > 0) this.countDown(to, SLICES, SLICES);
+  }
+
+  private countDown(to: Address, left: number, excuses: number): void {
+    const slice = this.plan.connectTimeout / SLICES;
+    // Most connects end within the first slice, which therefore goes without the clock.
+    const due = left === SLICES ? Infinity : now() + slice;
+    this.after(slice, () => {
+      if (excuses > 0 && now() - due > LATE_MS) {
+        this.countDown(to, left, excuses - 1);
+      } else if (left > 1) {
+        this.countDown(to, left - 1, excuses);
+      } else {
+        // One more turn of the event loop, for an answer that is already here.
+        this.after(0, this.timeOut.bind(this, to));
+      }
+    });
+  }
+
+  private timeOut(to: Address): void {
+    this.handle.attach(undefined);
+    this.willRetry = this.hasTimeLeft;
+    this.tell('connectionAttemptTimeout', to);
+    this.retryOrGiveUp(new ArgoError('ETIMEDOUT', 'connect', to));
+  }
+
+  private retryOrGiveUp(error: Error): void {
+    const notUpYet = hasCode(error, 'ECONNREFUSED', 'ESRCH', 'ETIMEDOUT', 'ENOTFOUND');
+    const isRebooting = typeof this.plan.host === 'object' && hasCode(error, 'ENODEV');
+    if (this.over) return;
+    // Behind the daemon, the table can be a moment late.
+    const wasLate =
+      error instanceof ArgoError && error.code === 'ESRCH' && error.syscall === 'lookup';
+    if (wasLate && typeof this.plan.host === 'object' && !this.hasRead) {
+      this.begin();
+      return;
+    }
+    if (this.willRetry && (notUpYet || isRebooting)) {
+      const left = Math.max(this.deadline - now(), 0);
+      this.after(Math.min(this.backoff.next(), left), this.begin.bind(this));
+      return;
+    }
+    trace('gave up: %s', error.message);
+    activityOf(this.context.transport).connectFailed(this.handle, error);
+    // As late as on `net`: http and others listen for errors only a tick or two after connecting.
+    scheduler.soon(() => {
+      if (!this.over) scheduler.enter(this.scope, this.events.onGiveUp.bind(this.events, error));
+    });
+  }
+
+  private after(ms: number, action: () => void): void {
+    this.timer = scheduler.after(ms, () => {
+      scheduler.enter(this.scope, action);
+    });
+  }
+
+  private tell(event: string, to: Address, ...rest: unknown[]): void {
+    this.step(event, formatDomain(to.domain), to.port, 4, ...rest);
+  }
+
+  private step(event: string, ...args: unknown[]): void {
+    if (!this.events.onStep) return;
+    nextTick(() => {
+      if (!this.handle.closed) this.events.onStep!(event, ...args);
+    });
+  }
+}

@@ -1,0 +1,409 @@
+/* eslint-disable @typescript-eslint/unbound-method -- the scheduler is given each method's `this` */
+import { ArgoError } from '../../abi/errors';
+import type { Channel, Closing, Sink, Transport } from '../../backends/contract';
+import type { DomainTable } from '../../domains/table';
+import { activityOf } from '../../inspect/activity';
+import type { Lease } from '../../loop/lifetime';
+import { scheduler, type Timer } from '../../loop/scheduler';
+import { ByteQueue, LARGE, unpinned } from '../../support/byte-queue';
+import { now } from '../../support/clock';
+import { trace } from '../../support/trace';
+import { FULL_READ } from '../../support/tuning';
+import { type ReaderState, verdictFor } from './error-policy';
+import { compactBuffer, feedData, inside } from './node-internals';
+import { type UnreadBudget, unreadIn } from './unread-budget';
+import { type Opener, WritingHandle } from './writing-handle';
+
+/** A socket's buffer may hold this many small chunks, and one more for each KiB in it. */
+const SMALL_CHUNKS = 16;
+
+/** What the streams of one Argo handle share. */
+export interface StreamContext {
+  readonly transport: Transport;
+  readonly budget: UnreadBudget;
+  /** Without it, streams do not learn their peers' names. */
+  readonly names?: DomainTable;
+}
+
+/**
+ * One connection, between a transport's channel and a `net.Socket`. It gives the socket its events as
+ * libuv would: one read in a turn, the end in a later turn than the data, and no answer in the turn of
+ * the write that asked for it. What comes sooner, or is not wanted yet, is held.
+ */
+export class Handle extends WritingHandle implements Sink {
+  extended = false;
+  /** Called when the socket has closed. */
+  onReleased: (() => void) | undefined;
+  readonly held = new ByteQueue();
+  isReading = false;
+  /** It is open, but the program has yet to hear so, and must hear of no failure before that. */
+  isUnannounced = false;
+
+  private context: StreamContext | undefined;
+  private lease: Lease | undefined;
+  private referenced = true;
+  private pings: [delayMs: number, timeoutMs: number] | undefined;
+  private errorTimer: Timer | undefined;
+
+  private isScheduled = false;
+  private readTurn = 0;
+  private charged = 0;
+  private smallChunks = 0;
+  /** What the socket's last read() got. */
+  private lastRead: 'never' | 'some' | 'nothing' = 'never';
+
+  /** From now on it closes with the Argo handle, and can keep the process alive. */
+  join(context: StreamContext, opener: Opener): void {
+    this.context = context;
+    this.opener = opener;
+    this.isClient = opener.isClient;
+    (this.activity = activityOf(context.transport)).streams.set(this, now());
+    this.lease = context.transport.lifetime.lease((exiting) => {
+      this.failure ??= new ArgoError('EBADF', 'write', this.remote, 'this Argo handle is closed');
+      this.disconnect();
+      if (!exiting) this.destroySocket(undefined);
+    });
+    this.updateRef();
+  }
+
+  /** Without a channel, it gives up an attempt to connect. */
+  attach(channel: Channel | undefined): void {
+    if (channel !== this.channel) this.hangUp('abort');
+    this.channel = channel;
+    this.remote = channel?.remote ?? this.remote;
+    this.serial = channel?.serial ?? 0;
+    this.local = channel && { domain: this.context!.transport.domain, port: channel.localPort };
+  }
+
+  keepAlive(delayMs: number, timeoutMs: number): void {
+    this.pings = [delayMs, timeoutMs];
+    if (!this.opener) this.channel?.setKeepAlive(delayMs, timeoutMs);
+  }
+
+  /** Call it whenever the socket's reader has taken something, or found too little. */
+  noteRead(gotSome: boolean): void {
+    this.lastRead = gotSome ? 'some' : 'nothing';
+    this.afterRead();
+  }
+
+  /** Resets the connection from this side. The socket hears why after the data that has arrived. */
+  reset(error: Error): void {
+    if (!this.channel) return;
+    this.hangUp('abort');
+    scheduler.atEndOfTurn(this.onClose.bind(this), error);
+  }
+
+  disconnect(how?: Closing): void {
+    if (this.closed) return;
+    const isTidy = this.held.size === 0 && !this.afterWrite && !this.opener;
+    how ??= isTidy && !this.settings.resetOnDestroy ? 'end' : 'reset';
+    this.trace('closed (%s)', how);
+    if (this.context) this.activity.closed(this, this.cutShortBy(how));
+    // Unasked, it goes where the peer could not tell from our end whether its data was read.
+    const isInDoubt = how === 'end' ? this.totalWritten === 0 : this.hasEnded;
+    if (this.channel && !this.receipts.isHeld && (this.receipts.isWanted || isInDoubt))
+      this.sendReceipt(!this.socket.errored);
+    this.closed = true;
+    this.isReading = false;
+    this.opener?.cancel?.();
+    this.errorTimer?.cancel();
+    this.held.clear();
+    this.charge();
+    try {
+      this.hangUp(how);
+    } finally {
+      this.lease?.end();
+    }
+  }
+
+  /** For when the socket is destroyed. */
+  close(emitClose?: () => void): void {
+    const cancelWrite = (): void => {
+      if (!this.afterWrite) return;
+      this.completeWrite(this.socket.errored ?? new ArgoError('ECANCELED', 'write', this.remote));
+    };
+    this.finishClosing = () => {
+      this.finishClosing = undefined;
+      this.reportShutdown();
+      if (!this.isWrapped) cancelWrite();
+      if (!this.afterWrite) this.completeShutdown();
+      scheduler.enter(this.scope, () => (this.onReleased?.(), emitClose?.()));
+      // Only now, when TLS has let go: it would report a cancelled write as a second error.
+      cancelWrite();
+      this.completeShutdown();
+    };
+    scheduler.atClose(() => this.finishClosing?.(), undefined);
+    this.disconnect();
+  }
+
+  /** Drops its unread data, and fails. */
+  evict(): void {
+    this.charged = 0;
+    this.held.clear();
+    this.hangUp('abort');
+    compactBuffer(this.socket, false);
+    this.fail(new ArgoError('ENOBUFS', 'read', this.remote, 'too much from its domain is unread'));
+  }
+
+  destroySocket(error: Error | undefined): void {
+    scheduler.enter(this.scope, this.socket.destroy, this.socket, error);
+  }
+
+  onOpen(): void {
+    const { channel, opener, pings, earlyWrite } = this;
+    this.opener = this.earlyWrite = undefined;
+    this.attach(channel);
+    this.extended = channel!.extended;
+    this.readTurn = scheduler.turn;
+    if (pings) channel!.setKeepAlive(...pings);
+    this.trace('open, with%s extensions', this.extended ? '' : 'out');
+    this.updateRef();
+    this.activity.opened(this);
+    if (earlyWrite && this.transmit(earlyWrite)) this.completeWrite();
+    opener!.onOpen();
+  }
+
+  onData(data: Buffer): void {
+    this.activity.tap?.onData(this, data);
+    this.received += data.length;
+    if (this.mayReadNow() && data.length <= this.largestRead) {
+      this.deliver(data);
+    } else {
+      this.held.keep(data);
+      if (!this.isReading || this.held.size >= FULL_READ) this.channel?.setReading(false);
+      this.readSoon();
+    }
+    this.charge();
+  }
+
+  onEnd(sent = this.sent): void {
+    this.trace('ended by the peer');
+    this.activity.tap?.onEnd(this, false);
+    this.peerEnd = 'arrived';
+    // A peer that has answered has presumably read the question.
+    if (this.received > 0 || !this.channel?.hasReceipts) this.receipts.presumed = sent;
+    // A write in this turn or the last has crossed the end on its way. Turns count in twos.
+    if (this.writeSize > 0 && (scheduler.turn - this.writeTurn) >>> 0 <= 2) this.writesSinceEnd++;
+    if (this.mayReadNow()) this.deliverEnd();
+    else this.readSoon();
+  }
+
+  onClose(error: NodeJS.ErrnoException | undefined, isLocal = false): void {
+    if (this.closed) return;
+    if (this.channel) this.activity.tap?.onDown(this, error);
+    this.channel = undefined;
+    if (this.opener) {
+      this.local = undefined;
+      this.opener.onFailure?.(error ?? new ArgoError('ECONNREFUSED', 'connect', this.remote));
+      return;
+    }
+    this.trace('down: %s', error?.message ?? 'both ends have ended');
+    this.failure ??= error;
+    this.hasPeerClosed = !isLocal && (error?.code === 'ECONNRESET' || error?.code === 'EPIPE');
+    this.review();
+    this.reviewShutdown();
+  }
+
+  protected setReferenced(on: boolean): void {
+    this.referenced = on;
+    this.updateRef();
+  }
+
+  protected setReading(on: boolean): void {
+    if (on === this.isReading || this.closed) return;
+    this.isReading = on;
+    if (on && (this.held.size > 0 || this.peerEnd === 'arrived' || this.failure)) this.readSoon();
+    else this.channel?.setReading(on);
+    this.updateRef();
+  }
+
+  /** Whether C++ reads in the socket's place. */
+  private get isFed(): boolean {
+    return this.isWrapped || this.isIntercepted || inside(this.socket).parser?._consumed === true;
+  }
+
+  private get largestRead(): number {
+    return this.userBufferSize || (this.isFed ? FULL_READ : Infinity);
+  }
+
+  private mayReadNow(): boolean {
+    const { turn } = scheduler;
+    const isFree =
+      this.readTurn !== turn && this.writeTurn !== turn && !this.dueWrite && !this.dueShutdown;
+    return this.isReading && isFree && this.held.size === 0;
+  }
+
+  private readSoon(): void {
+    if (!this.isReading || this.isScheduled) return;
+    this.isScheduled = true;
+    scheduler.soon(Handle.readHeld, this);
+    this.updateRef();
+  }
+
+  private static readHeld(handle: Handle): void {
+    const { held } = handle;
+    handle.report();
+    const { turn } = scheduler;
+    if (handle.readTurn !== turn && handle.isReading) {
+      if (held.size === 0 && handle.peerEnd === 'arrived') handle.deliverEnd();
+      while (held.size > 0 && (handle.isReading as boolean)) {
+        handle.readTurn = turn;
+        handle.deliver(held.shift(handle.largestRead));
+      }
+    }
+    handle.isScheduled = false;
+    if (held.size > 0 || handle.peerEnd === 'arrived') handle.readSoon();
+    if (held.size === 0 && handle.isReading) handle.channel?.setReading(true);
+    handle.updateRef();
+    handle.afterRead();
+  }
+
+  private deliver(data: Buffer): void {
+    if (data.length < FULL_READ) this.readTurn = scheduler.turn;
+    this.totalRead += data.length;
+    if (this.isFed) feedData(this, data);
+    else scheduler.enter(this.scope, this.push, this, data);
+  }
+
+  /** Node counts only the bytes in a socket's buffer, so small chunks are joined there. */
+  private push(data: Buffer): void {
+    const socket = inside(this.socket);
+    socket._unrefTimer();
+    if (this.lastRead === 'nothing') this.lastRead = 'some';
+    if (socket.readableLength === 0) {
+      this.smallChunks = 0;
+    } else if (data.length < LARGE) {
+      data = unpinned(data);
+      if (++this.smallChunks > SMALL_CHUNKS + socket.readableLength / 1024) {
+        compactBuffer(socket, true);
+        this.smallChunks = 0;
+      }
+    }
+    if (socket.push(data) || this.isWrapped) return;
+    this.reading = false;
+    this.setReading(false);
+  }
+
+  private deliverEnd(): void {
+    this.peerEnd = 'delivered';
+    this.updateRef();
+    if (this.isFed) scheduler.feed(this.emitEOF, this);
+    // The read makes `end` come even if nobody is reading.
+    else
+      scheduler.enter(this.scope, () => (this.socket.push(null), this.socket.read(0) as unknown));
+    this.answerIfAllRead();
+  }
+
+  private answerIfAllRead(): void {
+    const { isWanted, isHeld } = this.receipts;
+    if (isWanted && !isHeld && this.peerEnd === 'delivered' && this.socket.readableLength === 0)
+      this.sendReceipt(true);
+  }
+
+  private hangUp(how: Closing): void {
+    const { channel } = this;
+    if (channel) this.activity.tap?.onHangUp(this, how === 'end');
+    this.channel = undefined;
+    channel?.close(how);
+  }
+
+  /** A reset that follows an end is how many programs close, so it does not count. */
+  private cutShortBy(how: Closing): Error | 'destroyed' | undefined {
+    if (!this.failure) return how === 'end' || this.hasEnded ? undefined : 'destroyed';
+    return this.peerEnd === 'no' || this.sent < this.totalWritten ? this.failure : undefined;
+  }
+
+  private afterRead(): void {
+    this.charge();
+    this.answerIfAllRead();
+    if (this.failure) this.review();
+  }
+
+  private charge(): void {
+    const unread = this.closed ? 0 : this.held.size + unreadIn(this.socket);
+    if (unread === this.charged) return;
+    this.charged = unread;
+    this.context!.budget.update(this.remote!.domain, this, unread);
+  }
+
+  private get reader(): ReaderState {
+    const socket = inside(this.socket);
+    // HTTP/2 stops reading while it writes, and does not say so in `reading`.
+    if (this.isWrapped) return !this.reading ? 'behind' : this.isReading ? 'done' : 'blocked';
+    if (socket.readableLength === 0 || this.lastRead === 'nothing') return 'done';
+    if (this.lastRead === 'never' && socket.readableFlowing === null) return 'absent';
+    return socket._readableState.pipes?.includes(socket) ? 'blocked' : 'behind';
+  }
+
+  /** Works out when the socket should hear of a failure, as things stand. */
+  review(): void {
+    const { failure, settings, isWrapped, isWriting } = this;
+    this.errorTimer?.cancel();
+    this.errorTimer = undefined;
+    if (failure && !this.closed && !this.isUnannounced) {
+      const { reader } = this;
+      const asNet = settings.asNet !== undefined;
+      const verdict = verdictFor({
+        asNet,
+        isWrapped,
+        isWriting,
+        hasShutdownFailed: this.hasShutdownFailed,
+        reader,
+        wouldTcpTakeWrite: this.wouldTcpTakeWrite,
+        hasPeerEnded: this.peerEnd !== 'no',
+        mindsLateReset: this.extended && settings.resetOnDestroy && !isWrapped,
+        isAllRead: (asNet ? this.isReading : reader === 'done') && this.held.size === 0,
+      });
+      // Even with no delay, not at once: `end` goes first, and its listeners may end the stream.
+      if (verdict === 'finish the write')
+        this.errorTimer = scheduler.after(0, this.forgive.bind(this));
+      else if (verdict !== 'wait')
+        this.errorTimer = scheduler.after(verdict, this.giveUp.bind(this));
+    }
+    this.updateRef();
+  }
+
+  private forgive(): void {
+    this.completeWrite();
+    this.afterRead();
+  }
+
+  private giveUp(): void {
+    const { held, socket } = this;
+    this.errorTimer = undefined;
+    this.updateRef();
+    const isHalfOpen = socket.readableEnded && !socket.writableEnded;
+    if (this.peerEnd !== 'no' && !this.isWriting && !isHalfOpen && !this.hasShutdownFailed) return;
+    // A paused HTTP parser must not be fed.
+    if (!this.settings.asNet && this.isFed === this.isWrapped) {
+      while (held.size > 0) this.deliver(held.shift(this.largestRead));
+      const hasListeners = socket.listenerCount('data') > 0 && !socket.listenerCount('readable');
+      scheduler.enter(this.scope, () => {
+        while (hasListeners && !socket.destroyed && socket.read() !== null);
+      });
+    }
+    this.fail(this.failure!);
+  }
+
+  private fail(error: Error): void {
+    if (this.closed) return;
+    const reported = (this.failure = this.asReported(error, this.afterWrite ? 'write' : 'read'));
+    // Through the write if there is one, as on `net`. TLS then hears of it exactly once.
+    if (this.afterWrite) this.completeWrite(reported);
+    this.destroySocket(reported);
+  }
+
+  protected updateRef(): void {
+    // On `net`, a socket that neither reads nor writes keeps nothing alive.
+    const listens = this.isReading && this.peerEnd !== 'delivered';
+    const isActive = !this.settings.asNet || listens || !!this.afterWrite || !!this.afterShutdown;
+    const hasNews = this.isScheduled || !!this.errorTimer || !!this.opener || this.isUnannounced;
+    this.lease?.setRef(this.referenced && ((!!this.channel && isActive) || hasNews));
+  }
+
+  private trace(format: string, ...values: unknown[]): void {
+    if (!trace.enabled) return;
+    const [local, remote] = [this.local, this.remote].map((at) => at && `${at.domain}:${at.port}`);
+    trace(`stream %s to %s ${format}`, local, remote, ...values);
+  }
+}

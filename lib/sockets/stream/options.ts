@@ -1,0 +1,161 @@
+import type { AddressInfo, BlockList, OnReadOpts } from 'node:net';
+
+import { type Address, formatDomain } from '../../abi/address';
+import * as validate from '../../support/validate';
+import { destination } from '../partners/destination';
+import type { PartnerPlan } from '../partners/partners';
+import { type PartnerSpec, wantedPartners } from '../partners/spec';
+
+/** 64 pages. Three writes of 64 KiB fit whole, which halves the hypercalls of a bulk transfer. */
+const SOLE_RING_SIZE = 262_080;
+/** HTTP agents and TLS clients turn keep-alive on as a matter of course. A busy server is not a dead one. */
+export const SLOW_KEEP_ALIVE_TIMEOUT_MS = 60_000;
+
+/** Options for both ends of a stream. */
+export interface StreamOptions {
+  /** As in `net`: stay writable after the peer has ended. Default false. */
+  allowHalfOpen?: boolean | undefined;
+  highWaterMark?: number | undefined;
+  /** As setKeepAlive(). */
+  keepAlive?: boolean | undefined;
+  keepAliveInitialDelay?: number | undefined;
+  /** How long the peer may take to answer a keep-alive, in ms. Default 3,000. */
+  keepAliveTimeout?: number | undefined;
+  /** If false, `destroy()` is a clean end when nothing is unread or unsent, as in `net`. Default true. */
+  resetOnDestroy?: boolean | undefined;
+  /** As in `net`: addresses, as `1.0.0.N`, to refuse. */
+  blockList?: Pick<BlockList, 'check'> | undefined;
+}
+
+export interface ClientOptions extends StreamOptions {
+  /** Default, and for 0: a free one. */
+  localPort?: number | undefined;
+  ringSize?: number | undefined;
+  signal?: AbortSignal | undefined;
+  /** As setTimeout(). */
+  timeout?: number | undefined;
+  /** How long the server may take to accept, in ms. Default 5,000; 0 is no limit. */
+  connectTimeout?: number | undefined;
+  /** Wait for a server or domain that is not up yet: for so many ms, or with `true` for ever. */
+  wait?: boolean | number | undefined;
+  /** As in `net`. */
+  onread?: OnReadOpts | undefined;
+}
+
+export interface ConnectOptions extends Address, ClientOptions {}
+
+export interface HostConnectOptions extends ClientOptions {
+  /** `NAME.argo`, `N.argo` or `1.0.0.N`. A name is looked up at each attempt. */
+  host: string;
+  port: number;
+}
+
+export interface ServerOptions extends StreamOptions {
+  pauseOnConnect?: boolean | undefined;
+  /** The most streams that one domain may have open. Default 1,024. */
+  maxConnectionsPerDomain?: number | undefined;
+  /**
+   * How long an unread stream from the argo-linux driver may hold up the others before it is reset,
+   * in ms. Default 3,000; 0 is no limit.
+   */
+  stallTimeout?: number | undefined;
+}
+
+export interface ListenOptions {
+  /** For 0: a free one. */
+  port: number;
+  /** Who may connect. A list takes one ring for each. */
+  partner: PartnerSpec | readonly PartnerSpec[];
+  /** For each partner. The default is 262,080 for one, and less for several. */
+  ringSize?: number | undefined;
+  /** Closes the server. */
+  signal?: AbortSignal | undefined;
+}
+
+export interface StreamSettings {
+  readonly allowHalfOpen: boolean;
+  readonly highWaterMark: number;
+  readonly keepAlive: boolean;
+  readonly keepAliveInitialDelay: number;
+  readonly keepAliveTimeout: number;
+  /** Its counterpart for a keep-alive that is turned on through TLS. */
+  readonly slowKeepAliveTimeout: number;
+  readonly resetOnDestroy: boolean;
+  readonly blockList: Pick<BlockList, 'check'> | undefined;
+  /** Set where all must be exactly as on `net`. It gives the error that `net` would. */
+  readonly asNet?: (error: Error, syscall: 'read' | 'write', peerEnded: boolean) => Error;
+}
+
+export interface DialPlan {
+  readonly host: number | { name: string };
+  readonly port: number;
+  readonly localPort: number;
+  readonly ringSize: number | undefined;
+  readonly connectTimeout: number;
+  /** For how long to try again while nothing listens. */
+  readonly waitMs: number;
+}
+
+/** @internal */
+export function asIpAddress(at: Address | undefined): AddressInfo | undefined {
+  return at && { address: formatDomain(at.domain), family: 'IPv4', port: at.port };
+}
+
+/** @internal What address() returns. Its IP form is not enumerable, so that it equals an Address. */
+export function bothForms({ domain, port }: Address): Address & AddressInfo {
+  const hidden = { address: { value: formatDomain(domain) }, family: { value: 'IPv4' } };
+  return Object.defineProperties({ domain, port }, hidden) as Address & AddressInfo;
+}
+
+/** @internal */
+export function streamSettings(options: StreamOptions): StreamSettings {
+  const {
+    highWaterMark = 65536,
+    keepAliveInitialDelay = 0,
+    keepAliveTimeout = 3000,
+    resetOnDestroy = true,
+    blockList,
+  } = validate.object('options', options);
+  if (
+    blockList !== undefined &&
+    typeof validate.object('blockList', blockList).check !== 'function'
+  ) {
+    throw validate.typeError('blockList', 'a net.BlockList', blockList);
+  }
+  const timeout = validate.milliseconds('keepAliveTimeout', keepAliveTimeout);
+  return {
+    allowHalfOpen: validate.flag('allowHalfOpen', options.allowHalfOpen),
+    highWaterMark: validate.integer('highWaterMark', highWaterMark, 0, 2 ** 30),
+    keepAlive: validate.flag('keepAlive', options.keepAlive),
+    keepAliveInitialDelay: validate.milliseconds('keepAliveInitialDelay', keepAliveInitialDelay),
+    keepAliveTimeout: timeout,
+    slowKeepAliveTimeout:
+      options.keepAliveTimeout === undefined ? SLOW_KEEP_ALIVE_TIMEOUT_MS : timeout,
+    resetOnDestroy: validate.flag('resetOnDestroy', resetOnDestroy),
+    blockList,
+  };
+}
+
+/** @internal */
+export function dialPlan(options: ConnectOptions | HostConnectOptions): DialPlan {
+  const { port, localPort = 0, ringSize, connectTimeout = 5000, wait = false } = options;
+  return {
+    host: destination(options),
+    port: validate.uint32('port', port),
+    localPort: validate.uint32('localPort', localPort),
+    ringSize: ringSize === undefined ? undefined : validate.ringSize('ringSize', ringSize),
+    connectTimeout: validate.milliseconds('connectTimeout', connectTimeout),
+    waitMs: wait === true ? Infinity : validate.milliseconds('wait', wait === false ? 0 : wait),
+  };
+}
+
+/** @internal */
+export function listenPlan(options: ListenOptions): PartnerPlan {
+  const { port, partner, ringSize } = validate.object('options', options);
+  return {
+    port: validate.uint32('port', port),
+    wanted: wantedPartners('partner', partner),
+    ringSize: ringSize === undefined ? undefined : validate.ringSize('ringSize', ringSize),
+    soleRingSize: SOLE_RING_SIZE,
+  };
+}

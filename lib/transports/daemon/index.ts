@@ -1,2 +1,0 @@
-export { examineDaemon } from './availability';
-export { DaemonTransport } from './transport';

@@ -1,3 +1,0 @@
-export { reachDriver } from './availability';
-export { examineDriver } from './diagnosis';
-export { DeviceTransport } from './transport';
