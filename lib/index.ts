@@ -1,7 +1,7 @@
 export { type Address, formatDomain, parseDomain, type Partner } from './abi/address';
 export type { ErrorCode } from './abi/errno';
 export { ArgoError, ArgoUnavailableError, type UnavailableReason } from './abi/errors';
-export type { BackendName, Hypercalls, WakeUps } from './backends/rings/hypervisor/contract';
+export type { Hypercalls, WakeUps } from './backends/rings/hypervisor/contract';
 export {
   type Check,
   diagnose,
@@ -56,4 +56,4 @@ export type {
 export { ArgoServer, type DroppedPeer, type ServerEvents } from './sockets/stream/server';
 export { ArgoStream, type StreamEvents } from './sockets/stream/socket';
 export type { CodedError } from './support/events';
-export type { Capabilities, TransportName } from './backends/contract';
+export type { Capabilities, BackendName } from './backends/contract';

@@ -1,7 +1,7 @@
 import type { Agent } from 'node:http';
 import type { Server } from 'node:net';
 
-import { openTransport } from '../backends/open';
+import { openBackend } from '../backends/open';
 import { type OpenOptions, resolveOptions } from '../backends/options';
 import type { DomainInfo } from '../domains/contract';
 import { domainName, lookup, toInfo } from '../domains/names';
@@ -29,9 +29,9 @@ import { ArgoCore } from './core';
 export class Argo extends ArgoCore {
   // A handle that is garbage collected closes when idle, so what may yet listen or connect holds it.
   private readonly streams = {
-    transport: this.transport,
+    backend: this.implementation,
     budget: new UnreadBudget(),
-    names: this.transport.domains,
+    names: this.implementation.domains,
     handle: this,
   };
 
@@ -52,8 +52,8 @@ export class Argo extends ArgoCore {
 
   /** The live domains of this host, in order of id. */
   async domains(): Promise<DomainInfo[]> {
-    this.transport.lifetime.assertOpen('lookup');
-    return (await this.transport.domains.list()).map(toInfo);
+    this.implementation.lifetime.assertOpen('lookup');
+    return (await this.implementation.domains.list()).map(toInfo);
   }
 
   /**
@@ -64,19 +64,19 @@ export class Argo extends ArgoCore {
     options: { signal?: AbortSignal | undefined } = {},
   ): AsyncGenerator<DomainInfo[], void> {
     const signal = validate.abortSignal('signal', validate.object('options', options).signal);
-    return watchDomains(this.transport.domains, this.transport.lifetime, signal);
+    return watchDomains(this.implementation.domains, this.implementation.lifetime, signal);
   }
 
   /** The id that this name, in any letter case, has now. Rejects with `ENOTFOUND` if it has none. */
   async lookup(name: string): Promise<number> {
     domainName('name', name);
-    this.transport.lifetime.assertOpen('lookup');
-    return (await lookup(this.transport.domains, name)).domain;
+    this.implementation.lifetime.assertOpen('lookup');
+    return (await lookup(this.implementation.domains, name)).domain;
   }
 
   /** The socket is bound when this returns. */
   createSocket(options: SocketOptions): DatagramSocket {
-    return new DatagramSocket(this.transport, options);
+    return new DatagramSocket(this.implementation, options);
   }
 
   createServer(onConnection?: (stream: ArgoStream) => void): ArgoServer;
@@ -105,7 +105,7 @@ export class Argo extends ArgoCore {
     const signal = validate.abortSignal('signal', options.signal);
     const timeout = validate.milliseconds('timeout', options.timeout ?? 0);
     validate.callback('onConnect', onConnect);
-    this.transport.lifetime.assertOpen('connect');
+    this.implementation.lifetime.assertOpen('connect');
 
     const stream = new ArgoStream(this.streams, new Handle(settings), options);
     if (timeout) stream.setTimeout(timeout);
@@ -116,7 +116,7 @@ export class Argo extends ArgoCore {
 
   /** Counters since this handle was opened, and a row for each of its streams, servers and sockets. */
   stats(): Stats {
-    return tools().statsOf(activityOf(this.transport));
+    return tools().statsOf(activityOf(this.implementation));
   }
 
   /** An `http.Agent` for the hosts `NAME.argo`, `N.argo` and `1.0.0.N`. */
@@ -127,6 +127,6 @@ export class Argo extends ArgoCore {
 
 /** Opens Argo for this domain, and reclaims the rings of processes that have died in it. */
 export async function open(options: OpenOptions = {}): Promise<Argo> {
-  const { transport, domain } = await openTransport(resolveOptions(options));
-  return new Argo(transport, domain);
+  const { backend, context } = await openBackend(resolveOptions(options));
+  return new Argo(backend, context);
 }

@@ -14,8 +14,8 @@ import {
 import { ArgoError } from '../abi/errors';
 import { MAX_NOTIFY_ENTRIES } from '../abi/limits';
 import { NotifyList } from '../abi/notify-list';
-import type { Capabilities, Transport, TransportName } from '../backends/contract';
-import type { Domain } from '../backends/rings/context';
+import type { Capabilities, Backend, BackendName } from '../backends/contract';
+import type { RingContext } from '../backends/rings/context';
 import { type Activity, activityOf } from '../inspect/activity';
 import { scheduler } from '../loop/scheduler';
 import { abortError, onAbort } from '../support/abort';
@@ -87,7 +87,7 @@ function toParts(data: unknown): Uint8Array[] {
 
 /** Resolves when there may be room, or no more point in waiting. It keeps the process alive. */
 function nextChance(
-  domain: Domain,
+  context: RingContext,
   route: Address,
   size: number,
   signal: AbortSignal | undefined,
@@ -95,7 +95,7 @@ function nextChance(
   return new Promise((resolve) => {
     const scope = new AsyncResource('ARGOWRITABLE');
     const resume = (exiting = false): void => {
-      domain.waiters.delete(waiter);
+      context.waiters.delete(waiter);
       stopAbortWatch();
       lease.end();
       if (!exiting) scheduler.enter(scope, resolve);
@@ -104,22 +104,22 @@ function nextChance(
     const stopAbortWatch = onAbort(signal, () => {
       resume();
     });
-    const lease = domain.lease(resume);
-    domain.waitForRoom(waiter, size);
+    const lease = context.lease(resume);
+    context.waitForRoom(waiter, size);
   });
 }
 
 const unreachable = new FinalizationRegistry<Activity>((activity) => {
   activity.abandon();
-  activity.transport.lifetime.closeWhenIdle();
+  activity.backend.lifetime.closeWhenIdle();
 });
 
-/** Returns what has the transport keep the handle from being collected, once someone listens to it. */
-function followRestores(handle: ArgoCore, transport: Transport): () => void {
+/** Returns what has the backend keep the handle from being collected, once someone listens to it. */
+function followRestores(handle: ArgoCore, implementation: Backend): () => void {
   const weak = new WeakRef(handle);
   let pinned: ArgoCore | undefined;
   const scope = new AsyncResource('ARGOHANDLE');
-  transport.onRestored(() => {
+  implementation.onRestored(() => {
     scheduler.enter(scope, () => pinned?.emit('restore'));
   });
   return () => (pinned = weak.deref());
@@ -130,34 +130,37 @@ export class ArgoCore extends EventEmitter<{
   /** This domain was restored or migrated. Its rings are back, and `domain` may be new. */
   restore: [];
 }> {
-  readonly backend: TransportName;
+  readonly backend: BackendName;
   /** This domain's id, which a restore can change. */
   declare readonly domain: number;
   /** False on a software bus without the native addon, which reaches only this thread. */
   readonly crossProcess: boolean;
   readonly capabilities: Capabilities;
   /** @internal */
-  protected readonly transport: Transport;
+  protected readonly implementation: Backend;
   /** What the four operations work on. The driver has none. */
-  private readonly state: Domain | undefined;
+  private readonly state: RingContext | undefined;
   private readonly pin: () => void;
 
   /** @internal */
-  constructor(transport: Transport, state?: Domain) {
+  constructor(implementation: Backend, state?: RingContext) {
     super();
-    this.backend = transport.name;
-    Object.defineProperty(this, 'domain', { enumerable: true, get: () => this.transport.domain });
-    this.crossProcess = transport.crossProcess;
-    this.capabilities = transport.capabilities;
-    this.transport = transport;
+    this.backend = implementation.name;
+    Object.defineProperty(this, 'domain', {
+      enumerable: true,
+      get: () => this.implementation.domain,
+    });
+    this.crossProcess = implementation.crossProcess;
+    this.capabilities = implementation.capabilities;
+    this.implementation = implementation;
     this.state = state;
-    this.pin = followRestores(this, transport);
+    this.pin = followRestores(this, implementation);
     (this as EventEmitter).on('newListener', this.pin);
-    unreachable.register(this, activityOf(transport));
+    unreachable.register(this, activityOf(implementation));
   }
 
   get closed(): boolean {
-    return this.transport.lifetime.closed;
+    return this.implementation.lifetime.closed;
   }
 
   /** @internal */
@@ -190,9 +193,9 @@ export class ArgoCore extends EventEmitter<{
       type: validate.uint32('type', type),
     };
     const parts = toParts(data);
-    const { backend } = this.requireDomain('sendv');
-    const result = backend.sendv(route, parts);
-    backend.signal.expectTraffic?.();
+    const { hypervisor } = this.requireDomain('sendv');
+    const result = hypervisor.sendv(route, parts);
+    hypervisor.signal.expectTraffic?.();
     if (result < 0) throw new ArgoError(result, 'sendv', route);
     return result;
   }
@@ -207,7 +210,9 @@ export class ArgoCore extends EventEmitter<{
       const { spaceRequired = 0 } = entries[i]!;
       list.add(domain, port, validate.uint32(`entries[${i}].spaceRequired`, spaceRequired));
     }
-    const result = this.requireDomain('notify').backend.notify(list.length > 0 ? list : undefined);
+    const result = this.requireDomain('notify').hypervisor.notify(
+      list.length > 0 ? list : undefined,
+    );
     if (result >= 0) return Array.from({ length: list.length }, (_, i) => toStatus(list, i));
     const tooMany = list.length > MAX_NOTIFY_ENTRIES;
     const detail = tooMany ? `one call takes at most ${MAX_NOTIFY_ENTRIES} entries` : undefined;
@@ -237,7 +242,7 @@ export class ArgoCore extends EventEmitter<{
   /** Closes every ring, socket, server and stream of this handle. */
   close(): Promise<void> {
     return new Promise((resolve) => {
-      this.transport.lifetime.close();
+      this.implementation.lifetime.close();
       // After their `close` events.
       scheduler.atClose(resolve, undefined);
     });
@@ -248,8 +253,8 @@ export class ArgoCore extends EventEmitter<{
   }
 
   /** @internal */
-  private requireDomain(syscall: string): Domain {
-    this.transport.lifetime.assertOpen(syscall);
+  private requireDomain(syscall: string): RingContext {
+    this.implementation.lifetime.assertOpen(syscall);
     if (this.state) return this.state;
     const detail = `the backend '${this.backend}' has only sockets, and no raw operations`;
     throw new ArgoError('ENOTSUP', syscall, undefined, detail);

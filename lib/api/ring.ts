@@ -1,7 +1,7 @@
 import { type Partner, toPartner } from '../abi/address';
 import { ArgoError, hasCode } from '../abi/errors';
 import { maxPayload } from '../abi/ring-math';
-import type { Domain } from '../backends/rings/context';
+import type { RingContext } from '../backends/rings/context';
 import type { RingSpec } from '../backends/rings/hypervisor/contract';
 import type { Inbox } from '../backends/rings/inbox';
 import type { Lease } from '../loop/lifetime';
@@ -16,19 +16,19 @@ class Anchor {
   pinned: Ring | undefined;
   private readonly stopFollowing: () => void;
 
-  constructor(domain: Domain, spec: RingSpec, replace: boolean, ring: WeakRef<Ring>) {
-    this.inbox = domain.openInbox(spec, replace, {
+  constructor(context: RingContext, spec: RingSpec, replace: boolean, ring: WeakRef<Ring>) {
+    this.inbox = context.openInbox(spec, replace, {
       onReady: () => this.pinned?.announce(),
       onFailure: (error) => {
         // read() throws for a corrupt ring. One whose partner has died falls silent, as in Xen.
         if (!hasCode(error, 'EBADMSG', 'ESRCH')) ring.deref()?.fail(error);
       },
     });
-    this.stopFollowing = domain.onRestored(() => {
+    this.stopFollowing = context.onRestored(() => {
       const alive = ring.deref();
       if (alive) alive.partner = toPartner(this.inbox.spec.partner);
     });
-    this.lease = domain.lease((exiting) => {
+    this.lease = context.lease((exiting) => {
       if (!exiting) ring.deref()?.close();
       this.release();
     });
@@ -76,7 +76,7 @@ export class Ring extends Receiver {
 
   /** @internal */
   constructor(
-    private readonly owner: Domain,
+    private readonly owner: RingContext,
     spec: RingSpec,
     replace: boolean,
   ) {

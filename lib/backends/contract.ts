@@ -1,5 +1,5 @@
-// What a transport must do: carry connections and datagrams. test/support/transport-suite.js holds
-// every transport to it.
+// What a backend must do: carry connections and datagrams. test/support/backend-suite.js holds
+// every backend to it.
 //
 // Arguments have been checked for type and range. Nothing here blocks, except that opening or closing a
 // port waits for the daemon. Only drain() and awaitResults() call back before they return. Each other
@@ -10,13 +10,7 @@ import type { Address } from '../abi/address';
 import type { DomainRecord } from '../domains/contract';
 import type { DomainTable } from '../domains/table';
 import type { Lifetime } from '../loop/lifetime';
-import type {
-  BackendName,
-  HeldRing,
-  Hypercalls,
-  RingSpec,
-  Route,
-} from './rings/hypervisor/contract';
+import type { HeldRing, Hypercalls, RingSpec, Route } from './rings/hypervisor/contract';
 import type { Receipt } from './rings/protocol/frames';
 
 export type { HeldRing, Hypercalls, Route } from './rings/hypervisor/contract';
@@ -24,7 +18,7 @@ export { STREAM_TYPE } from './rings/protocol/frames';
 export { MAX_BATCH } from './rings/hypervisor/contract';
 export type { Receipt };
 
-export type TransportName = BackendName | 'driver' | 'daemon';
+export type BackendName = 'xen' | 'software' | 'driver' | 'daemon';
 
 /** One port, open to one partner, with a ring of about this size. The port is never 0. */
 export type Binding = RingSpec;
@@ -41,30 +35,30 @@ export interface Capabilities {
   readonly messageTypes: boolean;
 }
 
-export interface Transport {
-  readonly name: TransportName;
+export interface Backend {
+  readonly name: BackendName;
   /** This domain's id now. */
   readonly domain: number;
   /** False where only this thread can be reached. */
   readonly crossProcess: boolean;
   readonly capabilities: Capabilities;
   /**
-   * The sockets take their leases here, and closing it closes the transport. Only a lease keeps the
-   * process alive: a transport's own timers and watchers never do.
+   * The sockets take their leases here, and closing it closes the backend. Only a lease keeps the
+   * process alive: a backend's own timers and watchers never do.
    */
   readonly lifetime: Lifetime;
   readonly datagrams: DatagramSender;
   readonly domains: DomainTable;
   /** Which simulated host this is on: the real path of its bus. Undefined on a real one. */
   readonly place?: string | undefined;
-  /** What this transport has asked of the hypervisor, where it does that itself. */
+  /** What this backend has asked of the hypervisor, where it does that itself. */
   readonly hypercalls?: Hypercalls;
 
   /** The rings that our processes hold in this domain, where those can be seen. It may throw. */
   heldRings?(): HeldRing[];
   /** What the domain has left for more rings, where that can be seen. It may throw. */
   spare?(): { rings: number; pages: number };
-  /** Where `connections` and `capture` ask through the transport, and the handle needs no door. */
+  /** Where `connections` and `capture` ask through the backend, and the handle needs no door. */
   acceptLooks?(sink: LookSink): void;
 
   // Each of these three throws an ArgoError if it fails at once, having kept nothing. A port and
@@ -88,9 +82,9 @@ export interface Dial {
   readonly to: Address;
   /** If given, the attempt fails with ESRCH unless that very domain has the id. */
   readonly peer?: DomainRecord | undefined;
-  /** For 0: the transport's choice. */
+  /** For 0: the backend's choice. */
   readonly localPort: number;
-  /** Undefined for the transport's default. */
+  /** Undefined for the backend's default. */
   readonly ringSize: number | undefined;
   /** A refusal will be tried again, so it should cost little, and need not tell ESRCH apart. */
   readonly willRetry: boolean;
@@ -109,7 +103,7 @@ export interface Channel {
   readonly hasReceipts?: boolean;
   /** How many bytes of the current write are not in the peer's ring yet. */
   readonly unsent: number;
-  /** What holds up the current write, if the transport can tell. Asked only when somebody looks. */
+  /** What holds up the current write, if the backend can tell. Asked only when somebody looks. */
   readonly obstacle?: 'no-credit' | 'peer-ring-full' | undefined;
 
   /**
@@ -125,7 +119,7 @@ export interface Channel {
   /** Ends the connection at once, and drops what is unsent. The sink hears nothing more. */
   close(how: Closing): void;
   /**
-   * On at first. Off holds the peer back, though data still comes up to a bound of the transport's,
+   * On at first. Off holds the peer back, though data still comes up to a bound of the backend's,
    * and so do the end and the close.
    */
   setReading(on: boolean): void;

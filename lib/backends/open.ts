@@ -5,18 +5,18 @@ import { isForbiddenByNode } from '../support/failures';
 import { exists } from '../support/files';
 import { ephemeralPort } from '../support/ports';
 import { trace } from '../support/trace';
-import type { Transport } from './contract';
+import type { Backend } from './contract';
 import type * as clientPart from './daemon';
 import type * as driverPart from './driver';
 import { hasDevices, missingDevice } from './driver/paths';
-import { RingTransport } from './rings/backend';
-import { Domain } from './rings/context';
-import type { Backend, Progress } from './rings/hypervisor/contract';
+import { RingBackend } from './rings/backend';
+import { RingContext } from './rings/context';
+import type { Hypervisor, Progress } from './rings/hypervisor/contract';
 import {
   type BackendChoice,
-  backendReady,
-  chosenBackend,
-  openBackend,
+  hypervisorReady,
+  chosenHypervisor,
+  openHypervisor,
 } from './rings/hypervisor/select';
 
 /* eslint-disable @typescript-eslint/no-require-imports -- a process runs only what it uses */
@@ -33,7 +33,7 @@ const COMMON_OBSTACLES: UnavailableReason[] = [
 ];
 
 /** An open backend; the driver, whose devices have been found to work; or the daemon, untried. */
-type Chosen = Backend | 'driver' | 'daemon';
+type Chosen = Hypervisor | 'driver' | 'daemon';
 
 export interface ChoiceOptions {
   /** Hears of the checks that the chosen way has passed, or privcmd's if there is none. */
@@ -62,10 +62,10 @@ function attempt<T>(action: () => T): { value: T } | { error: Error } {
 }
 
 /** Why no ring can be registered, if so. Its partner is dom0, which a policy is least likely to deny. */
-function ringObstacle(backend: Backend): Error | undefined {
+function ringObstacle(hypervisor: Hypervisor): Error | undefined {
   const result = attempt(() => {
-    backend.reclaim();
-    backend
+    hypervisor.reclaim();
+    hypervisor
       .registerRing({ port: ephemeralPort(), partner: 0, size: MIN_RING_SIZE }, false)
       .release();
   });
@@ -102,8 +102,8 @@ function chooseAmong(
   { progress, needsRings = true }: ChoiceOptions,
 ): Chosen {
   const [privcmdChecks, otherChecks] = [recording(), recording()];
-  const opened = attempt(() => openBackend(choice, privcmdChecks.progress));
-  const backend = 'value' in opened ? opened.value : undefined;
+  const opened = attempt(() => openHypervisor(choice, privcmdChecks.progress));
+  const hypervisor = 'value' in opened ? opened.value : undefined;
   const obstacle = 'error' in opened ? opened.error : needsRings && ringObstacle(opened.value);
   const reach = (): number => (other === 'driver' ? driver().reachDriver(otherChecks.progress) : 0);
   const reached = obstacle ? attempt(reach) : undefined;
@@ -111,10 +111,10 @@ function chooseAmong(
   // A backend that has opened can still send, so it gives way only to a driver that has rings.
   // Nor does a policy that denies Argo as a whole give the driver any.
   const needsProof =
-    backend !== undefined ||
+    hypervisor !== undefined ||
     (obstacle instanceof ArgoUnavailableError && obstacle.reason === 'policy-denied');
   if (obstacle && reached && 'value' in reached && (!needsProof || reached.value === 0)) {
-    backend?.close();
+    hypervisor?.close();
     const why = obstacle instanceof ArgoUnavailableError ? obstacle.problem : obstacle.message;
     trace('taking the %s: %s', other, why);
     otherChecks.replay(progress);
@@ -134,44 +134,44 @@ export function choose(choice: BackendChoice, options: ChoiceOptions = {}): Chos
     driver().reachDriver(options.progress ?? (() => undefined));
     return 'driver';
   }
-  if (choice.backend !== 'auto') return openBackend(choice, options.progress);
-  if (chosenBackend(choice) !== 'xen') {
+  if (choice.backend !== 'auto') return openHypervisor(choice, options.progress);
+  if (chosenHypervisor(choice) !== 'xen') {
     // A container may see nothing of Xen but the daemon's socket.
     const takesDaemon = !choice.prefersBus && hasDaemon(choice);
-    return takesDaemon ? 'daemon' : openBackend(choice, options.progress);
+    return takesDaemon ? 'daemon' : openHypervisor(choice, options.progress);
   }
   if (hasDaemon(choice)) return chooseAmong(choice, 'daemon', options);
   if (hasDevices()) return chooseAmong(choice, 'driver', options);
   try {
-    return openBackend(choice, options.progress);
+    return openHypervisor(choice, options.progress);
   } catch (error) {
     throw withBothRemedies(error as Error, missingDevice());
   }
 }
 
-export interface OpenTransport {
+export interface OpenBackend {
   /** Closing its lifetime closes everything. */
-  readonly transport: Transport;
+  readonly backend: Backend;
   /** For the raw operations. Undefined on the driver and the daemon, which have none. */
-  readonly domain: Domain | undefined;
+  readonly context: RingContext | undefined;
 }
 
 /** Opens Argo for this domain, and reclaims the rings of processes that have died in it. */
-export async function openTransport(choice: BackendChoice): Promise<OpenTransport> {
-  if (choice.backend !== 'driver' && choice.backend !== 'daemon') await backendReady(choice);
-  const backend = choose(choice);
-  if (backend === 'daemon') {
-    const transport = await daemonClient().DaemonTransport.open(choice.daemon!);
-    return { transport, domain: undefined };
+export async function openBackend(choice: BackendChoice): Promise<OpenBackend> {
+  if (choice.backend !== 'driver' && choice.backend !== 'daemon') await hypervisorReady(choice);
+  const hypervisor = choose(choice);
+  if (hypervisor === 'daemon') {
+    const backend = await daemonClient().DaemonBackend.open(choice.daemon!);
+    return { backend, context: undefined };
   }
-  if (backend === 'driver')
-    return { transport: new (driver().DeviceTransport)(), domain: undefined };
+  if (hypervisor === 'driver')
+    return { backend: new (driver().DriverBackend)(), context: undefined };
   try {
-    backend.reclaim();
-    const domain = new Domain(backend);
-    return { transport: new RingTransport(domain), domain };
+    hypervisor.reclaim();
+    const context = new RingContext(hypervisor);
+    return { backend: new RingBackend(context), context };
   } catch (error) {
-    backend.close();
+    hypervisor.close();
     throw error;
   }
 }

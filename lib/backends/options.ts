@@ -1,6 +1,7 @@
 import * as settings from '../support/settings';
 import * as validate from '../support/validate';
-import type { BackendName, WakeUpChoice } from './rings/hypervisor/contract';
+import type { BackendName } from './contract';
+import type { WakeUpChoice } from './rings/hypervisor/contract';
 import type { BackendChoice } from './rings/hypervisor/select';
 
 const DEFAULT_DAEMON_SOCKET = '/run/xen-argo-daemon/socket';
@@ -12,7 +13,7 @@ export interface OpenOptions {
    * else `'auto'`: in a Xen guest `'xen'`, and where that cannot work the daemon or the argo-linux
    * driver. Elsewhere it is the daemon if there is one, or software.
    */
-  backend?: BackendName | 'driver' | 'daemon' | 'auto' | undefined;
+  backend?: BackendName | 'auto' | undefined;
   /** The daemon's socket. Default: `XEN_ARGO_DAEMON`, else `/run/xen-argo-daemon/socket`. */
   daemon?: string | undefined;
   /**

@@ -1,7 +1,7 @@
 import { type Channel, channel } from 'node:diagnostics_channel';
 
 import type { Address } from '../abi/address';
-import type { Transport } from '../backends/contract';
+import type { Backend } from '../backends/contract';
 import type { Lease } from '../loop/lifetime';
 import { nextTick } from '../loop/scheduler';
 import { now } from '../support/clock';
@@ -49,7 +49,7 @@ function announce(to: Channel, stream: InspectedStream, more?: object): void {
   publish(to, () => ({ socket: stream.socket, local, remote, remoteName, ...more }));
 }
 
-/** The sockets of one transport report here. This and the door are all that runs while nobody looks. */
+/** The sockets of one backend report here. This and the door are all that runs while nobody looks. */
 export class Activity implements Observed {
   readonly streams = new Map<InspectedStream, number>();
   readonly servers = new Map<InspectedServer, number>();
@@ -71,26 +71,26 @@ export class Activity implements Observed {
   private readonly lease: Lease;
   private isAbandoned = false;
 
-  constructor(readonly transport: Transport) {
-    this.lease = transport.lifetime.lease(() => {
+  constructor(readonly backend: Backend) {
+    this.lease = backend.lifetime.lease(() => {
       this.close();
     });
     this.lease.setRef(false);
-    if (transport.acceptLooks) {
-      transport.acceptLooks({
+    if (backend.acceptLooks) {
+      backend.acceptLooks({
         onFrame: (frame, output) => {
           this.answerer.onRelayed(frame, output);
         },
         onLost: (output) => this.madeAnswerer?.stopRelayed(output),
       });
       // Node's permission model would let the addon make a file that we may not delete.
-    } else if (transport.crossProcess && !('permission' in process)) {
-      this.door = new Door(transport, (fd) => {
+    } else if (backend.crossProcess && !('permission' in process)) {
+      this.door = new Door(backend, (fd) => {
         this.answerer.accept(fd);
       });
       this.door.open();
     }
-    transport.onRestored(() => {
+    backend.onRestored(() => {
       this.restores++;
       this.door?.open();
     });
@@ -170,10 +170,10 @@ export class Activity implements Observed {
   }
 }
 
-const activities = new WeakMap<Transport, Activity>();
+const activities = new WeakMap<Backend, Activity>();
 
-export function activityOf(transport: Transport): Activity {
-  let activity = activities.get(transport);
-  if (!activity) activities.set(transport, (activity = new Activity(transport)));
+export function activityOf(backend: Backend): Activity {
+  let activity = activities.get(backend);
+  if (!activity) activities.set(backend, (activity = new Activity(backend)));
   return activity;
 }

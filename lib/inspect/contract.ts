@@ -2,7 +2,7 @@
 import type { Socket } from 'node:net';
 
 import type { Address, Partner } from '../abi/address';
-import type { Channel, Transport } from '../backends/contract';
+import type { Channel, Backend } from '../backends/contract';
 
 /** Why a server did not accept a connection. */
 export type RefusalCause =
@@ -86,9 +86,9 @@ export interface Source {
   ask(request: Request, to: Answer): () => void;
 }
 
-/** What is open on one transport, with the time at which each was made, and what has happened there. */
+/** What is open on one backend, with the time at which each was made, and what has happened there. */
 export interface Observed {
-  readonly transport: Transport;
+  readonly backend: Backend;
   readonly streams: ReadonlyMap<InspectedStream, number>;
   readonly servers: ReadonlyMap<InspectedServer, number>;
   readonly sockets: ReadonlyMap<InspectedSocket, number>;

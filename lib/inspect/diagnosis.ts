@@ -5,11 +5,16 @@ import { type Partner, toPartner } from '../abi/address';
 import { XEN_ARGO_DOMID_ANY } from '../abi/constants';
 import { ArgoError, ArgoUnavailableError, hasCode, type UnavailableReason } from '../abi/errors';
 import { MIN_RING_SIZE } from '../abi/limits';
-import type { TransportName } from '../backends/contract';
+import type { BackendName } from '../backends/contract';
 import { choose, daemonClient, driver } from '../backends/open';
 import { type OpenOptions, resolveOptions } from '../backends/options';
-import type { Backend, HeldRing, Progress, WakeUps } from '../backends/rings/hypervisor/contract';
-import { chosenBackend } from '../backends/rings/hypervisor/select';
+import type {
+  Hypervisor,
+  HeldRing,
+  Progress,
+  WakeUps,
+} from '../backends/rings/hypervisor/contract';
+import { chosenHypervisor } from '../backends/rings/hypervisor/select';
 import { ephemeralPort } from '../support/ports';
 import { SLOWEST_POLL_MS } from '../support/tuning';
 
@@ -22,7 +27,7 @@ export interface Check {
 export interface Diagnosis {
   /** Whether rings can be registered and messages sent. */
   ok: boolean;
-  backend: TransportName;
+  backend: BackendName;
   /** In the order made. Only the last can have failed. */
   checks: Check[];
   domain?: number;
@@ -54,18 +59,20 @@ const WAKE_UPS: Record<WakeUps, string> = {
   polling: `by polling, which adds up to ${SLOWEST_POLL_MS} ms after a pause`,
 };
 
-function using<T>(backend: Backend, use: (backend: Backend) => T): T {
+function using<T>(hypervisor: Hypervisor, use: (hypervisor: Hypervisor) => T): T {
   try {
-    return use(backend);
+    return use(hypervisor);
   } finally {
-    backend.close();
+    hypervisor.close();
   }
 }
 
 /** The policy's refusal, if there is one. Any other failure is thrown. */
-function tryRing(backend: Backend, partner: number): ArgoError | undefined {
+function tryRing(hypervisor: Hypervisor, partner: number): ArgoError | undefined {
   try {
-    backend.registerRing({ port: ephemeralPort(), partner, size: MIN_RING_SIZE }, false).release();
+    hypervisor
+      .registerRing({ port: ephemeralPort(), partner, size: MIN_RING_SIZE }, false)
+      .release();
     return undefined;
   } catch (error) {
     const isRefusal = (error as ArgoError).syscall === 'register_ring';
@@ -78,29 +85,29 @@ function tryRing(backend: Backend, partner: number): ArgoError | undefined {
  * Throws unless a ring can be had. It tries none that is partnered with a guest itself: a debug build
  * of Xen stops the host if the guest is destroyed or saved at that moment.
  */
-export function assertCanRegister(backend: Backend): void {
+export function assertCanRegister(hypervisor: Hypervisor): void {
   let refusal;
   try {
-    refusal = tryRing(backend, 0);
+    refusal = tryRing(hypervisor, 0);
   } catch (error) {
     // A host can do without dom0. The ring's pages were ready by then.
     if (!hasCode(error, 'ESRCH', 'ECONNREFUSED')) throw error;
   }
-  if (!refusal || !tryRing(backend, XEN_ARGO_DOMID_ANY)) return;
+  if (!refusal || !tryRing(hypervisor, XEN_ARGO_DOMID_ANY)) return;
   const remedy = 'Allow it in the XSM policy.';
   throw new ArgoUnavailableError('policy-denied', refusal.errno, `${refusal.message}.`, remedy);
 }
 
-function examine(backend: Backend, found: Diagnosis, progress: Progress): void {
-  found.domain = backend.domain;
-  found.crossProcess = backend.crossProcess;
-  const { signal } = backend;
+function examine(hypervisor: Hypervisor, found: Diagnosis, progress: Progress): void {
+  found.domain = hypervisor.domain;
+  found.crossProcess = hypervisor.crossProcess;
+  const { signal } = hypervisor;
   signal.listen(() => undefined);
   found.wakeUps = signal.kind;
   progress('wake-ups', WAKE_UPS[signal.kind] + (signal.reason ? `: ${signal.reason}` : ''));
-  assertCanRegister(backend);
+  assertCanRegister(hypervisor);
   progress('rings', 'can be registered safely');
-  const refusal = tryRing(backend, XEN_ARGO_DOMID_ANY);
+  const refusal = tryRing(hypervisor, XEN_ARGO_DOMID_ANY);
   found.wildcard = !refusal;
   const allowedBy =
     refusal?.code === 'EACCES'
@@ -118,7 +125,7 @@ export function diagnose(options: OpenOptions = {}): Diagnosis {
   const found: Diagnosis = { ok: false, backend, checks: [] };
   const progress: Progress = (name, detail) => found.checks.push({ name, ok: true, detail });
   try {
-    if (choice.backend === 'auto') found.backend = chosenBackend(choice);
+    if (choice.backend === 'auto') found.backend = chosenHypervisor(choice);
     const chosen = choose(choice, { progress });
     if (chosen === 'driver') {
       found.backend = chosen;
@@ -128,8 +135,8 @@ export function diagnose(options: OpenOptions = {}): Diagnosis {
       const { domain } = daemonClient().examineDaemon(choice.daemon!, progress);
       Object.assign(found, { domain, crossProcess: true, ok: true });
     } else {
-      using(chosen, (backend) => {
-        examine(backend, found, progress);
+      using(chosen, (hypervisor) => {
+        examine(hypervisor, found, progress);
       });
     }
   } catch (error) {
@@ -148,7 +155,7 @@ export function diagnose(options: OpenOptions = {}): Diagnosis {
 /** Or the name of a backend that has no list. */
 function ringsFrom(
   options: OpenOptions,
-  get: (backend: Backend) => HeldRing[],
+  get: (hypervisor: Hypervisor) => HeldRing[],
 ): RingInfo[] | 'driver' | 'daemon' {
   const chosen = choose(resolveOptions(options), { needsRings: false });
   if (typeof chosen === 'string') return chosen;
@@ -162,7 +169,7 @@ function ringsFrom(
  * ENOTSUP on the driver and the daemon.
  */
 export function listRings(options: OpenOptions = {}): RingInfo[] {
-  const rings = ringsFrom(options, (backend) => backend.heldRings());
+  const rings = ringsFrom(options, (hypervisor) => hypervisor.heldRings());
   if (typeof rings !== 'string') return rings;
   const detail =
     rings === 'driver'
@@ -176,6 +183,6 @@ export function listRings(options: OpenOptions = {}): RingInfo[] {
  * the daemon leaves any to its users.
  */
 export function reclaimRings(options: OpenOptions = {}): RingInfo[] {
-  const rings = ringsFrom(options, (backend) => backend.reclaim());
+  const rings = ringsFrom(options, (hypervisor) => hypervisor.reclaim());
   return typeof rings === 'string' ? [] : rings;
 }

@@ -2,7 +2,7 @@
 import { chmodSync, closeSync, constants, openSync, readdirSync, unlinkSync } from 'node:fs';
 
 import { ERRNO } from '../abi/errno';
-import type { Transport } from '../backends/contract';
+import type { Backend } from '../backends/contract';
 import { scheduler, type Timer } from '../loop/scheduler';
 import type { File } from '../native/addon';
 import { addon } from '../native/load';
@@ -14,12 +14,12 @@ const O_PATH = 0o10000000;
 const RETRY_MS = 1000;
 
 /** The state folder. On the driver a user has none, and takes the first of the others that will do. */
-export function doorFolders({ place }: Transport): string[] {
+export function doorFolders({ place }: Backend): string[] {
   return place === undefined ? ['/run/xen-argo', '/dev/shm', '/tmp'] : [place];
 }
 
 /** A door's name goes on with a pid and a random number. A real domain is a whole machine. */
-function doorPrefix({ place, domain }: Transport): string {
+function doorPrefix({ place, domain }: Backend): string {
   return `xen-argo-door.${place === undefined ? 'xen' : domain}.`;
 }
 
@@ -44,8 +44,8 @@ function discard(path: string): void {
 }
 
 /** The paths of this domain's doors in a folder. It removes those that killed processes have left. */
-export function sweepDoors(transport: Transport, folder: string): string[] {
-  const prefix = doorPrefix(transport);
+export function sweepDoors(backend: Backend, folder: string): string[] {
+  const prefix = doorPrefix(backend);
   const names = readdirSync(folder, { withFileTypes: true })
     .filter((entry) => entry.name.startsWith(prefix) && entry.isSocket())
     .map(({ name }) => name);
@@ -68,13 +68,13 @@ export class Door {
 
   /** @param onKnock - Accepts a connection from the descriptor that it is given. */
   constructor(
-    private readonly transport: Transport,
+    private readonly backend: Backend,
     private readonly onKnock: (fd: number) => void,
   ) {}
 
   /** Call it again after a restore, since the name can have the domain's id. */
   readonly open = (): void => {
-    for (const folder of doorFolders(this.transport)) {
+    for (const folder of doorFolders(this.backend)) {
       this.close();
       try {
         this.listenIn(folder);
@@ -101,8 +101,8 @@ export class Door {
   }
 
   private listenIn(folder: string): void {
-    sweepDoors(this.transport, folder);
-    const name = `${doorPrefix(this.transport)}${process.pid}.${Math.floor(Math.random() * 2 ** 48)}`;
+    sweepDoors(this.backend, folder);
+    const name = `${doorPrefix(this.backend)}${process.pid}.${Math.floor(Math.random() * 2 ** 48)}`;
     const path = (this.path = `${folder}/${name}`);
     withShortPath(`${folder}/.`, (short) => {
       const fd = unixStreams().listen(Buffer.from(`${short}/${name}`));

@@ -51,7 +51,7 @@ class Scheduler {
   private isAwake = false;
   private holds = 0;
   /** Whether a task is running, with no code of the user's below it on the stack. */
-  private isBare = false;
+  private isOutsideCallbackScope = false;
   /** The same within enterMany(), which has a callback scope open. */
   private isBetweenEvents = false;
   private many: (() => void) | undefined;
@@ -138,7 +138,7 @@ class Scheduler {
     first?: unknown,
     second?: unknown,
   ): void {
-    if (!this.isBare && !this.isBetweenEvents) {
+    if (!this.isOutsideCallbackScope && !this.isBetweenEvents) {
       scope.runInAsyncScope(action, self, first, second);
       return;
     }
@@ -147,7 +147,7 @@ class Scheduler {
     this.self = self;
     this.first = first;
     this.second = second;
-    if (this.isBare) this.callBack();
+    if (this.isOutsideCallbackScope) this.callBack();
     else this.enterNext();
   }
 
@@ -156,7 +156,7 @@ class Scheduler {
    * Node's timers do, since a scope costs more than a small datagram.
    */
   enterMany(work: () => void): void {
-    if (!this.isBare || !runTicks) {
+    if (!this.isOutsideCallbackScope || !runTicks) {
       work();
       return;
     }
@@ -166,11 +166,11 @@ class Scheduler {
 
   /** One event for TLS, HTTP/2 or the HTTP parser, through a native method of their stream. */
   feed<A, B>(method: (first: A, second: B) => void, stream: object, first?: A, second?: B): void {
-    const { isBare } = this;
-    this.isBare = false;
+    const { isOutsideCallbackScope } = this;
+    this.isOutsideCallbackScope = false;
     this.source!.feed(method, stream, first, second);
-    if (isBare && this.isStandIn) this.callBack();
-    this.isBare = isBare;
+    if (isOutsideCallbackScope && this.isStandIn) this.callBack();
+    this.isOutsideCallbackScope = isOutsideCallbackScope;
   }
 
   /** As EventSource's. */
@@ -179,9 +179,9 @@ class Scheduler {
   }
 
   private callBack(): void {
-    this.isBare = false;
+    this.isOutsideCallbackScope = false;
     this.source!.enter();
-    this.isBare = true;
+    this.isOutsideCallbackScope = true;
   }
 
   private enterNext(): void {
@@ -249,16 +249,16 @@ class Scheduler {
   }
 
   private run(action: Action, argument: unknown): void {
-    this.isBare = true;
+    this.isOutsideCallbackScope = true;
     try {
       action(argument);
     } catch (error) {
-      this.isBare = false;
+      this.isOutsideCallbackScope = false;
       this.source!.raise(error);
     }
     // The task may have settled a promise, or queued a tick.
     this.callBack();
-    this.isBare = false;
+    this.isOutsideCallbackScope = false;
   }
 
   private wake(): void {

@@ -5,7 +5,7 @@ import type { ListenOptions, Server, Socket } from 'node:net';
 import { formatDomain, parseDomain } from '../abi/address';
 import { ERRNO } from '../abi/errno';
 import { ArgoError, hasCode } from '../abi/errors';
-import { openTransport } from '../backends/open';
+import { openBackend } from '../backends/open';
 import { resolveOptions } from '../backends/options';
 import { knownAs, lookup, parseHost } from '../domains/names';
 import { nextTick } from '../loop/scheduler';
@@ -48,8 +48,8 @@ let opened: Promise<StreamContext> | undefined;
 /** One handle for the thread. After a failure, the next use tries again. */
 function context(): Promise<StreamContext> {
   const open = async (): Promise<StreamContext> => {
-    const { transport } = await openTransport(resolveOptions({}));
-    return { transport, budget: new UnreadBudget() };
+    const { backend } = await openBackend(resolveOptions({}));
+    return { backend, budget: new UnreadBudget() };
   };
   return (opened ??= open().catch((error: unknown) => {
     opened = undefined;
@@ -79,7 +79,7 @@ export async function findAddress(host: string): Promise<string | Error> {
   }
   if (typeof parsed === 'number') return formatDomain(parsed);
   try {
-    const { domains } = (await context()).transport;
+    const { domains } = (await context()).backend;
     const found = knownAs(domains, parsed.name) ?? (await lookup(domains, parsed.name));
     return formatDomain(found.domain);
   } catch (error) {
@@ -201,7 +201,7 @@ export function listen(server: Server, port: number, { signal, exclusive }: List
   if (signal?.aborted) nextTick(() => server.close());
   withContext((ready) => {
     if (isClosed) return;
-    domain = ready.transport.domain;
+    domain = ready.backend.domain;
     try {
       listener.listen(ready, planFor(port));
     } catch (error) {

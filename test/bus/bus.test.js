@@ -170,7 +170,7 @@ describe('the software bus', () => {
     const bus = await world.bus();
     const victim = await world.softwarePlace(bus, 0).actor();
     victim.run(({ argo }) => {
-      argo.state.backend.membership.follow().add = () => process.kill(process.pid, 'SIGKILL');
+      argo.state.hypervisor.membership.follow().add = () => process.kill(process.pid, 'SIGKILL');
       argo.registerRing({ port: 1, partner: 0 });
     });
     await victim.exited;

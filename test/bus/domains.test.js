@@ -1,7 +1,7 @@
 const assert = require('node:assert/strict');
 const fs = require('node:fs');
 
-const { openBackend } = require('../../build/internals');
+const { openHypervisor } = require('../../build/internals');
 const { world } = require('../support/world');
 
 describe('the domains of a bus', () => {
@@ -14,7 +14,7 @@ describe('the domains of a bus', () => {
 
   beforeEach(async () => {
     bus = await world.bus();
-    backend = openBackend({ backend: 'software', bus: bus.path, domain: 0 });
+    backend = openHypervisor({ backend: 'software', bus: bus.path, domain: 0 });
     world.after(() => backend.close());
     directory = backend.domains;
   });

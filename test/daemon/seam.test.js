@@ -1,8 +1,8 @@
 const { startDaemon } = require('../support/daemon');
-const { transportSuite } = require('../support/transport-suite');
+const { backendSuite } = require('../support/backend-suite');
 const { world } = require('../support/world');
 
-describe('the daemon as a transport', () => {
+describe('the daemon as a backend', () => {
   let daemon;
   before(async () => {
     // On a bus, every id is a domain until it is destroyed. This destroys `world.nobody`.
@@ -15,6 +15,6 @@ describe('the daemon as a transport', () => {
     return [daemon.side, { place: await world.there() }];
   }
 
-  describe('for the client', () => transportSuite(sides));
-  describe('for the server', () => transportSuite(async () => (await sides()).reverse()));
+  describe('for the client', () => backendSuite(sides));
+  describe('for the server', () => backendSuite(async () => (await sides()).reverse()));
 });

@@ -102,7 +102,7 @@ describe('an orderly stop of datagrams', () => {
       const actor = await here.actor();
       // The unregistered ring stays unreleased only inside a call, so the contract is used.
       await actor.run(({ argo }, { port, partner }) => {
-        argo.state.backend.registerRing({ port, partner, size: 8192 }, false).unregister();
+        argo.state.hypervisor.registerRing({ port, partner, size: 8192 }, false).unregister();
       }, at());
       const socket = pair.argo.createSocket(at());
       await actor.kill();

@@ -4,7 +4,7 @@ const assert = require('node:assert/strict');
 const fs = require('node:fs');
 const path = require('node:path');
 
-const { addon, NotifyList, openBackend, RingReader } = require('../../build/internals');
+const { addon, NotifyList, openHypervisor, RingReader } = require('../../build/internals');
 const { ArgoError } = require('../..');
 const { world } = require('../support/world');
 const { clearCode, garble, mangle, pick } = require('./damage');
@@ -47,7 +47,7 @@ module.exports = async (random) => {
     }
   };
   const join = (domain) => {
-    const backend = openBackend({ backend: 'software', bus: bus.path, domain });
+    const backend = openHypervisor({ backend: 'software', bus: bus.path, domain });
     world.after(() => backend.bus.isClosed || backend.close());
     return backend;
   };

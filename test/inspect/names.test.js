@@ -22,13 +22,13 @@ describe("peers' names", () => {
   const names = (streams) => streams.map((stream) => stream.remoteName);
 
   /** Has the next readings of the names take until the result is called, as xenstore's take a while. */
-  function delayNames({ transport }) {
-    const { directory } = transport.domains;
+  function delayNames({ implementation: backend }) {
+    const { directory } = backend.domains;
     const list = directory.list.bind(directory);
     let release;
     const released = new Promise((resolve) => (release = resolve));
     directory.list = () => released.then(list);
-    transport.domains.forgetProbes();
+    backend.domains.forgetProbes();
     return release;
   }
 
@@ -104,7 +104,7 @@ describe("peers' names", () => {
     scaleLongWaits(0.01);
     const socket = host.createSocket({ port: 7, partner: 'any' });
     await guest.createSocket({ partner: [] }).send('old', socket.address());
-    host.transport.domains.directory.list = async () => [];
+    host.implementation.domains.directory.list = async () => [];
     await bus.destroyDomain(1);
     await bus.createDomain(1, { name: 'hidden' });
     await sleep(20);

@@ -12,12 +12,12 @@ const NAMES = { 1: 'web-1', 2: 'db', 3: 'vault', 4: 'other' };
 async function host(text) {
   const bus = await world.bus({ guestNames: false });
   for (const [id, name] of Object.entries(NAMES)) await bus.createDomain(Number(id), { name });
-  const backend = internals.openBackend({ backend: 'software', bus: bus.path, domain: 0 });
-  const transport = new internals.RingTransport(new internals.Domain(backend));
-  world.after(() => transport.lifetime.close());
+  const hypervisor = internals.openHypervisor({ backend: 'software', bus: bus.path, domain: 0 });
+  const backend = new internals.RingBackend(new internals.RingContext(hypervisor));
+  world.after(() => backend.lifetime.close());
   const file = policy.PolicyFile.load(policyFile(text));
   const start = () => {
-    const names = showNames(transport, file, assert.ifError);
+    const names = showNames(backend, file, assert.ifError);
     world.after(() => names.close());
     return names;
   };
@@ -25,7 +25,7 @@ async function host(text) {
     fs.writeFileSync(file.path, changed);
     assert.ifError(file.reload());
   };
-  return { bus, start, reload, transport, file };
+  return { bus, start, reload, backend, file };
 }
 
 const seen = (argo) =>
@@ -112,15 +112,11 @@ describe('names for guests', () => {
   });
 
   it('never pass to the next domain with an id, after a daemon was killed', async () => {
-    const { bus, start, transport } = await host('');
-    const [web, other, all] = [
-      await bus.open(1),
-      await bus.open(4),
-      await transport.domains.list(),
-    ];
+    const { bus, start, backend } = await host('');
+    const [web, other, all] = [await bus.open(1), await bus.open(4), await backend.domains.list()];
     const entry = (id) => all.find(({ domain }) => domain === id);
     for (const id of [1, 4])
-      await transport.domains.directory.noticeboard.post(entry(id), [entry(2), entry(3)]);
+      await backend.domains.directory.noticeboard.post(entry(id), [entry(2), entry(3)]);
     await other.close();
     for (const id of [2, 4]) {
       await bus.destroyDomain(id);
@@ -133,9 +129,9 @@ describe('names for guests', () => {
   });
 
   it("are not shown by a guest's daemon", async () => {
-    const { file, transport } = await host('\nshow * to *');
+    const { file, backend } = await host('\nshow * to *');
     const errors = [];
-    await showNames({ domain: 1, domains: transport.domains }, file, (error) =>
+    await showNames({ domain: 1, domains: backend.domains }, file, (error) =>
       errors.push(error.message),
     ).close();
     assert.match(errors.join(), /:2: "show" has no effect: .* this is domain 1$/);

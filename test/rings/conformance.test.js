@@ -256,7 +256,7 @@ describe('the four operations', () => {
       await sleep(1200 - ((process.uptime() * 1000) % 1000));
       let signals = 0;
       // Below the public API, where the senders' timer would hide a missing signal.
-      const { signal } = sender.state.backend;
+      const { signal } = sender.state.hypervisor;
       signal.arm();
       signal.listen(() => (signals++, signal.arm()));
       await sleep(100);

@@ -41,7 +41,7 @@ describe('four processes in dom0', () => {
         ({ argo }, port, partner) => {
           const socket = argo.createSocket({ port, partner });
           socket.on('message', (data, from) => socket.send(data, from));
-          return argo.state.backend.signal.kind;
+          return argo.state.hypervisor.signal.kind;
         },
         port,
         pair.to.domain,

@@ -10,7 +10,7 @@ const { world } = require('../support/world');
 function mirror({ argo }, port) {
   const socket = argo.createSocket({ port, partner: argo.domain });
   socket.on('message', (data, from) => socket.send(data, from));
-  return argo.state.backend.signal.kind;
+  return argo.state.hypervisor.signal.kind;
 }
 
 describe('sharing a domain', () => {

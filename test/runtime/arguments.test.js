@@ -52,7 +52,7 @@ describe('wrong arguments', () => {
     const argo = await world.open();
     const socket = argo.createSocket({ partner: 0 });
     for (const name of ['registerRing', 'sendv', 'sendEach', 'notify']) {
-      argo.state.backend[name] = () => assert.fail(`${name} was reached`);
+      argo.state.hypervisor[name] = () => assert.fail(`${name} was reached`);
     }
     for (const [name, kind, call] of CALLS) {
       for (const value of BAD[kind]) {

@@ -27,7 +27,7 @@ describe('connections', () => {
     await once(stream, 'connect');
     return stream;
   };
-  const ringsOf = (argo) => argo.state.backend.heldRings();
+  const ringsOf = (argo) => argo.state.hypervisor.heldRings();
 
   describe('to one domain', () => {
     it('share a ring: 10,000 of them, at under 16 KiB each', async () => {
@@ -244,7 +244,7 @@ describe('connections', () => {
     });
 
     it("a PV domain's last pages, and take small rings when those get few", async () => {
-      Object.defineProperty(guest.state.backend, 'pageLimit', { value: 600 });
+      Object.defineProperty(guest.state.hypervisor, 'pageLimit', { value: 600 });
       const [error, count] = await exhaust();
       assert.match(`${error.code} ${error.message}`, /^ENOSPC .*xen_gntalloc\.limit/);
       assert.ok(count > 40 && guest.state.spare().pages >= 96);
@@ -447,7 +447,7 @@ describe('connections', () => {
     backend.sendv = () => (delete backend.sendv, -errno.ENOMEM);
     failing.write('lost');
     assert.equal(await outcome(failing), 'ENOMEM');
-    await until(() => dom0.transport.rings.all.values().next().value.channelCount === 2);
+    await until(() => dom0.implementation.rings.all.values().next().value.channelCount === 2);
 
     const caught = new Promise((resolve) => process.setUncaughtExceptionCaptureCallback(resolve));
     world.after(() => process.setUncaughtExceptionCaptureCallback(null));

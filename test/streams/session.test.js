@@ -143,7 +143,7 @@ describe('two sessions', () => {
   function deliver(to, from, most) {
     const frames = from.wire.splice(0, most);
     for (const [flags, data] of frames) {
-      // What a transport does with a frame for a connection that it has forgotten.
+      // What a backend does with a frame for a connection that it has forgotten.
       const isRefused = to.hasLeft && ![RST, CREDIT, PONG].includes(flags);
       if (isRefused) to.wire.push([RST, NOTHING]);
       else to.receive(flags, data);
@@ -210,7 +210,7 @@ describe('two sessions', () => {
     check(3, steps(), (sequence) => {
       const ends = joined(false);
       play(ends, sequence);
-      // The transport says when a driver has taken our RST.
+      // The backend says when a driver has taken our RST.
       for (const end of ends) (end.session.peerReset(), end.takeEvents());
       assert.ok(ends.every((end) => end.isOver));
       for (const [one, other] of [ends, ends.toReversed()]) {

@@ -22,10 +22,10 @@ async function startDaemon(place, policy = ALLOW_ALL, { lasting = false, wrapper
     policyFile,
     /** For a process that is to use it. */
     env: { XEN_ARGO_BACKEND: 'daemon', XEN_ARGO_DAEMON: socket },
-    /** For transportSuite(). */
+    /** For backendSuite(). */
     get side() {
       const choice = JSON.stringify({ backend: 'daemon', daemon: socket });
-      const open = `async ({ openTransport }) => (await openTransport(${choice})).transport`;
+      const open = `async ({ openBackend }) => (await openBackend(${choice})).backend`;
       return { place, open, carrier: daemon };
     },
     get running() {

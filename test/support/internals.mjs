@@ -2,7 +2,7 @@
 // the library, so that none of this is in the package.
 export * as library from '../../lib/index';
 export { NotifyList } from '../../lib/abi/notify-list';
-export { openBackend } from '../../lib/backends/rings/hypervisor/select';
+export { openHypervisor } from '../../lib/backends/rings/hypervisor/select';
 export { SharedRing } from '../../lib/backends/rings/hypervisor/bus/shared-ring';
 export { reachXen } from '../../lib/backends/rings/hypervisor/xen/availability';
 export { isXenGuest } from '../../lib/backends/rings/hypervisor/xen/detect';
@@ -16,11 +16,11 @@ export { RingReader } from '../../lib/backends/rings/ring-reader';
 export { addon } from '../../lib/native/load';
 export { receiveBuffer } from '../../lib/loop/receive-buffer';
 export * as settings from '../../lib/support/settings';
-export { Domain } from '../../lib/backends/rings/context';
+export { RingContext } from '../../lib/backends/rings/context';
 export { Session } from '../../lib/backends/rings/protocol/session';
-export { RingTransport } from '../../lib/backends/rings/backend';
-export { openTransport } from '../../lib/backends/open';
-export { DeviceChannel } from '../../lib/backends/driver/channel';
+export { RingBackend } from '../../lib/backends/rings/backend';
+export { openBackend } from '../../lib/backends/open';
+export { DriverChannel } from '../../lib/backends/driver/channel';
 export { driverRingSize } from '../../lib/backends/driver/descriptor';
 export { CloseDelay } from '../../lib/backends/driver/close-delay';
 export { XenstoreDirectory } from '../../lib/domains/xenstore/directory';

@@ -61,7 +61,7 @@ async function soak(messages, connections) {
   for (let stage = 0; stage < STAGES; stage++) {
     await client.run(drive, messages / STAGES, connections / STAGES);
     // Rings that have gone are unmapped by a timer. This does it now.
-    await server.run(({ argo }) => void argo.state.backend.reclaim());
+    await server.run(({ argo }) => void argo.state.hypervisor.reclaim());
     stages.push({ server: await server.run(holdings), client: await client.run(holdings) });
   }
   const [received, faults] = await server.run(({ kept }) => [kept.next, kept.faults]);

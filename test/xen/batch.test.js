@@ -1,7 +1,7 @@
 // What keeps a multicall from reordering. Each test interferes at the worst moment.
 const assert = require('node:assert/strict');
 
-const { openBackend } = require('../../build/internals');
+const { openHypervisor } = require('../../build/internals');
 const { numbered, range } = require('../support/helpers');
 const { world } = require('../support/world');
 const { rawSend } = require('./raw');
@@ -19,7 +19,7 @@ describe('batched sends', () => {
     socket = argo.createSocket({ partner: argo.domain });
     batches = 0;
     beforeBatch = () => {};
-    const { privcmd } = argo.state.backend;
+    const { privcmd } = argo.state.hypervisor;
     const sendBatch = privcmd.sendBatch.bind(privcmd);
     Object.defineProperty(privcmd, 'sendBatch', {
       value: (...args) => (batches++, beforeBatch(...args), sendBatch(...args)),
@@ -53,7 +53,7 @@ describe('batched sends', () => {
     beforeBatch = (address, _, staging) => {
       assert.equal(address.buffer, staging.buffer);
       const start = performance.now();
-      const rival = openBackend({ backend: 'xen', wakeUps: 'polling' });
+      const rival = openHypervisor({ backend: 'xen', wakeUps: 'polling' });
       waited = performance.now() - start;
       rival.close();
     };

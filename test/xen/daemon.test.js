@@ -5,7 +5,7 @@ const fs = require('node:fs');
 const { cli } = require('../support/cli');
 const { ALLOW_ALL, startDaemon } = require('../support/daemon');
 const { hash, pattern } = require('../support/helpers');
-const { transportSuite } = require('../support/transport-suite');
+const { backendSuite } = require('../support/backend-suite');
 const { world } = require('../support/world');
 
 describe('the daemon on Xen', () => {
@@ -135,6 +135,6 @@ describe('the daemon on Xen', () => {
   });
 
   describe("passes the seam's suite as the guest's server", () => {
-    transportSuite(async () => (await daemon.reload(ALLOW_ALL), [{ place: guest }, daemon.side]));
+    backendSuite(async () => (await daemon.reload(ALLOW_ALL), [{ place: guest }, daemon.side]));
   });
 });

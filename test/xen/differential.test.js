@@ -3,7 +3,7 @@
 const assert = require('node:assert/strict');
 
 const { XEN_ARGO_DOMID_ANY: ANY, errorCode } = require('xen-argo/abi');
-const { NotifyList, openBackend, RingReader } = require('../../build/internals');
+const { NotifyList, openHypervisor, RingReader } = require('../../build/internals');
 const { pattern, range, seeded } = require('../support/helpers');
 const { world } = require('../support/world');
 
@@ -126,11 +126,11 @@ function operationMaker(random, self, rings) {
 
 describe('Xen against the software backend', () => {
   it(`gives the same results and ring bytes for ${OPERATIONS} random operations`, async () => {
-    const xen = new Side(openBackend({ backend: 'xen' }));
+    const xen = new Side(openHypervisor({ backend: 'xen' }));
     const { domain } = xen.backend;
     const bus = await world.bus();
     await bus.destroyDomain(world.nobody);
-    const software = new Side(openBackend({ backend: 'software', bus: bus.path, domain }));
+    const software = new Side(openHypervisor({ backend: 'software', bus: bus.path, domain }));
 
     // Earlier tests may have cost this domain some of its rings.
     const free = xen.countFreeRings();

@@ -1,11 +1,11 @@
-// Runs in dom0: the transports' suite, with the driver at either end and at both.
-const { transportSuite } = require('../support/transport-suite');
+// Runs in dom0: the backends' suite, with the driver at either end and at both.
+const { backendSuite } = require('../support/backend-suite');
 const { world } = require('../support/world');
 const { driverGuest } = require('./driver-guests');
 
-const open = async ({ openTransport }) => (await openTransport({ backend: 'driver' })).transport;
+const open = async ({ openBackend }) => (await openBackend({ backend: 'driver' })).backend;
 
-describe('the transport on the argo-linux driver', () => {
+describe('the backend on the argo-linux driver', () => {
   let driver, rings;
 
   before(async () => {
@@ -14,7 +14,7 @@ describe('the transport on the argo-linux driver', () => {
   });
   after(() => driver?.place.destroy());
 
-  describe('as the client of our rings', () => transportSuite(() => [driver, rings]));
-  describe('as the server of our rings', () => transportSuite(() => [rings, driver]));
-  describe('at both ends', () => transportSuite(() => [driver, driver]));
+  describe('as the client of our rings', () => backendSuite(() => [driver, rings]));
+  describe('as the server of our rings', () => backendSuite(() => [rings, driver]));
+  describe('at both ends', () => backendSuite(() => [driver, driver]));
 });

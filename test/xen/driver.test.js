@@ -179,7 +179,7 @@ describe('against the argo-linux driver', () => {
       await actor.run(({ argo, kept, once }, port) => {
         kept.heard = once(argo.createSocket({ port, partner: 0 }), 'message');
       }, to.port);
-      const wakeUps = ({ argo }) => argo.state.backend.signal.kind;
+      const wakeUps = ({ argo }) => argo.state.hypervisor.signal.kind;
       assert.equal(await actor.run(wakeUps), 'interrupt');
       await sh('insmod /modules/xen-argo.ko');
       await argo.createSocket({ partner: guest.id }).send('hello', to);

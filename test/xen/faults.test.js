@@ -43,18 +43,18 @@ describe('a ring on Xen', () => {
   });
 
   it('is refused by a Xen without multicalls before any record exists', () => {
-    const { ledger } = argo.state.backend;
+    const { ledger } = argo.state.hypervisor;
     const { privcmd } = ledger;
     const old = {
       call: (op, ...args) =>
         op === xen.HYPERVISOR_multicall ? -ENOSYS : privcmd.call(op, ...args),
     };
-    argo.state.backend.privcmd = old;
+    argo.state.hypervisor.privcmd = old;
     const create = RingRecord.create;
     RingRecord.create = () => assert.fail('a record was made');
     const error = thrown(register);
     Object.assign(RingRecord, { create });
-    argo.state.backend.privcmd = privcmd;
+    argo.state.hypervisor.privcmd = privcmd;
     assert.equal(error.reason, 'xen-too-old');
     assert.match(error.message, /4\.15\.1/);
   });

@@ -4,7 +4,7 @@ import type { Welcome } from '../../daemon/wire/frames';
 import { Poller } from '../../daemon/wire/poller';
 import { explainNodeRefusal } from '../../support/failures';
 import type { Progress } from '../rings/hypervisor/contract';
-import { Link } from './connection';
+import { DaemonConnection } from './connection';
 
 const NOT_RUNNING = ['ENOENT', 'ENOTDIR', 'ECONNREFUSED', 'ECONNRESET', 'ETIMEDOUT', 'EPROTO'];
 
@@ -27,11 +27,15 @@ export function explained(error: unknown, path: string): unknown {
 /** For doctor. It blocks until the daemon has answered. */
 export function examineDaemon(path: string, progress: Progress): Welcome {
   const poller = new Poller();
-  let link;
+  let connection;
   try {
     const ignore = (): void => undefined;
-    link = new Link(poller, path, { onFrame: ignore, onTable: ignore, onLost: ignore });
-    const welcome = link.awaitWelcome();
+    connection = new DaemonConnection(poller, path, {
+      onFrame: ignore,
+      onTable: ignore,
+      onLost: ignore,
+    });
+    const welcome = connection.awaitWelcome();
     progress('daemon', `answers at ${path}, and runs on the ${welcome.backend} backend`);
     progress('domain', String(welcome.domain));
     progress('policy', welcome.standing);
@@ -39,7 +43,7 @@ export function examineDaemon(path: string, progress: Progress): Welcome {
   } catch (error) {
     throw explained(error, path);
   } finally {
-    link?.close();
+    connection?.close();
     poller.close();
   }
 }

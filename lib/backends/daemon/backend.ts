@@ -20,12 +20,12 @@ import type {
   Listener,
   LookSink,
   Sink,
-  Transport,
+  Backend,
 } from '../contract';
 import type { Route } from '../rings/hypervisor/contract';
 import { explained } from './availability';
 import { DaemonChannel } from './channel';
-import { Link, type LinkOwner } from './connection';
+import { DaemonConnection, type ConnectionOwner } from './connection';
 import { DaemonPort, DaemonSender } from './datagrams';
 import { DaemonDirectory } from './directory';
 
@@ -44,7 +44,7 @@ interface Bound {
 }
 
 /** Streams and datagrams that `xen-argo daemon` carries. It outlives that daemon. */
-export class DaemonTransport extends Lifetime implements Transport, LinkOwner {
+export class DaemonBackend extends Lifetime implements Backend, ConnectionOwner {
   readonly name = 'daemon';
   readonly crossProcess = true;
   readonly lifetime = this;
@@ -52,8 +52,9 @@ export class DaemonTransport extends Lifetime implements Transport, LinkOwner {
   capabilities!: Capabilities;
   place: string | undefined;
 
-  private link: Link | undefined;
-  private readonly readyLink = (): Link | undefined => (this.link?.isReady ? this.link : undefined);
+  private connection: DaemonConnection | undefined;
+  private readonly readyLink = (): DaemonConnection | undefined =>
+    this.connection?.isReady ? this.connection : undefined;
   private readonly directory = new DaemonDirectory(() => this.reach('lookup'));
   readonly domains = this.directory.table;
   readonly datagrams = new DaemonSender(this.readyLink, this.directory);
@@ -74,8 +75,8 @@ export class DaemonTransport extends Lifetime implements Transport, LinkOwner {
     super();
   }
 
-  static async open(path: string): Promise<DaemonTransport> {
-    const transport = new DaemonTransport(
+  static async open(path: string): Promise<DaemonBackend> {
+    const backend = new DaemonBackend(
       explainingNodeRefusal(() => new Poller()),
       resolve(path),
     );
@@ -84,16 +85,16 @@ export class DaemonTransport extends Lifetime implements Transport, LinkOwner {
     const timer = scheduler.every(OPEN_TICK_MS, () => {
       if ((waitedMs += OPEN_TICK_MS) < OPEN_TIMEOUT_MS) return;
       const detail = `the daemon at ${path} did not answer`;
-      transport.link?.fail(new ArgoError('ETIMEDOUT', 'daemon', undefined, detail));
+      backend.connection?.fail(new ArgoError('ETIMEDOUT', 'daemon', undefined, detail));
     });
     scheduler.hold(1);
     try {
-      transport.link = new Link(transport.poller, transport.path, transport);
-      const error = await new Promise<Error | undefined>((settle) => (transport.onOpened = settle));
+      backend.connection = new DaemonConnection(backend.poller, backend.path, backend);
+      const error = await new Promise<Error | undefined>((settle) => (backend.onOpened = settle));
       if (error) throw error;
-      return transport;
+      return backend;
     } catch (error) {
-      transport.close();
+      backend.close();
       throw explained(error, path);
     } finally {
       timer.cancel();
@@ -103,11 +104,11 @@ export class DaemonTransport extends Lifetime implements Transport, LinkOwner {
 
   connect({ to, peer, localPort, ringSize, willRetry }: Dial, sink: Sink): Channel {
     const { domain, port } = to;
-    const link = this.reach('connect');
+    const connection = this.reach('connect');
     if (peer) this.domains.assertLive(peer, 'connect', to);
-    const incarnation = peer && this.directory.numberOf(domain, link);
+    const incarnation = peer && this.directory.numberOf(domain, connection);
     const request = { domain, port, incarnation, localPort, ringSize, willRetry };
-    const channel = new DaemonChannel(link, this.nextId(), this.channels, to, localPort);
+    const channel = new DaemonChannel(connection, this.nextId(), this.channels, to, localPort);
     return channel.connect(request, sink);
   }
 
@@ -136,41 +137,41 @@ export class DaemonTransport extends Lifetime implements Transport, LinkOwner {
 
   acceptLooks(sink: LookSink): void {
     this.looks = sink;
-    this.link?.send(frames.OFFER, 0);
+    this.connection?.send(frames.OFFER, 0);
   }
 
-  onFrame(frame: frames.Frame, link: Link): void {
+  onFrame(frame: frames.Frame, connection: DaemonConnection): void {
     const { type, id } = frame;
     if (type < frames.WELCOME && type !== frames.INCOMING) {
       const channel = this.channels.get(id);
-      if (channel?.link === link) channel.onFrame(frame);
+      if (channel?.connection === connection) channel.onFrame(frame);
       return;
     }
     // What a lost daemon still had to say may concern nothing but its own streams and messages.
     if (type === frames.MESSAGES) this.bound.get(id)?.port?.onMessages(frame);
-    else if (link !== this.link) return;
-    else if (type === frames.INCOMING) this.onIncoming(frame, link);
-    else if (type === frames.LOOK || type === frames.STOP) this.looks?.onFrame(frame, link);
+    else if (connection !== this.connection) return;
+    else if (type === frames.INCOMING) this.onIncoming(frame, connection);
+    else if (type === frames.LOOK || type === frames.STOP) this.looks?.onFrame(frame, connection);
     else if (type === frames.FAILED) this.lose(id, frames.failureIn(frame));
     else if (type === frames.RESTORED) this.followRestore(frame.value);
-    else if (type === frames.WELCOME) this.onWelcome(link.welcome!);
+    else if (type === frames.WELCOME) this.onWelcome(connection.welcome!);
     else if (type === frames.ROOM) this.datagrams.onRoom(frames.decode(frame) as Route);
   }
 
-  onTable(frame: frames.Frame, link: Link): void {
-    if (link === this.link) this.directory.take(frame, link);
+  onTable(frame: frames.Frame, connection: DaemonConnection): void {
+    if (connection === this.connection) this.directory.take(frame, connection);
   }
 
-  onLost(error: ArgoError, link: Link): void {
+  onLost(error: ArgoError, connection: DaemonConnection): void {
     trace('lost the daemon: %s', error.message);
     if (this.onOpened) {
       this.onOpened(error);
       return;
     }
-    this.looks?.onLost(link);
-    if (link === this.link) this.retryLater();
+    this.looks?.onLost(connection);
+    if (connection === this.connection) this.retryLater();
     for (const channel of [...this.channels.values()]) {
-      if (channel.link === link) channel.cutOff(error);
+      if (channel.connection === connection) channel.cutOff(error);
     }
   }
 
@@ -184,7 +185,7 @@ export class DaemonTransport extends Lifetime implements Transport, LinkOwner {
     // Once this is answered, the daemon has all that was written, and our ports are free.
     for (const id of [...this.bound.keys(), 0]) this.tellReleased(id);
     this.bound.clear();
-    this.link?.close();
+    this.connection?.close();
     this.domains.close();
     this.poller.close();
   }
@@ -196,30 +197,30 @@ export class DaemonTransport extends Lifetime implements Transport, LinkOwner {
     return this.lastId;
   }
 
-  /** The link, or a new one if that is down. */
-  private reach(syscall: string, mayBlock = false): Link {
+  /** The connection, or a new one if that is down. */
+  private reach(syscall: string, mayBlock = false): DaemonConnection {
     this.assertOpen(syscall);
-    if (this.link?.isUsable) return this.link;
-    let link;
+    if (this.connection?.isUsable) return this.connection;
+    let connection;
     try {
-      link = new Link(this.poller, this.path, this, mayBlock);
+      connection = new DaemonConnection(this.poller, this.path, this, mayBlock);
     } catch (error) {
       if (!hasCode(error, 'ENOENT', 'ECONNREFUSED', 'EAGAIN')) throw error;
       const { why } = frames.describeFailure(error as Error);
       throw new ArgoError('ECONNREFUSED', syscall, undefined, why);
     }
-    this.link = link;
-    if (this.looks) link.send(frames.OFFER, 0);
+    this.connection = connection;
+    if (this.looks) connection.send(frames.OFFER, 0);
     for (const [id, { type, request, isEnding }] of this.bound) {
       if (isEnding) continue;
       // The port is for the domain that had the id when the last daemon went.
       const isGuest = ![XEN_ARGO_DOMID_ANY, this.domain].includes(request.partner);
       const mark = isGuest ? this.domains.last(request.partner)?.mark : undefined;
-      link.ask(type, id, [frames.encode({ ...request, mark })], (reply) => {
-        if (reply instanceof ArgoError && reply !== link.failure) this.lose(id, reply);
+      connection.ask(type, id, [frames.encode({ ...request, mark })], (reply) => {
+        if (reply instanceof ArgoError && reply !== connection.failure) this.lose(id, reply);
       });
     }
-    return link;
+    return connection;
   }
 
   private retryLater(): void {
@@ -242,7 +243,7 @@ export class DaemonTransport extends Lifetime implements Transport, LinkOwner {
       reply = attempt() ?? attempt();
     } catch (error) {
       // The daemon will open it yet, when it runs again.
-      if (hasCode(error, 'ETIMEDOUT')) this.link?.send(frames.RELEASE, id);
+      if (hasCode(error, 'ETIMEDOUT')) this.connection?.send(frames.RELEASE, id);
       throw error;
     }
     if (!reply) throw new ArgoError('ECONNREFUSED', syscall, undefined, 'the daemon has gone');
@@ -251,13 +252,13 @@ export class DaemonTransport extends Lifetime implements Transport, LinkOwner {
 
   /** As DatagramPort.end(). The daemon sends what is left in the ring, and closes the port. */
   private drain(id: number, sink: DatagramSink): boolean {
-    const { link } = this;
+    const { connection } = this;
     const bound = this.bound.get(id);
-    if (!bound || !link || link.isOver) return true;
+    if (!bound || !connection || connection.isOver) return true;
     bound.isEnding = true;
-    link.ask(frames.DRAIN, id, [], (reply) => {
+    connection.ask(frames.DRAIN, id, [], (reply) => {
       // A daemon that stops in good order has drained every port.
-      const hasStopped = reply === link.farewell && hasCode(reply, 'ECONNRESET');
+      const hasStopped = reply === connection.farewell && hasCode(reply, 'ECONNRESET');
       this.bound.delete(id);
       sink.onEnd(reply instanceof ArgoError && !hasStopped ? reply : undefined);
     });
@@ -270,8 +271,8 @@ export class DaemonTransport extends Lifetime implements Transport, LinkOwner {
 
   private tellReleased(id: number): void {
     try {
-      if (this.link?.isReady) this.link.call(frames.RELEASE, id);
-      else this.link?.send(frames.RELEASE, id);
+      if (this.connection?.isReady) this.connection.call(frames.RELEASE, id);
+      else this.connection?.send(frames.RELEASE, id);
     } catch {
       // A daemon that has lost us holds nothing of ours, and one that is slow will get to it.
     }
@@ -283,13 +284,19 @@ export class DaemonTransport extends Lifetime implements Transport, LinkOwner {
     bound?.owner.onFailure(error);
   }
 
-  private onIncoming(frame: frames.Frame, link: Link): void {
+  private onIncoming(frame: frames.Frame, connection: DaemonConnection): void {
     const opening = frames.decode(frame) as frames.Opening;
     const { domain, port, localPort, listener = 0 } = opening;
     // A new daemon counts from the start, and the old one's streams may not have failed yet.
     const stale = this.channels.get(frame.id);
-    stale?.cutOff(stale.link.failure ?? new ArgoError('ECONNRESET', 'daemon'));
-    const channel = new DaemonChannel(link, frame.id, this.channels, { domain, port }, localPort);
+    stale?.cutOff(stale.connection.failure ?? new ArgoError('ECONNRESET', 'daemon'));
+    const channel = new DaemonChannel(
+      connection,
+      frame.id,
+      this.channels,
+      { domain, port },
+      localPort,
+    );
     channel.offerTo(this.bound.get(listener)?.acceptor, opening, frame.value);
   }
 

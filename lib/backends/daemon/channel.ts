@@ -6,7 +6,7 @@ import { MOST_PARTS } from '../../support/byte-queue';
 import { FULL_READ } from '../../support/tuning';
 import type { Acceptor, Channel, Closing, Receipt, Sink } from '../contract';
 import { Outgoing } from '../rings/protocol/flow';
-import type { Link } from './connection';
+import type { DaemonConnection } from './connection';
 
 /** A stream that the daemon carries. A write is done once the daemon is sure to get it. */
 export class DaemonChannel implements Channel {
@@ -27,7 +27,7 @@ export class DaemonChannel implements Channel {
 
   /** @param all - The channels that are open, by id. */
   constructor(
-    readonly link: Link,
+    readonly connection: DaemonConnection,
     private readonly id: number,
     private readonly all: Map<number, DaemonChannel>,
     readonly remote: Address,
@@ -46,7 +46,7 @@ export class DaemonChannel implements Channel {
 
   connect(request: object, sink: Sink): this {
     this.sink = sink;
-    this.link.send(frames.CONNECT, this.id, 0, [frames.encode(request)]);
+    this.connection.send(frames.CONNECT, this.id, 0, [frames.encode(request)]);
     return this;
   }
 
@@ -55,7 +55,7 @@ export class DaemonChannel implements Channel {
     const sink = acceptor?.accept(this);
     if (!sink) this.close('abort');
     if (!this.isLive) return;
-    this.link.send(frames.ACCEPT, this.id);
+    this.connection.send(frames.ACCEPT, this.id);
     this.sink = sink;
     sink?.onOpen();
   }
@@ -148,10 +148,10 @@ export class DaemonChannel implements Channel {
 
   /** True if that ends the write. */
   private sendWhatFits(): boolean {
-    const { link, outgoing } = this;
-    while (outgoing && this.credit > 0 && link.isUsable) {
-      if (link.isBlocked) {
-        link.waiting.add(this);
+    const { connection, outgoing } = this;
+    while (outgoing && this.credit > 0 && connection.isUsable) {
+      if (connection.isBlocked) {
+        connection.waiting.add(this);
         break;
       }
       const size = Math.min(outgoing.nextSize(frames.LARGEST_DATA), this.credit);
@@ -160,8 +160,8 @@ export class DaemonChannel implements Channel {
         this.failDetached();
         break;
       }
-      link.send(frames.DATA, this.id, 0, piece.parts);
-      if (!(link.isUsable as boolean)) break;
+      connection.send(frames.DATA, this.id, 0, piece.parts);
+      if (!(connection.isUsable as boolean)) break;
       this.credit -= piece.length;
       outgoing.advance(piece.length);
       if (outgoing.unsent > 0) continue;
@@ -181,14 +181,14 @@ export class DaemonChannel implements Channel {
   }
 
   private tell(type: number, value = 0, parts?: Uint8Array[]): void {
-    if (this.isLive) this.link.send(type, this.id, value, parts);
+    if (this.isLive) this.connection.send(type, this.id, value, parts);
   }
 
   /** Returns the sink, if that has not heard the last yet. */
   private forget(): Sink | undefined {
     const { sink } = this;
     if (this.isLive) this.all.delete(this.id);
-    this.link.waiting.delete(this);
+    this.connection.waiting.delete(this);
     this.sink = this.outgoing = undefined;
     return sink;
   }

@@ -10,24 +10,24 @@ import { now } from '../../support/clock';
 import { retryFor } from '../../support/retry';
 import { FULL_READ } from '../../support/tuning';
 
-/** How long the thread may block for an answer. After that the call fails, and the link goes on. */
+/** How long the thread may block for an answer. After that the call fails, and the connection goes on. */
 const PATIENCE_MS = 10_000;
 const BUSY_MS = 1000;
 /** The event loop gets a turn after so many frames, or so many bytes. */
 const [FRAMES_IN_TURN, BYTES_IN_TURN] = [256, 8 * FULL_READ];
 const NO_PARTS: Uint8Array[] = [];
 
-/** None of these comes during a call to the link. */
-export interface LinkOwner {
-  onFrame(frame: Frame, link: Link): void;
+/** None of these comes during a call to the connection. */
+export interface ConnectionOwner {
+  onFrame(frame: Frame, connection: DaemonConnection): void;
   /** Unlike the others, this comes as soon as the frame is read, also during a call. */
-  onTable(frame: Frame, link: Link): void;
+  onTable(frame: Frame, connection: DaemonConnection): void;
   /** The last call. */
-  onLost(error: ArgoError, link: Link): void;
+  onLost(error: ArgoError, connection: DaemonConnection): void;
 }
 
 /** One connection to the daemon. Frames may be sent before the daemon has answered. */
-export class Link implements Polled {
+export class DaemonConnection implements Polled {
   welcome: frames.Welcome | undefined;
   /** Why it is down. */
   failure: ArgoError | undefined;
@@ -52,7 +52,7 @@ export class Link implements Polled {
   constructor(
     poller: Poller,
     private readonly path: string,
-    private readonly owner: LinkOwner,
+    private readonly owner: ConnectionOwner,
     mayBlock = true,
   ) {
     let fd = 0;
@@ -89,7 +89,7 @@ export class Link implements Polled {
     this.wire.flush();
   }
 
-  /** Sends a request, and returns its id. The callback gets its REPLY, its error, or why the link was lost. */
+  /** Sends a request, and returns its id. The callback gets its REPLY, its error, or why the connection was lost. */
   ask(
     type: number,
     id: number,
@@ -117,7 +117,7 @@ export class Link implements Polled {
   }
 
   /**
-   * Sends a request, and blocks until its REPLY, which is valid until the link is next used. Throws
+   * Sends a request, and blocks until its REPLY, which is valid until the connection is next used. Throws
    * its error, `failure` or ETIMEDOUT. Returns undefined if the daemon was gone before it could hear.
    */
   call(type: number, id: number, parts: readonly Uint8Array[] = NO_PARTS): Frame | undefined {

@@ -16,13 +16,13 @@ import type {
   Route,
 } from '../contract';
 import { MAX_BATCH } from '../contract';
-import type { Link } from './connection';
+import type { DaemonConnection } from './connection';
 import type { DaemonDirectory } from './directory';
 
-/** The link, while the daemon answers on it. */
-type ReadyLink = () => Link | undefined;
+/** The connection, while the daemon answers on it. */
+type ReadyLink = () => DaemonConnection | undefined;
 
-/** How a port ends or closes, which is its transport's business. */
+/** How a port ends or closes, which is its backend's business. */
 type Ending = Pick<DatagramPort, 'end' | 'close'>;
 
 /** Messages stay in the daemon's ring until they are asked for, a batch at a time. */
@@ -133,21 +133,21 @@ export class DaemonSender implements DatagramSender {
     results: Int32Array,
     onResults: OnResults,
   ): number {
-    const link = this.link();
+    const connection = this.link();
     const { batch, count } = pack(route, messages);
-    if (!link || count === 0) {
+    if (!connection || count === 0) {
       results[0] = count > 0 ? -ERRNO.EAGAIN : -ERRNO.EMSGSIZE;
       return 1;
     }
-    const incarnation = this.directory.numberOf(route.domain, link);
-    const request = link.ask(frames.SEND, incarnation, [batch], (reply) => {
+    const incarnation = this.directory.numberOf(route.domain, connection);
+    const request = connection.ask(frames.SEND, incarnation, [batch], (reply) => {
       this.underWay.delete(onResults);
       scheduler.hold(-1);
-      if ('payload' in reply) onResults(this.resultsIn(reply, link));
-      else onResults(resultsOf(reply, link, wasWritten ? count : 0));
+      if ('payload' in reply) onResults(this.resultsIn(reply, connection));
+      else onResults(resultsOf(reply, connection, wasWritten ? count : 0));
     });
-    const wasWritten = link.isUsable;
-    this.underWay.set(onResults, () => link.awaitReply(request));
+    const wasWritten = connection.isUsable;
+    this.underWay.set(onResults, () => connection.awaitReply(request));
     scheduler.hold(1);
     return 0;
   }
@@ -173,20 +173,24 @@ export class DaemonSender implements DatagramSender {
     }
   }
 
-  private resultsIn({ payload }: frames.Frame, link: Link): Int32Array {
+  private resultsIn({ payload }: frames.Frame, connection: DaemonConnection): Int32Array {
     const results = new Int32Array(new Uint8Array(payload).buffer);
-    // No ROOM will follow on a link that is down.
-    const isStale = link !== this.link() && results.at(-1) === -ERRNO.EAGAIN;
+    // No ROOM will follow on a connection that is down.
+    const isStale = connection !== this.link() && results.at(-1) === -ERRNO.EAGAIN;
     return isStale ? results.subarray(0, -1) : results;
   }
 }
 
 /** What became of `count` messages whose SEND has failed. */
-function resultsOf(error: ArgoError, link: Link, count: number): Int32Array | Error {
+function resultsOf(
+  error: ArgoError,
+  connection: DaemonConnection,
+  count: number,
+): Int32Array | Error {
   // The daemon has refused the first, as its policy may.
-  if (error !== link.failure && error.code !== 'ETIMEDOUT') return error;
+  if (error !== connection.failure && error.code !== 'ETIMEDOUT') return error;
   // A daemon that says goodbye has answered all that it did. Else some may have gone, so none goes again.
-  return new Int32Array(link.farewell ? 0 : count).fill(error.errno);
+  return new Int32Array(connection.farewell ? 0 : count).fill(error.errno);
 }
 
 /** The payload of a SEND. It stops short of a message that no ring could take. */

@@ -3,7 +3,7 @@ import * as frames from '../../daemon/wire/frames';
 import type { Directory, DomainEntry, Probe } from '../../domains/contract';
 import { DomainTable, isListed } from '../../domains/table';
 import { scheduler } from '../../loop/scheduler';
-import type { Link } from './connection';
+import type { DaemonConnection } from './connection';
 
 /** Feeds a client's table of domains from what the daemon pushes. While that is away, nothing changes. */
 export class DaemonDirectory implements Directory, Probe {
@@ -13,31 +13,31 @@ export class DaemonDirectory implements Directory, Probe {
   private rows = new Map<number, frames.Table['rows'][number]>();
   private failure: Error | undefined;
   /** Where the rows came from. Another daemon numbers the incarnations differently. */
-  private link: Link | undefined;
+  private connection: DaemonConnection | undefined;
   private onChange: (() => void) | undefined;
   private newest: Promise<unknown> = Promise.resolve();
   private next: Promise<void> | undefined;
 
   /** @param reach - Connects again if need be, or throws. */
-  constructor(private readonly reach: () => Link) {
+  constructor(private readonly reach: () => DaemonConnection) {
     this.table.follow();
   }
 
-  take(frame: frames.Frame, link: Link): void {
+  take(frame: frames.Frame, connection: DaemonConnection): void {
     const { rows, isPartial, failure } = frames.decode(frame) as frames.Table;
-    const isNewDaemon = link !== this.link;
+    const isNewDaemon = connection !== this.connection;
     this.rows = new Map(rows.map((row) => [row.record.domain, row]));
     this.isPartial = isPartial;
     this.failure = failure && frames.toError(failure);
-    this.link = link;
+    this.connection = connection;
     if (isNewDaemon) this.table.forgetProbes();
     else this.onChange?.();
     this.table.announce();
   }
 
-  /** Tells the daemon on this link which incarnation we mean by an id, or 0 if it has told us of none. */
-  numberOf(domain: number, link: Link): number {
-    return (link === this.link && this.probe(domain)) || 0;
+  /** Tells the daemon on this connection which incarnation we mean by an id, or 0 if it has told us of none. */
+  numberOf(domain: number, connection: DaemonConnection): number {
+    return (connection === this.connection && this.probe(domain)) || 0;
   }
 
   probe(domain: number): number | undefined {

@@ -1,2 +1,2 @@
 export { examineDaemon } from './availability';
-export { DaemonTransport } from './backend';
+export { DaemonBackend } from './backend';

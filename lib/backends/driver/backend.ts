@@ -21,13 +21,13 @@ import type {
   Dial,
   Listener,
   Sink,
-  Transport,
+  Backend,
 } from '../contract';
 import { registerError } from '../rings/hypervisor/shared/register-error';
 import { isGone } from './availability';
-import { DeviceChannel, type ChannelContext } from './channel';
+import { DriverChannel, type ChannelContext } from './channel';
 import { ControlPorts } from './control';
-import { Datagrams, type DevicePort } from './datagrams';
+import { Datagrams, type DriverPort } from './datagrams';
 import { DATAGRAM_TYPE, Descriptor } from './descriptor';
 import { learnOwnId, UNKNOWN_ID } from './identity';
 import { ListeningPort } from './listener';
@@ -41,7 +41,7 @@ const REVIEW_MS = 1000;
 const LOOKS_FOR_ID = 5;
 
 /** Sockets on the argo-linux driver's devices. See docs/backends.md. */
-export class DeviceTransport extends Lifetime implements Transport, ChannelContext {
+export class DriverBackend extends Lifetime implements Backend, ChannelContext {
   readonly name = 'driver';
   domain = learnOwnId();
   readonly crossProcess = true;
@@ -58,7 +58,7 @@ export class DeviceTransport extends Lifetime implements Transport, ChannelConte
       domain === 0 || domain === this.domain ? PERMANENT : isGone(domain) ? 0 : 1,
   });
   readonly datagrams = new Datagrams(new TimeSlice());
-  readonly channels = new Set<DeviceChannel>();
+  readonly channels = new Set<DriverChannel>();
   readonly controlPorts = new ControlPorts();
   readonly unblocker: RingUnblocker = new RingUnblocker(this);
 
@@ -88,7 +88,7 @@ export class DeviceTransport extends Lifetime implements Transport, ChannelConte
     const binding = { port: control?.localPort ?? localPort, partner: to.domain, size: ringSize };
     let channel;
     try {
-      channel = new DeviceChannel(this, this.sendSyn(binding, remote), remote, control);
+      channel = new DriverChannel(this, this.sendSyn(binding, remote), remote, control);
     } catch (error) {
       control?.close();
       throw error;
@@ -142,7 +142,7 @@ export class DeviceTransport extends Lifetime implements Transport, ChannelConte
     this.domains.close();
   }
 
-  private get ports(): (ListeningPort | DevicePort)[] {
+  private get ports(): (ListeningPort | DriverPort)[] {
     return [...this.listeners, ...this.datagrams.all];
   }
 

@@ -25,11 +25,11 @@ const LATE_RST_MS = 500;
 /** A client that has heard nothing gives a server of ours this long to say so. */
 const HELLO_MS = 500;
 
-/** What the channels of a transport share. */
+/** What the channels of a backend share. */
 export interface ChannelContext {
   readonly lifetime: Lifetime;
   /** All that hold a descriptor. */
-  readonly channels: Set<DeviceChannel>;
+  readonly channels: Set<DriverChannel>;
   readonly unblocker: RingUnblocker;
   readonly controlPorts: ControlPorts;
 }
@@ -38,13 +38,13 @@ export interface ChannelContext {
 export interface SharedRing {
   /** Whether an unread channel may be holding up the ring. */
   readonly isStalled: boolean;
-  setStalled(channel: DeviceChannel, stalled: boolean): void;
+  setStalled(channel: DriverChannel, stalled: boolean): void;
   /** `midFlow` if data was still coming, so that the ring may have stalled on it. */
-  leave(channel: DeviceChannel, midFlow: boolean): void;
+  leave(channel: DriverChannel, midFlow: boolean): void;
 }
 
 /** One connection of the driver. It is paired if its peer is ours, and tells how much it has sent. */
-export class DeviceChannel implements Channel, WriterEvents {
+export class DriverChannel implements Channel, WriterEvents {
   readonly extended = false;
   readonly serial = 0;
   readonly localPort: number;

@@ -154,7 +154,7 @@ class ControlPort {
   }
 }
 
-/** A transport's control ports. A stream that cannot have one treats its peer as a C program. */
+/** A backend's control ports. A stream that cannot have one treats its peer as a C program. */
 export class ControlPorts {
   private readonly groups = new Map<number, ControlPort>();
   private readonly reachable = new Map<number, boolean>();

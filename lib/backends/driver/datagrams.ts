@@ -22,9 +22,9 @@ const MOST_RINGFULS = 64;
 
 const address = Buffer.alloc(8);
 
-/** The datagram ports of one transport, and what is sent from them. */
+/** The datagram ports of one backend, and what is sent from them. */
 export class Datagrams implements DatagramSender {
-  private readonly ports = new Map<number, Set<DevicePort>>();
+  private readonly ports = new Map<number, Set<DriverPort>>();
   private readonly waiters = new Map<RoomWaiter, RetryTimer>();
   /** A waiter that finds no room on being resumed goes on from the delay that it had. */
   private resumed: { key: number; backoff: RetryTimer } | undefined;
@@ -37,17 +37,17 @@ export class Datagrams implements DatagramSender {
     return this.slice.exhausted;
   }
 
-  get all(): DevicePort[] {
+  get all(): DriverPort[] {
     return [...this.ports.values()].flatMap((ports) => [...ports]);
   }
 
   add(descriptor: Descriptor, binding: Binding, sink: DatagramSink): DatagramPort {
-    const port = new DevicePort(this, descriptor, binding, sink);
+    const port = new DriverPort(this, descriptor, binding, sink);
     this.ports.set(binding.port, (this.ports.get(binding.port) ?? new Set()).add(port));
     return port;
   }
 
-  remove(port: DevicePort): void {
+  remove(port: DriverPort): void {
     const ports = this.ports.get(port.binding.port);
     if (ports?.delete(port) && ports.size === 0) this.ports.delete(port.binding.port);
     if (this.ports.size === 0) this.scratch = Buffer.alloc(0);
@@ -125,7 +125,7 @@ export class Datagrams implements DatagramSender {
   }
 }
 
-export class DevicePort implements DatagramPort {
+export class DriverPort implements DatagramPort {
   private reading = false;
   private isDraining = false;
   private closed = false;

@@ -1,3 +1,3 @@
 export { reachDriver } from './availability';
 export { examineDriver } from './diagnosis';
-export { DeviceTransport } from './backend';
+export { DriverBackend } from './backend';

@@ -5,7 +5,7 @@ import { ArgoError } from '../../abi/errors';
 import { scheduler, type Timer } from '../../loop/scheduler';
 import { READABLE } from '../../native/device';
 import type { Acceptor, Binding, Listener } from '../contract';
-import { DeviceChannel, type SharedRing, type ChannelContext } from './channel';
+import { DriverChannel, type SharedRing, type ChannelContext } from './channel';
 import type { Descriptor } from './descriptor';
 
 /** The driver holds this many SYNs, and stalls the ring on the next. */
@@ -23,8 +23,8 @@ export class ListeningPort implements SharedRing {
   /** Since no SYN was waiting. */
   private accepted = 0;
   private closed = false;
-  private readonly channels = new Set<DeviceChannel>();
-  private readonly stalls = new Map<DeviceChannel, Timer | undefined>();
+  private readonly channels = new Set<DriverChannel>();
+  private readonly stalls = new Map<DriverChannel, Timer | undefined>();
 
   constructor(
     private readonly context: ChannelContext,
@@ -74,7 +74,7 @@ export class ListeningPort implements SharedRing {
     acceptor?.onFailure(error);
   }
 
-  setStalled(channel: DeviceChannel, stalled: boolean): void {
+  setStalled(channel: DriverChannel, stalled: boolean): void {
     this.stalls.get(channel)?.cancel();
     this.stalls.delete(channel);
     if (!stalled) return;
@@ -85,7 +85,7 @@ export class ListeningPort implements SharedRing {
     this.stalls.set(channel, limited ? scheduler.every(this.stallTimeout, judge) : undefined);
   }
 
-  leave(channel: DeviceChannel, midFlow: boolean): void {
+  leave(channel: DriverChannel, midFlow: boolean): void {
     this.setStalled(channel, false);
     this.channels.delete(channel);
     if (this.channels.size === 0 && !this.acceptor) this.close();
@@ -125,7 +125,7 @@ export class ListeningPort implements SharedRing {
 
     const { descriptor, remote } = result;
     const control = this.context.controlPorts.forServer(remote, descriptor.port);
-    const channel = new DeviceChannel(this.context, descriptor, remote, control, this);
+    const channel = new DriverChannel(this.context, descriptor, remote, control, this);
     this.channels.add(channel);
     if (wasFull) this.restart();
     let sink;
@@ -143,7 +143,7 @@ export class ListeningPort implements SharedRing {
   }
 
   /** The driver does not show whose messages wait in the ring, so any neighbour counts. */
-  private judge(channel: DeviceChannel): void {
+  private judge(channel: DriverChannel): void {
     const isPublic = this.isListening && this.binding.partner === XEN_ARGO_DOMID_ANY;
     if (this.channels.size === 1 && !isPublic) return;
     const detail =

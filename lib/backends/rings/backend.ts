@@ -11,10 +11,10 @@ import type {
   Dial,
   Listener,
   Sink,
-  Transport,
-  TransportName,
+  Backend,
+  BackendName,
 } from '../contract';
-import type { Domain } from './context';
+import type { RingContext } from './context';
 import { RingPort, RingSender } from './datagrams';
 import type { HeldRing, Hypercalls } from './hypervisor/contract';
 import { ClientRings } from './streams/client-rings';
@@ -28,18 +28,18 @@ const CAPABILITIES: Capabilities = Object.freeze({
   messageTypes: true,
 });
 
-/** Streams and datagrams on rings of our own, on either backend. */
-export class RingTransport implements Transport {
-  readonly name: TransportName;
+/** Streams and datagrams on rings of our own, on either hypervisor. */
+export class RingBackend implements Backend {
+  readonly name: BackendName;
   readonly crossProcess: boolean;
   readonly capabilities = CAPABILITIES;
   readonly datagrams: DatagramSender;
   private readonly rings: StreamRings;
   private readonly handshakes: HandshakePacer;
 
-  constructor(readonly lifetime: Domain) {
-    this.name = lifetime.backend.name;
-    this.crossProcess = lifetime.backend.crossProcess;
+  constructor(readonly lifetime: RingContext) {
+    this.name = lifetime.hypervisor.name;
+    this.crossProcess = lifetime.hypervisor.crossProcess;
     this.datagrams = new RingSender(lifetime);
     const rings = (this.rings = new StreamRings(lifetime));
     const handshakes = (this.handshakes = new HandshakePacer(
@@ -65,19 +65,19 @@ export class RingTransport implements Transport {
   }
 
   get domains(): DomainTable {
-    return this.lifetime.backend.domains;
+    return this.lifetime.hypervisor.domains;
   }
 
   get place(): string | undefined {
-    return this.lifetime.backend.place;
+    return this.lifetime.hypervisor.place;
   }
 
   get hypercalls(): Hypercalls {
-    return this.lifetime.backend.hypercalls;
+    return this.lifetime.hypervisor.hypercalls;
   }
 
   heldRings(): HeldRing[] {
-    return this.lifetime.backend.heldRings();
+    return this.lifetime.hypervisor.heldRings();
   }
 
   spare(): { rings: number; pages: number } {

@@ -5,7 +5,7 @@ import { Lifetime } from '../../loop/lifetime';
 import { scheduler, type Timer } from '../../loop/scheduler';
 import { TimeSlice } from '../../loop/time-slice';
 import { trace } from '../../support/trace';
-import type { Backend, RingSpec } from './hypervisor/contract';
+import type { Hypervisor, RingSpec } from './hypervisor/contract';
 import { type Consumer, Inbox } from './inbox';
 import { ReadyRings } from './ready-rings';
 import { type RingReport, RingProber } from './ring-prober';
@@ -15,7 +15,7 @@ import { type Waiter, Waiters } from './waiters';
 const REVIEW_MS = 1000;
 
 /** What everything opened through one handle shares. */
-export class Domain extends Lifetime {
+export class RingContext extends Lifetime {
   id: number;
   readonly waiters: Waiters;
   readonly sendSlice: TimeSlice;
@@ -28,16 +28,16 @@ export class Domain extends Lifetime {
   private readonly releaseListeners: (() => void)[] = [];
   private readonly reviews: Timer;
 
-  constructor(readonly backend: Backend) {
+  constructor(readonly hypervisor: Hypervisor) {
     super();
-    this.id = backend.domain;
-    this.sendSlice = new TimeSlice(backend.signal.wakeUpMs);
-    this.prober = new RingProber(backend);
-    this.waiters = new Waiters(this.prober, backend.signal);
-    this.readyRings = new ReadyRings(backend, this.waiters);
+    this.id = hypervisor.domain;
+    this.sendSlice = new TimeSlice(hypervisor.signal.wakeUpMs);
+    this.prober = new RingProber(hypervisor);
+    this.waiters = new Waiters(this.prober, hypervisor.signal);
+    this.readyRings = new ReadyRings(hypervisor, this.waiters);
     this.reviews = scheduler.onSlowClock(REVIEW_MS, this.review);
-    backend.listenForRestore(this.recover);
-    backend.domains.onChange((former) => {
+    hypervisor.listenForRestore(this.recover);
+    hypervisor.domains.onChange((former) => {
       if (former.length > 0) scheduler.soon(this.review);
     });
   }
@@ -51,7 +51,7 @@ export class Domain extends Lifetime {
   countSent(messages: number, bytes: number): void {
     this.sendSlice.spend(messages, bytes);
     this.readyRings.hasSent = true;
-    this.backend.signal.expectTraffic?.();
+    this.hypervisor.signal.expectTraffic?.();
   }
 
   waitForRoom(waiter: Waiter, length: number): void {
@@ -83,18 +83,18 @@ export class Domain extends Lifetime {
     return () => this.restoredListeners.delete(listener);
   }
 
-  /** Calls back when this closes, after every lease and before the backend. */
+  /** Calls back when this closes, after every lease and before the hypervisor. */
   onRelease(listener: () => void): void {
     this.releaseListeners.push(listener);
   }
 
   /** What the whole domain has left, as far as our records show. It reads a file for each ring. */
   spare(): { rings: number; pages: number } {
-    const held = this.backend.heldRings(false);
+    const held = this.hypervisor.heldRings(false);
     const pages = held.reduce((sum, { size }) => sum + ringPages(size), 0);
     return {
       rings: MAX_RINGS_PER_DOMAIN - held.length,
-      pages: (this.backend.pageLimit ?? Infinity) - pages,
+      pages: (this.hypervisor.pageLimit ?? Infinity) - pages,
     };
   }
 
@@ -109,7 +109,7 @@ export class Domain extends Lifetime {
     } finally {
       this.readyRings.close();
       this.waiters.close();
-      this.backend.close();
+      this.hypervisor.close();
     }
   }
 
@@ -119,7 +119,7 @@ export class Domain extends Lifetime {
 
   private readonly recover = (): void => {
     const formerId = this.id;
-    this.id = this.backend.domain;
+    this.id = this.hypervisor.domain;
     trace('domain %d has been restored as domain %d', formerId, this.id);
     for (const listener of this.restoreListeners) listener(formerId);
     // All go before any comes back: the new id may be the partner of another.

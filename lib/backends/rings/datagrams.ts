@@ -10,7 +10,7 @@ import type {
   RoomWaiter,
   Route,
 } from '../contract';
-import type { Domain } from './context';
+import type { RingContext } from './context';
 import type { Consumer, Inbox } from './inbox';
 import type { RingReader } from './ring-reader';
 import { isFull } from './waiters';
@@ -24,12 +24,12 @@ export class RingPort implements DatagramPort, Consumer {
   private maxDrops = MAX_DROPS;
 
   constructor(
-    domain: Domain,
+    context: RingContext,
     binding: Binding,
     private readonly type: number,
     private readonly sink: DatagramSink,
   ) {
-    this.inbox = domain.openInbox(binding, false, this);
+    this.inbox = context.openInbox(binding, false, this);
   }
 
   setReading(on: boolean): void {
@@ -85,26 +85,26 @@ export class RingPort implements DatagramPort, Consumer {
 }
 
 export class RingSender implements DatagramSender {
-  constructor(private readonly domain: Domain) {}
+  constructor(private readonly context: RingContext) {}
 
   get shouldYield(): boolean {
-    return this.domain.sendSlice.exhausted;
+    return this.context.sendSlice.exhausted;
   }
 
   trySend(route: Route, messages: readonly Uint8Array[], results: Int32Array): number {
-    const count = this.domain.backend.sendEach(route, messages, results);
+    const count = this.context.hypervisor.sendEach(route, messages, results);
     if (isFull(results[count - 1]!)) results[count - 1] = -ERRNO.EAGAIN;
     let bytes = 0;
     for (let i = 0; i < count; i++) bytes += Math.max(results[i]!, 0);
-    this.domain.countSent(count, bytes);
+    this.context.countSent(count, bytes);
     return count;
   }
 
   whenWritable(waiter: RoomWaiter, length: number): void {
-    this.domain.waitForRoom(waiter, length);
+    this.context.waitForRoom(waiter, length);
   }
 
   stopWaiting(waiter: RoomWaiter): boolean {
-    return this.domain.waiters.delete(waiter);
+    return this.context.waiters.delete(waiter);
   }
 }

@@ -4,7 +4,7 @@ import type { DomainRecord } from '../../domains/contract';
 import { scheduler } from '../../loop/scheduler';
 import { ZERO_AS_DOUBLE } from '../../support/totals';
 import { trace } from '../../support/trace';
-import type { Domain } from './context';
+import type { RingContext } from './context';
 import type { RegisteredRing, RingSpec } from './hypervisor/contract';
 import type { ReadyRings } from './ready-rings';
 import { RingReader } from './ring-reader';
@@ -51,14 +51,14 @@ export class Inbox {
   private published = ZERO_AS_DOUBLE;
 
   constructor(
-    private readonly home: Domain,
+    private readonly home: RingContext,
     public spec: RingSpec,
     replace: boolean,
     private readonly consumer: Consumer,
   ) {
     this.readyRings = home.readyRings;
-    const ring = (this.ring = home.backend.registerRing(spec, replace));
-    this.ownId = home.backend.domain;
+    const ring = (this.ring = home.hypervisor.registerRing(spec, replace));
+    this.ownId = home.hypervisor.domain;
     this.reader = new RingReader(ring.memory, { domain: this.ownId, port: spec.port }, ring);
     home.inboxes.add(this);
     this.readyRings.add(this);
@@ -76,7 +76,7 @@ export class Inbox {
 
   /** Which of the domains with this id the messages in the ring are from. */
   senderOf(domain: number): DomainRecord | undefined {
-    return this.ring?.partner ?? this.home.backend.domains.last(domain);
+    return this.ring?.partner ?? this.home.hypervisor.domains.last(domain);
   }
 
   isReady(): boolean {
@@ -136,7 +136,7 @@ export class Inbox {
     this.owesNotify = hadRoom;
     this.published = reader.consumed;
     this.quietAt = reader.rx;
-    if (this.expectsMore) this.home.backend.signal.expectTraffic?.();
+    if (this.expectsMore) this.home.hypervisor.signal.expectTraffic?.();
     this.readyRings.madeRoom(this, wakeNow ? 1 : share);
     // While the ring stays half full, its senders are finding the room by themselves.
     if (wakeNow || 2 * used < size) this.readyRings.notifyIfOverdue();
@@ -222,10 +222,10 @@ export class Inbox {
   }
 
   private register(): void {
-    const { backend } = this.home;
-    if (this.spec.partner === this.ownId) this.spec = { ...this.spec, partner: backend.domain };
-    this.ownId = backend.domain;
-    this.ring = backend.registerRing(this.spec, false);
+    const { hypervisor } = this.home;
+    if (this.spec.partner === this.ownId) this.spec = { ...this.spec, partner: hypervisor.domain };
+    this.ownId = hypervisor.domain;
+    this.ring = hypervisor.registerRing(this.spec, false);
     this.reader.attach(this.ring);
   }
 

@@ -2,12 +2,12 @@ import { scheduler } from '../../loop/scheduler';
 import { TimeSlice } from '../../loop/time-slice';
 import { Spinner } from '../../support/spinner';
 import { LOOKS_PER_SWEEP, NOTIFY_AT_ONCE, NOTIFY_NEXT_LOOK } from '../../support/tuning';
-import type { Backend } from './hypervisor/contract';
+import type { Hypervisor } from './hypervisor/contract';
 import type { Inbox } from './inbox';
 import type { Waiters } from './waiters';
 
 /**
- * The task that reads a handle's rings, at most once in a turn. The backend's signal does not say which
+ * The task that reads a handle's rings, at most once in a turn. The hypervisor's signal does not say which
  * ring has news, so after one it sweeps them all. After work it looks again, mostly at the ring that
  * was busy last. Before it sleeps, it arms the signal and looks once more.
  */
@@ -31,12 +31,12 @@ export class ReadyRings {
   private closed = false;
 
   constructor(
-    private readonly backend: Backend,
+    private readonly hypervisor: Hypervisor,
     private readonly waiters: Waiters,
   ) {
-    this.slice = new TimeSlice(backend.signal.wakeUpMs);
-    this.spinner = new Spinner(backend.signal);
-    backend.signal.listen(() => {
+    this.slice = new TimeSlice(hypervisor.signal.wakeUpMs);
+    this.spinner = new Spinner(hypervisor.signal);
+    hypervisor.signal.listen(() => {
       this.mayHaveRoom = true;
       this.looksUntilSweep = 0;
       this.lookSoon();
@@ -132,14 +132,14 @@ export class ReadyRings {
     if (this.closed) return true;
     this.notifyAbove(0);
     if (this.busiestIsReady()) return false;
-    this.backend.signal.arm();
+    this.hypervisor.signal.arm();
     return !this.hasNews();
   }
 
   private notifyAbove(share: number): void {
     if (this.unannouncedRoom <= share) return;
     this.unannouncedRoom = 0;
-    this.backend.notify();
+    this.hypervisor.notify();
   }
 
   private readonly busiestIsReady = (): boolean => this.busiest?.isReady() ?? false;
@@ -155,6 +155,6 @@ export class ReadyRings {
 
   private hasRoomHint(): boolean {
     if (this.waiters.size === 0) return (this.mayHaveRoom = false);
-    return (this.mayHaveRoom ||= this.backend.signal.takeRoomHint());
+    return (this.mayHaveRoom ||= this.hypervisor.signal.takeRoomHint());
   }
 }

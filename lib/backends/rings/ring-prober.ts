@@ -2,7 +2,7 @@ import type { Address } from '../../abi/address';
 import { XEN_ARGO_RING_EXISTS } from '../../abi/constants';
 import { MAX_NOTIFY_ENTRIES } from '../../abi/limits';
 import { JUST_LOOKING, NotifyList } from '../../abi/notify-list';
-import type { Backend } from './hypervisor/contract';
+import type { Hypervisor } from './hypervisor/contract';
 
 export interface RingReport {
   /** False also after an `error`, which says nothing of whether the ring is there. */
@@ -17,7 +17,7 @@ export interface RingReport {
 export class RingProber {
   private readonly list = new NotifyList(MAX_NOTIFY_ENTRIES);
 
-  constructor(private readonly backend: Backend) {}
+  constructor(private readonly hypervisor: Hypervisor) {}
 
   /** @param sizes - The room to ask for in each. Without it, no waiting sender is disturbed. */
   ask(addresses: readonly Address[], sizes?: readonly number[]): RingReport[] {
@@ -28,7 +28,7 @@ export class RingProber {
       for (let i = reports.length; i < end; i++) {
         list.add(addresses[i]!.domain, addresses[i]!.port, sizes?.[i] ?? JUST_LOOKING);
       }
-      const error = this.backend.notify(list);
+      const error = this.hypervisor.notify(list);
       for (let i = 0; i < list.length; i++) {
         if (error < 0 && !list.isAnswered(i)) {
           reports.push({ exists: false, error, flags: 0, maxMessageSize: 0 });

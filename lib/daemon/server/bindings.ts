@@ -15,7 +15,7 @@ import { onceATurn } from '../../loop/once-a-turn';
 import * as frames from '../wire/frames';
 import type { Supplier } from './client-writer';
 import { FramedStream, type StreamHome } from './framed-stream';
-import { type Grantee, Precedents } from './gate';
+import { type Grantee, DecisionCache } from './gate';
 import type { Refund } from './quotas';
 
 /** How many messages one batch looks at, or a flood from a denied domain would never let go. */
@@ -119,13 +119,13 @@ export class BoundListener extends Bound implements Acceptor {
   }
 
   protected register(): { close(): void } {
-    return this.home.client.transport.listen(this.binding, this);
+    return this.home.client.backend.listen(this.binding, this);
   }
 }
 
 export class BoundPort extends Bound implements DatagramSink, Supplier {
   private port: DatagramPort | undefined;
-  private readonly precedents = new Precedents(this.home.client.gate);
+  private readonly decisions = new DecisionCache(this.home.client.gate);
   /** The client has asked for a batch, and has yet to get it. */
   private isWanted = false;
   /** A message that waits until we know who its sender is. */
@@ -160,7 +160,7 @@ export class BoundPort extends Bound implements DatagramSink, Supplier {
   }
 
   onEnd(): void {
-    // Only the transport of a daemon's client ends a port later.
+    // Only the backend of a daemon's client ends a port later.
   }
 
   supply(): void {
@@ -210,9 +210,9 @@ export class BoundPort extends Bound implements DatagramSink, Supplier {
   }
 
   protected register(): DatagramPort {
-    const { transport } = this.home.client;
-    const { domains } = transport;
-    this.port = transport.bind(this.binding, this.type, this);
+    const { backend } = this.home.client;
+    const { domains } = backend;
+    this.port = backend.bind(this.binding, this.type, this);
     if (this.binding.partner !== ANY) return this.port;
     this.stopFollowing = domains.onChange((former) => {
       for (const record of former) if (!domains.isLive(record)) this.departed.add(record.domain);
@@ -277,7 +277,7 @@ export class BoundPort extends Bound implements DatagramSink, Supplier {
   private allows(subject: DomainRecord): boolean {
     const { caller } = this.home.client;
     const needs = [['listen', this.binding.port]] as const;
-    return !this.precedents.check(String(subject.domain), {
+    return !this.decisions.check(String(subject.domain), {
       caller,
       subject,
       syscall: 'read',

@@ -1,4 +1,4 @@
-import type { Transport } from '../../backends/contract';
+import type { Backend } from '../../backends/contract';
 import type { Caller } from '../policy';
 import type { Poller } from '../wire/poller';
 import type { Gate } from './gate';
@@ -8,7 +8,7 @@ import type { Account } from './quotas';
 export interface Client {
   readonly caller: Caller;
   readonly account: Account;
-  readonly transport: Transport;
+  readonly backend: Backend;
   readonly gate: Gate;
   readonly poller: Poller;
   /** Call it once the socket is closed. */

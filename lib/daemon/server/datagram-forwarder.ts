@@ -6,7 +6,7 @@ import * as validate from '../../support/validate';
 import * as frames from '../wire/frames';
 import type { Client } from './client';
 import type { ClientWriter } from './client-writer';
-import { Precedents } from './gate';
+import { DecisionCache } from './gate';
 import type { Refund } from './quotas';
 
 const results = new Int32Array(MAX_BATCH);
@@ -44,19 +44,19 @@ export function unpack(payload: Buffer): Batch {
 
 /** Sends a session's datagrams. It keeps none: what does not fit waits in the client. */
 export class DatagramForwarder {
-  private readonly precedents: Precedents;
+  private readonly decisions: DecisionCache;
   private readonly waiters = new Map<string, RoomWaiter & { refund: Refund }>();
 
   constructor(
     private readonly client: Client,
     private readonly writer: ClientWriter,
   ) {
-    this.precedents = new Precedents(client.gate);
+    this.decisions = new DecisionCache(client.gate);
   }
 
   /** Returns a result for each message, up to the first that finds no room. Throws a refusal. */
   send({ route, messages }: Batch, subject: DomainRecord): Uint8Array {
-    const { caller, transport } = this.client;
+    const { caller, backend } = this.client;
     const { domain, port, fromPort, type } = route;
     const key = `${domain} ${port} ${fromPort} ${type}`;
     assertDatagramType(type, 'send');
@@ -64,15 +64,15 @@ export class DatagramForwarder {
       ['listen', fromPort],
       ['connect', port],
     ] as const;
-    const refusal = this.precedents.check(key, { caller, subject, syscall: 'send', needs });
+    const refusal = this.decisions.check(key, { caller, subject, syscall: 'send', needs });
     if (refusal) throw refusal;
 
     let count = 0;
     try {
       do {
         const [rest, room] = [messages.slice(count), results.subarray(count)];
-        // Only the transport of a daemon's client answers later.
-        count += transport.datagrams.trySend(route, rest, room, () => undefined);
+        // Only the backend of a daemon's client answers later.
+        count += backend.datagrams.trySend(route, rest, room, () => undefined);
       } while (count < messages.length && results[count - 1] !== -ERRNO.EAGAIN);
     } catch (error) {
       if (count === 0) throw error;
@@ -90,7 +90,7 @@ export class DatagramForwarder {
 
   /** False if the user has too much open. Each wait counts as a stream. */
   private awaitRoom(key: string, route: Route, length: number): boolean {
-    const { account, transport } = this.client;
+    const { account, backend } = this.client;
     this.stopWaiting(key);
     let refund;
     try {
@@ -104,7 +104,7 @@ export class DatagramForwarder {
     };
     const waiter = { route, resume, refund };
     this.waiters.set(key, waiter);
-    transport.datagrams.whenWritable(waiter, length);
+    backend.datagrams.whenWritable(waiter, length);
     return true;
   }
 
@@ -112,7 +112,7 @@ export class DatagramForwarder {
     const waiter = this.waiters.get(key);
     if (!waiter) return;
     this.waiters.delete(key);
-    this.client.transport.datagrams.stopWaiting(waiter);
+    this.client.backend.datagrams.stopWaiting(waiter);
     waiter.refund();
   }
 }

@@ -93,7 +93,7 @@ export class FramedStream extends Relay implements Supplier {
   }
 
   protected connect(dial: Dial): Channel {
-    return this.client.transport.connect(dial, this);
+    return this.client.backend.connect(dial, this);
   }
 
   protected receive(data: Buffer): void {

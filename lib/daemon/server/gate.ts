@@ -129,7 +129,7 @@ export class Gate {
 const MOST_REMEMBERED = 1024;
 
 /** Decisions about datagrams. One holds, and is recorded once, until the policy or a domain changes. */
-export class Precedents {
+export class DecisionCache {
   private readonly known = new Map<
     string,
     { subject: DomainRecord; refusal: ArgoError | undefined }

@@ -7,7 +7,7 @@ import type { Polled, Poller, Watched } from '../wire/poller';
 import type { Client, Connection } from './client';
 import { errorLine, parseFirstLine, type Target } from './first-line';
 import { PlainStream } from './plain-stream';
-import { Session } from './session';
+import { ClientSession } from './session';
 
 const LINE_TIMEOUT_MS = 10_000;
 const NEWLINE = 10;
@@ -94,9 +94,9 @@ export class Greeting implements Polled, Connection {
 
   private become(target: Target | 'frames' | 'look', client: Client): Polled & Connection {
     const { socket, events, poller } = this;
-    if (target === 'frames') return new Session(client, socket, events);
+    if (target === 'frames') return new ClientSession(client, socket, events);
     if (target !== 'look') return new PlainStream(client, socket, target, events);
-    const { answerer } = activityOf(client.transport);
+    const { answerer } = activityOf(client.backend);
     return answerer.admit(poller, socket, client.caller.uid, events, client.onClosed);
   }
 

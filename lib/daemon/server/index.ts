@@ -1,7 +1,7 @@
 // `xen-argo daemon`: carries the streams and datagrams of those who may not use Argo themselves.
 import type { Writable } from 'node:stream';
 
-import { openTransport } from '../../backends/open';
+import { openBackend } from '../../backends/open';
 import { type OpenOptions, resolveOptions } from '../../backends/options';
 import { activityOf } from '../../inspect/activity';
 import { explainingNodeRefusal } from '../../support/failures';
@@ -35,11 +35,11 @@ export interface Daemon {
 
 /** The live domains, as a daemon on this backend would find them. */
 export async function readDomains(open: OpenOptions): Promise<readonly Subject[]> {
-  const { transport } = await openTransport(resolveOptions(open));
+  const { backend } = await openBackend(resolveOptions(open));
   try {
-    return await transport.domains.list();
+    return await backend.domains.list();
   } finally {
-    transport.lifetime.close();
+    backend.lifetime.close();
   }
 }
 
@@ -48,8 +48,8 @@ export async function startDaemon(options: DaemonOptions): Promise<Daemon> {
   const { onError, socket = usualSocket! } = options;
   const policy = PolicyFile.load(options.policy);
   const audit = new Audit(options.audit, { onError });
-  const { transport, domain } = await openTransport(choice);
-  const { lifetime } = transport;
+  const { backend, context } = await openBackend(choice);
+  const { lifetime } = backend;
   let listening;
   try {
     listening = explainingNodeRefusal(() =>
@@ -61,12 +61,12 @@ export async function startDaemon(options: DaemonOptions): Promise<Daemon> {
   }
   const { fd, unlink } = listening;
   // From now on `xen-argo connections` can look into this process.
-  activityOf(transport);
-  const gate = new Gate(transport.domains, policy, audit);
+  activityOf(backend);
+  const gate = new Gate(backend.domains, policy, audit);
   // Each client is told the domains first of all.
-  await transport.domains.list().catch(() => undefined);
-  const server = new Server(transport, gate, fd, domain?.backend.pageLimit);
-  const names = showNames(transport, policy, onError);
+  await backend.domains.list().catch(() => undefined);
+  const server = new Server(backend, gate, fd, context?.hypervisor.pageLimit);
+  const names = showNames(backend, policy, onError);
   const lease = lifetime.lease(() => {
     lease.end();
     unlink?.();
@@ -76,8 +76,8 @@ export async function startDaemon(options: DaemonOptions): Promise<Daemon> {
   });
   return {
     socket,
-    backend: transport.name,
-    domain: transport.domain,
+    backend: backend.name,
+    domain: backend.domain,
     reload() {
       audit.reopen();
       return policy.reload();

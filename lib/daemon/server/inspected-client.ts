@@ -33,7 +33,7 @@ export class InspectedClient implements Source {
   }
 
   onFrame({ type, id, value, payload }: frames.Frame): void {
-    if (type === frames.OFFER) activityOf(this.client.transport).setClient(this, true);
+    if (type === frames.OFFER) activityOf(this.client.backend).setClient(this, true);
     const answer = this.answers.get(id);
     if (!answer) return;
     if (!answer.hasBegun) answer.to.begin();
@@ -45,7 +45,7 @@ export class InspectedClient implements Source {
   }
 
   close(): void {
-    activityOf(this.client.transport).setClient(this, false);
+    activityOf(this.client.backend).setClient(this, false);
     for (const { to } of this.answers.values()) to.end(false);
     this.answers.clear();
   }

@@ -51,7 +51,7 @@ export class PlainStream extends Relay implements Polled, Connection {
     this.timer = scheduler.after(CONNECT_TIMEOUT_MS, () => {
       this.revoke(new ArgoError('ETIMEDOUT', 'connect', at));
     });
-    const { gate, transport } = client;
+    const { gate, backend } = client;
     const call = (asked: DomainRecord): void => {
       gate.whenKnown(asked, (subject) => {
         const to = { domain: subject.domain, port };
@@ -60,10 +60,10 @@ export class PlainStream extends Relay implements Polled, Connection {
       });
     };
     const known =
-      typeof host === 'number' ? gate.subjectOf(host) : knownAs(transport.domains, host.name);
+      typeof host === 'number' ? gate.subjectOf(host) : knownAs(backend.domains, host.name);
     if (known) scheduler.soon(call, known);
     else if (typeof host === 'object') {
-      lookup(transport.domains, host.name).then(
+      lookup(backend.domains, host.name).then(
         (found) => {
           scheduler.soon(call, found);
         },
@@ -97,7 +97,7 @@ export class PlainStream extends Relay implements Polled, Connection {
   }
 
   protected connect(dial: Dial, { name }: DomainRecord): Channel {
-    return new ShownChannel(this.client.transport, dial, this, name ?? undefined, this.inbound);
+    return new ShownChannel(this.client.backend, dial, this, name ?? undefined, this.inbound);
   }
 
   protected receive(data: Buffer): void {

@@ -13,7 +13,7 @@ const MOST_BYTES = 256 << 20;
 const AFTER_EVICTION = 7 / 8;
 /** How far a client may write ahead of its peer, usually and while its user's memory is short. */
 const [WINDOW, SMALL_WINDOW] = [512 << 10, 16 << 10];
-/** The least that the transport spends on the streams to one domain. */
+/** The least that the backend spends on the streams to one domain. */
 const SHARED_RING_PAGES = 9;
 
 const RESOURCES = {

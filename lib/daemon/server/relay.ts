@@ -154,7 +154,7 @@ export abstract class Relay implements Sink, Holder, Grantee {
     else this.deliver();
   }
 
-  /** As Transport.connect(), with this as the sink. */
+  /** As Backend.connect(), with this as the sink. */
   protected abstract connect(dial: Dial, subject: DomainRecord): Channel;
   /** Passes data to the client, or keeps it inbound. */
   protected abstract receive(data: Buffer): void;

@@ -1,7 +1,7 @@
 import { closeSync } from 'node:fs';
 
 import { ERRNO } from '../../abi/errno';
-import type { Transport } from '../../backends/contract';
+import type { Backend } from '../../backends/contract';
 import { scheduler } from '../../loop/scheduler';
 import { check } from '../../native/system';
 import { readSetting } from '../../support/files';
@@ -42,16 +42,16 @@ export class Server implements Polled {
 
   /** It takes over `fd`, which listens. */
   constructor(
-    private readonly transport: Transport,
+    private readonly backend: Backend,
     private readonly gate: Gate,
     fd: number,
     pageLimit: number | undefined,
   ) {
     const connections = Math.min(DEFAULT_TOTALS.connections, spareDescriptors());
     const pages = pageLimit ?? DEFAULT_TOTALS.pages;
-    this.quotas = new Quotas({ ...DEFAULT_TOTALS, connections, pages }, () => transport.spare?.());
+    this.quotas = new Quotas({ ...DEFAULT_TOTALS, connections, pages }, () => backend.spare?.());
     this.socket = this.poller.add(fd, this);
-    this.stopFollowing = transport.onRestored(() => {
+    this.stopFollowing = backend.onRestored(() => {
       for (const connection of this.connections) connection.onRestored();
     });
   }
@@ -116,7 +116,7 @@ export class Server implements Polled {
   }
 
   private admit(fd: number): void {
-    const { poller, transport, gate, connections } = this;
+    const { poller, backend, gate, connections } = this;
     let credentials, account, refunds;
     try {
       credentials = this.credentialsOf(fd);
@@ -147,7 +147,7 @@ export class Server implements Polled {
           if (!gate.policy.current.allowsAnything(caller)) {
             refunds.push(account.take({ strangers: 1 }, 'open'));
           }
-          greeting.start({ caller, account, transport, gate, poller, onClosed });
+          greeting.start({ caller, account, backend, gate, poller, onClosed });
         } catch (error) {
           greeting.refuse(error as Error);
         }

@@ -40,7 +40,7 @@ function fieldsOf(frame: Frame): Record<string, unknown> {
 }
 
 /** A connection that began with HELLO: one handle of the library's. Nothing that it sends is trusted. */
-export class Session implements Polled, Connection, BindingHome, Holder {
+export class ClientSession implements Polled, Connection, BindingHome, Holder {
   /** What it holds is for no one domain. */
   readonly domain = -1;
   readonly writer: ClientWriter;
@@ -69,7 +69,7 @@ export class Session implements Polled, Connection, BindingHome, Holder {
     socket: Watched,
     events: number,
   ) {
-    const { account, poller, transport, gate, caller } = client;
+    const { account, poller, backend, gate, caller } = client;
     this.refund = account.take({ handles: 1 }, 'open');
     this.wire = new Wire(poller, socket, largest);
     this.writer = new ClientWriter(this.wire, this.charge, this.tellDomains);
@@ -78,15 +78,15 @@ export class Session implements Polled, Connection, BindingHome, Holder {
     this.wire.note(events);
     this.wire.readLine();
     this.wire.queueLine('OK');
-    const { domain, name: backend, capabilities, place } = transport;
+    const { domain, name, capabilities, place } = backend;
     const lines = gate.policy.current.allowsAnything(caller)
       ? 'an "allow" line'
       : 'no "allow" line';
     const standing = `has ${lines} for user ${caller.user ?? caller.uid}`;
-    const welcome: frames.Welcome = { domain, backend, capabilities, place, standing };
+    const welcome: frames.Welcome = { domain, backend: name, capabilities, place, standing };
     this.writer.sendJson(frames.WELCOME, 0, 0, welcome);
     const supplier = { supply: this.tellDomains };
-    this.stopFollowing = transport.domains.onChange(() => {
+    this.stopFollowing = backend.domains.onChange(() => {
       if (this.writer.isBusy) this.writer.waiting.add(supplier);
       else this.tellDomains();
     });
@@ -107,7 +107,7 @@ export class Session implements Polled, Connection, BindingHome, Holder {
   }
 
   onRestored(): void {
-    this.writer.send(frames.RESTORED, 0, this.client.transport.domain);
+    this.writer.send(frames.RESTORED, 0, this.client.backend.domain);
   }
 
   evict(error: Error): void {
@@ -152,7 +152,7 @@ export class Session implements Polled, Connection, BindingHome, Holder {
   };
 
   private readonly tellDomains = (): void => {
-    const { domains } = this.client.transport;
+    const { domains } = this.client.backend;
     if (this.toldVersion === domains.version) return;
     this.toldVersion = domains.version;
     const table: frames.Table = {
@@ -255,7 +255,7 @@ export class Session implements Polled, Connection, BindingHome, Holder {
     this.withSubject(dial.to.domain, validate.uint32('incarnation', incarnation), (subject) => {
       const stream = new FramedStream(this, id);
       // The client's table was late, so it may want to look the name up again.
-      if (incarnation && !this.client.transport.domains.isLive(subject))
+      if (incarnation && !this.client.backend.domains.isLive(subject))
         stream.onClose(new ArgoError('ESRCH', 'lookup', dial.to, 'it died while this waited'));
       else stream.dial(dial, subject);
     });
@@ -319,6 +319,6 @@ export class Session implements Polled, Connection, BindingHome, Holder {
       this.isRefreshing = false;
       this.reply(request, () => undefined);
     };
-    this.client.transport.domains.list().then(answer, answer);
+    this.client.backend.domains.list().then(answer, answer);
   }
 }

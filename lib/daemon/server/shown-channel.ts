@@ -1,7 +1,7 @@
 import type { Socket } from 'node:net';
 
 import type { Address } from '../../abi/address';
-import type { Channel, Closing, Dial, Receipt, Sink, Transport } from '../../backends/contract';
+import type { Channel, Closing, Dial, Receipt, Sink, Backend } from '../../backends/contract';
 import { type Activity, activityOf } from '../../inspect/activity';
 import type { InspectedStream } from '../../inspect/contract';
 import { now } from '../../support/clock';
@@ -29,17 +29,17 @@ export class ShownChannel implements Channel, Sink, InspectedStream {
   received = 0;
   private readonly activity: Activity;
 
-  /** Throws as Transport.connect() does. `held` is what the client has yet to read. */
+  /** Throws as Backend.connect() does. `held` is what the client has yet to read. */
   constructor(
-    private readonly transport: Transport,
+    private readonly backend: Backend,
     dial: Dial,
     private readonly sink: Sink,
     readonly remoteName: string | undefined,
     readonly held: { readonly size: number },
   ) {
     this.remote = dial.to;
-    this.channel = transport.connect(dial, this);
-    this.activity = activityOf(transport);
+    this.channel = backend.connect(dial, this);
+    this.activity = activityOf(backend);
     this.activity.streams.set(this, now());
   }
 
@@ -92,7 +92,7 @@ export class ShownChannel implements Channel, Sink, InspectedStream {
 
   onOpen(): void {
     const { localPort, serial, extended } = this.channel!;
-    this.local = { domain: this.transport.domain, port: localPort };
+    this.local = { domain: this.backend.domain, port: localPort };
     Object.assign(this, { serial, extended, isConnecting: false });
     this.activity.opened(this);
     this.sink.onOpen();

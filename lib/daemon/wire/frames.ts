@@ -51,7 +51,7 @@ export interface Welcome {
   /** The daemon's own. */
   readonly backend: string;
   readonly capabilities: Capabilities;
-  /** As Transport.place. */
+  /** As Backend.place. */
   readonly place?: string | undefined;
   /** What the policy has for this caller, in words. */
   readonly standing: string;

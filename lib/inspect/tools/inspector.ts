@@ -1,7 +1,7 @@
 // The commands' view of a domain: its doors, its daemon, its processes and its peers' names.
 import { ArgoError, hasCode } from '../../abi/errors';
-import type { Transport } from '../../backends/contract';
-import { openTransport } from '../../backends/open';
+import type { Backend } from '../../backends/contract';
+import { openBackend } from '../../backends/open';
 import { type OpenOptions, resolveOptions } from '../../backends/options';
 import { lookup } from '../../domains/names';
 import { unixStreams } from '../../native/unix-streams';
@@ -28,7 +28,7 @@ export function silence(pid: number, reason: Silence['reason']): Silence {
 
 export class Inspector {
   private constructor(
-    private readonly transport: Transport,
+    private readonly backend: Backend,
     /** The daemon's socket, if that is how this process reaches Argo. */
     readonly daemon: string | undefined,
   ) {}
@@ -36,10 +36,10 @@ export class Inspector {
   /** Looks at the domain in which open() would open with these options. */
   static async open(options: OpenOptions): Promise<Inspector> {
     const choice = resolveOptions(options);
-    const { transport } = await openTransport(choice);
-    const daemon = transport.name === 'daemon' ? choice.daemon : undefined;
-    if (transport.crossProcess) return new Inspector(transport, daemon);
-    transport.lifetime.close();
+    const { backend } = await openBackend(choice);
+    const daemon = backend.name === 'daemon' ? choice.daemon : undefined;
+    if (backend.crossProcess) return new Inspector(backend, daemon);
+    backend.lifetime.close();
     throw new ArgoError(
       'ENOTSUP',
       'open',
@@ -49,27 +49,27 @@ export class Inspector {
   }
 
   get domain(): number {
-    return this.transport.domain;
+    return this.backend.domain;
   }
 
   async idOf(domain: number | { name: string }): Promise<number> {
     return typeof domain === 'number'
       ? domain
-      : (await lookup(this.transport.domains, domain.name)).domain;
+      : (await lookup(this.backend.domains, domain.name)).domain;
   }
 
   /** Empty where this domain may not read them. */
   async names(): Promise<Map<number, string>> {
-    const entries = await this.transport.domains.list().catch(() => []);
+    const entries = await this.backend.domains.list().catch(() => []);
     return new Map(entries.flatMap(({ domain, name }) => (name === null ? [] : [[domain, name]])));
   }
 
   /** `isPartial` if a folder of doors is closed to this user. */
   doors(): { doors: string[]; isPartial: boolean } {
     let isPartial = false;
-    const doors = doorFolders(this.transport).flatMap((folder) => {
+    const doors = doorFolders(this.backend).flatMap((folder) => {
       try {
-        return sweepDoors(this.transport, folder);
+        return sweepDoors(this.backend, folder);
       } catch (error) {
         if (hasCode(error, 'EACCES')) isPartial = true;
         else if (!hasCode(error, 'ENOENT', 'ENOTDIR')) throw error;
@@ -92,7 +92,7 @@ export class Inspector {
   /** The processes that hold rings here, and have no door. */
   doorless(): Silence[] {
     const holders = (): number[] =>
-      (this.transport.heldRings?.() ?? []).filter(({ alive }) => alive).map(({ pid }) => pid);
+      (this.backend.heldRings?.() ?? []).filter(({ alive }) => alive).map(({ pid }) => pid);
     const suspects = new Set(holders());
     for (const door of this.doors().doors) suspects.delete(pidOfDoor(door));
     // One may have ended meanwhile.
@@ -103,6 +103,6 @@ export class Inspector {
   }
 
   close(): void {
-    this.transport.lifetime.close();
+    this.backend.lifetime.close();
   }
 }

@@ -97,7 +97,7 @@ export class Recorder implements Tap {
   }
 
   onDatagram(port: number, remote: Address, isOurs: boolean, whole: Uint8Array): void {
-    const local = { domain: this.activity.transport.domain, port };
+    const local = { domain: this.activity.backend.domain, port };
     const ends = { local, remote, isOurs, isClient: false, serial: 0, received: 0 };
     const data = whole.length > LARGEST_DATAGRAM ? whole.subarray(0, LARGEST_DATAGRAM) : whole;
     this.record({ kind: 'datagram', time: this.time, data, sent: whole.length, ...ends });

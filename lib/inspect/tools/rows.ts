@@ -8,9 +8,9 @@ import type { ConnectionRow, DatagramRow, Peer, Stats, StreamRow, WaitCause } fr
 type Own<Row> = Omit<Row, 'pid' | 'ageMs'>;
 
 /** Undefined if the domain's records cannot be read just now, which must not hide the rest. */
-function ifReadable<T>({ transport }: Observed, read: () => T): T | undefined {
+function ifReadable<T>({ backend }: Observed, read: () => T): T | undefined {
   try {
-    return transport.lifetime.closed ? undefined : read();
+    return backend.lifetime.closed ? undefined : read();
   } catch {
     return undefined;
   }
@@ -81,7 +81,7 @@ function datagramRow(
 }
 
 export function rowsOf(activity: Observed): ConnectionRow[] {
-  const { transport, servers, sockets, streams } = activity;
+  const { backend, servers, sockets, streams } = activity;
   const time = now();
   const common = (since: number): Pick<ConnectionRow, 'pid' | 'ageMs'> => ({
     pid: process.pid,
@@ -90,9 +90,9 @@ export function rowsOf(activity: Observed): ConnectionRow[] {
   const peerAt = ({ domain, port }: Address, name?: string): Peer => ({
     domain,
     port,
-    name: name ?? transport.domains.last(domain)?.name ?? null,
+    name: name ?? backend.domains.last(domain)?.name ?? null,
   });
-  const rings = sockets.size > 0 ? ifReadable(activity, () => transport.heldRings?.()) : undefined;
+  const rings = sockets.size > 0 ? ifReadable(activity, () => backend.heldRings?.()) : undefined;
 
   const rows: ConnectionRow[] = [];
   for (const [{ partners, connections }, since] of servers) {
@@ -113,14 +113,14 @@ export function rowsOf(activity: Observed): ConnectionRow[] {
 }
 
 export function statsOf(activity: Observed): Stats {
-  const { transport } = activity;
+  const { backend } = activity;
   const total = (way: 'sent' | 'received', unit: 'bytes' | 'messages'): number => {
     let sum = activity[way][unit] + 0;
     for (const socket of activity.sockets.keys()) sum += socket[way][unit];
     if (unit === 'bytes') for (const stream of activity.streams.keys()) sum += stream[way];
     return sum;
   };
-  const spare = ifReadable(activity, () => transport.spare?.());
+  const spare = ifReadable(activity, () => backend.spare?.());
   return {
     bytesSent: total('sent', 'bytes'),
     bytesReceived: total('received', 'bytes'),
@@ -132,7 +132,7 @@ export function statsOf(activity: Observed): Stats {
     refusals: { ...activity.refusals },
     resets: { ...activity.resets },
     restores: activity.restores,
-    hypercalls: transport.hypercalls ? { ...transport.hypercalls } : null,
+    hypercalls: backend.hypercalls ? { ...backend.hypercalls } : null,
     spare: spare
       ? { rings: spare.rings, pages: spare.pages < Infinity ? spare.pages : null }
       : null,

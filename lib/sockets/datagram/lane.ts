@@ -68,7 +68,7 @@ export class Lane implements RoomWaiter {
     return this.state === 'blocked';
   }
 
-  /** Whether it can do nothing until the transport calls back. */
+  /** Whether it can do nothing until the backend calls back. */
   get isWaiting(): boolean {
     return this.state === 'blocked' || this.state === 'sending';
   }

@@ -1,5 +1,5 @@
 import { ArgoError } from '../../abi/errors';
-import type { Route, Transport } from '../../backends/contract';
+import type { Route, Backend } from '../../backends/contract';
 import type { DomainTable } from '../../domains/table';
 import { type Activity, activityOf, newTally } from '../../inspect/activity';
 import { abortError, onAbort } from '../../support/abort';
@@ -43,13 +43,13 @@ export class SendQueue implements LaneOwner {
   private readonly watches = new Map<AbortSignal, Watch>();
 
   constructor(
-    private readonly transport: Transport,
+    private readonly backend: Backend,
     private readonly fromPort: number,
     private readonly type: number,
     private readonly limit: number,
   ) {
-    this.activity = activityOf(transport);
-    this.domains = transport.domains;
+    this.activity = activityOf(backend);
+    this.domains = backend.domains;
   }
 
   send(data: Uint8Array, domain: number, port: number, signal?: AbortSignal): Promise<void> {
@@ -170,7 +170,7 @@ export class SendQueue implements LaneOwner {
     let lane = share.lanes.get(port);
     if (!lane) {
       const route = { domain, port, fromPort: this.fromPort, type: this.type };
-      share.lanes.set(port, (lane = new Lane(this.transport.datagrams, route, share.load, this)));
+      share.lanes.set(port, (lane = new Lane(this.backend.datagrams, route, share.load, this)));
     }
     this.last = lane;
     if (last?.load.count === 0) this.onEmpty(last);

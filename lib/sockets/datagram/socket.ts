@@ -1,6 +1,6 @@
 import type { Address, Partner } from '../../abi/address';
 import { ArgoError } from '../../abi/errors';
-import type { Binding, DatagramPort, Transport } from '../../backends/contract';
+import type { Binding, DatagramPort, Backend } from '../../backends/contract';
 import { NAME_PATIENCE_MS } from '../../domains/names';
 import { type Activity, activityOf, newTally } from '../../inspect/activity';
 import type { Tally } from '../../inspect/contract';
@@ -104,7 +104,7 @@ export class DatagramSocket extends Receiver {
 
   /** @internal */
   constructor(
-    private readonly transport: Transport,
+    private readonly backend: Backend,
     options: SocketOptions,
   ) {
     super('message');
@@ -128,16 +128,16 @@ export class DatagramSocket extends Receiver {
       2 ** 40,
     );
     this.type = validate.uint32('type', type ?? DATAGRAM_TYPE);
-    transport.lifetime.assertOpen('bind');
-    if (this.type !== DATAGRAM_TYPE && !transport.capabilities.messageTypes) {
-      const detail = `the ${transport.name} backend carries datagrams of the default type only`;
+    backend.lifetime.assertOpen('bind');
+    if (this.type !== DATAGRAM_TYPE && !backend.capabilities.messageTypes) {
+      const detail = `the ${backend.name} backend carries datagrams of the default type only`;
       throw new ArgoError('ENOTSUP', 'bind', undefined, detail);
     }
 
-    this.activity = activityOf(transport);
-    this.ports = new PartnerPorts(transport.domains);
-    this.byName = new NamedSends(transport.domains, limit);
-    this.members = new Partners(transport, plan, {
+    this.activity = activityOf(backend);
+    this.ports = new PartnerPorts(backend.domains);
+    this.byName = new NamedSends(backend.domains, limit);
+    this.members = new Partners(backend, plan, {
       events: this,
       open: (binding, fail) => this.bind(binding, fail),
       onReady: () => {
@@ -152,16 +152,16 @@ export class DatagramSocket extends Receiver {
       },
     });
     this.port = this.members.port;
-    this.queue = new SendQueue(transport, this.port, this.type, limit);
+    this.queue = new SendQueue(backend, this.port, this.type, limit);
     // An answer must find its ring, and these have none until the domains have been listed.
     this.queue.isHeld = plan.wanted.some((wanted) => typeof wanted !== 'number');
-    this.lease = transport.lifetime.lease((exiting) => {
+    this.lease = backend.lifetime.lease((exiting) => {
       if (exiting) this.release();
       else this.shutDown();
     });
     this.activity.socketOpened(this);
-    this.stopFollowing = transport.domains.onChange(this.ports.followChange);
-    transport.domains.whenKnown(undefined, NAME_PATIENCE_MS, () => {
+    this.stopFollowing = backend.domains.onChange(this.ports.followChange);
+    backend.domains.whenKnown(undefined, NAME_PATIENCE_MS, () => {
       this.ports.followChange([]);
       this.awaitsNames = false;
       this.refresh();
@@ -194,7 +194,7 @@ export class DatagramSocket extends Receiver {
   }
 
   address(): Address {
-    return { domain: this.transport.domain, port: this.port };
+    return { domain: this.backend.domain, port: this.port };
   }
 
   /** The domains that can send to this socket now. */
@@ -234,7 +234,7 @@ export class DatagramSocket extends Receiver {
       const port = validate.uint32('to.port', to.port);
       const signal = options && validate.abortSignal('signal', options.signal);
       if (signal?.aborted) throw abortError(signal);
-      if (this.isReleased || this.transport.lifetime.closed) {
+      if (this.isReleased || this.backend.lifetime.closed) {
         const at = typeof host === 'number' ? { domain: host, port } : undefined;
         throw new ArgoError('EBADF', 'send', at);
       }
@@ -365,7 +365,7 @@ export class DatagramSocket extends Receiver {
     };
     const sink = { onReadable: this.serve, onEnd, onFailure: fail };
     const entry: PartnerPort = {
-      port: this.transport.bind(binding, this.type, sink),
+      port: this.backend.bind(binding, this.type, sink),
       partner: binding.partner,
       fail,
     };

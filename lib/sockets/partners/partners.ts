@@ -4,7 +4,7 @@ import type { EventEmitter } from 'node:events';
 import { type Partner, toPartner } from '../../abi/address';
 import { XEN_ARGO_DOMID_ANY } from '../../abi/constants';
 import { hasCode } from '../../abi/errors';
-import type { Binding, Transport } from '../../backends/contract';
+import type { Binding, Backend } from '../../backends/contract';
 import type { DomainRecord } from '../../domains/contract';
 import { nextTick, scheduler, type Timer } from '../../loop/scheduler';
 import { now } from '../../support/clock';
@@ -43,7 +43,7 @@ export interface PartnerPlan {
 export interface PartnerOwner<T> {
   /** Gets `partnerAdded`, `partnerGone` and `partnerError`. */
   readonly events: Pick<EventEmitter, 'emit' | 'listenerCount'>;
-  /** Listens or binds, or throws. The transport's onFailure() for it must go to `fail`. */
+  /** Listens or binds, or throws. The backend's onFailure() for it must go to `fail`. */
   open(binding: Binding, fail: (error: Error) => void): T;
   /** The partners that exist now are open. It comes once, before any of those events. */
   onReady(): void;
@@ -83,12 +83,12 @@ export class Partners<T extends { close(): void }> {
 
   /** Throws, having kept nothing, if the port is taken or none of the plan's ids can be opened. */
   constructor(
-    private readonly transport: Transport,
+    private readonly backend: Backend,
     private readonly plan: PartnerPlan,
     private readonly owner: PartnerOwner<T>,
   ) {
-    this.ownId = transport.domain;
-    this.guests = new GuestList(transport.domains);
+    this.ownId = backend.domain;
+    this.guests = new GuestList(backend.domains);
     for (const wanted of plan.wanted) this.guests.add(wanted);
     const ids = plan.wanted.filter((wanted) => typeof wanted === 'number');
     for (let attempt = 1; ; attempt++) {
@@ -101,8 +101,8 @@ export class Partners<T extends { close(): void }> {
       }
     }
     this.subscriptions = [
-      transport.onRestored(this.followRestore),
-      transport.domains.onChange(this.followChange),
+      backend.onRestored(this.followRestore),
+      backend.domains.onChange(this.followChange),
     ];
     if (this.guests.needsDirectory) this.ask();
     else nextTick(this.becomeReady);
@@ -176,7 +176,7 @@ export class Partners<T extends { close(): void }> {
       try {
         if (this.state !== 'closed') this.open(partner);
       } catch (error) {
-        // `'each'` and a pattern mean those that the transport allows.
+        // `'each'` and a pattern mean those that the backend allows.
         const { concernsPartner } = error as { concernsPartner?: boolean };
         if (!concernsPartner || this.guests.singlesOut(partner))
           failures.set(partner, error as Error);
@@ -212,7 +212,7 @@ export class Partners<T extends { close(): void }> {
         this.lose(member, error);
       });
     } catch (error) {
-      throw isBareConflict(error) ? portTaken(this.transport, port, partner) : error;
+      throw isBareConflict(error) ? portTaken(this.backend, port, partner) : error;
     }
     const member: Member<T> = { partner, bound, record: this.recordOf(partner) };
     this.members.set(partner, member);
@@ -220,7 +220,7 @@ export class Partners<T extends { close(): void }> {
   }
 
   private recordOf(partner: number): DomainRecord | undefined {
-    return partner === XEN_ARGO_DOMID_ANY ? undefined : this.transport.domains.last(partner);
+    return partner === XEN_ARGO_DOMID_ANY ? undefined : this.backend.domains.last(partner);
   }
 
   private drop(member: Member<T>): void {
@@ -235,7 +235,7 @@ export class Partners<T extends { close(): void }> {
     this.owner.onNarrowed(partner);
   }
 
-  /** The transport has lost this member's ring. */
+  /** The backend has lost this member's ring. */
   private lose(member: Member<T>, error: Error): void {
     if (this.members.get(member.partner) !== member) return;
     const hasDied = hasCode(error, 'ESRCH');
@@ -278,7 +278,7 @@ export class Partners<T extends { close(): void }> {
 
   /** Reconciles in a later tick, when the names are known. */
   private readonly ask = (): void => {
-    const { domains } = this.transport;
+    const { domains } = this.backend;
     this.stopFollowingNames ??= domains.follow();
     if (this.isAsking) return;
     this.isAsking = true;
@@ -302,7 +302,7 @@ export class Partners<T extends { close(): void }> {
     for (const member of [...this.members.values()]) {
       const { partner } = member;
       const [then, now] = [this.update(member), wanted.get(partner)];
-      const isAnother = !!then && !!now && !this.transport.domains.isLive(then);
+      const isAnother = !!then && !!now && !this.backend.domains.isLive(then);
       if (isAnother) this.guests.forgetId(partner);
       const isWanted = wanted.has(partner) && !isAnother;
       if (!isWanted && this.members.get(partner) === member) this.drop(member);
@@ -310,16 +310,16 @@ export class Partners<T extends { close(): void }> {
     if (this.members.has(XEN_ARGO_DOMID_ANY)) this.owner.onNarrowed();
   }
 
-  /** A partner by id stays one through its kexec, after which the transport puts its ring back. */
+  /** A partner by id stays one through its kexec, after which the backend puts its ring back. */
   private update(member: Member<T>): DomainRecord | undefined {
     const { partner, record } = member;
-    const latest = record && this.transport.domains.latest(record);
+    const latest = record && this.backend.domains.latest(record);
     const isSame = latest?.incarnation === record?.incarnation || this.guests.hasId(partner);
     return isSame ? (member.record = latest) : record;
   }
 
   private readonly reconcile = (): void => {
-    const { domains } = this.transport;
+    const { domains } = this.backend;
     this.isAsking = false;
     if (this.state === 'closed') return;
     const known = this.troubles;
@@ -373,9 +373,9 @@ export class Partners<T extends { close(): void }> {
     return now() - since < DYING_MS;
   }
 
-  /** The transport has moved the ring that was partnered with this domain to its new id. */
+  /** The backend has moved the ring that was partnered with this domain to its new id. */
   private readonly followRestore = (): void => {
-    const [former, now] = [this.ownId, this.transport.domain];
+    const [former, now] = [this.ownId, this.backend.domain];
     this.ownId = now;
     const member = this.members.get(former);
     if (member && former !== now && !this.members.has(now)) {

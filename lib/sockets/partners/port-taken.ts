@@ -1,18 +1,18 @@
 import { toPartner } from '../../abi/address';
 import { ArgoError } from '../../abi/errors';
-import type { Transport } from '../../backends/contract';
+import type { Backend } from '../../backends/contract';
 
-/** Whether a transport's error says that a port is taken, and no more. */
+/** Whether a backend's error says that a port is taken, and no more. */
 export function isBareConflict(error: unknown): boolean {
   const { code, syscall, address, message } = error as ArgoError;
   const isBare = code === 'EADDRINUSE' && message === new ArgoError(code, syscall, address).message;
   return isBare || code === 'EEXIST';
 }
 
-function holderOf(transport: Transport, port: number, partner: number): string {
+function holderOf(backend: Backend, port: number, partner: number): string {
   let pid;
   try {
-    pid = transport.heldRings?.().find((at) => at.port === port && at.partner === partner)?.pid;
+    pid = backend.heldRings?.().find((at) => at.port === port && at.partner === partner)?.pid;
   } catch {
     // The port is taken all the same.
   }
@@ -21,10 +21,10 @@ function holderOf(transport: Transport, port: number, partner: number): string {
 }
 
 /** EADDRINUSE, saying who has the port and why that may be. */
-export function portTaken(transport: Transport, port: number, partner: number): ArgoError {
+export function portTaken(backend: Backend, port: number, partner: number): ArgoError {
   const whom = toPartner(partner) === 'any' ? 'any domain' : `domain ${partner}`;
   const detail =
-    `${holderOf(transport, port, partner)} holds this port for ${whom}. A server that has stopped ` +
+    `${holderOf(backend, port, partner)} holds this port for ${whom}. A server that has stopped ` +
     'listening holds it until its last connection has closed. "xen-argo connections" lists those';
-  return new ArgoError('EADDRINUSE', 'bind', { domain: transport.domain, port }, detail);
+  return new ArgoError('EADDRINUSE', 'bind', { domain: backend.domain, port }, detail);
 }

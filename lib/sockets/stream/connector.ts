@@ -74,7 +74,7 @@ export class Connector implements Opener {
     const { remote } = this.handle;
     const { localPort } = this.plan;
     const isTaken = remote && localPort > 0 && isBareConflict(failure);
-    const error = isTaken ? portTaken(this.context.transport, localPort, remote.domain) : failure;
+    const error = isTaken ? portTaken(this.context.backend, localPort, remote.domain) : failure;
     scheduler.enter(this.scope, () => {
       if (remote) this.tell('connectionAttemptFailed', remote, error);
       this.retryOrGiveUp(error);
@@ -104,7 +104,7 @@ export class Connector implements Opener {
 
   /** A name that the table lacks is read afresh, but only once while the table stays current. */
   private async find(name: string): Promise<DomainRecord> {
-    const { domains } = this.context.transport;
+    const { domains } = this.context.backend;
     if (this.hasRead && domains.isCurrent()) return findNamed(domains, name);
     const known = this.attempts === 0 && knownAs(domains, name);
     this.hasRead = !known;
@@ -113,7 +113,7 @@ export class Connector implements Opener {
 
   /** An id is one domain, so waiting for it does not go on to the next with that id. */
   private attemptById(domain: number): void {
-    const { domains } = this.context.transport;
+    const { domains } = this.context.backend;
     this.peer = this.awaited;
     if (this.deadline > 0) this.awaited ??= domains.get(domain);
     try {
@@ -140,7 +140,7 @@ export class Connector implements Opener {
 
   private attempt(domain: number): void {
     const { handle, peer, willRetry } = this;
-    const { transport } = this.context;
+    const { backend } = this.context;
     const { port, localPort, ringSize, connectTimeout } = this.plan;
     const to = (handle.remote = { domain, port });
     if (handle.settings.blockList?.check(formatDomain(domain), 'ipv4')) {
@@ -151,7 +151,7 @@ export class Connector implements Opener {
     if (this.attempts++ === 0) trace('connecting to %d:%d', domain, port);
     this.tell('connectionAttempt', to);
     try {
-      handle.attach(transport.connect({ to, peer, localPort, ringSize, willRetry }, handle));
+      handle.attach(backend.connect({ to, peer, localPort, ringSize, willRetry }, handle));
     } catch (error) {
       this.onFailure(error as Error);
       return;
@@ -199,7 +199,7 @@ export class Connector implements Opener {
       return;
     }
     trace('gave up: %s', error.message);
-    activityOf(this.context.transport).connectFailed(this.handle, error);
+    activityOf(this.context.backend).connectFailed(this.handle, error);
     // As late as on `net`: http and others listen for errors only a tick or two after connecting.
     scheduler.soon(() => {
       if (!this.over) scheduler.enter(this.scope, this.events.onGiveUp.bind(this.events, error));

@@ -1,6 +1,6 @@
 /* eslint-disable @typescript-eslint/unbound-method -- the scheduler is given each method's `this` */
 import { ArgoError } from '../../abi/errors';
-import type { Channel, Closing, Sink, Transport } from '../../backends/contract';
+import type { Channel, Closing, Sink, Backend } from '../../backends/contract';
 import type { DomainTable } from '../../domains/table';
 import { activityOf } from '../../inspect/activity';
 import type { Lease } from '../../loop/lifetime';
@@ -19,14 +19,14 @@ const SMALL_CHUNKS = 16;
 
 /** What the streams of one Argo handle share. */
 export interface StreamContext {
-  readonly transport: Transport;
+  readonly backend: Backend;
   readonly budget: UnreadBudget;
   /** Without it, streams do not learn their peers' names. */
   readonly names?: DomainTable;
 }
 
 /**
- * One connection, between a transport's channel and a `net.Socket`. It gives the socket its events as
+ * One connection, between a backend's channel and a `net.Socket`. It gives the socket its events as
  * libuv would: one read in a turn, the end in a later turn than the data, and no answer in the turn of
  * the write that asked for it. What comes sooner, or is not wanted yet, is held.
  */
@@ -57,8 +57,8 @@ export class Handle extends WritingHandle implements Sink {
     this.context = context;
     this.opener = opener;
     this.isClient = opener.isClient;
-    (this.activity = activityOf(context.transport)).streams.set(this, now());
-    this.lease = context.transport.lifetime.lease((exiting) => {
+    (this.activity = activityOf(context.backend)).streams.set(this, now());
+    this.lease = context.backend.lifetime.lease((exiting) => {
       this.failure ??= new ArgoError('EBADF', 'write', this.remote, 'this Argo handle is closed');
       this.disconnect();
       if (!exiting) this.destroySocket(undefined);
@@ -72,7 +72,7 @@ export class Handle extends WritingHandle implements Sink {
     this.channel = channel;
     this.remote = channel?.remote ?? this.remote;
     this.serial = channel?.serial ?? 0;
-    this.local = channel && { domain: this.context!.transport.domain, port: channel.localPort };
+    this.local = channel && { domain: this.context!.backend.domain, port: channel.localPort };
   }
 
   keepAlive(delayMs: number, timeoutMs: number): void {

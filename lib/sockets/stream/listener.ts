@@ -49,15 +49,15 @@ export class StreamListener {
   /** Throws if it fails at once. */
   listen(context: StreamContext, plan: PartnerPlan): void {
     const { server } = this;
-    const { transport } = context;
+    const { backend } = context;
     const scope = new AsyncResource('ARGOSERVER');
     const accept = (channel: Channel): Handle | undefined => this.accept(context, channel, scope);
-    transport.lifetime.assertOpen('listen');
+    backend.lifetime.assertOpen('listen');
     assertNodeFits();
-    this.partners = new Partners(transport, plan, {
+    this.partners = new Partners(backend, plan, {
       events: server.events,
       open: (binding, onFailure) =>
-        transport.listen(binding, { stallTimeout: server.stallTimeout, accept, onFailure }),
+        backend.listen(binding, { stallTimeout: server.stallTimeout, accept, onFailure }),
       onReady: () => {
         server.onListening();
       },
@@ -69,12 +69,12 @@ export class StreamListener {
         server.onStopped(error);
       },
     });
-    this.lease = transport.lifetime.lease((exiting) => {
+    this.lease = backend.lifetime.lease((exiting) => {
       this.close();
       if (!exiting) server.onStopped(undefined);
     });
     this.lease.setRef(this.referenced);
-    (this.activity = activityOf(transport)).servers.set(this, now());
+    (this.activity = activityOf(backend)).servers.set(this, now());
     context.names?.isCurrent();
     trace('listening on port %d', this.partners.port);
   }
@@ -100,7 +100,7 @@ export class StreamListener {
   ): Handle | undefined {
     const { server } = this;
     const { remote, localPort } = channel;
-    const local = { domain: context.transport.domain, port: localPort };
+    const local = { domain: context.backend.domain, port: localPort };
     const peer = context.names?.last(remote.domain);
     const fromThere = this.byDomain.get(remote.domain)?.size ?? 0;
     const verdict = this.partners?.bars(remote.domain)

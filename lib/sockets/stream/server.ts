@@ -124,7 +124,7 @@ export class ArgoServer extends Server {
   override address(): (Address & AddressInfo) | null {
     const { partners } = this.listener;
     return partners
-      ? bothForms({ domain: this.context.transport.domain, port: partners.port })
+      ? bothForms({ domain: this.context.backend.domain, port: partners.port })
       : null;
   }
 

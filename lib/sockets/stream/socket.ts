@@ -68,7 +68,7 @@ export class ArgoStream extends HandleSocket {
   }
 
   get localDomain(): number {
-    return this.connection.local?.domain ?? this.context.transport.domain;
+    return this.connection.local?.domain ?? this.context.backend.domain;
   }
 
   /** Vouched for by Xen. NaN until a name has been looked up. */
@@ -103,7 +103,7 @@ export class ArgoStream extends HandleSocket {
     const plan = dialPlan(options);
     const signal = validate.abortSignal('signal', options.signal);
     const onConnect = args.find((argument) => typeof argument === 'function');
-    this.context.transport.lifetime.assertOpen('connect');
+    this.context.backend.lifetime.assertOpen('connect');
     if (!this.destroyed) {
       const code = this.connecting ? 'EALREADY' : 'EISCONN';
       return this.destroy(

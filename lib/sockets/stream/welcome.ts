@@ -11,7 +11,7 @@ import type { Handle, StreamContext } from './handle';
  * unless the names are being read just now. The socket does not read until then.
  */
 export function welcome(
-  { names, transport }: StreamContext,
+  { names, backend }: StreamContext,
   handle: Handle,
   peer: DomainRecord | undefined,
   scope: AsyncResource,
@@ -21,7 +21,7 @@ export function welcome(
     handle.isUnannounced = false;
     if (handle.closed) return;
     handle.remoteName = known?.name ?? undefined;
-    activityOf(transport).established(handle);
+    activityOf(backend).established(handle);
     scheduler.enter(scope, tell);
     handle.review();
   };

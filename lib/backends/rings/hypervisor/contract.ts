@@ -1,6 +1,6 @@
-// What a backend must do. test/rings/conformance.test.js holds both backends to it.
+// What a hypervisor must do. test/rings/conformance.test.js holds both hypervisors to it.
 //
-// Arguments have been checked for type and range. A backend still answers every other mistake as
+// Arguments have been checked for type and range. A hypervisor still answers every other mistake as
 // Xen does. Nothing here blocks, except for a bounded wait on another process's lock. Where a
 // number is returned, a negative one is -errno.
 import type { Address } from '../../../abi/address';
@@ -10,7 +10,7 @@ import type { DomainRecord } from '../../../domains/contract';
 import type { DomainTable } from '../../../domains/table';
 import type { SpinTerms } from '../../../support/spinner';
 
-export type BackendName = 'xen' | 'software';
+export type HypervisorName = 'xen' | 'software';
 
 /** How a process learns of new messages. */
 export type WakeUps = 'interrupt' | 'doorbell' | 'polling';
@@ -28,7 +28,7 @@ export interface RingSpec {
 export interface RegisteredRing {
   /** The xen_argo_ring and its bytes, aligned to 16. Unusable after release(). */
   readonly memory: Uint8Array;
-  /** Whether the backend has noticed a restore since this was registered. Only release() is left then. */
+  /** Whether the hypervisor has noticed a restore since this was registered. Only release() is left then. */
   readonly isLost: boolean;
   /** Which of the domains with its partner's id can send to it. Undefined for `'any'`. */
   readonly partner: DomainRecord | undefined;
@@ -103,8 +103,8 @@ export interface Signal extends SpinTerms {
   expectTraffic?(): void;
 }
 
-export interface Backend {
-  readonly name: BackendName;
+export interface Hypervisor {
+  readonly name: HypervisorName;
   /** A restore can change it. */
   readonly domain: number;
   readonly domains: DomainTable;
@@ -113,7 +113,7 @@ export interface Backend {
   readonly crossProcess: boolean;
   /** How many pages all the rings of this domain may have, where there is a limit. */
   readonly pageLimit?: number | undefined;
-  /** As Transport.place. */
+  /** As Backend.place. */
   readonly place?: string;
   readonly hypercalls: Hypercalls;
 
@@ -148,5 +148,5 @@ export interface Backend {
   close(): void;
 }
 
-/** Hears of each requirement that opening a backend has found met. */
+/** Hears of each requirement that opening a hypervisor has found met. */
 export type Progress = (name: string, detail: string) => void;

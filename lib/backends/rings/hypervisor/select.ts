@@ -1,6 +1,6 @@
 import { explainingNodeRefusal } from '../../../support/failures';
 import type * as softwarePart from './bus';
-import type { Backend, BackendName, Progress, WakeUpChoice } from './contract';
+import type { Hypervisor, HypervisorName, Progress, WakeUpChoice } from './contract';
 import type * as xenPart from './xen';
 import { isXenGuest } from './xen/detect';
 
@@ -10,7 +10,7 @@ export const software = (): typeof softwarePart => require('./bus') as typeof so
 /* eslint-enable */
 
 export interface BackendChoice {
-  backend: BackendName | 'driver' | 'daemon' | 'auto';
+  backend: HypervisorName | 'driver' | 'daemon' | 'auto';
   wakeUps: WakeUpChoice;
   /** Software only. */
   domain: number;
@@ -26,21 +26,24 @@ export interface BackendChoice {
 }
 
 /** A Xen guest never falls back: its peers would be on the other backend. */
-export function chosenBackend({ backend }: BackendChoice): BackendName {
+export function chosenHypervisor({ backend }: BackendChoice): HypervisorName {
   if (backend !== 'auto') return backend === 'software' ? backend : 'xen';
   return explainingNodeRefusal(isXenGuest) ? 'xen' : 'software';
 }
 
 /** Await this first, and openBackend() will not block. */
-export async function backendReady(choice: BackendChoice): Promise<void> {
-  if (chosenBackend(choice) === 'xen') await xen().privcmdReady();
+export async function hypervisorReady(choice: BackendChoice): Promise<void> {
+  if (chosenHypervisor(choice) === 'xen') await xen().privcmdReady();
 }
 
-export function openBackend(choice: BackendChoice, progress: Progress = () => undefined): Backend {
+export function openHypervisor(
+  choice: BackendChoice,
+  progress: Progress = () => undefined,
+): Hypervisor {
   return explainingNodeRefusal(() =>
-    chosenBackend(choice) === 'xen'
-      ? new (xen().XenBackend)(choice.wakeUps, progress)
-      : new (software().SoftwareBackend)(
+    chosenHypervisor(choice) === 'xen'
+      ? new (xen().XenHypervisor)(choice.wakeUps, progress)
+      : new (software().BusHypervisor)(
           choice.bus ?? software().defaultBusPath(),
           choice.domain,
           choice.isInherited,

@@ -6,7 +6,7 @@ import { ChunkPool } from '../../../loop/chunk-pool';
 import { scheduler, type Timer } from '../../../loop/scheduler';
 import { FULL_READ, MIN_POOLED, MOST_FRAMES_PER_READ } from '../../../support/tuning';
 import type { Acceptor, Channel, Closing, Receipt, Sink } from '../../contract';
-import type { Domain } from '../context';
+import type { RingContext } from '../context';
 import { SILENCE } from '../protocol/dialects';
 import { DATA, type Frame, HEADER_SIZE, isHeartbeat } from '../protocol/frames';
 import { type Limits, Session } from '../protocol/session';
@@ -46,7 +46,7 @@ export class RingChannel implements Channel {
   private isWithheld = false;
 
   constructor(
-    private readonly domain: Domain,
+    private readonly context: RingContext,
     readonly remote: Address,
     id: number,
     private sink?: Sink,
@@ -206,7 +206,7 @@ export class RingChannel implements Channel {
       if (end > limit || !this.take(reader, all.subarray(size, end))) break;
       size = end;
     } while (++frames < MOST_FRAMES_PER_READ && this.ring!.isNextFor(this, DATA));
-    this.domain.readyRings.slice.spend(frames - 1, size - first.length);
+    this.context.readyRings.slice.spend(frames - 1, size - first.length);
     if (size === first.length) return first;
     const data = this.allocate(size);
     data.set(all.subarray(0, size));
@@ -240,7 +240,7 @@ export class RingChannel implements Channel {
   }
 
   private flush(): void {
-    const { session, link, domain } = this;
+    const { session, link, context } = this;
     while (link && !this.isLost && !this.isWithheld && session.mayHaveFrame) {
       const frame = session.nextFrame() ?? this.nextFrameWithCredit();
       if (!frame) return;
@@ -256,7 +256,7 @@ export class RingChannel implements Channel {
         return;
       }
       if (session.sent(frame)) this.isWritten = true;
-      if (!isHeartbeat(frame.flags)) domain.countSent(1, frame.length);
+      if (!isHeartbeat(frame.flags)) context.countSent(1, frame.length);
     }
   }
 
@@ -265,7 +265,7 @@ export class RingChannel implements Channel {
    * up it waits there, so a flood gives way to timers just as it would for a slower reader.
    */
   private nextFrameWithCredit(): Frame | undefined {
-    if (this.session.unsent === 0 || this.domain.sendSlice.exhausted) return undefined;
+    if (this.session.unsent === 0 || this.context.sendSlice.exhausted) return undefined;
     this.ring?.takeCredit(this);
     return this.session.nextFrame();
   }
@@ -312,7 +312,7 @@ export class RingChannel implements Channel {
 
   /** Goes on receiving until the driver has taken our RST. */
   private awaitResetTaken(leftMs: number): void {
-    const report = this.domain.probe(this.remote);
+    const report = this.context.probe(this.remote);
     const isTaken = !report.exists || (report.flags & XEN_ARGO_RING_EMPTY) !== 0 || leftMs <= 0;
     const conclude = (): void => {
       this.session.peerReset();

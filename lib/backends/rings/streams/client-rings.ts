@@ -7,7 +7,7 @@ import { ephemeralPort } from '../../../support/ports';
 import { RECOUNT_MS } from '../../../support/tuning';
 import { DEFAULT_RING_SIZE } from '../../../support/validate';
 import type { Dial } from '../../contract';
-import type { Domain } from '../context';
+import type { RingContext } from '../context';
 import type { StreamRing } from './stream-ring';
 import type { StreamRings } from './stream-rings';
 
@@ -35,7 +35,7 @@ export class ClientRings {
   private shortUntil = 0;
 
   constructor(
-    private readonly domain: Domain,
+    private readonly context: RingContext,
     private readonly rings: StreamRings,
   ) {}
 
@@ -57,7 +57,7 @@ export class ClientRings {
     const [leastUsed] = usable.sort((a, b) => a.channelCount - b.channelCount);
     if (!leastUsed) return this.open(dial, SHARED_RING_SIZE);
     if (usable.length >= MAX_RINGS_PER_DOMAIN || now() < this.shortUntil) return leastUsed;
-    const spare = this.domain.spare();
+    const spare = this.context.spare();
     if (exceeds(spare, PLENTY)) return this.open(dial, DEFAULT_RING_SIZE, spare);
     this.shortUntil = now() + RECOUNT_MS;
     return leastUsed;
@@ -90,14 +90,14 @@ export class ClientRings {
     );
   }
 
-  private open(dial: Dial, usualSize: number, spare = this.domain.spare()): StreamRing {
+  private open(dial: Dial, usualSize: number, spare = this.context.spare()): StreamRing {
     const { to, localPort } = dial;
     const size = dial.ringSize ?? (spare.pages > PLENTY.pages ? usualSize : SMALL_RING_SIZE);
     const needed = { ...RESERVE, pages: RESERVE.pages + ringPages(size) - 1 };
     if (!exceeds(spare, needed)) {
       this.rings.closeIdle();
-      this.domain.backend.reclaim();
-      spare = this.domain.spare();
+      this.context.hypervisor.reclaim();
+      spare = this.context.spare();
     }
     if (!exceeds(spare, needed)) {
       const detail =
@@ -115,7 +115,10 @@ export class ClientRings {
         if (hasCode(error, 'ESRCH')) throw new ArgoError('ESRCH', 'connect', to);
         if (!hasCode(error, 'EEXIST')) throw error;
         if (localPort || attempt === PORT_ATTEMPTS)
-          throw new ArgoError('EADDRINUSE', 'bind', { domain: this.domain.id, port: binding.port });
+          throw new ArgoError('EADDRINUSE', 'bind', {
+            domain: this.context.id,
+            port: binding.port,
+          });
       }
     }
   }

@@ -1,6 +1,6 @@
 import { XEN_ARGO_RING_EMPTY } from '../../../abi/constants';
 import { scheduler } from '../../../loop/scheduler';
-import type { Domain } from '../context';
+import type { RingContext } from '../context';
 import type { Route } from '../hypervisor/contract';
 import { DATA, makeFrame } from '../protocol/frames';
 
@@ -17,7 +17,7 @@ export class DriverWaker {
   private hasSentAgain = false;
 
   constructor(
-    private readonly domain: Domain,
+    private readonly context: RingContext,
     private readonly link: { readonly route: Route; readonly isOutlived: boolean },
   ) {}
 
@@ -39,12 +39,12 @@ export class DriverWaker {
   }
 
   private wake(): void {
-    const { domain, link } = this;
+    const { context, link } = this;
     try {
-      if (domain.closed || link.isOutlived) return;
-      const { exists, flags } = domain.probe(link.route);
+      if (context.closed || link.isOutlived) return;
+      const { exists, flags } = context.probe(link.route);
       if (exists && !(flags & XEN_ARGO_RING_EMPTY))
-        domain.backend.sendv(link.route, makeFrame(DATA, this.id).parts, false);
+        context.hypervisor.sendv(link.route, makeFrame(DATA, this.id).parts, false);
     } catch {
       // A connection that is still open meets the same fault with its next frame, and reports it.
     }

@@ -4,7 +4,7 @@ import type { DomainRecord } from '../../../domains/contract';
 import { scheduler, type Timer } from '../../../loop/scheduler';
 import { MAX_HANDSHAKES } from '../../../support/tuning';
 import type { Dial, Sink } from '../../contract';
-import type { Domain } from '../context';
+import type { RingContext } from '../context';
 import { DRIVER_BACKLOG } from '../protocol/frames';
 import { RingChannel } from './channel';
 import type { ClientRings } from './client-rings';
@@ -38,16 +38,16 @@ export class HandshakePacer {
   private lastId = Math.random() * 2 ** 32;
 
   constructor(
-    private readonly domain: Domain,
+    private readonly context: RingContext,
     private readonly rings: ClientRings,
   ) {}
 
   connect(dial: Dial, sink: Sink): RingChannel {
     const { to } = dial;
-    this.domain.assertOpen('connect');
+    this.context.assertOpen('connect');
     const peerMaxMessage = this.probe(dial);
-    const channel = new RingChannel(this.domain, to, (this.lastId = (this.lastId + 1) | 0), sink);
-    const { domains } = this.domain.backend;
+    const channel = new RingChannel(this.context, to, (this.lastId = (this.lastId + 1) | 0), sink);
+    const { domains } = this.context.hypervisor;
     const peer = dial.peer ?? domains.get(to.domain);
     domains.assertLive(peer, 'connect', to);
     if (dial.localPort !== 0) {
@@ -83,7 +83,7 @@ export class HandshakePacer {
 
   /** Unlike a refused send or registration, notify leaves nothing in Xen's log. */
   private probe({ to, willRetry }: Dial): number {
-    const { exists, error, maxMessageSize } = this.domain.probe(to);
+    const { exists, error, maxMessageSize } = this.context.probe(to);
     if (exists) return maxMessageSize;
     if (error) throw new ArgoError(error, 'connect', to);
     const isGone = !willRetry && this.rings.isGone(to.domain);
@@ -107,7 +107,7 @@ export class HandshakePacer {
   }
 
   private readonly startNext = (to: Destination): void => {
-    const { domains } = this.domain.backend;
+    const { domains } = this.context.hypervisor;
     if (!domains.isLive(to.peer)) to.handshakes.clear();
     for (const [channel, dial] of to.waiting) {
       if (!hasRoom(to)) return;

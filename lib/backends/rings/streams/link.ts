@@ -1,6 +1,6 @@
 import { ERRNO } from '../../../abi/errno';
 import type { DomainRecord } from '../../../domains/contract';
-import type { Domain } from '../context';
+import type { RingContext } from '../context';
 import type { Route } from '../hypervisor/contract';
 import type { Signals } from '../protocol/dialects';
 import { DATA, type Frame, makeFrame } from '../protocol/frames';
@@ -34,7 +34,7 @@ export class Link implements Waiter {
   private waker: DriverWaker | undefined;
 
   constructor(
-    private readonly domain: Domain,
+    private readonly context: RingContext,
     readonly route: Route,
     private readonly peer: DomainRecord | undefined,
     private readonly owner: StreamRing,
@@ -42,7 +42,7 @@ export class Link implements Waiter {
 
   /** Whether the domain that it was made for has died, even if another has the id by now. */
   get isOutlived(): boolean {
-    return !this.domain.backend.domains.isLive(this.peer);
+    return !this.context.hypervisor.domains.isLive(this.peer);
   }
 
   /** Returns the size or -errno. After -EAGAIN, the sender is pumped when its turn comes. */
@@ -62,7 +62,7 @@ export class Link implements Waiter {
   remove(id: number, sender: RingChannel): void {
     this.channels.delete(id);
     // The frame that it waits to send may be gone, and the next may be smaller.
-    if (this.queue.delete(sender) && this.blocked) this.domain.waitForRoom(this, 1);
+    if (this.queue.delete(sender) && this.blocked) this.context.waitForRoom(this, 1);
   }
 
   /** These go ahead of waiting data, since the process may be about to exit. */
@@ -105,17 +105,17 @@ export class Link implements Waiter {
   }
 
   private sentToDriver(id: number): void {
-    (this.waker ??= new DriverWaker(this.domain, this)).noteSent(id);
+    (this.waker ??= new DriverWaker(this.context, this)).noteSent(id);
   }
 
   private transmit({ flags, parts, length }: Frame): number {
-    const { domain } = this;
+    const { context } = this;
     if (this.isOutlived) return -ERRNO.ESRCH;
-    const maySpin = flags === DATA && !domain.sendSlice.exhausted;
-    const result = domain.backend.sendv(this.route, parts, maySpin);
+    const maySpin = flags === DATA && !context.sendSlice.exhausted;
+    const result = context.hypervisor.sendv(this.route, parts, maySpin);
     if (!isFull(result)) return result;
     this.blocked = true;
-    domain.waitForRoom(this, length);
+    context.waitForRoom(this, length);
     return -ERRNO.EAGAIN;
   }
 }

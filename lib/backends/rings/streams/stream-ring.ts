@@ -6,7 +6,7 @@ import { footprint, MESSAGE_HEADER_SIZE } from '../../../abi/ring-math';
 import type { DomainRecord } from '../../../domains/contract';
 import { MAX_SEGMENT } from '../../../support/tuning';
 import type { Acceptor, Binding } from '../../contract';
-import type { Domain } from '../context';
+import type { RingContext } from '../context';
 import type { Consumer, Inbox } from '../inbox';
 import { ABORT } from '../protocol/dialects';
 import {
@@ -66,7 +66,7 @@ export class StreamRing implements Consumer {
 
   /** @param onUse - Called when it gets its first channel, and when it has lost its last. */
   constructor(
-    private readonly domain: Domain,
+    private readonly context: RingContext,
     binding: Binding,
     readonly role: 'listener' | 'shared' | 'single',
     private readonly onUse: (ring: StreamRing) => void,
@@ -74,7 +74,7 @@ export class StreamRing implements Consumer {
     this.window = windowFor(binding.size);
     this.strays = new StrayQueue(this.answer);
     if (role === 'shared') this.stalls.timeoutMs = SHARED_STALL_MS;
-    this.inbox = domain.openInbox(binding, false, this);
+    this.inbox = context.openInbox(binding, false, this);
     // No peer sends more than half the ring at once, or else one of the driver's segments.
     const largest = Math.max(binding.size / 2, footprint(HEADER_SIZE + DRIVER_SEGMENT));
     this.inbox.notifyThreshold = binding.size - largest - MESSAGE_HEADER_SIZE;
@@ -94,7 +94,7 @@ export class StreamRing implements Consumer {
     const { partner } = this.binding;
     this.inbox.lookForFault();
     if (this.hasFailed || partner === XEN_ARGO_DOMID_ANY) return !this.hasFailed;
-    return this.domain.backend.domains.isLive(this.inbox.senderOf(partner));
+    return this.context.hypervisor.domains.isLive(this.inbox.senderOf(partner));
   }
 
   serve(acceptor: Acceptor): void {
@@ -269,7 +269,7 @@ export class StreamRing implements Consumer {
     // A second RST could overtake the frames that protect a driver's unread data.
     if (known?.closing.has(id) && !known.isOutlived) return true;
     // Sending to a ring that is not there would be logged by Xen.
-    const report = this.domain.probe(remote);
+    const report = this.context.probe(remote);
     if (!report.exists) return !SHORTAGES.includes(-report.error);
 
     const link = this.linkTo(remote);
@@ -280,7 +280,7 @@ export class StreamRing implements Consumer {
     // A client that binds its old port again has a ring there, so nothing else would show that its
     // earlier connection is dead. Many connections from a port mean a shared ring, on a random one.
     const earlier = link.channels.size <= 2 ? [...link.channels.values()] : [];
-    const channel = new RingChannel(this.domain, remote, id);
+    const channel = new RingChannel(this.context, remote, id);
     this.add(channel, link);
     for (const other of earlier) {
       other.session.challenge();
@@ -303,7 +303,7 @@ export class StreamRing implements Consumer {
     for (const channel of known?.channels.values() ?? []) channel.cutOff();
     known?.resume();
     const route = { domain, port, fromPort: this.binding.port, type: STREAM_TYPE };
-    const link = new Link(this.domain, route, peer, this);
+    const link = new Link(this.context, route, peer, this);
     this.links.set(key, link);
     return link;
   }

@@ -4,7 +4,7 @@ import { ArgoError } from '../../../abi/errors';
 import { scheduler, type Timer } from '../../../loop/scheduler';
 import { IDLE_TICKS_KEPT } from '../../../support/tuning';
 import type { Binding } from '../../contract';
-import type { Domain } from '../context';
+import type { RingContext } from '../context';
 import type { Link } from './link';
 import { StreamRing } from './stream-ring';
 
@@ -22,10 +22,10 @@ export class StreamRings {
   readonly all = new Set<StreamRing>();
   private timer: Timer | undefined;
 
-  constructor(private readonly domain: Domain) {}
+  constructor(private readonly context: RingContext) {}
 
   open(binding: Binding, role: StreamRing['role']): StreamRing {
-    const ring = new StreamRing(this.domain, binding, role, this.review);
+    const ring = new StreamRing(this.context, binding, role, this.review);
     this.all.add(ring);
     return ring;
   }
@@ -97,11 +97,11 @@ export class StreamRings {
   }
 
   private isEmpty({ route }: Link): boolean {
-    return (this.domain.probe(route).flags & XEN_ARGO_RING_EMPTY) !== 0;
+    return (this.context.probe(route).flags & XEN_ARGO_RING_EMPTY) !== 0;
   }
 
   private probe(quiet: Link[]): void {
-    const reports = this.domain.probeAll(quiet.map((link) => link.route));
+    const reports = this.context.probeAll(quiet.map((link) => link.route));
     for (const [i, link] of quiet.entries()) {
       const { exists, error } = reports[i]!;
       const isDenied = error === -ERRNO.EPERM || error === -ERRNO.EACCES;

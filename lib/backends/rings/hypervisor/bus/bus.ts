@@ -11,7 +11,7 @@ import { damaged } from '../shared/state-errors';
 import type { Storage } from '../shared/storage';
 import { Doorbell } from './doorbell';
 import { hasMemoryFolder, MemoryStorage } from './memory-storage';
-import { DomainTable, ringPrefix, TABLE_SIZE, tableName } from './ring-table';
+import { RingTable, ringPrefix, TABLE_SIZE, tableName } from './ring-table';
 import { WATCHING } from './slot-words';
 
 const FORMAT = { kind: 'xen-argo bus', version: 1 };
@@ -58,7 +58,7 @@ export class Bus {
   /** Set for good once the bus is found deleted or garbled. */
   failure: ArgoError | undefined;
   isClosed = false;
-  private readonly tables = new Map<number, DomainTable>();
+  private readonly tables = new Map<number, RingTable>();
 
   /** @param rules - They take effect only if the bus is new. */
   constructor(path: string, domain: number, rules = LENIENT) {
@@ -84,26 +84,26 @@ export class Bus {
   }
 
   /** Undefined for a domain that nothing has happened to: it exists, and has no rings. */
-  findTable(domain: number): DomainTable | undefined {
+  findTable(domain: number): RingTable | undefined {
     const known = this.tables.get(domain);
     if (known) return known;
     const memory = this.storage.find(tableName(domain), TABLE_SIZE, true);
     return memory && this.remember(domain, memory);
   }
 
-  table(domain: number): DomainTable {
+  table(domain: number): RingTable {
     return (
       this.tables.get(domain) ??
       this.remember(domain, this.storage.create(tableName(domain), TABLE_SIZE))
     );
   }
 
-  liveTables(): DomainTable[] {
+  liveTables(): RingTable[] {
     return this.allTables().filter((table) => !table.destroyed);
   }
 
   /** In order of id. */
-  allTables(): DomainTable[] {
+  allTables(): RingTable[] {
     const tables = [];
     for (const name of this.storage.names()) {
       const id = Number(/^domain-(0|[1-9]\d*)$/.exec(name)?.[1]);
@@ -163,8 +163,8 @@ export class Bus {
     this.storage.close();
   }
 
-  private remember(domain: number, memory: ArrayBuffer): DomainTable {
-    const table = new DomainTable(domain, memory, this.storage, this.roster);
+  private remember(domain: number, memory: ArrayBuffer): RingTable {
+    const table = new RingTable(domain, memory, this.storage, this.roster);
     this.tables.set(domain, table);
     return table;
   }

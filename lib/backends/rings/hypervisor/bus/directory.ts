@@ -3,7 +3,7 @@ import { wordOf } from '../shared/roster';
 import type { Bus } from './bus';
 import type { DomainMembership } from './membership';
 import { BusNoticeboard } from './noticeboard';
-import type { DomainTable } from './ring-table';
+import type { RingTable } from './ring-table';
 import { WATCHING } from './slot-words';
 
 /** What a domain goes by. Each is a file. */
@@ -19,7 +19,7 @@ export class BusDirectory implements Directory, Probe {
   readonly trustMs = 0;
   readonly noticeboard: BusNoticeboard;
   private onChange: (() => void) | undefined;
-  private readonly labels = new WeakMap<DomainTable, Labels & { renames: number }>();
+  private readonly labels = new WeakMap<RingTable, Labels & { renames: number }>();
   private readonly word: number;
 
   constructor(
@@ -64,7 +64,7 @@ export class BusDirectory implements Directory, Probe {
       this.onChange();
   }
 
-  private labelsOf(table: DomainTable): Labels {
+  private labelsOf(table: RingTable): Labels {
     const { renames } = table;
     const known = this.labels.get(table);
     if (known?.renames === renames) return known;

@@ -18,14 +18,14 @@ import { DomainTable } from '../../../../domains/table';
 import { scheduler, type Timer } from '../../../../loop/scheduler';
 import { Spinner } from '../../../../support/spinner';
 import { WORTH_A_SPIN } from '../../../../support/tuning';
-import type { Backend, HeldRing, Progress, RegisteredRing, RingSpec, Route } from '../contract';
+import type { Hypervisor, HeldRing, Progress, RegisteredRing, RingSpec, Route } from '../contract';
 import { HOUSEKEEPING_MS } from '../shared/roster';
 import { Bus } from './bus';
 import { BusDirectory } from './directory';
 import type { Doorbell } from './doorbell';
 import { DomainMembership } from './membership';
 import { removeDead, SoftwareRing } from './registration';
-import type { DomainTable as RingTable, Entry, Target } from './ring-table';
+import type { RingTable, Entry, Target } from './ring-table';
 
 function totalLength(parts: readonly Uint8Array[]): number {
   let total = 0;
@@ -37,7 +37,7 @@ function totalLength(parts: readonly Uint8Array[]): number {
 }
 
 /** Argo between processes. Each caller does the hypervisor's part of its own operation. */
-export class SoftwareBackend implements Backend {
+export class BusHypervisor implements Hypervisor {
   readonly name = 'software';
   readonly signal: Doorbell;
   readonly domains: DomainTable;

@@ -4,13 +4,13 @@ import { scheduler } from '../../../../loop/scheduler';
 import { wordOf } from '../shared/roster';
 import { damaged } from '../shared/state-errors';
 import type { Bus } from './bus';
-import type { DomainTable } from './ring-table';
+import type { RingTable } from './ring-table';
 import { HOME, RESTORES } from './slot-words';
 
 /** Which domain a member is in. Whoever restores that domain says so in the member's roster slot. */
 export class DomainMembership {
   onRestore: (() => void) | undefined;
-  private current: DomainTable;
+  private current: RingTable;
   private readonly words: Int32Array;
   private readonly homeWord: number;
   private readonly restoresWord: number;
@@ -56,7 +56,7 @@ export class DomainMembership {
   }
 
   /** The table of the domain that this member is in now. */
-  follow(): DomainTable {
+  follow(): RingTable {
     if (this.words[this.restoresWord] === this.followed) return this.current;
     const count = this.countRestores();
     const home = Atomics.load(this.words, this.homeWord);

@@ -3,17 +3,17 @@ import { ERRNO } from '../../../../abi/errno';
 import { ArgoError } from '../../../../abi/errors';
 import { isRingSize } from '../../../../abi/ring-math';
 import type { DomainRecord } from '../../../../domains/contract';
-import type { DomainTable as Domains } from '../../../../domains/table';
+import type { DomainTable } from '../../../../domains/table';
 import { LOCK_TIMEOUT_MS, retryFor } from '../../../../support/retry';
 import type { RegisteredRing, RingSpec } from '../contract';
 import { registerError } from '../shared/register-error';
 import type { Bus } from './bus';
 import type { DomainMembership } from './membership';
-import { type DomainTable, type Entry, type RingIdentity, ringName } from './ring-table';
+import { type RingTable, type Entry, type RingIdentity, ringName } from './ring-table';
 import { ringFileSize, SharedRing } from './shared-ring';
 
 /** Removes the rings whose owners are dead, and returns them. */
-export function removeDead(bus: Bus, table: DomainTable): Entry[] {
+export function removeDead(bus: Bus, table: RingTable): Entry[] {
   const dead = table.entries().filter((entry) => !bus.roster.isAlive(entry.owner));
   for (const entry of dead) table.remove(entry);
   return dead;
@@ -24,7 +24,7 @@ export class SoftwareRing implements RegisteredRing {
   readonly memory: Uint8Array;
   private readonly identity: RingIdentity;
   private readonly ring: SharedRing;
-  private readonly table: DomainTable;
+  private readonly table: RingTable;
   // How things stood when it was registered.
   private readonly restores: number;
   partner: DomainRecord | undefined;
@@ -34,7 +34,7 @@ export class SoftwareRing implements RegisteredRing {
   constructor(
     private readonly bus: Bus,
     private readonly membership: DomainMembership,
-    private readonly domains: Domains,
+    private readonly domains: DomainTable,
     { port, partner, size }: RingSpec,
     replace: boolean,
   ) {
@@ -118,7 +118,7 @@ export class SoftwareRing implements RegisteredRing {
     return table.spent !== this.spent && !table.entries().some(isOurs);
   }
 
-  private partnerTable(): DomainTable | undefined {
+  private partnerTable(): RingTable | undefined {
     const { partner } = this.identity;
     return partner < DOMID_FIRST_RESERVED ? this.bus.findTable(partner) : undefined;
   }

@@ -54,7 +54,7 @@ export interface Target extends Entry {
  * One domain's rings. An entry appears and disappears with the one store of its serial number and
  * never changes in between, so looking one up takes no lock.
  */
-export class DomainTable {
+export class RingTable {
   private readonly words: Int32Array;
   private readonly mutex: WordLock;
   private readonly mapped = new Map<number, Target>();

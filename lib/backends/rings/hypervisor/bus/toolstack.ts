@@ -3,7 +3,7 @@ import { ArgoError } from '../../../../abi/errors';
 import { wordOf } from '../shared/roster';
 import type { Bus } from './bus';
 import { type Labels, LABELS, readLabels } from './directory';
-import type { DomainTable } from './ring-table';
+import type { RingTable } from './ring-table';
 import { HOME, RESTORES } from './slot-words';
 
 /** The slots of a domain's members, also those that have yet to notice that they were moved there. */
@@ -15,7 +15,7 @@ function membersOf({ roster }: Bus, domain: number): number[] {
 }
 
 /** Removes the domain's rings, those partnered with it, and its waits. Wakes nobody, like Xen. */
-function evict(tables: readonly DomainTable[], domain: number): void {
+function evict(tables: readonly RingTable[], domain: number): void {
   for (const table of tables) {
     table.locked(() => {
       for (const entry of table.entries()) {

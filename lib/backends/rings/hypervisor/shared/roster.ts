@@ -12,7 +12,7 @@ const INCARNATIONS = 0x1fffff;
 /** How many members one reap() asks about, so that its cost does not grow with their number. */
 const REAPED_AT_ONCE = 16;
 
-/** A slot's words from here up to 31 are the backend's own. They are zero on joining. */
+/** A slot's words from here up to 31 are the hypervisor's own. They are zero on joining. */
 export const FIRST_FREE_WORD = 4;
 
 /** How often a handle looks for dead members. */

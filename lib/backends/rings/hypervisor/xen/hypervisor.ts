@@ -10,7 +10,7 @@ import { now } from '../../../../support/clock';
 import { Spinner } from '../../../../support/spinner';
 import { HYPERCALLS_PER_SLEEP, LONGEST_XEN_SPIN_MS } from '../../../../support/tuning';
 import type {
-  Backend,
+  Hypervisor,
   HeldRing,
   Progress,
   RegisteredRing,
@@ -37,7 +37,7 @@ import { Peers } from './peers';
 import { RamfsMount } from './ramfs-mount';
 import { RamfsPages } from './ramfs-pages';
 import { XenRing } from './registration';
-import { Sender } from './sender';
+import { XenSender } from './sender';
 
 const STATE_FOLDER = '/run/xen-argo';
 const FORMAT = { kind: 'xen-argo domain state', version: 1 };
@@ -54,7 +54,7 @@ function spinTime(privcmd: Privcmd): number {
 }
 
 /** Argo through privcmd. */
-export class XenBackend implements Backend {
+export class XenHypervisor implements Hypervisor {
   readonly name = 'xen';
   readonly domains: DomainTable;
   readonly signal: Interrupt;
@@ -66,7 +66,7 @@ export class XenBackend implements Backend {
   private readonly privcmd: Privcmd;
   private readonly storage: FolderStorage;
   private readonly ramfs: RamfsMount;
-  private readonly sender: Sender;
+  private readonly sender: XenSender;
   private readonly spinner: Spinner;
   private readonly housekeeping: Timer;
   private sweepsDue = 0;
@@ -95,7 +95,7 @@ export class XenBackend implements Backend {
     this.ledger = new Ledger(this.privcmd, pages, storage);
     this.peers = new Peers(this.privcmd, this.identity);
     this.domains = this.peers.table;
-    this.sender = new Sender(this.privcmd, this.signal.roster, this.hypercalls);
+    this.sender = new XenSender(this.privcmd, this.signal.roster, this.hypercalls);
     this.spinner = new Spinner(this.signal);
     this.housekeeping = scheduler.onSlowClock(HOUSEKEEPING_MS, () => {
       try {

@@ -1,2 +1,2 @@
 export { privcmdReady } from './availability';
-export { XenBackend } from './hypervisor';
+export { XenHypervisor } from './hypervisor';

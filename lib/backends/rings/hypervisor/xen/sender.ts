@@ -36,7 +36,7 @@ const BATCH_WAIT_MS = 250;
  * take: notify has shown the room, the ring is for this domain alone, and this handle is the only
  * member of the roster. A member that joins waits for a batch that has begun.
  */
-export class Sender {
+export class XenSender {
   private readonly addressWords = new Int32Array(new ArrayBuffer(ADDRESS_SIZE));
   private readonly address = new Uint8Array(this.addressWords.buffer);
   private readonly sizes = new Int32Array(MAX_BATCH);
@@ -65,7 +65,7 @@ export class Sender {
     return despiteFaults(() => this.privcmd.sendv(this.address, route.type, ...parts));
   }
 
-  /** As Backend.sendEach, but returns 0 where a batch is not safe or not worth it. */
+  /** As Hypervisor.sendEach, but returns 0 where a batch is not safe or not worth it. */
   sendBatch(route: Route, messages: readonly Uint8Array[], results: Int32Array): number {
     if (messages.length < MIN_BATCH || route === this.sharedRoute) return 0;
     const staging = this.staging === undefined ? this.openStaging() : this.staging;

@@ -1,4 +1,4 @@
-// What every transport must do, by lib/backends/contract.ts.
+// What every backend must do, by lib/backends/contract.ts.
 const assert = require('node:assert/strict');
 const { errno } = require('node:os').constants;
 
@@ -6,17 +6,17 @@ const { hash, pattern, range, sleep } = require('./helpers');
 const { INTERNALS, world } = require('./world');
 
 /** Runs in a process of the domain concerned, with build/internals.js. */
-function openRingTransport({ Domain, RingTransport, openBackend }) {
+function openRingBackend({ RingContext, RingBackend, openHypervisor }) {
   const { XEN_ARGO_BACKEND: backend = 'auto', XEN_ARGO_BUS: bus, XEN_ARGO_DOMAIN } = process.env;
   const choice = { backend, bus, domain: Number(XEN_ARGO_DOMAIN), wakeUps: 'auto' };
-  return new RingTransport(new Domain(openBackend(choice)));
+  return new RingBackend(new RingContext(openHypervisor(choice)));
 }
 
-/** A TransportProbe in another process, whose methods all return promises. */
-async function probeIn(actor, domain, open = openRingTransport) {
+/** A BackendProbe in another process, whose methods all return promises. */
+async function probeIn(actor, domain, open = openRingBackend) {
   await actor.run(async ({ kept, require }, source) => {
-    const transport = await (0, eval)(`(${source})`)(require('../../build/internals'));
-    kept.probe = new (require('./transport-probe').TransportProbe)(transport);
+    const backend = await (0, eval)(`(${source})`)(require('../../build/internals'));
+    kept.probe = new (require('./backend-probe').BackendProbe)(backend);
   }, String(open));
   // In JSON, an argument that is left out becomes null.
   const call = ({ kept }, name, args) => kept.probe[name](...args.map((arg) => arg ?? undefined));
@@ -26,12 +26,12 @@ async function probeIn(actor, domain, open = openRingTransport) {
 
 /**
  * Call it in a `describe`. `getSides` resolves to the client's and then the server's `{ place, open }`,
- * in two domains. `open(internals)` travels as text and gives a transport, by default that on rings.
+ * in two domains. `open(internals)` travels as text and gives a backend, by default that on rings.
  * A side's `carrier` is another process that answers keep-alives for it, if there is one. Two sides
  * with `isDriver` have half-close and resets, though they are not `extended`.
- * To try two kinds of transport in both roles, call it twice.
+ * To try two kinds of backend in both roles, call it twice.
  */
-function transportSuite(getSides) {
+function backendSuite(getSides) {
   let sides, actors, client, server, to, back, extended, tellsEnds;
   const BIG = 12 << 20;
   const hashOf = (size, seed) => hash(pattern(size, seed));
@@ -207,7 +207,7 @@ function transportSuite(getSides) {
       assert.deepEqual([await client.size(near), await server.size(far)], [0, 0]);
     });
 
-    it('closing the transport ends its connections and frees its ports', async () => {
+    it('closing the backend ends its connections and frees its ports', async () => {
       const [near] = await streams();
       await server.finish();
       assert.match((await client.events(near)).at(-1), /^(ECONNRESET|EPIPE)$/);
@@ -282,4 +282,4 @@ function transportSuite(getSides) {
   });
 }
 
-module.exports = { openRingTransport, transportSuite };
+module.exports = { openRingBackend, backendSuite };

@@ -1,7 +1,7 @@
-// What the transport on the argo-linux driver decides for itself. test/xen has the real driver.
+// What the backend on the argo-linux driver decides for itself. test/xen has the real driver.
 const assert = require('node:assert/strict');
 
-const { CloseDelay, DeviceChannel, driverRingSize, isXenGuest } = require('../../build/internals');
+const { CloseDelay, DriverChannel, driverRingSize, isXenGuest } = require('../../build/internals');
 const { diagnose, open } = require('../..');
 const { ERRNO, MAX_RING_SIZE, ringPages } = require('../../dist/abi');
 const { hash, pattern, range, seeded, until } = require('../support/helpers');
@@ -23,7 +23,7 @@ function fakeChannel(send = (length) => length, control = undefined) {
     close: () => fake.events.push('descriptor closed'),
   };
   const context = { lifetime: {}, channels: new Set(), unblocker: { noteRead() {} } };
-  fake.channel = new DeviceChannel(context, descriptor, { domain: 1, port: 2 }, control);
+  fake.channel = new DriverChannel(context, descriptor, { domain: 1, port: 2 }, control);
   fake.sink = {
     onOpen() {},
     onData: (data) => (fake.received += data.length),
@@ -36,7 +36,7 @@ function fakeChannel(send = (length) => length, control = undefined) {
   return fake;
 }
 
-describe('the transport on the driver, without one', () => {
+describe('the backend on the driver, without one', () => {
   it('asks for a ring size that the driver can count, and never the one given or a default of ours', () => {
     for (const wanted of [
       ...range(600).map((i) => 48 + 16 * i),

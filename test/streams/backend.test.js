@@ -1,9 +1,9 @@
 // Runs on Xen too, with two domains.
-const { transportSuite } = require('../support/transport-suite');
+const { backendSuite } = require('../support/backend-suite');
 const { world } = require('../support/world');
 
-describe('the ring transport', () => {
-  transportSuite(async () => {
+describe('the ring backend', () => {
+  backendSuite(async () => {
     // On a bus, every id is a domain until it is destroyed. This destroys `world.nobody`.
     await (await world.open()).close();
     return [{ place: await world.here() }, { place: await world.there() }];

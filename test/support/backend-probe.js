@@ -1,12 +1,12 @@
-// Works a transport for transport-suite.js, notes what it calls back, and checks the contract's rules
+// Works a backend for backend-suite.js, notes what it calls back, and checks the contract's rules
 // of order. Channels and ports are known by their index, and all results travel as JSON.
 const { hash, pattern, range, sleep, until } = require('./helpers');
 
 const DATAGRAM_TYPE = 0x6447724d;
 const RING_SIZE = 130_992;
 
-class TransportProbe {
-  #transport;
+class BackendProbe {
+  #backend;
   #streams = [];
   #accepted = [];
   #listeners = [];
@@ -14,16 +14,16 @@ class TransportProbe {
   #violations = [];
   #inside;
 
-  constructor(transport) {
-    this.#transport = transport;
-    const lease = transport.lifetime.lease(() => lease.end());
+  constructor(backend) {
+    this.#backend = backend;
+    const lease = backend.lifetime.lease(() => lease.end());
   }
 
-  capabilities = () => this.#transport.capabilities;
+  capabilities = () => this.#backend.capabilities;
 
   /** Returns the rules that were broken. */
   finish() {
-    this.#call('lifetime.close', () => this.#transport.lifetime.close());
+    this.#call('lifetime.close', () => this.#backend.lifetime.close());
     return this.#violations;
   }
 
@@ -41,7 +41,7 @@ class TransportProbe {
       onFailure: (error) => failures.push(error.code),
     };
     const binding = { port, partner, size };
-    const listener = this.#call('listen', () => this.#transport.listen(binding, acceptor));
+    const listener = this.#call('listen', () => this.#backend.listen(binding, acceptor));
     return this.#listeners.push({ listener, failures }) - 1;
   }
 
@@ -54,7 +54,7 @@ class TransportProbe {
     const stream = this.#record({ reading });
     const dial = { to, localPort, ringSize: undefined, willRetry: false };
     try {
-      stream.channel = this.#call('connect', () => this.#transport.connect(dial, stream.sink));
+      stream.channel = this.#call('connect', () => this.#backend.connect(dial, stream.sink));
       if (keepAlive) stream.channel.setKeepAlive(...keepAlive);
     } catch (error) {
       stream.events.push(error.code);
@@ -152,9 +152,7 @@ class TransportProbe {
       onReadable: (ready) => (this.#calledBack('onReadable'), ready.drain(keep)),
       onFailure: (error) => this.#violations.push(error.message),
     };
-    entry.port = this.#call('bind', () =>
-      this.#transport.bind({ port, partner, size }, type, sink),
-    );
+    entry.port = this.#call('bind', () => this.#backend.bind({ port, partner, size }, type, sink));
     return this.#ports.push(entry) - 1;
   }
 
@@ -176,7 +174,7 @@ class TransportProbe {
 
   /** Sends pattern(size, i) for each size. Without `wait` it stops at a full ring. */
   async send(index, to, sizes, wait = true) {
-    const { datagrams } = this.#transport;
+    const { datagrams } = this.#backend;
     const { fromPort, type } = this.#ports[index];
     const route = { ...to, fromPort, type };
     const messages = sizes.map((size, i) => pattern(size, i));
@@ -203,7 +201,7 @@ class TransportProbe {
 
   /** What stopWaiting() says twice, and whether the waiter was resumed all the same. */
   async withdraw(index, to) {
-    const { datagrams } = this.#transport;
+    const { datagrams } = this.#backend;
     const { fromPort, type } = this.#ports[index];
     let resumed = false;
     const waiter = { route: { ...to, fromPort, type }, resume: () => (resumed = true) };
@@ -276,4 +274,4 @@ class TransportProbe {
   }
 }
 
-module.exports = { TransportProbe };
+module.exports = { BackendProbe };
