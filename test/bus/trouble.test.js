@@ -54,8 +54,8 @@ describe('a process with no descriptor free', () => {
     await heard;
 
     // The look that each second brings would hide a doorbell that nobody rings.
-    const { backend } = guest.state;
-    backend.housekeeping.cancel();
+    const { hypervisor } = guest.state;
+    hypervisor.housekeeping.cancel();
     guest.state.reviews.cancel();
     let count = 0;
     socket.on('message', () => count++);

@@ -110,10 +110,10 @@ describe('datagrams', () => {
       pair.argo.domain,
     );
     await Promise.all(range(4).map((i) => send(i)));
-    const { backend } = pair.argo.state;
-    const sendEach = backend.sendEach.bind(backend);
+    const { hypervisor } = pair.argo.state;
+    const sendEach = hypervisor.sendEach.bind(hypervisor);
     let attempts = 0;
-    backend.sendEach = (...args) => (attempts++, sendEach(...args));
+    hypervisor.sendEach = (...args) => (attempts++, sendEach(...args));
     const large = send(4, 8192);
     await until(() => attempts === 1);
 

@@ -100,10 +100,10 @@ for (const [kind, { start, ask }] of Object.entries(KINDS)) {
     });
 
     it('report a listed domain without Argo only once it cannot be just dying', async () => {
-      const { backend } = argo.state;
-      const register = backend.registerRing.bind(backend);
+      const { hypervisor } = argo.state;
+      const register = hypervisor.registerRing.bind(hypervisor);
       let refusals = 0;
-      backend.registerRing = (spec, replace) => {
+      hypervisor.registerRing = (spec, replace) => {
         if (spec.partner !== 2) return register(spec, replace);
         refusals++;
         throw new ArgoError('ECONNREFUSED', 'register_ring');

@@ -262,10 +262,10 @@ describe('connections', () => {
   describe('that are quiet', () => {
     /** Makes notify fail as Xen's does, at the first entry for one of these domains. */
     function failNotify(codes) {
-      const { backend } = dom0.state;
-      const notify = backend.notify.bind(backend);
+      const { hypervisor } = dom0.state;
+      const notify = hypervisor.notify.bind(hypervisor);
       const failures = { count: 0 };
-      backend.notify = (list) => {
+      hypervisor.notify = (list) => {
         const result = notify(list);
         const at = range(list?.length ?? 0).find((i) => codes[list.domain(i)]);
         if (at === undefined) return result;
@@ -331,10 +331,10 @@ describe('connections', () => {
 
   it('a SYN waits while the server is short of descriptors', async () => {
     await serve((stream) => stream.end('served'));
-    const { backend } = dom0.state;
+    const { hypervisor } = dom0.state;
     let failures = 3;
-    backend.notify = (list) => {
-      if (list && --failures === 0) delete backend.notify;
+    hypervisor.notify = (list) => {
+      if (list && --failures === 0) delete hypervisor.notify;
       return list ? -errno.EMFILE : 0;
     };
     assert.equal(String(await readAll(guest.connect(to))), 'served');
@@ -343,9 +343,9 @@ describe('connections', () => {
 
   describe('spare hypercalls', () => {
     function count(argo, method) {
-      const { backend } = argo.state;
-      const [original, counter] = [backend[method].bind(backend), { calls: 0 }];
-      backend[method] = (...args) => (counter.calls++, original(...args));
+      const { hypervisor } = argo.state;
+      const [original, counter] = [hypervisor[method].bind(hypervisor), { calls: 0 }];
+      hypervisor[method] = (...args) => (counter.calls++, original(...args));
       return counter;
     }
 
@@ -422,10 +422,10 @@ describe('connections', () => {
     it('by telling of room only if a segment may have waited, or else within a second', async () => {
       const peer = new WirePeer(guest, 5, to);
       await serve((stream) => stream.on('error', () => {}).resume());
-      const { backend } = dom0.state;
-      const notify = backend.notify.bind(backend);
+      const { hypervisor } = dom0.state;
+      const notify = hypervisor.notify.bind(hypervisor);
       let told = 0;
-      backend.notify = (list) => ((told += list ? 0 : 1), notify(list));
+      hypervisor.notify = (list) => ((told += list ? 0 : 1), notify(list));
       await peer.settled(peer.send(SYN, 1));
       for (let i = 0; i < 20; i++) await sleep(1, await peer.settled(peer.send(0, 1, 'small')));
       assert.ok(told < 5);
@@ -443,8 +443,8 @@ describe('connections', () => {
   it('a send that fails stays with its stream, and a sink that throws stops no other', async () => {
     await serve(echo);
     const [failing, throwing, other] = await Promise.all(range(3).map(() => connected()));
-    const { backend } = guest.state;
-    backend.sendv = () => (delete backend.sendv, -errno.ENOMEM);
+    const { hypervisor } = guest.state;
+    hypervisor.sendv = () => (delete hypervisor.sendv, -errno.ENOMEM);
     failing.write('lost');
     assert.equal(await outcome(failing), 'ENOMEM');
     await until(() => dom0.implementation.rings.all.values().next().value.channelCount === 2);

@@ -186,10 +186,10 @@ describe('streams', () => {
     });
 
     it('waits for a server that is not up yet, with no refused send', async () => {
-      const { backend } = pair.argo.state;
-      const sendv = backend.sendv.bind(backend);
+      const { hypervisor } = pair.argo.state;
+      const sendv = hypervisor.sendv.bind(hypervisor);
       const results = [];
-      backend.sendv = (...args) => results[results.push(sendv(...args)) - 1];
+      hypervisor.sendv = (...args) => results[results.push(sendv(...args)) - 1];
       const answer = readAll(connect({ wait: true }).end('early'));
       await sleep(2000);
       await serve(echo);
