@@ -31,6 +31,11 @@ export function complain(problem: unknown): void {
   say(`xen-argo: ${printable(words.map(shorten).join(' '))}`);
 }
 
+/** For an error with a line for each mistake. */
+export function complainByLine(problem: unknown): void {
+  for (const line of messageOf(problem).split('\n')) complain(line);
+}
+
 let recent = 0;
 
 /** For what a peer can cause at will, which must fill neither the log nor our memory. */

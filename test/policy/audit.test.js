@@ -46,7 +46,7 @@ describe('the audit trail', () => {
     assert.ok(Math.abs(Date.parse(time) - Date.now()) < 60_000);
     const who = { user: 'www', uid: 33, pid: 99 };
     const what = { action: 'listen', port: 80, domain: 5, name };
-    assert.deepEqual(first, { v: 1, verdict: 'allow', ...who, ...what, rule: 1 });
+    assert.deepEqual(first, { v: 1, verdict: 'allow', ...who, ...what, file: 'policy', rule: 1 });
     assert.deepEqual([second.verdict, second.name, second.rule], ['deny', '123', null]);
   });
 

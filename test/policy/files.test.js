@@ -50,11 +50,77 @@ describe('a policy file', () => {
     assert.throws(() => PolicyFile.load(path), /belongs to user 65534/);
   });
 
-  it('is refused at once if it is a FIFO, a folder or huge', () => {
+  it('is refused at once if it is a FIFO or huge', () => {
     const fifo = world.file('fifo');
     execFileSync('mkfifo', [fifo]);
-    for (const path of [fifo, '/']) assert.throws(() => PolicyFile.load(path), /not a file/);
+    assert.throws(() => PolicyFile.load(fifo), /not a file/);
     assert.throws(() => PolicyFile.load(policyFile('#'.repeat(2 << 20))), /at most 1 MiB/);
+  });
+});
+
+function policyFolder(files) {
+  const folder = world.file('policy.d');
+  fs.mkdirSync(folder, 0o755);
+  for (const [name, text] of Object.entries(files))
+    fs.writeFileSync(`${folder}/${name}`, text, { mode: 0o644 });
+  return folder;
+}
+
+describe('a folder of policy files', () => {
+  const places = ({ current }) => current.rules.map(({ file, line }) => `${file}:${line}`);
+  const RULE = 'allow * connect 1 *';
+
+  it('counts in the order of its names, without what editors and packages leave', async () => {
+    const left = ['a.policy~', '#a.policy#', '._a.policy', 'a.policy.dpkg-old', 'a.policy.rpmnew'];
+    const folder = policyFolder({
+      '9.policy': RULE,
+      '10.policy': `\n${RULE}`,
+      ...Object.fromEntries(left.map((name) => [name, 'junk'])),
+    });
+    fs.symlinkSync('ann@host.1234', `${folder}/.#a.policy`);
+    const last = policyFile(RULE);
+    const file = PolicyFile.load([`${folder}/`, policyFolder({}), last]);
+    assert.deepEqual(places(file), [`${folder}/10.policy:2`, `${folder}/9.policy:1`, `${last}:1`]);
+    fs.renameSync(`${folder}/9.policy`, `${folder}/0.policy`);
+    assert.ifError(await file.reload());
+    assert.equal(places(file)[0], `${folder}/0.policy:1`);
+  });
+
+  it('is refused whole, with each file that is wrong or that others can write', () => {
+    const folder = policyFolder({ 'a.policy': '\nalow', 'b.policy': RULE, 'c.policy': RULE });
+    fs.chmodSync(`${folder}/b.policy`, 0o666);
+    fs.symlinkSync('gone', `${folder}/d.policy`);
+    fs.mkdirSync(`${folder}/e.policy`);
+    assert.throws(
+      () => PolicyFile.load(folder),
+      /a.policy:2: .*\n.*b.policy: others can .*\n.*d.policy: cannot read .*\n.*e.policy: .*not a file$/,
+    );
+  });
+
+  it('is refused if others can add a file, also while it is empty', () => {
+    const folder = policyFolder({});
+    for (const mode of [0o775, 0o1777]) {
+      fs.chmodSync(folder, mode);
+      assert.throws(() => PolicyFile.load(folder), /others can write/);
+    }
+  });
+
+  it('is checked and explained by file and line', async () => {
+    const run = async (words) => cli(await world.here(), `policy ${words}`);
+    const folder = policyFolder({ 'a.policy': RULE, 'b.conf': '' });
+    const last = policyFile('deny * connect 1,2 0\ndeny * connect 1 *');
+    const [checked, explained] = await Promise.all([
+      run(`check ${folder} ${last}`),
+      run(`explain ${folder} --policy ${last} user:root connect 2 0`),
+    ]);
+    assert.deepEqual(checked.stdout.split('\n').slice(1, -1), [
+      `"b.conf" in ${folder} is not read: only *.policy is.`,
+      `Line 2 of ${last} has no effect, since line 1 of ${folder}/a.policy matches first.`,
+    ]);
+    assert.equal(
+      explained.stdout,
+      `denied: line 1 of ${last} denies it\n${last}:1: deny * connect 1,2 0\n`,
+    );
   });
 });
 
@@ -254,7 +320,7 @@ describe('xen-argo policy', () => {
       ],
       ['user:www listen 81 web-1', 1, /^denied: no line/],
       ['user:root connect 22 db', 0, /^allowed: line 3/],
-      [`user:root connect 22 ${vault.id}`, 1, /^denied: line 1 of the policy denies/],
+      [`user:root connect 22 ${vault.id}`, 1, /^denied: line 1 of \S+ denies/],
       ['www listen 80 web-1', 2, /not a caller/],
     ]) {
       const result = await run(`explain ${path} ${question}`);

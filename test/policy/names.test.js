@@ -22,7 +22,7 @@ async function host(text) {
     return names;
   };
   const reload = (changed) => {
-    fs.writeFileSync(file.path, changed);
+    fs.writeFileSync(file.paths[0], changed);
     assert.ifError(file.reload());
   };
   return { bus, start, reload, backend, file };

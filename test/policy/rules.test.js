@@ -134,14 +134,14 @@ describe('a policy', () => {
   it('says what was denied, and gives away no name', () => {
     assert.equal(
       Policy.parse(SAMPLE).decide(ann, 'connect', 22, named('vault')).why,
-      'user ann may not connect to port 22 of domain 7: line 2 of the policy denies it',
+      'user ann may not connect to port 22 of domain 7: line 2 of policy denies it',
     );
   });
 
   it('means the same however it was typed or saved', () => {
     const meaning = (bytes) => {
       const { rules, showings } = PolicyFile.load(policyFile(bytes)).current;
-      const isSpelling = (key) => key === 'text' || key === 'spelling';
+      const isSpelling = (key) => ['text', 'spelling', 'file'].includes(key);
       return JSON.stringify([rules, showings], (key, value) => (isSpelling(key) ? '' : value));
     };
     for (const [name, variant] of Object.entries({

@@ -2,20 +2,15 @@ import type { Command } from 'commander';
 
 import { daemon } from '../../bundle';
 import * as settings from '../../support/settings';
-import { backendOptions, parser, socketPath, UsageError } from '../arguments';
-import { complain, complainSparingly, messageOf, printable, say } from '../messages';
+import { backendOptions, parser, repeated, socketPath, UsageError } from '../arguments';
+import { complain, complainByLine, complainSparingly, printable, say } from '../messages';
 import { onStopSignal } from '../stop';
 import { announceReady, takePassedSockets } from '../systemd';
 
 interface Options {
-  policy: string;
+  policy: string[];
   socket?: string;
   audit?: string;
-}
-
-/** A policy's error has a line for each mistake. */
-function complainByLine(problem: unknown): void {
-  for (const line of messageOf(problem).split('\n')) complain(line);
 }
 
 function passedSocket(): number | undefined {
@@ -32,7 +27,7 @@ async function run({ policy, socket, audit }: Options, command: Command): Promis
   }
   const starting = daemon().startDaemon({
     open,
-    policy,
+    policy: policy as never,
     socket: passedSocket() ?? socket ?? namedSocket,
     audit: audit ?? process.stderr,
     onError: complainSparingly,
@@ -43,7 +38,7 @@ async function run({ policy, socket, audit }: Options, command: Command): Promis
   const reload = whenRunning((running) => {
     const error = running.reload();
     if (error) complainByLine(error);
-    complain(error ? 'the last good policy stays in force' : `reloaded ${policy}`);
+    complain(error ? 'the last good policy stays in force' : `reloaded ${policy.join(', ')}`);
   });
   const stop = whenRunning((running) => running.close().finally(() => process.exit()));
   process.removeAllListeners('SIGHUP').on('SIGHUP', reload);
@@ -64,7 +59,11 @@ export function define(command: Command): void {
   const path = parser(settings.path);
   command
     .description('let other users of this domain use Argo, as far as a policy allows')
-    .requiredOption('--policy <file>', 'who may do what. SIGHUP reads it again', path)
+    .requiredOption(
+      '--policy <path>',
+      'who may do what: a file, or a folder of *.policy files. Repeatable. SIGHUP reloads',
+      repeated(path),
+    )
     .option(
       '--socket <path>',
       'where to listen. Default: XEN_ARGO_DAEMON, else /run/xen-argo-daemon/socket',

@@ -1,4 +1,5 @@
 import { spawnSync } from 'node:child_process';
+import { readdirSync, statSync } from 'node:fs';
 import { types } from 'node:util';
 
 import type { Command } from 'commander';
@@ -6,15 +7,16 @@ import type { Command } from 'commander';
 import { daemon } from '../../bundle';
 import { systemAccounts } from '../../daemon/policy/accounts';
 import { type Caller, identify } from '../../daemon/policy/caller';
-import { readPolicy } from '../../daemon/policy/file';
-import { type AccountItem, type Action, ACTIONS, EVERY, parseWho } from '../../daemon/policy/parse';
-import { type Policy, PolicyError, type Subject } from '../../daemon/policy/policy';
+import { isPolicyName, readEntries } from '../../daemon/policy/file';
+import { ACTIONS, EVERY, parseWho } from '../../daemon/policy/parse';
+import type { AccountItem, Action, Place } from '../../daemon/policy/parse';
+import { Policy, PolicyError, type Subject } from '../../daemon/policy/policy';
 import { overruled, unknownAccounts, unknownDomains } from '../../daemon/policy/remarks';
 import { fieldsOf, quote } from '../../daemon/policy/words';
 import { isUuid, nameKey, selects } from '../../domains/match';
 import * as settings from '../../support/settings';
-import { backendOptions, domain, parser, uint32, UsageError } from '../arguments';
-import { complain, messageOf } from '../messages';
+import { backendOptions, domain, parser, repeated, uint32, UsageError } from '../arguments';
+import { complain, complainByLine, messageOf } from '../messages';
 import { answer } from '../stdio/output';
 
 /** Stands for an id that was not given and cannot be found. No rule has it. */
@@ -24,14 +26,15 @@ const UNIT_USER = /^[a-z_][\w-]{0,30}$/;
 
 interface Options {
   json?: boolean;
+  policy?: string[];
 }
 
-function read(file: string, mustBeSafe: boolean, statusIfWrong: number): Policy | undefined {
+function read(paths: string[], mustBeSafe: boolean, statusIfWrong: number): Policy | undefined {
   try {
-    return readPolicy(file, { mustBeSafe });
+    return new Policy(readEntries(paths, mustBeSafe));
   } catch (error) {
     if (!(error instanceof PolicyError)) throw error;
-    for (const line of error.message.split('\n')) complain(line);
+    complainByLine(error);
     process.exitCode = statusIfWrong;
     return undefined;
   }
@@ -121,18 +124,27 @@ async function subjectOf(
   return form === 'UUID' ? { domain: NO_ID, uuid: word } : { domain: NO_ID, name: word };
 }
 
-function remarkOn({ line, kind, name }: { line: number; kind: string; name: string }): string {
+function remarkOn({ kind, name }: { kind: string; name: string }): string {
   if (/^\d+$/.test(name)) {
-    return `Line ${line} names ${kind} ${name}, an id that systemd lends to one unit after another. Write the unit's name.`;
+    return `names ${kind} ${name}, an id that systemd lends to one unit after another. Write the unit's name.`;
   }
   const hint = UNIT_USER.test(name)
     ? ''
     : ' For DynamicUser=, systemd makes a hash of such a name, so give the unit a User= and write that.';
-  return `Line ${line} names ${kind} ${name}, which this machine does not have now.${hint}`;
+  return `names ${kind} ${name}, which this machine does not have now.${hint}`;
 }
 
-async function check(file: string, { json }: Options, command: Command): Promise<void> {
-  const policy = read(file, true, 1);
+/** A `deny` in such a file would silently deny nothing. */
+function unreadFiles(paths: string[]): string[] {
+  return paths
+    .filter((path) => statSync(path).isDirectory())
+    .flatMap((path) => readdirSync(path).map((name) => ({ path, name })))
+    .filter(({ name }) => !isPolicyName(name) && !name.startsWith('.'))
+    .map(({ path, name }) => `${quote(name)} in ${path} is not read: only *.policy is.`);
+}
+
+async function check(paths: string[], { json }: Options, command: Command): Promise<void> {
+  const policy = read(paths, true, 1);
   if (!policy) return;
   const { rules, showings } = policy;
   const count = (n: number, what: string): string => `${n} ${what}${n === 1 ? '' : 's'}`;
@@ -146,12 +158,18 @@ async function check(file: string, { json }: Options, command: Command): Promise
     ...rule,
     who: rule.who.map((who) => (who === EVERY ? who : { kind: who.kind, is: who.is })),
   }));
+  const at = ({ file, line }: Place): string =>
+    paths.length === 1 && file === paths[0] ? String(line) : `${line} of ${file}`;
   answer(json, { rules: understood, showings, overruled: idle, unknown, unknownDomains: absent }, [
     `The policy is valid: ${summary}.${note}`,
-    ...idle.map(({ line, by }) => `Line ${line} has no effect, since line ${by} matches first.`),
-    ...unknown.map(remarkOn),
+    ...unreadFiles(paths),
+    ...idle.map((each) => {
+      const by = at({ file: each.byFile, line: each.by });
+      return `Line ${at(each)} has no effect, since line ${by} matches first.`;
+    }),
+    ...unknown.map((each) => `Line ${at(each)} ${remarkOn(each)}`),
     ...(absent?.map(
-      ({ line, name }) => `Line ${line} has ${quote(name)}, which no live domain matches.`,
+      (each) => `Line ${at(each)} has ${quote(each.name)}, which no live domain matches.`,
     ) ?? [`The names of domains were not checked: ${messageOf(all)}`]),
   ]);
 }
@@ -159,34 +177,36 @@ async function check(file: string, { json }: Options, command: Command): Promise
 export function define(command: Command): void {
   const path = parser(settings.path);
   const action = parser((name, text) => settings.choice(name, text, ACTIONS));
-  command.description("check the daemon's policy file, or ask what it decides");
+  command.description("check the daemon's policy, or ask what it decides");
   command
     .command('check')
-    .description('report each line that is wrong. Status 0 if the daemon would take the file')
-    .argument('<file>', 'the policy', path)
+    .description('report each line that is wrong. Status 0 if the daemon would take the policy')
+    .argument('<path...>', "the policy's files and folders", repeated(path))
     .option('--json', 'answer with the rules as they were understood')
     .action(check);
   command
     .command('explain')
     .description('give a verdict and its line. Status 0 if allowed, 1 if denied, 2 for a mistake')
-    .argument('<file>', 'the policy', path)
+    .argument('<path>', "the policy's file or folder", path)
     .argument('<caller>', 'user:NAME, group:NAME, or a list of one user and groups')
     .argument('<action>', 'listen or connect', action)
     .argument('<port>', 'the Argo port', uint32)
     .argument('<domain>', 'an id, a name or a UUID', domain)
+    .option('--policy <path>', 'a file or folder that follows it. Repeatable', repeated(path))
     .option('--json', 'answer in JSON')
     .action(
       async (...args: [string, string, Action, number, number | { name: string }, Options]) => {
-        const [file, who, wanted, port, where, { json }] = args;
-        const policy = read(file, false, 2);
+        const [first, who, wanted, port, where, { json, policy: others = [] }] = args;
+        const policy = read([first, ...others], false, 2);
         if (!policy) return;
         const caller = await callerOf(who, policy);
         const subject = await subjectOf(command, policy, where);
-        const { allowed, line, reason } = policy.decide(caller, wanted, port, subject);
-        const rule = policy.rules.find((each) => each.line === line)?.text ?? null;
+        const { allowed, file, line, reason } = policy.decide(caller, wanted, port, subject);
+        const rule =
+          policy.rules.find((each) => each.file === file && each.line === line)?.text ?? null;
         const lines = [`${allowed ? 'allowed' : 'denied'}: ${reason}`];
-        if (rule) lines.push(`${file}:${line!}: ${rule}`);
-        answer(json, { allowed, line, rule, reason }, lines);
+        if (rule) lines.push(`${file!}:${line!}: ${rule}`);
+        answer(json, { allowed, file, line, rule, reason }, lines);
         process.exitCode = allowed ? 0 : 1;
       },
     );

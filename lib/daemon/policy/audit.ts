@@ -69,7 +69,7 @@ export class Audit {
   record(caller: Caller, action: Action, port: number, subject: Subject, decision: Decision): void {
     if (this.isClosed) return;
     const { uid, pid, user } = caller;
-    const { allowed, line, why } = decision;
+    const { allowed, file, line, why } = decision;
     const omit = (): void => {
       this.omit(uid, { allowed: Number(allowed), denied: Number(!allowed) });
     };
@@ -82,6 +82,7 @@ export class Audit {
       port,
       domain: toPartner(subject.domain),
       name: subject.name?.slice(0, LONGEST_NAME) ?? null,
+      file,
       rule: line,
       why: allowed ? undefined : why,
     };

@@ -20,9 +20,13 @@ export type PortRange = readonly [first: number, last: number];
 /** An id, EVERY, or a name, UUID or pattern as nameKey() gives it. */
 export type DomainItem = number | string;
 
-interface Line {
-  /** Counted from 1. */
+export interface Place {
+  readonly file: string;
+  /** Counted from 1, or 0 for the whole file. */
   readonly line: number;
+}
+
+interface Line extends Place {
   /** Without its comment, and with single spaces. */
   readonly text: string;
 }
@@ -40,16 +44,18 @@ export interface Showing extends Line {
   readonly to: readonly DomainItem[];
 }
 
-export interface Problem {
-  readonly line: number;
+export interface Problem extends Place {
   readonly message: string;
 }
+
+export type Entry = Rule | Showing | Problem;
 
 export const ACTIONS = ['listen', 'connect'] as const;
 const LAST_PORT = 0xffffffff;
 const LAST_ACCOUNT = 0xfffffffe;
 const RULE_FORM = 'allow|deny WHO listen|connect PORTS DOMAINS';
 const SHOW_FORM = 'show DOMAINS to DOMAINS';
+const ZERO_BYTES = 'it has zero bytes (U+0000), as UTF-16 does. Save the file as UTF-8';
 
 /** Forms that stand for something else, and so would match no name. Each has what to write. */
 const NEVER_NAMES: readonly (readonly [RegExp, string])[] = [
@@ -121,7 +127,7 @@ function parseDomains({ text, bare }: Word): DomainItem {
 
 const textOf = (field: readonly Word[]): string => field.map(({ text }) => text).join();
 
-function parseLine(source: string, line: number): Rule | Showing | undefined {
+function parseLine(source: string, place: Place): Rule | Showing | undefined {
   const fields = fieldsOf(source);
   if (fields.length === 0) return undefined;
   const text = fields.map((field) => field.map(({ written }) => written).join()).join(' ');
@@ -136,7 +142,7 @@ function parseLine(source: string, line: number): Rule | Showing | undefined {
   if (verb === 'show') {
     expectFields(4, SHOW_FORM);
     if (nameKey(textOf(third)) !== 'to') throw new Mistake(`${quote(textOf(third))} is not "to"`);
-    return { line, text, shown: second.map(parseDomains), to: fourth.map(parseDomains) };
+    return { ...place, text, shown: second.map(parseDomains), to: fourth.map(parseDomains) };
   }
   if (verb !== 'allow' && verb !== 'deny') {
     throw new Mistake(
@@ -150,7 +156,7 @@ function parseLine(source: string, line: number): Rule | Showing | undefined {
     );
   }
   return {
-    line,
+    ...place,
     text,
     allows: verb === 'allow',
     who: second.map(parseWho),
@@ -160,21 +166,18 @@ function parseLine(source: string, line: number): Rule | Showing | undefined {
   };
 }
 
-export function parse(text: string): { rules: Rule[]; showings: Showing[]; problems: Problem[] } {
-  const [rules, showings, problems]: [Rule[], Showing[], Problem[]] = [[], [], []];
+/** It reads a line only when it is asked for the next. */
+export function* parse(text: string, file: string): Generator<Entry | undefined> {
   for (const [index, source] of text.split(/\r{0,2}\n|[\r\x85\u2028\u2029]/).entries()) {
-    if (source.includes('\0')) {
-      const message = 'it has zero bytes (U+0000), as UTF-16 does. Save the file as UTF-8';
-      return { rules, showings, problems: [{ line: index + 1, message }] };
-    }
+    const place = { file, line: index + 1 };
+    const isWide = source.includes('\0');
     try {
-      const found = parseLine(source, index + 1);
-      if (found && 'shown' in found) showings.push(found);
-      else if (found) rules.push(found);
+      if (isWide) throw new Mistake(ZERO_BYTES);
+      yield parseLine(source, place);
     } catch (error) {
       if (!(error instanceof Mistake)) throw error;
-      problems.push({ line: index + 1, message: error.message });
+      yield { ...place, message: error.message };
+      if (isWide) return;
     }
   }
-  return { rules, showings, problems };
 }

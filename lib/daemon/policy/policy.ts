@@ -5,7 +5,7 @@ import { excludes, type Match, type Names, selects } from '../../domains/match';
 import type { Kind } from './accounts';
 import { type AccountNames, type Caller, isCaller } from './caller';
 import { type Action, type DomainItem, EVERY, parse } from './parse';
-import type { Problem, Rule, Showing } from './parse';
+import type { Entry, Problem, Rule, Showing } from './parse';
 
 /** The domain at the other end. */
 export interface Subject extends Names {
@@ -16,6 +16,7 @@ export interface Subject extends Names {
 export interface Decision {
   readonly allowed: boolean;
   /** Of the rule that decided. Null if none matched. */
+  readonly file: string | null;
   readonly line: number | null;
   /** One line for the caller, which says what was decided and why. It names no domain. */
   readonly why: string;
@@ -29,18 +30,13 @@ const MOST_PROBLEMS_TOLD = 20;
 export class PolicyError extends Error {
   override readonly name = 'PolicyError';
 
-  /** @param problems - One about the whole file has line 0. */
-  constructor(
-    file: string,
-    readonly problems: readonly Problem[],
-  ) {
+  constructor(readonly problems: readonly Problem[]) {
     const lines = problems
       .slice(0, MOST_PROBLEMS_TOLD)
-      .map(({ line, message }) => `${file}${line > 0 ? `:${line}` : ''}: ${message}`);
-    const more = problems.length - lines.length;
-    super(
-      [...lines, ...(more > 0 ? [`${file}: and ${more} more lines with errors`] : [])].join('\n'),
-    );
+      .map(({ file, line, message }) => `${file}${line > 0 ? `:${line}` : ''}: ${message}`);
+    const [next, more] = [problems[lines.length], problems.length - lines.length];
+    if (next) lines.push(`${next.file}: and ${more} more lines with errors`);
+    super(lines.join('\n'));
   }
 }
 
@@ -73,24 +69,29 @@ function describe({ user, uid }: Caller, action: Action, port: number, domain: n
 }
 
 export class Policy {
+  readonly rules: Rule[] = [];
+  readonly showings: Showing[] = [];
   readonly accountNames: AccountNames;
 
-  private constructor(
-    readonly rules: readonly Rule[],
-    readonly showings: readonly Showing[],
-  ) {
-    const accounts = rules.flatMap(({ who }) => who).filter((who) => who !== EVERY);
+  /** Throws a PolicyError with every line that is wrong. */
+  constructor(entries: Iterable<Entry | undefined>) {
+    const problems = [];
+    for (const entry of entries) {
+      if (!entry) continue;
+      if ('message' in entry) problems.push(entry);
+      else if ('shown' in entry) this.showings.push(entry);
+      else this.rules.push(entry);
+    }
+    if (problems.length > 0) throw new PolicyError(problems);
+    const accounts = this.rules.flatMap(({ who }) => who).filter((who) => who !== EVERY);
     const namesOf = (kind: Kind): string[] => [
       ...new Set(accounts.flatMap((who) => (who.kind === kind && who.spelling) || [])),
     ];
     this.accountNames = { user: namesOf('user'), group: namesOf('group') };
   }
 
-  /** Throws a PolicyError with every line that is wrong. */
   static parse(text: string, file = 'policy'): Policy {
-    const { rules, showings, problems } = parse(text);
-    if (problems.length > 0) throw new PolicyError(file, problems);
-    return new Policy(rules, showings);
+    return new Policy(parse(text, file));
   }
 
   /**
@@ -98,38 +99,35 @@ export class Policy {
    * and an `allow` that needs it allows nothing.
    */
   decide(caller: Caller, action: Action, port: number, subject: Subject): Decision {
-    const verdict = (allowed: boolean, line: number | null, reason: string): Decision => {
+    const verdict = (allowed: boolean, rule: Rule | undefined, reason: string): Decision => {
       const words = describe(caller, action, port, subject.domain);
       return {
         allowed,
-        line,
+        file: rule?.file ?? null,
+        line: rule?.line ?? null,
         reason,
         why: `${words.join(allowed ? ' may ' : ' may not ')}: ${reason}`,
       };
     };
     let doubt = '';
     for (const rule of this.rules) {
-      const { line, allows } = rule;
+      const { file, line, allows } = rule;
       if (!rule.actions.includes(action)) continue;
       if (!rule.ports.some(([first, last]) => port >= first && port <= last)) continue;
       const who = anyOf(rule.who, (each) => isCaller(each, caller, !allows));
       const where = who === false ? false : isDomain(rule.domains, subject, !allows);
       if (where === false) continue;
       if (who && where) {
-        return verdict(
-          allows,
-          line,
-          `line ${line} of the policy ${allows ? 'allows' : 'denies'} it`,
-        );
+        return verdict(allows, rule, `line ${line} of ${file} ${allows ? 'allows' : 'denies'} it`);
       }
       const whose = where
         ? "the name of the caller's user or group"
         : `that domain's ${subject.name === undefined ? 'name' : 'UUID'}`;
-      const need = `line ${line} of the policy needs ${whose}, which cannot be known`;
-      if (!allows) return verdict(false, line, need);
+      const need = `line ${line} of ${file} needs ${whose}, which cannot be known`;
+      if (!allows) return verdict(false, rule, need);
       doubt ||= need;
     }
-    return verdict(false, null, doubt || 'no line of the policy allows it');
+    return verdict(false, undefined, doubt || 'no line of the policy allows it');
   }
 
   /** Whether some `allow` is about this caller. */

@@ -1,7 +1,7 @@
 // What is valid in a policy, and yet probably not what was meant.
 import { fitsPattern, nameKey, selects } from '../../domains/match';
 import { isDynamic, type Kind, systemAccounts } from './accounts';
-import { type DomainItem, EVERY, type Rule, type Who } from './parse';
+import { type DomainItem, EVERY, type Place, type PortRange, type Rule, type Who } from './parse';
 import type { Policy, Subject } from './policy';
 
 const isWithin = <T>(
@@ -25,14 +25,34 @@ function hides(earlier: Rule, rule: Rule): boolean {
   );
 }
 
+/** The leading bits that all its ports share. */
+const stemOf = ([first, last]: PortRange): string =>
+  (2 ** 32 + first).toString(2).slice(1, 1 + Math.clz32(first ^ last));
+
+/** For three fields, a text for each item. An item covers another only if its text begins the other's. */
+const stemsOf = ({ who, ports, domains }: Rule): string[][] => [
+  who.map((each) => `w${each === EVERY ? '' : `${each.kind} ${each.is}`}`),
+  ports.map((range) => `p${stemOf(range)}`),
+  domains.map((item) => `d${String(item).split(EVERY)[0]!}`),
+];
+
 /**
- * Each rule all of whose cases a single earlier rule decides the other way, with that rule's line. A
- * `deny` below the `allow` that it was meant to narrow is the commonest mistake in such a policy.
+ * Each rule all of whose cases a single earlier rule decides the other way, with that rule. A `deny`
+ * below the `allow` that it was meant to narrow is the commonest mistake in such a policy.
  */
-export function overruled(rules: readonly Rule[]): { line: number; by: number }[] {
-  return rules.flatMap((rule) => {
-    const first = rules.find((earlier) => hides(earlier, rule))!;
-    return first.allows === rule.allows ? [] : [{ line: rule.line, by: first.line }];
+export function overruled(rules: readonly Rule[]): (Place & { by: number; byFile: string })[] {
+  const byStem = new Map<string, number[]>();
+  const listsFor = ([stem = '']: string[]): number[][] =>
+    Array.from({ length: stem.length }, (_, end) => byStem.get(stem.slice(0, end + 1)) ?? []);
+  const size = (lists: number[][]): number => lists.reduce((sum, { length }) => sum + length, 0);
+  return rules.flatMap((rule, index) => {
+    const stems = stemsOf(rule);
+    // Only the field that leaves the fewest earlier rules is searched.
+    const [lists = []] = stems.map(listsFor).sort((a, b) => size(a) - size(b));
+    const firsts = lists.map((list) => list.find((at) => hides(rules[at]!, rule)) ?? index);
+    const { allows, file: byFile, line: by } = rules[Math.min(...firsts)]!;
+    for (const stem of stems.flat()) if (!byStem.get(stem)?.push(index)) byStem.set(stem, [index]);
+    return allows === rule.allows ? [] : [{ file: rule.file, line: rule.line, by, byFile }];
   });
 }
 
@@ -40,7 +60,7 @@ export function overruled(rules: readonly Rule[]): { line: number; by: number }[
 export async function unknownAccounts({
   rules,
   accountNames,
-}: Policy): Promise<{ line: number; kind: Kind; name: string }[]> {
+}: Policy): Promise<(Place & { kind: Kind; name: string })[]> {
   const keysOf = async (kind: Kind): Promise<Set<number | string>> => {
     const others = await systemAccounts.withNames(kind, accountNames[kind]);
     const listed = systemAccounts.listed(kind);
@@ -50,11 +70,11 @@ export async function unknownAccounts({
     ]);
   };
   const known = { user: await keysOf('user'), group: await keysOf('group') };
-  return rules.flatMap(({ line, who }) =>
+  return rules.flatMap(({ file, line, who }) =>
     who
       .filter((each) => each !== EVERY)
       .filter(({ kind, is }) => !known[kind].has(is) && (typeof is === 'string' || isDynamic(is)))
-      .map(({ kind, is }) => ({ line, kind, name: String(is) })),
+      .map(({ kind, is }) => ({ file, line, kind, name: String(is) })),
   );
 }
 
@@ -62,15 +82,11 @@ export async function unknownAccounts({
 export function unknownDomains(
   { rules, showings }: Policy,
   all: readonly Subject[],
-): { line: number; name: string }[] {
-  const lines: Pick<Rule, 'line' | 'domains'>[] = [
-    ...rules,
-    ...showings.map(({ line, shown, to }) => ({ line, domains: [...shown, ...to] })),
-  ];
-  return lines.flatMap(({ line, domains }) =>
-    domains
+): (Place & { name: string })[] {
+  return [...rules, ...showings].flatMap(({ file, line, ...rest }) =>
+    ('domains' in rest ? rest.domains : [...rest.shown, ...rest.to])
       .filter((item) => typeof item === 'string')
       .filter((pattern) => pattern !== EVERY && !all.some((each) => selects({ pattern }, each)))
-      .map((name) => ({ line, name })),
+      .map((name) => ({ file, line, name })),
   );
 }

@@ -121,6 +121,6 @@ export function showNames(
   if (domain === 0) return new Publisher(domains, board, file, onError);
   const [first] = file.current.showings;
   const why = `guests believe only what domain 0 writes to xenstore, and this is domain ${domain}`;
-  if (first) onError(new Error(`${file.path}:${first.line}: "show" has no effect: ${why}`));
+  if (first) onError(new Error(`${first.file}:${first.line}: "show" has no effect: ${why}`));
   return { close: () => Promise.resolve() };
 }
