@@ -102,16 +102,13 @@ export class Argo extends ArgoCore {
   connect(options: ConnectOptions | HostConnectOptions, onConnect?: () => void): ArgoStream {
     const settings = streamSettings(options);
     const plan = dialPlan(options);
-    const signal = validate.abortSignal('signal', options.signal);
     const timeout = validate.milliseconds('timeout', options.timeout ?? 0);
     validate.callback('onConnect', onConnect);
     this.implementation.lifetime.assertOpen('connect');
 
     const stream = new ArgoStream(this.streams, new Handle(settings), options);
     if (timeout) stream.setTimeout(timeout);
-    if (onConnect) stream.once('connect', onConnect);
-    stream.dial(plan, signal);
-    return stream;
+    return stream.dial(plan, onConnect);
   }
 
   /** Counters since this handle was opened, and a row for each of its streams, servers and sockets. */

@@ -1,5 +1,6 @@
 // Answers for Argo's names, for libraries that resolve a name before they connect.
 import dns from 'node:dns';
+import type { LookupFunction } from 'node:net';
 
 import { parseDomain } from '../abi/address';
 import { argoAddress, isArgoHost } from './hosts';
@@ -13,7 +14,7 @@ type Answer = [promised: unknown, passed?: unknown[]];
 const [lookUp, lookUpAsPromised] = [dns.lookup as Method, dns.promises.lookup as Method];
 
 /** Throws as Node does for wrong options. For an address it asks nobody. */
-export function checkLookupOptions(options: unknown): void {
+function checkLookupOptions(options: unknown): void {
   lookUp('127.0.0.1', options, () => undefined);
 }
 
@@ -23,11 +24,19 @@ function failure(syscall: string, code: string, hostname: string, options?: Erro
   return Object.assign(error, { errno, code, syscall, hostname });
 }
 
-export async function addressOf(host: string, syscall = 'getaddrinfo'): Promise<string> {
+async function addressOf(host: string, syscall = 'getaddrinfo'): Promise<string> {
   const address = argoAddress(host) ?? (await library().findAddress(host));
   if (typeof address !== 'string') throw failure(syscall, 'ENOTFOUND', host, { cause: address });
   return address;
 }
+
+/** For a connection, which goes over Argo whatever family it asks for. */
+export const lookUpOurs: LookupFunction = (host, options, callback) => {
+  checkLookupOptions(options);
+  library().whenSettled(addressOf(host), (error, address) => {
+    callback(error, address!, 4);
+  });
+};
 
 async function answer(method: string, host: string, option: unknown): Promise<Answer> {
   const { all, ttl, family = option } = Object(option) as Record<string, unknown>;
@@ -56,15 +65,9 @@ function withCallback(method: string, original: Method): Method {
     const callback = args.at(-1);
     if (!isArgoHost(host) || typeof callback !== 'function') return original.apply(this, args);
     if (method === 'lookup' && args.length > 2) checkLookupOptions(option);
-    // Out of the promise, so that what the callback throws is an uncaught exception.
-    answer(method, host, option).then(
-      ([promised, passed = [promised]]) => {
-        library().nextTick(callback, null, ...passed);
-      },
-      (error: unknown) => {
-        library().nextTick(callback, error);
-      },
-    );
+    library().whenSettled(answer(method, host, option), (error, found) => {
+      (callback as Method)(error, ...(found ? (found[1] ?? [found[0]]) : []));
+    });
     return {};
   };
 }

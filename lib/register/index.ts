@@ -4,11 +4,9 @@ import { syncBuiltinESMExports } from 'node:module';
 import { divertDns } from './dns';
 import { bypassProxies, pinPreload } from './environment';
 import { divertNet } from './net';
-import { divertTls } from './tls';
 
 bypassProxies();
 pinPreload(__filename);
 divertNet();
-divertTls();
 divertDns();
 syncBuiltinESMExports();

@@ -2,10 +2,10 @@
 import dns, { type LookupAddress } from 'node:dns';
 import { isIP, type LookupFunction, Server, Socket } from 'node:net';
 
-import { addressOf, checkLookupOptions } from './dns';
+import { lookUpOurs } from './dns';
 import { argoAddress, isArgoHost } from './hosts';
 import { library } from './library';
-import { replace } from './replace';
+import { type Method, replace } from './replace';
 
 interface Options {
   host?: unknown;
@@ -18,7 +18,7 @@ interface Options {
 }
 
 /** The arguments of connect() or listen(), in any of their forms, as options and perhaps a callback. */
-export function normalize(given: unknown[]): [Options, ...unknown[]] {
+function normalize(given: unknown[]): [Options, ...unknown[]] {
   const args = Array.isArray(given[0]) ? (given[0] as unknown[]) : given;
   const [first, second] = args;
   const callback = args.slice(-1).filter((last) => typeof last === 'function');
@@ -26,18 +26,6 @@ export function normalize(given: unknown[]): [Options, ...unknown[]] {
   if (typeof first === 'string' && !(Number(first) >= 0)) return [{ path: first }, ...callback];
   return [{ port: first, host: typeof second === 'string' ? second : undefined }, ...callback];
 }
-
-const lookUpOurs: LookupFunction = (host, options, callback) => {
-  checkLookupOptions(options);
-  addressOf(host).then(
-    (address) => {
-      library().nextTick(callback, null, address, 4);
-    },
-    (error: unknown) => {
-      library().nextTick(callback, error);
-    },
-  );
-};
 
 /** An ordinary name can stand for a domain too, as in /etc/hosts. Its other addresses go first. */
 function watchingAnswers(
@@ -66,49 +54,39 @@ function watchingAnswers(
   };
 }
 
-export function divertNet(): void {
-  replace<Socket>(
-    Socket.prototype,
-    'connect',
-    (connect) =>
-      function (...args) {
-        const [options, ...callback] = normalize(args);
-        const { host, path, lookup = dns.lookup } = options;
-        if (path || typeof host !== 'string') return connect.apply(this, args);
-        if (!isArgoHost(host)) {
-          if (isIP(host) || (typeof lookup !== 'function' && lookup !== null)) {
-            return connect.apply(this, args);
-          }
-          const watching = watchingAnswers(
-            this,
-            (lookup ?? dns.lookup) as LookupFunction,
-            options.signal,
-          );
-          return connect.call(this, { ...options, lookup: watching }, ...callback);
-        }
-        if (!library().prepareToConnect(this, options.signal)) return this;
-        // What has the wrong type stays, for Node to refuse.
-        const { autoSelectFamily = false } = options;
-        const ours = {
-          host: argoAddress(host) ?? host,
-          lookup: typeof lookup === 'function' || lookup === null ? lookUpOurs : lookup,
-          autoSelectFamily: autoSelectFamily === true ? false : (autoSelectFamily ?? false),
-        };
-        return connect.call(this, { ...options, ...ours }, ...callback);
-      },
-  );
+const connectThrough = (connect: Method<Socket>): Method<Socket> =>
+  function (...args) {
+    const [options, ...callback] = normalize(args);
+    const { host, path, signal } = options;
+    const lookup = options.lookup ?? dns.lookup;
+    // What has the wrong type stays, for Node to refuse.
+    const mayLookUp = typeof lookup === 'function';
+    if (path || typeof host !== 'string') return connect.apply(this, args);
+    if (!isArgoHost(host)) {
+      if (isIP(host) || !mayLookUp) return connect.apply(this, args);
+      const watching = watchingAnswers(this, lookup as LookupFunction, signal);
+      return connect.call(this, { ...options, lookup: watching }, ...callback);
+    }
+    if (!library().prepareToConnect(this, signal)) return this;
+    const ours = {
+      host: argoAddress(host) ?? host,
+      lookup: mayLookUp ? lookUpOurs : lookup,
+      autoSelectFamily: options.autoSelectFamily !== true && (options.autoSelectFamily ?? false),
+    };
+    return connect.call(this, { ...options, ...ours }, ...callback);
+  };
 
-  replace<Server>(
-    Server.prototype,
-    'listen',
-    (listen) =>
-      function (...args) {
-        const [{ port, signal, exclusive }, callback] = normalize(args);
-        const mayBeOurs = process.env.XEN_ARGO_LISTEN && !this.listening && Number(port) > 0;
-        if (!mayBeOurs || !library().listensOnArgo(Number(port))) return listen.apply(this, args);
-        if (callback) this.once('listening', callback as () => void);
-        library().listen(this, Number(port), { signal, exclusive });
-        return this;
-      },
-  );
+const listenThrough = (listen: Method<Server>): Method<Server> =>
+  function (...args) {
+    const [{ port, signal, exclusive }, callback] = normalize(args);
+    const mayBeOurs = process.env.XEN_ARGO_LISTEN && !this.listening && Number(port) > 0;
+    if (!mayBeOurs || !library().listensOnArgo(Number(port))) return listen.apply(this, args);
+    if (callback) this.once('listening', callback as () => void);
+    library().listen(this, Number(port), { signal, exclusive });
+    return this;
+  };
+
+export function divertNet(): void {
+  replace(Socket.prototype, 'connect', connectThrough);
+  replace(Server.prototype, 'listen', listenThrough);
 }

@@ -9,27 +9,27 @@ import { openBackend } from '../backends/open';
 import { resolveOptions } from '../backends/options';
 import { knownAs, lookup, parseHost } from '../domains/names';
 import { nextTick } from '../loop/scheduler';
-import type { PartnerPlan } from '../sockets/partners/partners';
+import { whenSettled } from '../loop/settled';
 import { Connector } from '../sockets/stream/connector';
 import { Handle, type StreamContext } from '../sockets/stream/handle';
-import { StreamListener } from '../sockets/stream/listener';
-import { listenPlan, type StreamSettings, streamSettings } from '../sockets/stream/options';
+import { inside, replaceHandle, type Request } from '../sockets/stream/node-internals';
+import { dialPlan, type StreamSettings, streamSettings } from '../sockets/stream/options';
+import { ArgoServer } from '../sockets/stream/server';
+import { addShortcuts } from '../sockets/stream/shortcuts';
 import { UnreadBudget } from '../sockets/stream/unread-budget';
 import { onAbort } from '../support/abort';
 import * as settings from '../support/settings';
 import { joinCluster } from './cluster';
-import { listenThrough, makeConnectable, moveOnto } from './handles';
 
-export { nextTick };
+export { whenSettled };
 
 /** A kernel answers for a busy process, and gives up on a silent peer after about this long. */
 const TCP_TIMEOUT_MS = 120_000;
 /** Descriptors bound a TCP server. This stands in for them, for each domain. */
 const MAX_CONNECTIONS_PER_DOMAIN = 16_384;
-const STALL_TIMEOUT_MS = 3000;
 const EHOSTUNREACH = 113;
 
-function systemError(message: string, code: string, syscall: string, more: object): Error {
+function systemError(message: string, code: string, syscall: string, more?: object): Error {
   const errno = -ERRNO[code as keyof typeof ERRNO];
   return Object.assign(new Error(message), { errno, code, syscall }, more);
 }
@@ -39,7 +39,7 @@ const AS_NET: StreamSettings = {
   asNet(error, syscall, peerEnded) {
     if (!hasCode(error, 'ECONNRESET', 'EPIPE', 'ETIMEDOUT')) return error;
     const code = peerEnded ? 'EPIPE' : (error as Error & { code: string }).code;
-    return systemError(`${syscall} ${code}`, code, syscall, {});
+    return systemError(`${syscall} ${code}`, code, syscall);
   },
 };
 
@@ -47,26 +47,15 @@ let opened: Promise<StreamContext> | undefined;
 
 /** One handle for the thread. After a failure, the next use tries again. */
 function context(): Promise<StreamContext> {
-  const open = async (): Promise<StreamContext> => {
-    const { backend } = await openBackend(resolveOptions({}));
-    return { backend, budget: new UnreadBudget() };
-  };
-  return (opened ??= open().catch((error: unknown) => {
+  return (opened ??= openContext().catch((error: unknown) => {
     opened = undefined;
     throw error;
   }));
 }
 
-/** Out of the promise, so that what a listener throws is an uncaught exception. */
-function withContext(use: (context: StreamContext) => void, fail: (error: Error) => void): void {
-  context().then(
-    (ready) => {
-      nextTick(use, ready);
-    },
-    (error: unknown) => {
-      nextTick(fail, error);
-    },
-  );
+async function openContext(): Promise<StreamContext> {
+  const { backend } = await openBackend(resolveOptions({}));
+  return { backend, budget: new UnreadBudget() };
 }
 
 /** `1.0.0.N` for a name under `.argo`. If no domain has it, the error that says why. */
@@ -88,124 +77,133 @@ export async function findAddress(host: string): Promise<string | Error> {
   }
 }
 
-/** The TLS sockets that were made with a handle of ours, and have yet to connect. */
-const prepared = new WeakSet<Socket>();
-
-function connectableHandle(socket: Socket): Handle {
-  const handle = new Handle(AS_NET);
-  return makeConnectable(socket, handle, ({ address, port, localPort }, complete) => {
-    const fail = (error: Error): void => {
-      // Where TCP has no such failure, our own error says more than a number could.
-      if (hasCode(error, 'ESRCH', 'ENODEV')) complete(-EHOSTUNREACH);
-      else if (!hasCode(error, 'ECONNREFUSED', 'ETIMEDOUT', 'EADDRINUSE')) socket.destroy(error);
-      else complete((error as Error & { errno: number }).errno);
-    };
-    const plan = { host: parseDomain(address), port, localPort, ringSize: undefined, waitMs: 0 };
-    withContext(
-      (ready) => {
-        if (handle.closed) return;
-        const events = { onOpen: complete.bind(undefined, 0), onGiveUp: fail };
-        new Connector(ready, handle, { ...plan, connectTimeout: TCP_TIMEOUT_MS }, events);
-      },
-      (error) => handle.closed || socket.destroy(error),
-    );
-  });
-}
-
-/** For a TLS socket that is being made. */
-export function handleFor(socket: Socket): object {
-  prepared.add(socket);
-  return connectableHandle(socket);
-}
-
 /** Gives a socket that has yet to connect a handle on Argo, in place of its own. */
 export function moveToArgo(socket: Socket): void {
-  moveOnto(socket, connectableHandle(socket));
+  const handle = new Handle(AS_NET);
+  let localPort = 0;
+  const bind = (_: string, port = 0): number => {
+    localPort = port >>> 0;
+    // net checks that it got the port that it asked for.
+    handle.local = { domain: 0, port };
+    return 0;
+  };
+  const connect = (request: Request, address: string, port: number): number => {
+    const to = { domain: parseDomain(address), port, localPort, connectTimeout: TCP_TIMEOUT_MS };
+    const done = (error?: Error): void => {
+      const status = error ? tcpStatusOf(error) : 0;
+      // Where TCP has no such failure, our own error says more than a number could.
+      if (status === undefined) socket.destroy(error);
+      else request.oncomplete(status, inside(socket)._handle, request, true, true);
+    };
+    Object.assign(handle, { connect: () => -ERRNO.EISCONN });
+    whenSettled(context(), (error, ready) => {
+      if (handle.closed) return;
+      if (ready) new Connector(ready, handle, dialPlan(to), done);
+      else socket.destroy(error!);
+    });
+    return 0;
+  };
+  addShortcuts(handle, socket);
+  const former = inside(socket)._handle as { hasRef?(): boolean } | null;
+  if (former?.hasRef?.() === false) handle.unref();
+  replaceHandle(socket, Object.assign(handle, { bind, connect }));
+}
+
+function tcpStatusOf(error: NodeJS.ErrnoException): number | undefined {
+  if (hasCode(error, 'ESRCH', 'ENODEV')) return -EHOSTUNREACH;
+  return hasCode(error, 'ECONNREFUSED', 'ETIMEDOUT', 'EADDRINUSE') ? error.errno : undefined;
 }
 
 /** False, with the socket's error under way, if it is in use or was aborted. */
 export function prepareToConnect(socket: Socket, signal: AbortSignal | undefined): boolean {
+  const isTls = 'encrypted' in socket;
   // With a signal that is aborted already, TLS has given up its state while the socket was made.
-  if (prepared.delete(socket)) return !socket.destroyed && !signal?.aborted;
+  if (isTls && signal?.aborted) return false;
   // A new TLS socket says that it is connecting.
-  const isNew = socket.pending && (!socket.connecting || 'encrypted' in socket);
-  if (socket.destroyed || isNew) {
+  if (socket.destroyed || (socket.pending && (!socket.connecting || isTls))) {
     moveToArgo(socket);
     return true;
   }
   const code = socket.connecting ? 'EALREADY' : 'EISCONN';
-  socket.destroy(systemError(`connect ${code}`, code, 'connect', {}));
+  socket.destroy(systemError(`connect ${code}`, code, 'connect'));
   return false;
 }
 
 export function listensOnArgo(port: number): boolean {
   const name = 'XEN_ARGO_LISTEN';
   const ports = settings.variable(name);
-  if (ports === undefined) return false;
-  return settings
-    .list(name, ports)
-    .map((item) => settings.port(name, item))
-    .includes(port);
+  const listed = ports === undefined ? [] : settings.list(name, ports);
+  return listed.map((item) => settings.port(name, item)).includes(port);
 }
 
-function planFor(port: number): PartnerPlan {
+function partnersFor(port: number): ReturnType<typeof settings.partners> {
   const name = 'XEN_ARGO_PARTNER';
-  const partners = settings.variable(name) && process.env[name];
-  if (partners === undefined) {
-    const detail = `XEN_ARGO_LISTEN has port ${port}, so ${name} must say who may connect: domain ids, names, each or any`;
-    throw new ArgoError('EINVAL', 'listen', undefined, detail);
+  if (settings.variable(name)) return settings.partners(name, process.env[name]!);
+  const detail = `XEN_ARGO_LISTEN has port ${port}, so ${name} must say who may connect: domain ids, names, each or any`;
+  throw new ArgoError('EINVAL', 'listen', undefined, detail);
+}
+
+/** Gives its connections to a server of Node's, which makes its own sockets and applies its own limits. */
+class Feeder extends ArgoServer {
+  constructor(
+    context: StreamContext,
+    protected override readonly welcome: (handle: Handle) => void,
+  ) {
+    super(context, { maxConnectionsPerDomain: MAX_CONNECTIONS_PER_DOMAIN }, AS_NET);
   }
-  return listenPlan({ port, partner: settings.partners(name, partners) });
+
+  protected override prepare = (): void => undefined;
 }
 
 export function listen(server: Server, port: number, { signal, exclusive }: ListenOptions): void {
-  if (!exclusive) joinCluster(server);
-  let domain: number | undefined;
-  let isClosed = false;
-  const address = (): string => (domain === undefined ? '0.0.0.0' : formatDomain(domain));
+  const internals = server as Server & { _handle: object | null; _listen2(): void };
+  let feeder: Feeder | undefined;
+  let address = '0.0.0.0';
+  const stopAbortWatch = onAbort(signal, () => server.close());
+  /** Stands for libuv's listening handle. _listen2() sets `onconnection`, and applies an unref(). */
+  const listening = (internals._handle = {
+    onconnection: undefined as ((status: number, handle: Handle) => void) | undefined,
+    listen: () => 0,
+    close: () => (stopAbortWatch(), feeder?.close()),
+    ref: () => feeder?.ref(),
+    unref: () => feeder?.unref(),
+    getsockname: (out: object) => void Object.assign(out, { address, family: 'IPv4', port }),
+  });
+  const announce = (): void => {
+    if (!listening.onconnection) internals._listen2();
+  };
+  const accept = (handle: Handle): void => {
+    const adopt = addShortcuts.bind(undefined, handle);
+    announce();
+    server.prependOnceListener('connection', adopt);
+    try {
+      listening.onconnection!(0, handle);
+    } finally {
+      server.off('connection', adopt);
+    }
+  };
   const fail = (error: Error): void => {
-    if (isClosed) return;
-    socket.abandon();
-    const message = `listen EADDRINUSE: address already in use ${address()}:${port}`;
-    const taken = systemError(message, 'EADDRINUSE', 'listen', { address: address(), port });
+    if (internals._handle !== listening) return;
+    listening.close();
+    internals._handle = null;
+    const message = `listen EADDRINUSE: address already in use ${address}:${port}`;
+    const taken = systemError(message, 'EADDRINUSE', 'listen', { address, port });
     // As a real `cause`, it says who holds the port without changing what `net` would give.
     Object.defineProperty(taken, 'cause', { value: error, writable: true, configurable: true });
     server.emit('error', hasCode(error, 'EADDRINUSE') ? taken : error);
   };
-  const listener: StreamListener = new StreamListener({
-    events: server,
-    settings: AS_NET,
-    stallTimeout: STALL_TIMEOUT_MS,
-    admits: (_remote, _local, fromThere) => fromThere < MAX_CONNECTIONS_PER_DOMAIN,
-    onConnection: (handle) => {
-      socket.accept(handle);
-    },
-    onReleased: () => undefined,
-    onListening: () => {
-      socket.announce();
-    },
-    onStopped: (error) => {
-      if (error) fail(error);
-    },
-  });
-  const stopAbortWatch = onAbort(signal, () => server.close());
-  const socket = listenThrough(server, {
-    address: () => ({ address: address(), family: 'IPv4', port }),
-    setReferenced: listener.setReferenced.bind(listener),
-    close() {
-      isClosed = true;
-      stopAbortWatch();
-      listener.close();
-    },
-  });
+
+  if (!exclusive) joinCluster(server);
   if (signal?.aborted) nextTick(() => server.close());
-  withContext((ready) => {
-    if (isClosed) return;
-    domain = ready.backend.domain;
+  whenSettled(context(), (error, ready) => {
+    if (internals._handle !== listening) return;
     try {
-      listener.listen(ready, planFor(port));
-    } catch (error) {
-      fail(error as Error);
+      if (!ready) throw error!;
+      address = formatDomain(ready.backend.domain);
+      feeder = new Feeder(ready, accept).on('error', fail);
+      feeder.listen({ port, partner: partnersFor(port) }, announce);
+    } catch (failure) {
+      fail(failure as Error);
     }
-  }, fail);
+  });
 }

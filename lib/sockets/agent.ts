@@ -28,10 +28,7 @@ export function createAgent(
   ): Duplex | undefined => {
     try {
       return connect({
-        ringSize,
-        connectTimeout,
-        wait,
-        resetOnDestroy,
+        ...ours,
         host: request.host ?? '',
         port: Number(request.port),
         localPort: request.localPort,

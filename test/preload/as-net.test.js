@@ -23,25 +23,6 @@ isolating(describe)('under the preload', () => {
     return JSON.parse(stdout);
   }
 
-  it('TLS is set up once', async () => {
-    const made = await run(async ({ SECURE, listening, once }) => {
-      const tls = require('node:tls');
-      const server = await listening(
-        tls.createServer(SECURE.server, (its) => its.end()),
-        80,
-      );
-      let count = 0;
-      const init = (_, type) => (count += type === 'TLSWRAP');
-      const hook = require('node:async_hooks').createHook({ init }).enable();
-      const secure = tls.connect(80, '0.argo', SECURE.client);
-      hook.disable();
-      await once(secure.resume(), 'close');
-      server.close();
-      return count;
-    });
-    assert.equal(made, 1);
-  });
-
   it('TLS with a signal that is aborted already gives an AbortError', async () => {
     const names = await run(async ({ SECURE, listening, once, sleep }) => {
       (await listening(require('node:tls').createServer(SECURE.server), 80)).unref();

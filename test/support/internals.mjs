@@ -31,7 +31,6 @@ export { Spinner } from '../../lib/support/spinner';
 export { TimeSlice } from '../../lib/loop/time-slice';
 export { Deadlines } from '../../lib/loop/deadlines';
 export { scheduler } from '../../lib/loop/scheduler';
-export { verdictFor } from '../../lib/sockets/stream/error-policy';
 export * as policy from '../../lib/daemon/policy';
 export { Accounts } from '../../lib/daemon/policy/accounts';
 export { showNames } from '../../lib/daemon/server/shown-names';

@@ -9,9 +9,8 @@ import { abortError } from '../../support/abort';
 import type { CodedError, Subscribe } from '../../support/events';
 import { MESSAGES_IN_TURN } from '../../support/tuning';
 import * as validate from '../../support/validate';
-import { destination } from '../partners/destination';
 import { Partners } from '../partners/partners';
-import { type PartnerSpec, wantedPartner, wantedPartners } from '../partners/spec';
+import { destination, partnerPlan, type PartnerSpec, wantedPartner } from '../partners/spec';
 import { type Message, Receiver, type Sender } from '../receiver';
 import { NamedSends } from './by-name';
 import { type Arrival, type PartnerPort, PartnerPorts } from './partner-ports';
@@ -108,19 +107,8 @@ export class DatagramSocket extends Receiver {
     options: SocketOptions,
   ) {
     super('message');
-    const {
-      port = 0,
-      partner,
-      ringSize,
-      type,
-      sendQueueLimit,
-    } = validate.object('options', options);
-    const plan = {
-      port: validate.uint32('port', port),
-      wanted: wantedPartners('partner', partner),
-      ringSize: ringSize === undefined ? undefined : validate.ringSize('ringSize', ringSize),
-      soleRingSize: validate.DEFAULT_RING_SIZE,
-    };
+    const { port = 0, type, sendQueueLimit } = validate.object('options', options);
+    const plan = partnerPlan({ ...options, port }, validate.DEFAULT_RING_SIZE);
     const limit = validate.integer(
       'sendQueueLimit',
       sendQueueLimit ?? DEFAULT_QUEUE_LIMIT,

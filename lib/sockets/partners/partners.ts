@@ -12,8 +12,8 @@ import { ephemeralPort } from '../../support/ports';
 import { trace } from '../../support/trace';
 import { DEFAULT_RING_SIZE } from '../../support/validate';
 import { GuestList, type Resolution } from './guest-list';
-import { isBareConflict, portTaken } from './port-taken';
-import type { Wanted } from './spec';
+import { explainConflict } from './port-taken';
+import type { PartnerPlan, Wanted } from './spec';
 
 /** 12 pages. A PV domain has 1,024 by default: enough for 64 guests, with a quarter to spare. */
 const COMPACT_RING_SIZE = 49_088;
@@ -28,16 +28,6 @@ const RETRY_MS = 1000;
 const PATIENCE_MS = 120_000;
 /** Stands for the directory among the troubles, where a name or an id stands for that partner. */
 const DIRECTORY = '';
-
-export interface PartnerPlan {
-  /** For 0: a free one. */
-  readonly port: number;
-  readonly wanted: readonly Wanted[];
-  /** The user's, if they gave one. */
-  readonly ringSize: number | undefined;
-  /** The default where the plan has one partner. */
-  readonly soleRingSize: number;
-}
 
 /** The server or socket that a set of partners belongs to. No callback comes during a call to the set. */
 export interface PartnerOwner<T> {
@@ -212,7 +202,7 @@ export class Partners<T extends { close(): void }> {
         this.lose(member, error);
       });
     } catch (error) {
-      throw isBareConflict(error) ? portTaken(this.backend, port, partner) : error;
+      throw explainConflict(error as Error, this.backend, port, partner);
     }
     const member: Member<T> = { partner, bound, record: this.recordOf(partner) };
     this.members.set(partner, member);

@@ -1,13 +1,7 @@
 import { toPartner } from '../../abi/address';
 import { ArgoError } from '../../abi/errors';
 import type { Backend } from '../../backends/contract';
-
-/** Whether a backend's error says that a port is taken, and no more. */
-export function isBareConflict(error: unknown): boolean {
-  const { code, syscall, address, message } = error as ArgoError;
-  const isBare = code === 'EADDRINUSE' && message === new ArgoError(code, syscall, address).message;
-  return isBare || code === 'EEXIST';
-}
+import type { CodedError } from '../../support/events';
 
 function holderOf(backend: Backend, port: number, partner: number): string {
   let pid;
@@ -20,8 +14,16 @@ function holderOf(backend: Backend, port: number, partner: number): string {
   return pid === process.pid ? `this process (${pid})` : `process ${pid}`;
 }
 
-/** EADDRINUSE, saying who has the port and why that may be. */
-export function portTaken(backend: Backend, port: number, partner: number): ArgoError {
+/** Where a backend's error says that a port is taken and no more, this says who has it and why that may be. */
+export function explainConflict(
+  error: Error,
+  backend: Backend,
+  port: number,
+  partner: number,
+): Error {
+  const { code, syscall = '', address, message } = error as CodedError;
+  const isBare = code === 'EADDRINUSE' && message === new ArgoError(code, syscall, address).message;
+  if (!isBare && code !== 'EEXIST') return error;
   const whom = toPartner(partner) === 'any' ? 'any domain' : `domain ${partner}`;
   const detail =
     `${holderOf(backend, port, partner)} holds this port for ${whom}. A server that has stopped ` +

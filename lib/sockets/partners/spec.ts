@@ -1,6 +1,6 @@
-// Whom a server or datagram socket is open to, as a user writes it.
+// The domains that a socket is open to or sends to, as a user writes them.
 import type { Partner } from '../../abi/address';
-import { domainName } from '../../domains/names';
+import { domainName, parseHost } from '../../domains/names';
 import * as validate from '../../support/validate';
 
 /**
@@ -34,7 +34,54 @@ function rightFormOf(value: unknown): string {
   return `. Write a ${key} as { ${key}: '${label}' }`;
 }
 
-export function wantedPartners(argument: string, value: unknown): Wanted[] {
-  if (!Array.isArray(value)) return [wantedPartner(argument, value)];
-  return [...new Set(Array.from(value, (each, i) => wantedPartner(`${argument}[${i}]`, each)))];
+export interface PartnerPlan {
+  /** For 0: a free one. */
+  readonly port: number;
+  readonly wanted: readonly Wanted[];
+  /** The user's, if they gave one. */
+  readonly ringSize: number | undefined;
+  /** The default where the plan has one partner. */
+  readonly soleRingSize: number;
+}
+
+export const optionalRingSize = (size: unknown): number | undefined =>
+  size === undefined ? undefined : validate.ringSize('ringSize', size);
+
+export function partnerPlan(
+  { port, partner, ringSize }: { port: unknown; partner: unknown; ringSize?: unknown },
+  soleRingSize: number,
+): PartnerPlan {
+  const wanted = Array.isArray(partner)
+    ? Array.from(partner, (each, i) => wantedPartner(`partner[${i}]`, each))
+    : [wantedPartner('partner', partner)];
+  return {
+    port: validate.uint32('port', port),
+    wanted: [...new Set(wanted)],
+    ringSize: optionalRingSize(ringSize),
+    soleRingSize,
+  };
+}
+
+/**
+ * Where a stream or datagram is to go. A `domain` decides, since options that are meant for other code
+ * often carry a `host`. The other two arguments are what an error calls those.
+ */
+export function destination(
+  to: object,
+  domainLabel = 'domain',
+  hostLabel = 'host',
+): number | { name: string } {
+  const given = to as { domain?: unknown; host?: unknown };
+  const { domain } = given;
+  const host = domain === undefined ? given.host : undefined;
+  if (typeof domain === 'string' && !/^\d*$/.test(domain)) {
+    throw validate.typeError(domainLabel, "a number. For a name, use host: 'NAME.argo'", domain);
+  }
+  if (host === undefined) return validate.domainId(domainLabel, domain);
+  if (typeof host !== 'string') throw validate.typeError(hostLabel, 'a string', host);
+  try {
+    return parseHost(host);
+  } catch {
+    throw validate.rangeError(hostLabel, 'NAME.argo, N.argo or 1.0.0.N', host);
+  }
 }

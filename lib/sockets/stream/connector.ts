@@ -6,13 +6,13 @@ import type { DomainRecord } from '../../domains/contract';
 import { findNamed, knownAs, lookup } from '../../domains/names';
 import { activityOf } from '../../inspect/activity';
 import { nextTick, scheduler, type Timer } from '../../loop/scheduler';
+import { whenSettled } from '../../loop/settled';
 import { Backoff } from '../../support/backoff';
 import { now } from '../../support/clock';
 import { trace } from '../../support/trace';
-import { isBareConflict, portTaken } from '../partners/port-taken';
+import { explainConflict } from '../partners/port-taken';
 import type { Handle, StreamContext } from './handle';
 import type { DialPlan } from './options';
-import { welcome } from './welcome';
 import type { Opener } from './writing-handle';
 
 const RETRY_MS = { first: 10, slowest: 250 };
@@ -20,14 +20,6 @@ const RETRY_MS = { first: 10, slowest: 250 };
 const SLICES = 8;
 /** A timer that is later than this has waited for our own event loop. */
 const LATE_MS = 50;
-
-/** None of these comes during the call that starts the connector. */
-export interface DialEvents {
-  /** One of `net.Socket`'s events about the steps of connecting. */
-  onStep?(event: string, ...args: unknown[]): void;
-  readonly onOpen: () => void;
-  onGiveUp(error: Error): void;
-}
 
 /** Makes a client's connection: the lookup, the time limit, and any further attempts. */
 export class Connector implements Opener {
@@ -46,11 +38,12 @@ export class Connector implements Opener {
   /** Whether the names have been read for this connect. */
   private hasRead = false;
 
+  /** @param done - Hears that it is open, or why it has given up, and never during this call. */
   constructor(
     private readonly context: StreamContext,
     private readonly handle: Handle,
     private readonly plan: DialPlan,
-    private readonly events: DialEvents,
+    private readonly done: (error?: Error) => void,
   ) {
     this.deadline = plan.waitMs && now() + plan.waitMs;
     handle.join(context, this);
@@ -66,15 +59,17 @@ export class Connector implements Opener {
   onOpen(): void {
     this.cancel();
     this.peer ??= this.context.names?.last(this.handle.remote!.domain);
-    welcome(this.context, this.handle, this.peer, this.scope, this.events.onOpen);
+    this.handle.announce(this.peer, this.scope, this.done);
   }
 
   onFailure(failure: Error): void {
     this.timer?.cancel();
     const { remote } = this.handle;
     const { localPort } = this.plan;
-    const isTaken = remote && localPort > 0 && isBareConflict(failure);
-    const error = isTaken ? portTaken(this.context.backend, localPort, remote.domain) : failure;
+    const isChosen = remote && localPort > 0;
+    const error = isChosen
+      ? explainConflict(failure, this.context.backend, localPort, remote.domain)
+      : failure;
     scheduler.enter(this.scope, () => {
       if (remote) this.tell('connectionAttemptFailed', remote, error);
       this.retryOrGiveUp(error);
@@ -89,17 +84,8 @@ export class Connector implements Opener {
   private begin(): void {
     const { host } = this.plan;
     this.willRetry = this.hasTimeLeft;
-    if (typeof host === 'number') {
-      this.attemptById(host);
-      return;
-    }
-    const proceed = (result: unknown): void => {
-      // Out of the promise, so that what a listener throws is an uncaught exception.
-      nextTick(() => {
-        this.afterLookup(`${host.name}.argo`, result as DomainRecord | Error);
-      });
-    };
-    this.find(host.name).then(proceed, proceed);
+    if (typeof host === 'number') this.attemptById(host);
+    else whenSettled(this.find(host.name), this.afterLookup.bind(this, `${host.name}.argo`));
   }
 
   /** A name that the table lacks is read afresh, but only once while the table stays current. */
@@ -116,47 +102,37 @@ export class Connector implements Opener {
     const { domains } = this.context.backend;
     this.peer = this.awaited;
     if (this.deadline > 0) this.awaited ??= domains.get(domain);
-    try {
-      if (this.peer) domains.assertLive(this.peer, 'connect', { domain, port: this.plan.port });
-    } catch (error) {
-      this.willRetry = false;
-      this.retryOrGiveUp(error as Error);
-      return;
-    }
-    this.attempt(domain);
+    const to = { domain, port: this.plan.port };
+    if (!this.peer || domains.isLive(this.peer)) this.attempt(to);
+    else this.giveUp(new ArgoError('ESRCH', 'connect', to, 'it died while this waited'));
   }
 
-  private afterLookup(host: string, result: DomainRecord | Error): void {
+  private afterLookup(host: string, error: Error | null, found?: DomainRecord): void {
     if (this.over) return;
-    if ('incarnation' in result) {
-      this.peer = result;
-      this.step('lookup', null, formatDomain(result.domain), 4, host);
-      this.attempt(result.domain);
-    } else {
-      this.step('lookup', result, undefined, undefined, host);
-      this.retryOrGiveUp(result);
-    }
+    this.peer = found;
+    this.step('lookup', error, found && formatDomain(found.domain), found && 4, host);
+    if (found) this.attempt({ domain: found.domain, port: this.plan.port });
+    else this.retryOrGiveUp(error!);
   }
 
-  private attempt(domain: number): void {
+  private attempt(to: Address): void {
     const { handle, peer, willRetry } = this;
     const { backend } = this.context;
-    const { port, localPort, ringSize, connectTimeout } = this.plan;
-    const to = (handle.remote = { domain, port });
-    if (handle.settings.blockList?.check(formatDomain(domain), 'ipv4')) {
-      const error = new Error(`IP(${formatDomain(domain)}) is blocked by net.BlockList`);
-      this.retryOrGiveUp(Object.assign(error, { code: 'ERR_IP_BLOCKED' }));
+    const { localPort, ringSize, connectTimeout } = this.plan;
+    handle.remote = to;
+    if (handle.settings.blockList?.check(formatDomain(to.domain), 'ipv4')) {
+      const error = new Error(`IP(${formatDomain(to.domain)}) is blocked by net.BlockList`);
+      this.giveUp(Object.assign(error, { code: 'ERR_IP_BLOCKED' }));
       return;
     }
-    if (this.attempts++ === 0) trace('connecting to %d:%d', domain, port);
+    if (this.attempts++ === 0) trace('connecting to %d:%d', to.domain, to.port);
     this.tell('connectionAttempt', to);
     try {
       handle.attach(backend.connect({ to, peer, localPort, ringSize, willRetry }, handle));
+      if (connectTimeout > 0) this.countDown(to, SLICES, SLICES);
     } catch (error) {
       this.onFailure(error as Error);
-      return;
     }
-    if (connectTimeout > 0) this.countDown(to, SLICES, SLICES);
   }
 
   private countDown(to: Address, left: number, excuses: number): void {
@@ -164,14 +140,10 @@ export class Connector implements Opener {
     // Most connects end within the first slice, which therefore goes without the clock.
     const due = left === SLICES ? Infinity : now() + slice;
     this.after(slice, () => {
-      if (excuses > 0 && now() - due > LATE_MS) {
-        this.countDown(to, left, excuses - 1);
-      } else if (left > 1) {
-        this.countDown(to, left - 1, excuses);
-      } else {
-        // One more turn of the event loop, for an answer that is already here.
-        this.after(0, this.timeOut.bind(this, to));
-      }
+      if (excuses > 0 && now() - due > LATE_MS) this.countDown(to, left, excuses - 1);
+      else if (left > 1) this.countDown(to, left - 1, excuses);
+      // One more turn of the event loop, for an answer that is already here.
+      else this.after(0, this.timeOut.bind(this, to));
     });
   }
 
@@ -182,27 +154,26 @@ export class Connector implements Opener {
     this.retryOrGiveUp(new ArgoError('ETIMEDOUT', 'connect', to));
   }
 
-  private retryOrGiveUp(error: Error): void {
-    const notUpYet = hasCode(error, 'ECONNREFUSED', 'ESRCH', 'ETIMEDOUT', 'ENOTFOUND');
-    const isRebooting = typeof this.plan.host === 'object' && hasCode(error, 'ENODEV');
+  private retryOrGiveUp(error: NodeJS.ErrnoException): void {
     if (this.over) return;
+    const isByName = typeof this.plan.host === 'object';
+    const notUpYet = hasCode(error, 'ECONNREFUSED', 'ESRCH', 'ETIMEDOUT', 'ENOTFOUND');
+    const isRebooting = isByName && hasCode(error, 'ENODEV');
     // Behind the daemon, the table can be a moment late.
-    const wasLate =
-      error instanceof ArgoError && error.code === 'ESRCH' && error.syscall === 'lookup';
-    if (wasLate && typeof this.plan.host === 'object' && !this.hasRead) {
-      this.begin();
-      return;
-    }
-    if (this.willRetry && (notUpYet || isRebooting)) {
+    const wasLate = error.code === 'ESRCH' && error.syscall === 'lookup';
+    if (wasLate && isByName && !this.hasRead) this.begin();
+    else if (this.willRetry && (notUpYet || isRebooting)) {
       const left = Math.max(this.deadline - now(), 0);
       this.after(Math.min(this.backoff.next(), left), this.begin.bind(this));
-      return;
-    }
+    } else this.giveUp(error);
+  }
+
+  private giveUp(error: Error): void {
     trace('gave up: %s', error.message);
     activityOf(this.context.backend).connectFailed(this.handle, error);
     // As late as on `net`: http and others listen for errors only a tick or two after connecting.
     scheduler.soon(() => {
-      if (!this.over) scheduler.enter(this.scope, this.events.onGiveUp.bind(this.events, error));
+      if (!this.over) scheduler.enter(this.scope, this.done, undefined, error);
     });
   }
 
@@ -216,10 +187,9 @@ export class Connector implements Opener {
     this.step(event, formatDomain(to.domain), to.port, 4, ...rest);
   }
 
+  /** Emits one of the events about the steps of connecting, unless `net` does that itself. */
   private step(event: string, ...args: unknown[]): void {
-    if (!this.events.onStep) return;
-    nextTick(() => {
-      if (!this.handle.closed) this.events.onStep!(event, ...args);
-    });
+    const { handle } = this;
+    if (!handle.settings.asNet) nextTick(() => handle.closed || handle.socket.emit(event, ...args));
   }
 }

@@ -1,15 +1,18 @@
 /* eslint-disable @typescript-eslint/unbound-method -- the scheduler is given each method's `this` */
+import type { AsyncResource } from 'node:async_hooks';
+
 import { ArgoError } from '../../abi/errors';
 import type { Channel, Closing, Sink, Backend } from '../../backends/contract';
+import type { DomainRecord } from '../../domains/contract';
+import { NAME_PATIENCE_MS } from '../../domains/names';
 import type { DomainTable } from '../../domains/table';
 import { activityOf } from '../../inspect/activity';
-import type { Lease } from '../../loop/lifetime';
 import { scheduler, type Timer } from '../../loop/scheduler';
-import { ByteQueue, LARGE, unpinned } from '../../support/byte-queue';
+import { LARGE, unpinned } from '../../support/byte-queue';
 import { now } from '../../support/clock';
 import { trace } from '../../support/trace';
 import { FULL_READ } from '../../support/tuning';
-import { type ReaderState, verdictFor } from './error-policy';
+import { verdictFor } from './error-policy';
 import { compactBuffer, feedData, inside } from './node-internals';
 import { type UnreadBudget, unreadIn } from './unread-budget';
 import { type Opener, WritingHandle } from './writing-handle';
@@ -34,23 +37,17 @@ export class Handle extends WritingHandle implements Sink {
   extended = false;
   /** Called when the socket has closed. */
   onReleased: (() => void) | undefined;
-  readonly held = new ByteQueue();
-  isReading = false;
-  /** It is open, but the program has yet to hear so, and must hear of no failure before that. */
-  isUnannounced = false;
+  /** What the socket's last read() got. */
+  lastRead: 'never' | 'some' | 'nothing' = 'never';
 
   private context: StreamContext | undefined;
-  private lease: Lease | undefined;
-  private referenced = true;
-  private pings: [delayMs: number, timeoutMs: number] | undefined;
+  /** It is open, but the program has yet to hear so, and must hear of no failure before that. */
+  private isUnannounced = false;
   private errorTimer: Timer | undefined;
-
   private isScheduled = false;
   private readTurn = 0;
   private charged = 0;
   private smallChunks = 0;
-  /** What the socket's last read() got. */
-  private lastRead: 'never' | 'some' | 'nothing' = 'never';
 
   /** From now on it closes with the Argo handle, and can keep the process alive. */
   join(context: StreamContext, opener: Opener): void {
@@ -61,7 +58,7 @@ export class Handle extends WritingHandle implements Sink {
     this.lease = context.backend.lifetime.lease((exiting) => {
       this.failure ??= new ArgoError('EBADF', 'write', this.remote, 'this Argo handle is closed');
       this.disconnect();
-      if (!exiting) this.destroySocket(undefined);
+      if (!exiting) scheduler.enter(this.scope, () => this.socket.destroy());
     });
     this.updateRef();
   }
@@ -75,9 +72,23 @@ export class Handle extends WritingHandle implements Sink {
     this.local = channel && { domain: this.context!.backend.domain, port: channel.localPort };
   }
 
-  keepAlive(delayMs: number, timeoutMs: number): void {
-    this.pings = [delayMs, timeoutMs];
-    if (!this.opener) this.channel?.setKeepAlive(delayMs, timeoutMs);
+  /**
+   * Tells the program that it has opened, once its peer's name is known. That is at once, unless the
+   * names are being read just now. The socket does not read until then.
+   */
+  announce(peer: DomainRecord | undefined, scope: AsyncResource, tell: () => void): void {
+    const { names } = this.context!;
+    const proceed = (known?: DomainRecord): void => {
+      this.isUnannounced = false;
+      if (this.closed) return;
+      this.remoteName = known?.name ?? undefined;
+      this.activity.established(this);
+      scheduler.enter(scope, tell);
+      this.review();
+    };
+    this.isUnannounced = true;
+    if (names && peer) names.whenKnown<DomainRecord>(peer, NAME_PATIENCE_MS, proceed);
+    else proceed();
   }
 
   /** Call it whenever the socket's reader has taken something, or found too little. */
@@ -93,6 +104,7 @@ export class Handle extends WritingHandle implements Sink {
     scheduler.atEndOfTurn(this.onClose.bind(this), error);
   }
 
+  /** Ends the connection at once. The socket hears nothing more but the end of its requests. */
   disconnect(how?: Closing): void {
     if (this.closed) return;
     const isTidy = this.held.size === 0 && !this.afterWrite && !this.opener;
@@ -101,8 +113,9 @@ export class Handle extends WritingHandle implements Sink {
     if (this.context) this.activity.closed(this, this.cutShortBy(how));
     // Unasked, it goes where the peer could not tell from our end whether its data was read.
     const isInDoubt = how === 'end' ? this.totalWritten === 0 : this.hasEnded;
-    if (this.channel && !this.receipts.isHeld && (this.receipts.isWanted || isInDoubt))
-      this.sendReceipt(!this.socket.errored);
+    // A server of Node's drops a connection beyond its limit before that has a socket.
+    const mayAnswer = this.channel && !this.receipts.isHeld && (this.socket as unknown);
+    if (mayAnswer && (this.receipts.isWanted || isInDoubt)) this.sendReceipt(!this.socket.errored);
     this.closed = true;
     this.isReading = false;
     this.opener?.cancel?.();
@@ -143,10 +156,6 @@ export class Handle extends WritingHandle implements Sink {
     this.hangUp('abort');
     compactBuffer(this.socket, false);
     this.fail(new ArgoError('ENOBUFS', 'read', this.remote, 'too much from its domain is unread'));
-  }
-
-  destroySocket(error: Error | undefined): void {
-    scheduler.enter(this.scope, this.socket.destroy, this.socket, error);
   }
 
   onOpen(): void {
@@ -202,11 +211,6 @@ export class Handle extends WritingHandle implements Sink {
     this.hasPeerClosed = !isLocal && (error?.code === 'ECONNRESET' || error?.code === 'EPIPE');
     this.review();
     this.reviewShutdown();
-  }
-
-  protected setReferenced(on: boolean): void {
-    this.referenced = on;
-    this.updateRef();
   }
 
   protected setReading(on: boolean): void {
@@ -326,40 +330,16 @@ export class Handle extends WritingHandle implements Sink {
     this.context!.budget.update(this.remote!.domain, this, unread);
   }
 
-  private get reader(): ReaderState {
-    const socket = inside(this.socket);
-    // HTTP/2 stops reading while it writes, and does not say so in `reading`.
-    if (this.isWrapped) return !this.reading ? 'behind' : this.isReading ? 'done' : 'blocked';
-    if (socket.readableLength === 0 || this.lastRead === 'nothing') return 'done';
-    if (this.lastRead === 'never' && socket.readableFlowing === null) return 'absent';
-    return socket._readableState.pipes?.includes(socket) ? 'blocked' : 'behind';
-  }
-
   /** Works out when the socket should hear of a failure, as things stand. */
-  review(): void {
-    const { failure, settings, isWrapped, isWriting } = this;
+  protected review(): void {
+    const isDue = this.failure && !this.closed && !this.isUnannounced;
+    const verdict = isDue ? verdictFor(this) : 'wait';
     this.errorTimer?.cancel();
-    this.errorTimer = undefined;
-    if (failure && !this.closed && !this.isUnannounced) {
-      const { reader } = this;
-      const asNet = settings.asNet !== undefined;
-      const verdict = verdictFor({
-        asNet,
-        isWrapped,
-        isWriting,
-        hasShutdownFailed: this.hasShutdownFailed,
-        reader,
-        wouldTcpTakeWrite: this.wouldTcpTakeWrite,
-        hasPeerEnded: this.peerEnd !== 'no',
-        mindsLateReset: this.extended && settings.resetOnDestroy && !isWrapped,
-        isAllRead: (asNet ? this.isReading : reader === 'done') && this.held.size === 0,
-      });
-      // Even with no delay, not at once: `end` goes first, and its listeners may end the stream.
-      if (verdict === 'finish the write')
-        this.errorTimer = scheduler.after(0, this.forgive.bind(this));
-      else if (verdict !== 'wait')
-        this.errorTimer = scheduler.after(verdict, this.giveUp.bind(this));
-    }
+    // Even with no delay, not at once: `end` goes first, and its listeners may end the stream.
+    if (verdict === 'wait') this.errorTimer = undefined;
+    else if (verdict === 'finish the write')
+      this.errorTimer = scheduler.after(0, this.forgive.bind(this));
+    else this.errorTimer = scheduler.after(verdict, this.giveUp.bind(this));
     this.updateRef();
   }
 
@@ -390,7 +370,7 @@ export class Handle extends WritingHandle implements Sink {
     const reported = (this.failure = this.asReported(error, this.afterWrite ? 'write' : 'read'));
     // Through the write if there is one, as on `net`. TLS then hears of it exactly once.
     if (this.afterWrite) this.completeWrite(reported);
-    this.destroySocket(reported);
+    scheduler.enter(this.scope, () => this.socket.destroy(reported));
   }
 
   protected updateRef(): void {
@@ -398,7 +378,7 @@ export class Handle extends WritingHandle implements Sink {
     const listens = this.isReading && this.peerEnd !== 'delivered';
     const isActive = !this.settings.asNet || listens || !!this.afterWrite || !!this.afterShutdown;
     const hasNews = this.isScheduled || !!this.errorTimer || !!this.opener || this.isUnannounced;
-    this.lease?.setRef(this.referenced && ((!!this.channel && isActive) || hasNews));
+    this.lease?.setRef(this.isReferenced && ((!!this.channel && isActive) || hasNews));
   }
 
   private trace(format: string, ...values: unknown[]): void {

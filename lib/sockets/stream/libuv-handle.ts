@@ -4,7 +4,7 @@ import type { Socket } from 'node:net';
 import type { Address } from '../../abi/address';
 import { ERRNO } from '../../abi/errno';
 import { ArgoError } from '../../abi/errors';
-import type { Closing } from '../../backends/contract';
+import type { Lease } from '../../loop/lifetime';
 import { nextTick, scheduler } from '../../loop/scheduler';
 import { ZERO_AS_DOUBLE } from '../../support/totals';
 import {
@@ -37,11 +37,13 @@ export abstract class LibuvHandle extends NativeStream {
   /** Node's own note of whether the socket wants data. Behind TLS it is the TLS socket's. */
   reading = false;
   readonly isNative: boolean;
+  /** Whether TLS, HTTP/2 or the option `onread` takes its data from C++. */
+  isWrapped = false;
 
   /** The async context of its events. */
   protected scope = new AsyncResource('ARGO');
-  /** Whether TLS, HTTP/2 or the option `onread` takes its data from C++. */
-  protected isWrapped = false;
+  protected lease: Lease | undefined;
+  protected isReferenced = true;
   /** Whether `onread` is not the function that only pushes to the socket. */
   protected isIntercepted = false;
   /** Set while the socket is destroyed and has yet to emit `close`, which this makes it do. */
@@ -134,11 +136,13 @@ export abstract class LibuvHandle extends NativeStream {
   }
 
   ref(): void {
-    this.setReferenced(true);
+    this.isReferenced = true;
+    this.updateRef();
   }
 
   unref(): void {
-    this.setReferenced(false);
+    this.isReferenced = false;
+    this.updateRef();
   }
 
   readStart(): number {
@@ -201,13 +205,11 @@ export abstract class LibuvHandle extends NativeStream {
   /** One at a time. True if it is done already, or its error. If false, call awaitWrite(). */
   abstract write(chunks: readonly Uint8Array[]): boolean | Error;
   abstract awaitWrite(isDone: boolean, report: Report): void;
-  /** Ends the connection at once. The socket hears nothing more but the end of its requests. */
-  abstract disconnect(how?: Closing): void;
   abstract keepAlive(delayMs: number, timeoutMs: number): void;
   /** Ends our data, after the current write. */
   protected abstract end(report: Report): void;
   protected abstract setReading(on: boolean): void;
-  protected abstract setReferenced(on: boolean): void;
+  protected abstract updateRef(): void;
 
   /** The size of the buffer that `onread` has given for the next read, or 0. */
   protected get userBufferSize(): number {

@@ -2,12 +2,8 @@ import type { AddressInfo, BlockList, OnReadOpts } from 'node:net';
 
 import { type Address, formatDomain } from '../../abi/address';
 import * as validate from '../../support/validate';
-import { destination } from '../partners/destination';
-import type { PartnerPlan } from '../partners/partners';
-import { type PartnerSpec, wantedPartners } from '../partners/spec';
+import { destination, optionalRingSize, type PartnerSpec } from '../partners/spec';
 
-/** 64 pages. Three writes of 64 KiB fit whole, which halves the hypercalls of a bulk transfer. */
-const SOLE_RING_SIZE = 262_080;
 /** HTTP agents and TLS clients turn keep-alive on as a matter of course. A busy server is not a dead one. */
 export const SLOW_KEEP_ALIVE_TIMEOUT_MS = 60_000;
 
@@ -86,15 +82,8 @@ export interface StreamSettings {
   readonly asNet?: (error: Error, syscall: 'read' | 'write', peerEnded: boolean) => Error;
 }
 
-export interface DialPlan {
-  readonly host: number | { name: string };
-  readonly port: number;
-  readonly localPort: number;
-  readonly ringSize: number | undefined;
-  readonly connectTimeout: number;
-  /** For how long to try again while nothing listens. */
-  readonly waitMs: number;
-}
+/** @internal The options of connecting, checked. */
+export type DialPlan = ReturnType<typeof dialPlan>;
 
 /** @internal */
 export function asIpAddress(at: Address | undefined): AddressInfo | undefined {
@@ -137,25 +126,16 @@ export function streamSettings(options: StreamOptions): StreamSettings {
 }
 
 /** @internal */
-export function dialPlan(options: ConnectOptions | HostConnectOptions): DialPlan {
+export function dialPlan(options: ConnectOptions | HostConnectOptions) {
   const { port, localPort = 0, ringSize, connectTimeout = 5000, wait = false } = options;
   return {
     host: destination(options),
     port: validate.uint32('port', port),
     localPort: validate.uint32('localPort', localPort),
-    ringSize: ringSize === undefined ? undefined : validate.ringSize('ringSize', ringSize),
+    ringSize: optionalRingSize(ringSize),
     connectTimeout: validate.milliseconds('connectTimeout', connectTimeout),
+    /** For how long to try again while nothing listens. */
     waitMs: wait === true ? Infinity : validate.milliseconds('wait', wait === false ? 0 : wait),
-  };
-}
-
-/** @internal */
-export function listenPlan(options: ListenOptions): PartnerPlan {
-  const { port, partner, ringSize } = validate.object('options', options);
-  return {
-    port: validate.uint32('port', port),
-    wanted: wantedPartners('partner', partner),
-    ringSize: ringSize === undefined ? undefined : validate.ringSize('ringSize', ringSize),
-    soleRingSize: SOLE_RING_SIZE,
+    signal: validate.abortSignal('signal', options.signal),
   };
 }

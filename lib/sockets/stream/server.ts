@@ -1,22 +1,29 @@
+import { AsyncResource } from 'node:async_hooks';
 import { channel } from 'node:diagnostics_channel';
 import { type AddressInfo, Server } from 'node:net';
 
 import { type Address, formatDomain, type Partner } from '../../abi/address';
+import { XEN_ARGO_DOMID_ANY as ANY } from '../../abi/constants';
+import { ArgoError } from '../../abi/errors';
+import type { Channel, Listener } from '../../backends/contract';
+import { activityOf } from '../../inspect/activity';
+import type { RefusalCause } from '../../inspect/contract';
+import type { Lease } from '../../loop/lifetime';
 import { nextTick } from '../../loop/scheduler';
 import { onAbort } from '../../support/abort';
+import { now } from '../../support/clock';
 import type { CodedError, Subscribe } from '../../support/events';
+import { trace } from '../../support/trace';
 import * as validate from '../../support/validate';
-import { type PartnerSpec, wantedPartner } from '../partners/spec';
-import type { Handle, StreamContext } from './handle';
-import { StreamListener } from './listener';
-import {
-  bothForms,
-  type ListenOptions,
-  listenPlan,
-  type ServerOptions,
-  streamSettings,
-} from './options';
+import { Partners } from '../partners/partners';
+import { type PartnerPlan, partnerPlan, type PartnerSpec, wantedPartner } from '../partners/spec';
+import { Handle, type StreamContext } from './handle';
+import { assertNodeFits } from './node-internals';
+import { bothForms, type ListenOptions, type ServerOptions, streamSettings } from './options';
 import { ArgoStream } from './socket';
+
+/** 64 pages. Three writes of 64 KiB fit whole, which halves the hypercalls of a bulk transfer. */
+const SOLE_RING_SIZE = 262_080;
 
 const accepted = channel('net.server.socket');
 
@@ -62,77 +69,52 @@ export class ArgoServer extends Server {
   // eslint-disable-next-line @typescript-eslint/no-explicit-any -- net's type leaves out undefined
   declare maxConnections: any;
 
-  private readonly listener: StreamListener;
+  /** Set while it listens. */
+  private members: Partners<Listener> | undefined;
+  private lease: Lease | undefined;
   private stopAbortWatch: (() => void) | undefined;
+  /** Its open streams, which outlast a listen(). */
+  private readonly byDomain = new Map<number, Set<Handle>>();
+  private readonly inspected = { partners: undefined as typeof this.members, connections: 0 };
+  private readonly isPausing: boolean;
+  private readonly maxPerDomain: number;
+  private readonly stallTimeout: number;
+  private isReferenced = true;
   private owesClose = false;
-  /** Whether the last listen() has got as far as `listening`. */
-  private hasListened = false;
 
   /** @internal */
   constructor(
     private readonly context: StreamContext,
     options: ServerOptions,
+    private readonly settings = streamSettings(options),
   ) {
-    const settings = streamSettings(options);
     const { maxConnectionsPerDomain = 1024, stallTimeout = 3000 } = options;
     const pauseOnConnect = validate.flag('pauseOnConnect', options.pauseOnConnect);
-    const maxPerDomain = validate.uint32('maxConnectionsPerDomain', maxConnectionsPerDomain);
     super({ allowHalfOpen: settings.allowHalfOpen, pauseOnConnect });
+    this.isPausing = pauseOnConnect;
+    this.maxPerDomain = validate.uint32('maxConnectionsPerDomain', maxConnectionsPerDomain);
+    this.stallTimeout = validate.milliseconds('stallTimeout', stallTimeout) || Infinity;
     Object.defineProperties(this, {
-      listening: { get: () => this.listener.partners !== undefined },
-      connections: { get: () => this.listener.connections },
-    });
-    this.listener = new StreamListener({
-      events: this,
-      settings,
-      stallTimeout: validate.milliseconds('stallTimeout', stallTimeout) || Infinity,
-      admits: (remote, local, fromThere) => {
-        if (settings.blockList?.check(formatDomain(remote.domain), 'ipv4')) return 'block-list';
-        const isFull = this.listener.connections >= (this.maxConnections ?? Infinity);
-        if (!isFull && fromThere < maxPerDomain) return true;
-        this.announceDrop(remote, local);
-        return isFull ? 'max-connections' : 'max-connections-per-domain';
-      },
-      prepare: (connection) => {
-        // It may fail before the program has heard of it.
-        Object.assign(new ArgoStream(context, connection), { server: this }).on('error', ignore);
-      },
-      onConnection: (connection) => {
-        this.welcome(connection, pauseOnConnect);
-      },
-      onReleased: () => {
-        this.emitCloseIfDrained();
-      },
-      onListening: () => {
-        this.hasListened = true;
-        this.emit('listening');
-      },
-      onStopped: (error) => {
-        if (error) nextTick(() => this.emit('error', error));
-        // As on `net`, a listen() that has failed leaves nothing to close.
-        if (error && !this.hasListened) this.stopAbortWatch?.();
-        else this.close();
-      },
+      listening: { get: () => this.members !== undefined },
+      connections: { get: () => this.inspected.connections },
     });
   }
 
   /** The domains that have a ring now. */
   get partners(): Partner[] {
-    return this.listener.partners?.list ?? [];
+    return this.members?.list ?? [];
   }
 
   override address(): (Address & AddressInfo) | null {
-    const { partners } = this.listener;
-    return partners
-      ? bothForms({ domain: this.context.backend.domain, port: partners.port })
-      : null;
+    const { members, context } = this;
+    return members ? bothForms({ domain: context.backend.domain, port: members.port }) : null;
   }
 
   /** A wrong argument throws. A failure to bind is an `error` event. */
   override listen(options: ListenOptions, onListening?: () => void): this;
   override listen(...args: never[]): this;
   override listen(options: ListenOptions, onListening?: () => void): this {
-    const plan = listenPlan(options);
+    const plan = partnerPlan(validate.object('options', options), SOLE_RING_SIZE);
     const signal = validate.abortSignal('signal', options.signal);
     if (this.listening) {
       throw stateError('ERR_SERVER_ALREADY_LISTEN', 'The server is already listening');
@@ -140,9 +122,8 @@ export class ArgoServer extends Server {
     if (validate.callback('onListening', onListening)) this.once('listening', onListening!);
     if (signal?.aborted) return this.close();
 
-    this.hasListened = false;
     try {
-      this.listener.listen(this.context, plan);
+      this.start(plan);
       this.stopAbortWatch = onAbort(signal, () => this.close());
     } catch (error) {
       nextTick(() => this.emit('error', error));
@@ -153,16 +134,16 @@ export class ArgoServer extends Server {
   /** Lets one more domain connect. `partnerAdded` or `partnerError` follows. */
   addPartner(partner: PartnerSpec): this {
     const wanted = wantedPartner('partner', partner);
-    if (!this.listener.partners) throw notRunning();
-    this.listener.partners.add(wanted);
+    if (!this.members) throw notRunning();
+    this.members.add(wanted);
     return this;
   }
 
   /** Takes a domain's access away at once, and resets its streams. */
   removePartner(partner: PartnerSpec): this {
     const wanted = wantedPartner('partner', partner);
-    if (!this.listener.partners) throw notRunning();
-    this.listener.partners.remove(wanted);
+    if (!this.members) throw notRunning();
+    this.members.remove(wanted);
     return this;
   }
 
@@ -176,8 +157,7 @@ export class ArgoServer extends Server {
       });
     }
     this.owesClose = true;
-    this.stopAbortWatch?.();
-    this.listener.close();
+    this.stop();
     this.emitCloseIfDrained();
     return this;
   }
@@ -187,29 +167,108 @@ export class ArgoServer extends Server {
   }
 
   override getConnections(callback: (error: Error | null, count: number) => void): this {
-    nextTick(callback, null, this.listener.connections);
+    nextTick(callback, null, this.connections);
     return this;
   }
 
   override ref(): this {
-    this.listener.setReferenced(true);
+    this.lease?.setRef((this.isReferenced = true));
     return this;
   }
 
   override unref(): this {
-    this.listener.setReferenced(false);
+    this.lease?.setRef((this.isReferenced = false));
     return this;
   }
 
-  private welcome(connection: Handle, paused: boolean): void {
-    const stream = connection.socket.off('error', ignore);
-    if (paused) stream.pause();
+  /** @internal Gives the handle its socket, which must not read yet. */
+  protected prepare(handle: Handle): void {
+    // It may fail before the program has heard of it.
+    Object.assign(new ArgoStream(this.context, handle), { server: this }).on('error', ignore);
+  }
+
+  /** @internal */
+  protected welcome(handle: Handle): void {
+    const stream = handle.socket.off('error', ignore);
+    if (this.isPausing) stream.pause();
     else stream.read(0);
     this.emit('connection', stream);
     if (accepted.hasSubscribers) accepted.publish({ socket: stream });
   }
 
-  private announceDrop(remote: Address, local: Address): void {
+  private start(plan: PartnerPlan): void {
+    const { stallTimeout } = this;
+    const { backend, names } = this.context;
+    const accept = this.accept.bind(this, new AsyncResource('ARGOSERVER'));
+    let hasListened = false;
+    backend.lifetime.assertOpen('listen');
+    assertNodeFits();
+    this.members = this.inspected.partners = new Partners(backend, plan, {
+      events: this,
+      open: (binding, onFailure) => backend.listen(binding, { stallTimeout, accept, onFailure }),
+      onReady: () => {
+        hasListened = true;
+        this.emit('listening');
+      },
+      onNarrowed: this.resetStreams.bind(this),
+      onFailure: (error) => {
+        nextTick(() => this.emit('error', error));
+        this.stop();
+        // As on `net`, a listen() that has failed leaves nothing to close.
+        if (hasListened) this.close();
+      },
+    });
+    this.lease = backend.lifetime.lease((exiting) => {
+      this.stop();
+      if (!exiting) this.close();
+    });
+    this.lease.setRef(this.isReferenced);
+    activityOf(backend).servers.set(this.inspected, now());
+    names?.isCurrent();
+    trace('listening on port %d', this.members.port);
+  }
+
+  /** The streams go on. */
+  private stop(): void {
+    const { members } = this;
+    this.members = undefined;
+    this.stopAbortWatch?.();
+    activityOf(this.context.backend).servers.delete(this.inspected);
+    this.lease?.end();
+    members?.close();
+  }
+
+  private accept(scope: AsyncResource, channel: Channel): Handle | undefined {
+    const { context } = this;
+    const { remote, localPort } = channel;
+    const local = { domain: context.backend.domain, port: localPort };
+    const peer = context.names?.last(remote.domain);
+    const cause = scope.runInAsyncScope(() => this.refusal(remote, local));
+    if (cause) {
+      trace('refused %d:%d on port %d: %s', remote.domain, remote.port, localPort, cause);
+      activityOf(context.backend).refused(local, remote, peer?.name ?? undefined, cause);
+      return undefined;
+    }
+    // Made outside the server's scope, since on `net` its events have no async context either.
+    const handle = new Handle(this.settings);
+    handle.join(context, {
+      isClient: false,
+      onOpen: () => {
+        this.track(remote.domain, handle);
+        scope.runInAsyncScope(this.prepare.bind(this, handle));
+        handle.announce(peer, scope, this.welcome.bind(this, handle));
+      },
+    });
+    handle.attach(channel);
+    return handle;
+  }
+
+  private refusal(remote: Address, local: Address): RefusalCause | undefined {
+    if (this.members?.bars(remote.domain)) return 'not-a-partner';
+    if (this.settings.blockList?.check(formatDomain(remote.domain), 'ipv4')) return 'block-list';
+    const isFull = this.connections >= (this.maxConnections ?? Infinity);
+    const fromThere = this.byDomain.get(remote.domain)?.size ?? 0;
+    if (!isFull && fromThere < this.maxPerDomain) return undefined;
     const peer: DroppedPeer = {
       localAddress: formatDomain(local.domain),
       localPort: local.port,
@@ -220,10 +279,34 @@ export class ArgoServer extends Server {
       remoteDomain: remote.domain,
     };
     nextTick(() => this.emit('drop', peer));
+    return isFull ? 'max-connections' : 'max-connections-per-domain';
+  }
+
+  private track(domain: number, handle: Handle): void {
+    const fromThere = this.byDomain.get(domain) ?? new Set();
+    this.byDomain.set(domain, fromThere.add(handle));
+    this.inspected.connections++;
+    handle.onReleased = () => {
+      fromThere.delete(handle);
+      if (fromThere.size === 0) this.byDomain.delete(domain);
+      this.inspected.connections--;
+      this.emitCloseIfDrained();
+    };
+  }
+
+  private resetStreams(dropped?: number): void {
+    const { members } = this;
+    const why = 'its domain is gone, or is no longer a partner';
+    for (const [domain, handles] of this.byDomain) {
+      // Streams from before this listen() are none of its business, unless their domain is named.
+      const isOut = dropped === ANY ? !members?.admits(domain) : members?.bars(domain);
+      if (domain !== dropped && !isOut) continue;
+      for (const each of handles) each.reset(new ArgoError('ECONNRESET', 'read', each.remote, why));
+    }
   }
 
   private emitCloseIfDrained(): void {
-    if (!this.owesClose || this.listening || this.listener.connections > 0) return;
+    if (!this.owesClose || this.listening || this.connections > 0) return;
     this.owesClose = false;
     nextTick(() => this.emit('close'));
   }

@@ -99,9 +99,7 @@ export class ArgoStream extends HandleSocket {
   override connect(...args: unknown[]): this {
     const [first, second] = args;
     const given = typeof first === 'object' ? first : { port: first, host: second };
-    const options = validate.object('options', given) as ConnectOptions;
-    const plan = dialPlan(options);
-    const signal = validate.abortSignal('signal', options.signal);
+    const plan = dialPlan(validate.object('options', given) as ConnectOptions);
     const onConnect = args.find((argument) => typeof argument === 'function');
     this.context.backend.lifetime.assertOpen('connect');
     if (!this.destroyed) {
@@ -116,9 +114,7 @@ export class ArgoStream extends HandleSocket {
     this.connection.socket = this;
     replaceHandle(this, this.connection);
     if (settings.keepAlive) this.setKeepAlive(true, settings.keepAliveInitialDelay);
-    if (onConnect) this.once('connect', onConnect as () => void);
-    this.dial(plan, signal);
-    return this;
+    return this.dial(plan, onConnect as (() => void) | undefined);
   }
 
   /** Emits `timeout` after so long without traffic. It does not close the stream. */
@@ -182,25 +178,25 @@ export class ArgoStream extends HandleSocket {
   }
 
   /** @internal */
-  dial(plan: DialPlan, signal: AbortSignal | undefined): void {
+  dial(plan: DialPlan, onConnect: (() => void) | undefined): this {
     const { context, connection } = this;
+    const { signal } = plan;
+    if (onConnect) this.once('connect', onConnect);
     if (connecting.hasSubscribers) connecting.publish({ socket: this });
-    if (signal?.aborted) {
-      this.destroy(abortError(signal));
-      return;
-    }
+    if (signal?.aborted) return this.destroy(abortError(signal));
     if (signal) connection.onReleased = onAbort(signal, () => this.destroy(abortError(signal)));
     this.setConnecting(true);
-    new Connector(context, connection, plan, {
-      onStep: (event, ...args) => this.emit(event, ...args),
-      onOpen: () => {
-        this.setConnecting(false);
-        this.emit('connect');
-        this.emit('ready');
-        if (!this.isPaused()) this.read(0);
-      },
-      onGiveUp: (error) => this.destroy(error),
+    new Connector(context, connection, plan, (error) => {
+      if (error) {
+        this.destroy(error);
+        return;
+      }
+      this.setConnecting(false);
+      this.emit('connect');
+      this.emit('ready');
+      if (!this.isPaused()) this.read(0);
     });
+    return this;
   }
 
   private setConnecting(on: boolean): void {

@@ -1,5 +1,7 @@
 import type { Readable } from 'node:stream';
 
+import type { Handle } from './handle';
+
 /** What a reader may be given unasked. More than that, it has asked for. */
 const USUAL_HIGH_WATER_MARK = 65536;
 
@@ -9,16 +11,10 @@ export function unreadIn({ readableLength, readableHighWaterMark }: Readable): n
   return Math.max(readableLength - Math.max(readableHighWaterMark - USUAL_HIGH_WATER_MARK, 0), 0);
 }
 
-/** A connection, as the budget knows it. */
-export interface Holder {
-  /** Drops its unread data, and fails. */
-  evict(): void;
-}
-
 interface Account {
   total: number;
   /** Those that have gone unread for longest come first. */
-  readonly held: Map<Holder, number>;
+  readonly held: Map<Handle, number>;
 }
 
 /** Bounds the unread data of each peer domain, across its connections. */
@@ -27,15 +23,15 @@ export class UnreadBudget {
 
   private readonly accounts = new Map<number, Account>();
 
-  /** Records what a holder has now. Beyond the limit, the domain loses its stalest connections. */
-  update(domain: number, holder: Holder, bytes: number): void {
+  /** Records what a stream has now. Beyond the limit, the domain loses its stalest connections. */
+  update(domain: number, stream: Handle, bytes: number): void {
     let account = this.accounts.get(domain);
     if (!account) this.accounts.set(domain, (account = { total: 0, held: new Map() }));
     const { held } = account;
-    const before = held.get(holder) ?? 0;
+    const before = held.get(stream) ?? 0;
     account.total += bytes - before;
-    if (bytes < before) held.delete(holder);
-    if (bytes > 0) held.set(holder, bytes);
+    if (bytes < before) held.delete(stream);
+    if (bytes > 0) held.set(stream, bytes);
     if (held.size === 0) this.accounts.delete(domain);
     if (bytes <= before || account.total <= this.limit) return;
 

@@ -3,6 +3,7 @@ import type { Channel, Receipt } from '../../backends/contract';
 import type { Activity } from '../../inspect/activity';
 import type { InspectedStream } from '../../inspect/contract';
 import { scheduler } from '../../loop/scheduler';
+import { ByteQueue } from '../../support/byte-queue';
 import { ZERO_AS_DOUBLE } from '../../support/totals';
 import { LibuvHandle, type Report } from './libuv-handle';
 import { Receipts } from './receipts';
@@ -35,12 +36,13 @@ export abstract class WritingHandle extends LibuvHandle implements InspectedStre
   writeSize = 0;
   sent = ZERO_AS_DOUBLE;
   received = ZERO_AS_DOUBLE;
-  abstract readonly held: { readonly size: number };
-  abstract readonly isReading: boolean;
+  readonly held = new ByteQueue();
+  isReading = false;
 
   /** Set from when it has a channel or an opener. */
   protected activity!: Activity;
   protected opener: Opener | undefined;
+  protected pings: [delayMs: number, timeoutMs: number] | undefined;
   /** The scheduler's turn at the last write. */
   protected writeTurn = 0;
   protected writesSinceEnd = 0;
@@ -82,6 +84,11 @@ export abstract class WritingHandle extends LibuvHandle implements InspectedStre
     return missing === 0 && this.peerEnd !== 'no' && this.hasPeerClosed;
   }
 
+  keepAlive(delayMs: number, timeoutMs: number): void {
+    this.pings = [delayMs, timeoutMs];
+    if (!this.opener) this.channel?.setKeepAlive(delayMs, timeoutMs);
+  }
+
   write(chunks: readonly Uint8Array[]): boolean | Error {
     let size = 0;
     for (const chunk of chunks) {
@@ -105,7 +112,7 @@ export abstract class WritingHandle extends LibuvHandle implements InspectedStre
 
   awaitWrite(isDone: boolean, report: Report): void {
     if (isDone || this.closed) {
-      this.reportSoon();
+      scheduler.atEndOfTurn(this.report.bind(this), undefined);
       this.dueWrite = isDone ? report : report.bind(undefined, this.failure);
       return;
     }
@@ -168,7 +175,7 @@ export abstract class WritingHandle extends LibuvHandle implements InspectedStre
   }
 
   /** Node ignores a shutdown's error, so one that has failed completes only when the socket has closed. */
-  protected get hasShutdownFailed(): boolean {
+  get hasShutdownFailed(): boolean {
     return !!this.afterShutdown && !this.awaitsShutdown && !this.isDelivered;
   }
 
@@ -180,8 +187,7 @@ export abstract class WritingHandle extends LibuvHandle implements InspectedStre
   }
 
   abstract reset(error: Error): void;
-  abstract review(): void;
-  protected abstract updateRef(): void;
+  protected abstract review(): void;
 
   /** Gives the current write to the channel. True if it is done. */
   protected transmit(chunks: readonly Uint8Array[]): boolean {
@@ -196,7 +202,7 @@ export abstract class WritingHandle extends LibuvHandle implements InspectedStre
     this.wantsShutdown = this.isWriting;
     if (!this.wantsShutdown && !this.opener) this.shutDownChannel();
     if (!this.wantsShutdown && (this.opener || (!this.awaitsShutdown && this.isDelivered))) {
-      this.reportSoon();
+      scheduler.atEndOfTurn(this.report.bind(this), undefined);
       this.dueShutdown = report;
     } else {
       this.afterShutdown = report;
@@ -205,7 +211,8 @@ export abstract class WritingHandle extends LibuvHandle implements InspectedStre
     }
   }
 
-  protected get wouldTcpTakeWrite(): boolean {
+  /** On TCP the kernel would have taken the current write, and only a later one would fail. */
+  get wouldTcpTakeWrite(): boolean {
     // TLS writes tickets and alerts of its own, which must not fail for a peer that closed well.
     const most = this.settings.asNet ? 1 : this.isUnderProtocol ? 4 : -1;
     return this.writeSize <= LARGEST_FORGIVEN && this.writesSinceEnd <= most;
@@ -248,10 +255,6 @@ export abstract class WritingHandle extends LibuvHandle implements InspectedStre
     if (this.channel) this.activity.tap?.onEnd(this, true);
     this.hasEnded = true;
     if (this.channel?.shutdown()) this.isShutDown = true;
-  }
-
-  private reportSoon(): void {
-    scheduler.atEndOfTurn(this.report.bind(this), undefined);
   }
 }
 
