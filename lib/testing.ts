@@ -64,14 +64,13 @@ async function letHandlesHear(anyWoken: boolean): Promise<void> {
 }
 
 function startBus(options: BusOptions): TestBus {
-  const { Bus, busParent, LENIENT, NO_DOMAIN, removeMemoryFolder, toolstack } = software();
+  const { Bus, busParent, LENIENT, NO_DOMAIN, memoryFolders, toolstack } = software();
   const rule = (name: keyof BusOptions): boolean =>
     validate.flag(name, validate.object('options', options)[name] ?? LENIENT[name]);
   const rules = { wildcard: rule('wildcard'), guestNames: rule('guestNames'), silo: rule('silo') };
   const path = join(busParent(), `xen-argo-test-${crypto.randomUUID()}`);
-  const host = new Bus(path, NO_DOMAIN, rules);
+  const host = new Bus(path, NO_DOMAIN, false, rules);
   const handles = new Set<Argo>();
-  let pruneAt = 0;
   const running = (syscall: string): Bus => {
     host.assertUsable(syscall);
     return host;
@@ -82,10 +81,7 @@ function startBus(options: BusOptions): TestBus {
     async open(domain = 0) {
       const isNew = !running('open').findTable(validate.domainId('domain', domain));
       const argo = await open({ backend: 'software', bus: path, domain });
-      if (handles.size >= pruneAt) {
-        for (const handle of handles) if (handle.closed) handles.delete(handle);
-        pruneAt = 2 * handles.size;
-      }
+      for (const handle of handles) if (handle.closed) handles.delete(handle);
       handles.add(argo);
       await letHandlesHear(isNew && !host.isClosed && host.announce());
       return argo;
@@ -106,7 +102,7 @@ function startBus(options: BusOptions): TestBus {
     async close() {
       if (!host.isClosed) host.close();
       await Promise.all([...handles].map((argo) => argo.close()));
-      removeMemoryFolder(path);
+      memoryFolders.delete(path);
       await fs.rm(path, { recursive: true, force: true, maxRetries: 3 });
     },
     [Symbol.asyncDispose]: () => bus.close(),

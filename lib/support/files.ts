@@ -19,6 +19,15 @@ export function removeFile(path: string): void {
   });
 }
 
+/** For a file that only takes up room if it stays. */
+export function discard(path: string): void {
+  try {
+    unlinkSync(path);
+  } catch {
+    // It is gone already, or is not ours to remove.
+  }
+}
+
 /** Undefined if the system does not show what `look` asks for. Being unable to ask is an error. */
 export function ifShown<T>(look: () => T): T | undefined {
   try {

@@ -147,9 +147,9 @@ describe('the software bus', () => {
       for (let i = 0; ; i++)
         thrown(() => argo.sendv({ to, type: data[i % 3][0], data: data[i % 3] }));
     };
-    // This one dies for certain with the lock held and half a message copied.
+    // This one dies for certain with the lock held and a message copied that tx_ptr does not cover.
     const dieHalfway = ({ argo, require }, to) => {
-      require('../../build/internals').SharedRing.prototype.endMessage = () =>
+      require('../../build/internals').SharedRing.prototype.commit = () =>
         process.kill(process.pid, 'SIGKILL');
       argo.sendv({ to, type: 1, data: Buffer.alloc(1000, 2) });
     };
@@ -170,7 +170,7 @@ describe('the software bus', () => {
     const bus = await world.bus();
     const victim = await world.softwarePlace(bus, 0).actor();
     victim.run(({ argo }) => {
-      argo.state.hypervisor.membership.follow().add = () => process.kill(process.pid, 'SIGKILL');
+      argo.state.hypervisor.bus.follow().add = () => process.kill(process.pid, 'SIGKILL');
       argo.registerRing({ port: 1, partner: 0 });
     });
     await victim.exited;

@@ -63,7 +63,7 @@ module.exports = async (random) => {
   register(dead, 2, 2);
   if (random(2)) sender.sendv(route(1, 1), [data]);
   // As if killed: its locks go, and all else stays.
-  clearInterval(dead.housekeeping);
+  dead.housekeeping.cancel();
   dead.bus.storage.close();
   dead.bus.isClosed = true;
   const isLive = random(3) > 0;

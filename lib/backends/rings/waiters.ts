@@ -43,7 +43,7 @@ export class Waiters {
     // To notify, 0 bytes always fit, even where an empty message does not.
     this.waiting.set(waiter, Math.max(length, 1));
     // A timer that is running may be a slow one.
-    const pace = this.signal.tellsOfRoom ? ROOM_LOOK_MS.signalled : ROOM_LOOK_MS.polling;
+    const pace = this.signal.kind === 'polling' ? ROOM_LOOK_MS.polling : ROOM_LOOK_MS.signalled;
     if (this.backoff?.waitedMs !== pace.first) this.stop();
     this.timer ??= scheduler.after((this.backoff = new Backoff(pace)).next(), this.look);
   }

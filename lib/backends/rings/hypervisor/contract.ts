@@ -87,11 +87,10 @@ export const MAX_BATCH = 256;
  * It can be spurious. It never keeps the process alive.
  */
 export interface Signal extends SpinTerms {
+  /** Unless it polls, it usually comes when room has been freed. */
   readonly kind: WakeUps;
   /** Why it is of that kind, for a person. */
   readonly reason?: string;
-  /** Whether it usually comes when room has been freed. If not, a blocked sender has to keep asking. */
-  readonly tellsOfRoom: boolean;
   /** About what it costs on this machine to sleep and be woken. */
   readonly wakeUpMs: number;
   listen(onSignal: () => void): void;

@@ -43,11 +43,6 @@ export function openHypervisor(
   return explainingNodeRefusal(() =>
     chosenHypervisor(choice) === 'xen'
       ? new (xen().XenHypervisor)(choice.wakeUps, progress)
-      : new (software().BusHypervisor)(
-          choice.bus ?? software().defaultBusPath(),
-          choice.domain,
-          choice.isInherited,
-          progress,
-        ),
+      : new (software().BusHypervisor)(choice.bus, choice.domain, choice.isInherited, progress),
   );
 }

@@ -2,31 +2,20 @@ import { join, resolve } from 'node:path';
 
 import { DOMID_FIRST_RESERVED } from '../../../../abi/constants';
 import { ArgoError, ArgoUnavailableError } from '../../../../abi/errors';
+import { scheduler } from '../../../../loop/scheduler';
 import { addon, findAddon, isAddonDeclined, warnOfNoAddon } from '../../../../native/load';
 import { exists } from '../../../../support/files';
 import { FolderStorage } from '../shared/folder-storage';
-import { agreeFormat, FORMAT_FILE } from '../shared/format';
-import { type Roster, wordOf } from '../shared/roster';
-import { damaged } from '../shared/state-errors';
-import type { Storage } from '../shared/storage';
-import { Doorbell } from './doorbell';
-import { hasMemoryFolder, MemoryStorage } from './memory-storage';
-import { RingTable, ringPrefix, TABLE_SIZE, tableName } from './ring-table';
-import { WATCHING } from './slot-words';
+import { Roster } from '../shared/roster';
+import { agreeFormat, damaged, FORMAT_FILE, type Storage } from '../shared/storage';
+import { HOME, RESTORES, WATCHING } from './doorbell';
+import { memoryFolders, MemoryStorage } from './memory-storage';
+import { RingTable, ringPrefix, TABLE_SIZE } from './ring-table';
 
 const FORMAT = { kind: 'xen-argo bus', version: 1 };
 
-/** What a bus allows. Each can be as strict as on a real host. */
-export interface BusRules {
-  /** Whether a ring may have `'any'` as its partner. */
-  readonly wildcard: boolean;
-  /** Whether a domain other than 0 may read the names of domains. */
-  readonly guestNames: boolean;
-  /** Whether guests may talk only to domain 0 and to themselves. */
-  readonly silo: boolean;
-}
-
-export const LENIENT: BusRules = { wildcard: true, guestNames: true, silo: false };
+/** What a bus allows by default. BusOptions explains each. */
+export const LENIENT = { wildcard: true, guestNames: true, silo: false };
 
 /** Stands for the host itself, which belongs to no domain. */
 export const NO_DOMAIN = -1;
@@ -36,42 +25,86 @@ export function busParent(): string {
   return exists('/dev/shm') ? '/dev/shm' : process.getBuiltinModule('node:os').tmpdir();
 }
 
-export function defaultBusPath(): string {
-  return join(busParent(), `xen-argo-${process.geteuid?.() ?? 'user'}`);
-}
-
 function openStorage(path: string, domain: number): Storage {
   if (findAddon()) return new FolderStorage(path);
   // A bus on disk is there to be shared: never quietly use another of the same name.
   if (!isAddonDeclined() && exists(join(path, FORMAT_FILE))) addon();
   // Tests that made their own bus expect no other process on it.
-  if (domain !== NO_DOMAIN && !hasMemoryFolder(path)) warnOfNoAddon();
+  if (domain !== NO_DOMAIN && !memoryFolders.has(path)) warnOfNoAddon();
   return new MemoryStorage(path);
 }
 
-/** One member's view of a software host. */
+/** One member's view of a software host, and which domain it is in. */
 export class Bus {
   readonly storage: Storage;
-  readonly rules: BusRules;
-  readonly doorbell: Doorbell;
+  readonly rules: typeof LENIENT;
   readonly roster: Roster;
   /** Set for good once the bus is found deleted or garbled. */
   failure: ArgoError | undefined;
   isClosed = false;
+  onWake: (() => void) | undefined;
+  onRestore: (() => void) | undefined;
   private readonly tables = new Map<number, RingTable>();
+  /** The table of `domain`. The host has none. */
+  private home!: RingTable;
+  /** The counts of restores that `home` and onRestore have caught up with. */
+  private followed = 0;
+  private reported = 0;
 
-  /** @param rules - They take effect only if the bus is new. */
-  constructor(path: string, domain: number, rules = LENIENT) {
+  /**
+   * @param domain - As of the last follow().
+   * @param isInherited - Whether `domain` is from the environment, which a restore may have outdated.
+   * @param rules - They take effect only if the bus is new.
+   */
+  constructor(
+    path: string | undefined,
+    public domain: number,
+    private readonly isInherited: boolean,
+    rules = LENIENT,
+  ) {
+    path ??= join(busParent(), `xen-argo-${process.geteuid?.() ?? 'user'}`);
     this.storage = openStorage(resolve(path), domain);
     try {
       const { wildcard, ...added } = rules;
       this.rules = { ...LENIENT, ...agreeFormat(this.storage, { ...FORMAT, wildcard }, added) };
-      this.doorbell = new Doorbell(this.storage, domain);
-      this.roster = this.doorbell.roster;
+      this.roster = new Roster(this.storage, domain, () => this.onWake?.());
     } catch (error) {
       this.storage.close();
       throw error;
     }
+  }
+
+  /** Whether this member's domain is. */
+  get isDestroyed(): boolean {
+    return this.home.destroyed || this.roster.own[HOME]! < 0;
+  }
+
+  /** For all members but the host, before anything else. */
+  enterDomain(): void {
+    const restoredAs = this.isInherited ? this.findTable(this.domain)?.restoredAs : undefined;
+    if (!this.moveTo(restoredAs ?? this.domain)) this.announce();
+    if (this.home.destroyed)
+      throw new ArgoError('ESRCH', 'open', undefined, `domain ${this.domain} has been destroyed`);
+  }
+
+  /** How many restores there have been. A new one is reported, in the next turn. */
+  countRestores(): number {
+    const count = Atomics.load(this.roster.own, RESTORES);
+    if (count !== this.reported) scheduler.soon(this.reportRestore);
+    return (this.reported = count);
+  }
+
+  /** The table of the domain that this member is in now. Whoever restores that says so in its slot. */
+  follow(): RingTable {
+    if (this.roster.own[RESTORES] === this.followed) return this.home;
+    const count = this.countRestores();
+    const home = Atomics.load(this.roster.own, HOME);
+    if (home > DOMID_FIRST_RESERVED) throw damaged(this.storage.path, 'its roster is garbled');
+    if (home > 0) this.moveTo(home - 1);
+    // Our children must land here too, even if another domain takes the old id.
+    if (home > 0 && this.isInherited) process.env.XEN_ARGO_DOMAIN = String(this.domain);
+    this.followed = count;
+    return this.home;
   }
 
   assertUsable(syscall: string): void {
@@ -85,16 +118,16 @@ export class Bus {
 
   /** Undefined for a domain that nothing has happened to: it exists, and has no rings. */
   findTable(domain: number): RingTable | undefined {
-    const known = this.tables.get(domain);
-    if (known) return known;
-    const memory = this.storage.find(tableName(domain), TABLE_SIZE, true);
-    return memory && this.remember(domain, memory);
+    return (
+      this.tables.get(domain) ??
+      this.remember(domain, this.storage.find(`domain-${domain}`, TABLE_SIZE, true))
+    );
   }
 
   table(domain: number): RingTable {
     return (
-      this.tables.get(domain) ??
-      this.remember(domain, this.storage.create(tableName(domain), TABLE_SIZE))
+      this.findTable(domain) ??
+      this.remember(domain, this.storage.create(`domain-${domain}`, TABLE_SIZE))!
     );
   }
 
@@ -113,30 +146,21 @@ export class Bus {
     return tables.sort((a, b) => a.domain - b.domain);
   }
 
-  /** This member is in another domain from now on. */
-  moveTo(domain: number): void {
-    this.roster.setDomain(domain);
-    for (const table of this.tables.values()) table.forgetMatches();
-  }
-
   /** Tells those who watch the list of domains that it has changed. False if there are none. */
   announce(): boolean {
-    const { roster } = this;
-    let any = false;
-    for (const slot of roster.others()) {
-      if (Atomics.compareExchange(roster.words, wordOf(slot, WATCHING), 1, 2) === 0) continue;
-      this.storage.wake(slot);
-      any = true;
-    }
-    return any;
+    const watchers = this.roster
+      .others()
+      .filter((slot) => Atomics.compareExchange(this.roster.at(slot), WATCHING, 1, 2) !== 0);
+    for (const slot of watchers) this.storage.wake(slot);
+    return watchers.length > 0;
   }
 
   /** Sets `failure` if files that this member uses have been deleted or overwritten. */
   verify(): void {
     if (this.failure) return;
     try {
-      this.storage.verify();
-      if (!this.roster.isIntact) throw damaged(this.storage.path, 'roster has been overwritten');
+      this.storage.verify?.();
+      this.roster.verify();
     } catch (error) {
       if (error instanceof ArgoUnavailableError) this.failure = error;
     }
@@ -152,20 +176,41 @@ export class Bus {
         if (name.startsWith(prefix)) this.storage.remove(name);
     });
     // It may have died between sending a message and ringing for it.
-    if (hasReaped) this.doorbell.wakeAll();
+    if (hasReaped) for (const slot of this.roster.members()) this.storage.wake(slot);
     for (const table of this.tables.values()) table.prune();
   }
 
   close(): void {
     this.isClosed = true;
+    this.onRestore = undefined;
     for (const table of this.tables.values()) table.close();
     this.roster.leave();
     this.storage.close();
   }
 
-  private remember(domain: number, memory: ArrayBuffer): RingTable {
-    const table = new RingTable(domain, memory, this.storage, this.roster);
-    this.tables.set(domain, table);
+  /** Returns whether the domain was listed before. */
+  private moveTo(domain: number): boolean {
+    const known = this.findTable(domain);
+    this.home = known ?? this.table(domain);
+    this.roster.setDomain((this.domain = domain));
+    return known !== undefined;
+  }
+
+  private readonly reportRestore = (): void => {
+    if (!this.onRestore) return;
+    try {
+      this.follow();
+    } catch {
+      // The next look at the count tries again.
+      this.reported = this.followed;
+      return;
+    }
+    this.onRestore();
+  };
+
+  private remember(domain: number, memory: ArrayBuffer | undefined): RingTable | undefined {
+    const table = memory && new RingTable(domain, new Int32Array(memory), this.roster);
+    if (table) this.tables.set(domain, table);
     return table;
   }
 }

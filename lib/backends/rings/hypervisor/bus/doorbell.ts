@@ -1,35 +1,27 @@
 import { BUS_SPIN_MS, BUS_WAKE_UP_MS } from '../../../../support/tuning';
 import type { Signal } from '../contract';
-import { Roster, slotOf, wordOf } from '../shared/roster';
-import type { Storage } from '../shared/storage';
-import { ARMED, ROOM_FREED } from './slot-words';
+import { type Roster, slotOf } from '../shared/roster';
+
+// The bus's own words in a member's roster slot.
+/** Not zero while the member wants its bell rung, and different each time it asks. */
+const ARMED = 4;
+const ROOM_FREED = 5;
+/** 1 while the member watches the list of domains, and 2 when there is news for it. */
+export const WATCHING = 6;
+/** Set by others: 1 more than the id that a restore has given it, or -1 once its id is another's. */
+export const HOME = 7;
+/** How often its domain has been restored. It changes after HOME. */
+export const RESTORES = 8;
 
 /** The bus's stand-in for VIRQ_ARGO. It costs a system call only when the other side sleeps. */
 export class Doorbell implements Signal {
   readonly kind = 'doorbell';
-  readonly tellsOfRoom = true;
   readonly wakeUpMs = BUS_WAKE_UP_MS;
   readonly spinMs = BUS_SPIN_MS;
-  readonly roster: Roster;
-  /** Hears of each wake-up before the listener does. */
-  onWake: (() => void) | undefined;
-  private readonly words: Int32Array;
-  private onSignal: (() => void) | undefined;
+  onSignal: (() => void) | undefined;
   private epoch = 0;
 
-  constructor(
-    private readonly storage: Storage,
-    domain: number,
-  ) {
-    this.roster = new Roster(storage, domain, this.look);
-    this.words = this.roster.words;
-  }
-
-  /** Acts as if woken. A sender that could not reach the bell may have left a message. */
-  readonly look = (): void => {
-    this.onWake?.();
-    this.onSignal?.();
-  };
+  constructor(private readonly roster: Roster) {}
 
   listen(onSignal: () => void): void {
     this.onSignal = onSignal;
@@ -38,39 +30,32 @@ export class Doorbell implements Signal {
 
   arm(): void {
     this.epoch = (this.epoch % 0x3fffffff) + 1;
-    Atomics.store(this.words, wordOf(this.roster.slot, ARMED), this.epoch);
+    Atomics.store(this.roster.own, ARMED, this.epoch);
   }
 
   takeRoomHint(): boolean {
-    const word = wordOf(this.roster.slot, ROOM_FREED);
-    return Atomics.load(this.words, word) !== 0 && Atomics.exchange(this.words, word, 0) !== 0;
+    const { own } = this.roster;
+    return Atomics.load(own, ROOM_FREED) !== 0 && Atomics.exchange(own, ROOM_FREED, 0) !== 0;
   }
 
-  /** False if ringing showed the member to be dead. */
-  wake(token: number): boolean {
-    const slot = slotOf(token);
+  /** @param member - A token or a slot. False if ringing showed it to be dead. */
+  wake(member: number): boolean {
+    const words = this.roster.at(slotOf(member));
     // This load follows the store of tx_ptr, as the reader's load of tx_ptr follows its arm().
-    const epoch = Atomics.load(this.words, wordOf(slot, ARMED));
+    const epoch = Atomics.load(words, ARMED);
     if (epoch === 0) return true;
     // Ring first: dying between the two then costs a spare ring, not a lost one.
-    const hasRung = this.storage.wake(slot);
-    if (hasRung) Atomics.compareExchange(this.words, wordOf(slot, ARMED), epoch, 0);
+    const hasRung = this.roster.storage.wake(slotOf(member));
+    if (hasRung) Atomics.compareExchange(words, ARMED, epoch, 0);
     return hasRung !== false;
-  }
-
-  wakeAll(): void {
-    for (const slot of [this.roster.slot, ...this.roster.others()]) {
-      this.wake(this.roster.tokenAt(slot));
-    }
   }
 
   /** Tells every member of a domain to look again at the rings it waits on. */
   wakeDomain(domain: number): void {
-    for (let slot = 0, end = this.roster.end; slot < end; slot++) {
-      const token = this.roster.tokenAt(slot);
-      if (token === 0 || this.roster.domainAt(slot) !== domain) continue;
-      Atomics.store(this.words, wordOf(slot, ROOM_FREED), 1);
-      this.wake(token);
+    for (const slot of this.roster.members()) {
+      if (this.roster.domainAt(slot) !== domain) continue;
+      Atomics.store(this.roster.at(slot), ROOM_FREED, 1);
+      this.wake(slot);
     }
   }
 }

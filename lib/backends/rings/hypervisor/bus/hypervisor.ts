@@ -19,11 +19,11 @@ import { scheduler, type Timer } from '../../../../loop/scheduler';
 import { Spinner } from '../../../../support/spinner';
 import { WORTH_A_SPIN } from '../../../../support/tuning';
 import type { Hypervisor, HeldRing, Progress, RegisteredRing, RingSpec, Route } from '../contract';
+import { FolderStorage } from '../shared/folder-storage';
 import { HOUSEKEEPING_MS } from '../shared/roster';
 import { Bus } from './bus';
 import { BusDirectory } from './directory';
-import type { Doorbell } from './doorbell';
-import { DomainMembership } from './membership';
+import { Doorbell } from './doorbell';
 import { removeDead, SoftwareRing } from './registration';
 import type { RingTable, Entry, Target } from './ring-table';
 
@@ -39,54 +39,50 @@ function totalLength(parts: readonly Uint8Array[]): number {
 /** Argo between processes. Each caller does the hypervisor's part of its own operation. */
 export class BusHypervisor implements Hypervisor {
   readonly name = 'software';
+  readonly place: string;
+  readonly crossProcess: boolean;
   readonly signal: Doorbell;
   readonly domains: DomainTable;
   readonly hypercalls = { sendv: 0, notify: 0 };
   private readonly bus: Bus;
-  private readonly membership: DomainMembership;
   private readonly spinner: Spinner;
   private readonly housekeeping: Timer;
 
-  /** @param isInherited - Whether `domain` is from the environment, which a restore may have outdated. */
-  constructor(path: string, domain: number, isInherited: boolean, progress?: Progress) {
-    const bus = (this.bus = new Bus(path, domain));
+  /** The arguments are as for Bus. */
+  constructor(path: string | undefined, domain: number, isInherited: boolean, progress: Progress) {
+    const bus = (this.bus = new Bus(path, domain, isInherited));
     try {
-      this.membership = new DomainMembership(bus, domain, isInherited);
+      bus.enterDomain();
     } catch (error) {
       bus.close();
       throw error;
     }
-    this.signal = bus.doorbell;
+    this.place = bus.storage.path;
+    this.crossProcess = bus.storage instanceof FolderStorage;
+    this.signal = new Doorbell(bus.roster);
     this.spinner = new Spinner(this.signal);
-    const directory = new BusDirectory(bus, this.membership);
+    const directory = new BusDirectory(bus);
     this.domains = new DomainTable(directory, directory);
-    this.signal.onWake = () => {
-      this.membership.countRestores();
+    bus.onWake = () => {
+      bus.countRestores();
       directory.takeNews();
+      this.signal.onSignal?.();
     };
-    progress?.('addon', bus.storage.shared ? 'loaded' : 'none, so the bus is inside this thread');
-    progress?.('bus', `${bus.storage.path}, as domain ${this.domain}`);
+    progress('addon', this.crossProcess ? 'loaded' : 'none, so the bus is inside this thread');
+    progress('bus', `${this.place}, as domain ${this.domain}`);
     this.housekeeping = scheduler.onSlowClock(HOUSEKEEPING_MS, this.keepHouse);
   }
 
   get domain(): number {
-    return this.membership.domain;
-  }
-
-  get place(): string {
-    return this.bus.storage.path;
-  }
-
-  get crossProcess(): boolean {
-    return this.bus.storage.shared;
+    return this.bus.domain;
   }
 
   listenForRestore(onRestore: () => void): void {
-    this.membership.onRestore = onRestore;
+    this.bus.onRestore = onRestore;
   }
 
   registerRing(spec: RingSpec, replace: boolean): RegisteredRing {
-    return new SoftwareRing(this.bus, this.membership, this.domains, spec, replace);
+    return new SoftwareRing(this.bus, this.domains, spec, replace);
   }
 
   sendv(route: Route, parts: readonly Uint8Array[], maySpin = false): number {
@@ -101,14 +97,10 @@ export class BusHypervisor implements Hypervisor {
     if (maySpin && length >= WORTH_A_SPIN && ring.space < length)
       this.spinner.until(() => ring.space >= length);
     if (!ring.begin()) return -ERRNO.EAGAIN;
-    const refused = ring.startMessage(this.domain, route, length);
-    if (!refused) {
-      for (const part of parts) ring.append(part);
-      ring.endMessage();
-    }
+    const result = ring.put(this.domain, route, parts, length);
     ring.commit();
-    if (refused === -ERRNO.EAGAIN) this.startWaiting(route.domain, target, length);
-    return refused || this.announce(route.domain, target) || length;
+    if (result === -ERRNO.EAGAIN) this.startWaiting(route.domain, target, length);
+    return (result >= 0 && this.announce(route.domain, target)) || result;
   }
 
   sendEach(route: Route, messages: readonly Uint8Array[], results: Int32Array): number {
@@ -121,20 +113,13 @@ export class BusHypervisor implements Hypervisor {
 
     const { ring } = target;
     let count = 0;
-    let refused = 0;
-    let length = 0;
-    while (!refused && count < messages.length) {
-      const message = messages[count]!;
-      length = message.length;
-      refused = ring.startMessage(this.domain, route, length);
-      if (!refused) {
-        ring.append(message);
-        ring.endMessage();
-      }
-      results[count++] = refused || length;
-    }
+    let message, result;
+    do {
+      message = messages[count]!;
+      results[count++] = result = ring.put(this.domain, route, [message], message.length);
+    } while (result >= 0 && count < messages.length);
     ring.commit();
-    if (refused === -ERRNO.EAGAIN) this.startWaiting(route.domain, target, length);
+    if (result === -ERRNO.EAGAIN) this.startWaiting(route.domain, target, message.length);
     const gone = results[0]! >= 0 ? this.announce(route.domain, target) : 0;
     if (gone) results.fill(gone, 0, count);
     return count;
@@ -163,12 +148,12 @@ export class BusHypervisor implements Hypervisor {
   }
 
   heldRings(): HeldRing[] {
-    const table = this.membership.follow();
+    const table = this.bus.follow();
     return table.entries().map((entry) => this.describe(table, entry));
   }
 
   reclaim(): HeldRing[] {
-    const table = this.membership.follow();
+    const table = this.bus.follow();
     const dead = removeDead(this.bus, table).map((entry) => this.describe(table, entry));
     this.bus.tidy();
     return dead;
@@ -176,7 +161,6 @@ export class BusHypervisor implements Hypervisor {
 
   close(): void {
     this.housekeeping.cancel();
-    this.membership.onRestore = undefined;
     this.domains.close();
     this.bus.close();
   }
@@ -188,7 +172,8 @@ export class BusHypervisor implements Hypervisor {
     } catch {
       // Whatever is wrong with the bus, the next operation that it hinders will report it.
     }
-    this.signal.look();
+    // A sender that could not reach the bell may have left a message.
+    this.bus.onWake!();
   };
 
   /** What went wrong with the bus's files, as -errno. */
@@ -202,8 +187,8 @@ export class BusHypervisor implements Hypervisor {
   private ownTable(): RingTable | number {
     if (this.bus.failure) return this.bus.failure.errno;
     try {
-      const table = this.membership.follow();
-      return this.membership.isDestroyed ? -ERRNO.ENODEV : table;
+      const table = this.bus.follow();
+      return this.bus.isDestroyed ? -ERRNO.ENODEV : table;
     } catch (error) {
       return this.errnoOf(error);
     }
@@ -258,18 +243,13 @@ export class BusHypervisor implements Hypervisor {
     if (target.partner === XEN_ARGO_DOMID_ANY) flags |= XEN_ARGO_RING_SHARED;
     if (space === maxPayload(ring.size)) flags |= XEN_ARGO_RING_EMPTY;
     if (wanted > maxPayload(ring.size)) return flags | XEN_ARGO_RING_EMSGSIZE;
-    if (!ring.begin()) return flags;
-
     if (space >= wanted) {
-      ring.removeWaiter(this.domain);
-      ring.commit();
+      ring.stopWaiting(this.domain);
       return flags | XEN_ARGO_RING_SUFFICIENT;
     }
-    const queued = ring.addWaiter(this.domain, wanted);
-    ring.commit();
-    if (!queued) return flags | XEN_ARGO_RING_EBUSY;
-    this.startWaiting(domain, target, wanted);
-    return flags;
+    const isQueued = ring.startWaiting(this.domain, wanted);
+    if (isQueued) this.startWaiting(domain, target, wanted);
+    return isQueued === false ? flags | XEN_ARGO_RING_EBUSY : flags;
   }
 
   private wakeSenders(table: RingTable): void {
@@ -282,11 +262,7 @@ export class BusHypervisor implements Hypervisor {
         table.markWaiters();
       }
       if (!ring?.hasWaiters) continue;
-      if (ring.begin()) {
-        const domains = ring.takeWaiters(ring.space);
-        ring.commit();
-        for (const domain of domains) this.signal.wakeDomain(domain);
-      }
+      for (const domain of ring.takeWaiters()) this.signal.wakeDomain(domain);
       if (ring.hasWaiters as boolean) table.markWaiters();
     }
   }

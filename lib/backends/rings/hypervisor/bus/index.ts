@@ -1,4 +1,4 @@
 export { BusHypervisor } from './hypervisor';
-export { Bus, busParent, defaultBusPath, LENIENT, NO_DOMAIN } from './bus';
-export { removeMemoryFolder } from './memory-storage';
+export { Bus, busParent, LENIENT, NO_DOMAIN } from './bus';
+export { memoryFolders } from './memory-storage';
 export * as toolstack from './toolstack';

@@ -2,72 +2,47 @@ import { scheduler } from '../../../../loop/scheduler';
 import type { Storage } from '../shared/storage';
 
 class Folder {
-  readonly memories = new Map<string, ArrayBuffer>();
-  readonly texts = new Map<string, string>();
+  readonly files = new Map<string, ArrayBuffer | string>();
   readonly locks = new Map<number, MemoryStorage>();
   readonly bells = new Map<number, () => void>();
 }
 
-const folders = new Map<string, Folder>();
+/** By path, which is only a name. */
+export const memoryFolders = new Map<string, Folder>();
 
-export function hasMemoryFolder(path: string): boolean {
-  return folders.has(path);
-}
-
-export function removeMemoryFolder(path: string): void {
-  folders.delete(path);
-}
-
-/** Storage for one thread, where there is no addon. The path is only a name. */
+/** Storage for one thread, where there is no addon. */
 export class MemoryStorage implements Storage {
-  readonly shared = false;
   private readonly folder: Folder;
   private ownBell = -1;
 
   constructor(readonly path: string) {
-    this.folder = folders.get(path) ?? new Folder();
-    folders.set(path, this.folder);
+    this.folder = memoryFolders.get(path) ?? new Folder();
+    memoryFolders.set(path, this.folder);
   }
 
   create(name: string, size: number): ArrayBuffer {
-    const memory = this.find(name) ?? new ArrayBuffer(size);
-    this.folder.memories.set(name, memory);
-    return memory;
+    if (!this.find(name)) this.folder.files.set(name, new ArrayBuffer(size));
+    return this.find(name)!;
   }
 
   find(name: string): ArrayBuffer | undefined {
-    return this.folder.memories.get(name);
-  }
-
-  unmap(): void {
-    // The garbage collector frees it.
+    return this.folder.files.get(name) as ArrayBuffer | undefined;
   }
 
   remove(name: string): void {
-    this.folder.memories.delete(name);
-    this.folder.texts.delete(name);
+    this.folder.files.delete(name);
   }
 
   names(): string[] {
-    return [...this.folder.memories.keys()];
-  }
-
-  verify(): void {
-    // Nobody else can delete anything.
+    return [...this.folder.files.keys()];
   }
 
   readText(name: string): string | undefined {
-    return this.folder.texts.get(name);
+    return this.folder.files.get(name) as string | undefined;
   }
 
-  writeText(name: string, text: string): void {
-    this.folder.texts.set(name, text);
-  }
-
-  readOrWrite(name: string, initial: string): string {
-    const text = this.folder.texts.get(name) ?? initial;
-    this.folder.texts.set(name, text);
-    return text;
+  writeText(name: string, text: string, replace: boolean): void {
+    if (replace || !this.folder.files.has(name)) this.folder.files.set(name, text);
   }
 
   tryLock(id: number): boolean {
@@ -92,10 +67,6 @@ export class MemoryStorage implements Storage {
   wake(bell: number): boolean {
     scheduler.soon(() => this.folder.bells.get(bell)?.());
     return this.folder.bells.has(bell);
-  }
-
-  forgetBells(): void {
-    // Ringing holds nothing open.
   }
 
   close(): void {

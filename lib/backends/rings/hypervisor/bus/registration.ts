@@ -8,7 +8,6 @@ import { LOCK_TIMEOUT_MS, retryFor } from '../../../../support/retry';
 import type { RegisteredRing, RingSpec } from '../contract';
 import { registerError } from '../shared/register-error';
 import type { Bus } from './bus';
-import type { DomainMembership } from './membership';
 import { type RingTable, type Entry, type RingIdentity, ringName } from './ring-table';
 import { ringFileSize, SharedRing } from './shared-ring';
 
@@ -33,33 +32,31 @@ export class SoftwareRing implements RegisteredRing {
 
   constructor(
     private readonly bus: Bus,
-    private readonly membership: DomainMembership,
     private readonly domains: DomainTable,
     { port, partner, size }: RingSpec,
     replace: boolean,
   ) {
     bus.assertUsable('register_ring');
-    this.restores = membership.countRestores();
-    const table = (this.table = membership.follow());
+    this.restores = bus.countRestores();
+    const table = (this.table = bus.follow());
     if (!isRingSize(size)) {
       throw registerError(ERRNO.EINVAL, table.domain, { port, partner, size }, replace);
     }
     const serial = table.locked(() => table.nextSerial());
     this.identity = { port, partner, size, serial, owner: bus.roster.token, pid: process.pid };
-    let buffer;
     try {
-      buffer = bus.storage.create(ringName(this.identity), ringFileSize(size));
+      const buffer = bus.storage.create(ringName(this.identity), ringFileSize(size));
       this.ring = new SharedRing(buffer, bus.roster);
       this.memory = this.ring.memory;
       this.register(replace);
     } catch (error) {
-      this.free(buffer);
+      bus.storage.remove(ringName(this.identity));
       throw error;
     }
   }
 
   get isLost(): boolean {
-    return this.membership.countRestores() !== this.restores;
+    return this.bus.countRestores() !== this.restores;
   }
 
   vouchFor(): boolean {
@@ -69,7 +66,7 @@ export class SoftwareRing implements RegisteredRing {
   findFault(): ArgoError | undefined {
     if (this.bus.failure) return this.bus.failure;
     // The processes of a destroyed domain stand for ones that have stopped running.
-    if (this.membership.isDestroyed) return undefined;
+    if (this.bus.isDestroyed) return undefined;
     const { port, partner } = this.identity;
     if (this.partner && !this.domains.isLive(this.partner)) {
       const at = { domain: this.table.domain, port };
@@ -97,7 +94,7 @@ export class SoftwareRing implements RegisteredRing {
 
   release(): void {
     this.leaveTable();
-    this.free(this.ring.buffer);
+    this.bus.storage.remove(ringName(this.identity));
   }
 
   private leaveTable(): void {
@@ -118,16 +115,6 @@ export class SoftwareRing implements RegisteredRing {
     return table.spent !== this.spent && !table.entries().some(isOurs);
   }
 
-  private partnerTable(): RingTable | undefined {
-    const { partner } = this.identity;
-    return partner < DOMID_FIRST_RESERVED ? this.bus.findTable(partner) : undefined;
-  }
-
-  private free(buffer: ArrayBuffer | undefined): void {
-    this.bus.storage.remove(ringName(this.identity));
-    if (buffer) this.bus.storage.unmap(buffer);
-  }
-
   private register(replace: boolean): void {
     const errno = this.table.locked(() => this.refusal() || this.enter(replace));
     if (errno) throw registerError(errno, this.table.domain, this.identity, replace);
@@ -137,15 +124,14 @@ export class SoftwareRing implements RegisteredRing {
   private refusal(): number {
     const { bus, table } = this;
     const { partner } = this.identity;
-    const partnerTable = this.partnerTable();
     if (partner === XEN_ARGO_DOMID_ANY) {
       if (!bus.rules.wildcard) return ERRNO.EPERM;
-    } else if (partner >= DOMID_FIRST_RESERVED || partnerTable?.destroyed) {
+    } else if (partner >= DOMID_FIRST_RESERVED || bus.findTable(partner)?.destroyed) {
       return ERRNO.ESRCH;
     } else if (bus.keepsApart(table.domain, partner)) {
       return ERRNO.EPERM;
     }
-    if (this.membership.isDestroyed) return ERRNO.ENODEV;
+    if (this.bus.isDestroyed) return ERRNO.ENODEV;
     if (partner !== XEN_ARGO_DOMID_ANY) this.partner = this.domains.last(partner);
     if (table.isFull) removeDead(bus, table);
     return table.isFull ? ERRNO.ENOSPC : 0;
@@ -161,11 +147,7 @@ export class SoftwareRing implements RegisteredRing {
     if (old && (!replace || old.size !== identity.size)) return ERRNO.EEXIST;
 
     const inPlace = old?.serial === identity.serial;
-    const oldRing = old && !inPlace ? table.open(old)?.ring : undefined;
-    if (!ring.begin()) return ERRNO.EBUSY;
-    if (oldRing) ring.inheritWaiters(oldRing);
-    ring.commit();
-
+    if (!ring.takeOver(old && !inPlace ? table.open(old)?.ring : undefined)) return ERRNO.EBUSY;
     if (!inPlace) table.add(identity);
     if (old && !inPlace) table.remove(old);
     if (old) table.spendOne();

@@ -4,10 +4,8 @@ import { MAX_RINGS_PER_DOMAIN } from '../../../../abi/limits';
 import { isRingSize } from '../../../../abi/ring-math';
 import { LOCK_TIMEOUT_MS } from '../../../../support/retry';
 import type { RingSpec } from '../contract';
-import { claimTable } from '../shared/format';
 import type { Roster } from '../shared/roster';
-import { damaged } from '../shared/state-errors';
-import type { Storage } from '../shared/storage';
+import { claimTable, damaged } from '../shared/storage';
 import { ringFileSize, SharedRing } from './shared-ring';
 import { WordLock } from './word-lock';
 
@@ -21,10 +19,6 @@ const [SERIAL, OWNER, PID, PORT, PARTNER, SIZE] = [0, 1, 2, 3, 4, 5];
 const entryAt = (index: number): number => HEADER_WORDS + index * ENTRY_WORDS;
 
 export const TABLE_SIZE = entryAt(MAX_RINGS_PER_DOMAIN) * 4;
-
-export function tableName(domain: number): string {
-  return `domain-${domain}`;
-}
 
 export function ringPrefix(owner: number): string {
   return `ring-${owner}-`;
@@ -55,24 +49,20 @@ export interface Target extends Entry {
  * never changes in between, so looking one up takes no lock.
  */
 export class RingTable {
-  private readonly words: Int32Array;
   private readonly mutex: WordLock;
   private readonly mapped = new Map<number, Target>();
-  /** What match() has found for each port, as of `matchedAt`. */
+  /** What match() has found for each port, as of that generation and for that sender. */
   private readonly matches = new Map<number, Target>();
   private matchedAt = -1;
+  private matchedFor = -1;
 
   constructor(
     readonly domain: number,
-    memory: ArrayBuffer,
-    private readonly storage: Storage,
+    private readonly words: Int32Array,
     private readonly roster: Roster,
   ) {
-    this.words = claimTable(storage, tableName(domain), memory, MAGIC);
-    if (this.words[DESTROYED]! >>> 0 > 1 || this.spent >>> 0 > MAX_RINGS_PER_DOMAIN) {
-      storage.unmap(memory);
-      throw this.overwritten();
-    }
+    const isSound = claimTable(words, MAGIC) && words[DESTROYED]! >>> 0 <= 1;
+    if (!isSound || this.spent >>> 0 > MAX_RINGS_PER_DOMAIN) throw this.overwritten();
     this.mutex = new WordLock(roster, this.words, LOCK);
   }
 
@@ -121,12 +111,8 @@ export class RingTable {
     return Atomics.load(this.words, SPENT);
   }
 
-  get mayHaveWaiters(): boolean {
-    return Atomics.load(this.words, HAS_WAITERS) !== 0;
-  }
-
   overwritten(): ArgoError {
-    return damaged(this.storage.path, `${tableName(this.domain)} has been overwritten`);
+    return damaged(this.roster.storage.path, `domain-${this.domain} has been overwritten`);
   }
 
   /** A hint that saves notify from looking at every ring. */
@@ -157,12 +143,13 @@ export class RingTable {
     return undefined;
   }
 
-  /** The ring that this handle's domain reaches at a port: its own, or else the wildcard. */
+  /** The ring that a domain reaches at a port: its own, or else the wildcard. */
   match(port: number, sender: number): Target | undefined {
     const generation = Atomics.load(this.words, GENERATION);
-    if (generation !== this.matchedAt) {
+    if (generation !== this.matchedAt || sender !== this.matchedFor) {
       this.matches.clear();
       this.matchedAt = generation;
+      this.matchedFor = sender;
     }
     const known = this.matches.get(port | 0);
     if (known && this.has(known)) return known;
@@ -176,18 +163,13 @@ export class RingTable {
     }
   }
 
-  /** For when match() is going to be asked for another sender. */
-  forgetMatches(): void {
-    this.matches.clear();
-  }
-
   /** Undefined if the ring has just gone. */
   open(entry: Entry): Target | undefined {
     const known = this.mapped.get(entry.index);
     if (known?.serial === entry.serial) return known;
     if (known) this.unmap(known);
     if (!isRingSize(entry.size)) throw this.overwritten();
-    const memory = this.storage.find(ringName(entry), ringFileSize(entry.size));
+    const memory = this.roster.storage.find(ringName(entry), ringFileSize(entry.size), false);
     const target = memory && { ...entry, ring: new SharedRing(memory, this.roster) };
     if (target) this.mapped.set(entry.index, target);
     return target;
@@ -212,11 +194,7 @@ export class RingTable {
   }
 
   get isFull(): boolean {
-    let count = this.spent >>> 0;
-    for (let index = 0; index < MAX_RINGS_PER_DOMAIN; index++) {
-      if (this.words[entryAt(index) + SERIAL] !== 0) count++;
-    }
-    return count >= MAX_RINGS_PER_DOMAIN;
+    return (this.spent >>> 0) + this.entries().length >= MAX_RINGS_PER_DOMAIN;
   }
 
   /** Xen counts a re-registration as one more ring, and never takes it off again. */
@@ -244,7 +222,6 @@ export class RingTable {
 
   close(): void {
     for (const target of this.mapped.values()) this.unmap(target);
-    this.storage.unmap(this.words.buffer as ArrayBuffer);
   }
 
   private has(entry: Entry): boolean {
@@ -271,6 +248,6 @@ export class RingTable {
   private unmap(target: Target): void {
     this.mapped.delete(target.index);
     this.matches.clear();
-    this.storage.unmap(target.ring.buffer);
+    this.roster.storage.unmap?.(target.ring.buffer);
   }
 }

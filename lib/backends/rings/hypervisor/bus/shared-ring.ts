@@ -74,13 +74,51 @@ export class SharedRing {
 
   /** For senders that found the ring before it left its table. False if one is stopped in a send. */
   refuseSenders(): boolean {
+    return this.locked(() => (this.words[UNREGISTERED] = 1)) !== undefined;
+  }
+
+  /** False if the list of waiting domains is full, and undefined if a sender is stopped in a send. */
+  startWaiting(domain: number, length: number): boolean | undefined {
+    return this.locked(() => this.addWaiter(domain, length));
+  }
+
+  stopWaiting(domain: number): void {
+    if (!this.hasWaiters) return;
+    this.locked(() => {
+      const at = this.findWaiter(domain + 1);
+      if (at >= 0) this.words[at] = 0;
+    });
+  }
+
+  /** Removes and returns the waiting domains whose message fits now. */
+  takeWaiters(): number[] {
+    const taken: number[] = [];
+    this.locked(() => {
+      const { space, words } = this;
+      let left = 0;
+      for (let at = WAITERS; at < WAITERS_END; at += 2) {
+        if (words[at] === 0) continue;
+        if (space === 0 || words[at + 1]! > space) {
+          left = 1;
+        } else {
+          taken.push(words[at]! - 1);
+          words[at] = 0;
+        }
+      }
+      Atomics.store(words, HAS_WAITERS, left);
+    });
+    return taken;
+  }
+
+  /** For registering, perhaps in place of `old`, whose waiting domains it takes over. False if stopped. */
+  takeOver(old: SharedRing | undefined): boolean {
     if (!this.begin()) return false;
-    this.words[UNREGISTERED] = 1;
+    if (old) this.words.set(old.words.subarray(HAS_WAITERS, WAITERS_END), HAS_WAITERS);
     this.commit();
     return true;
   }
 
-  /** Takes the lock, which every method below needs. False if its holder is stopped. */
+  /** Takes the lock, which put() needs. False if its holder is stopped. */
   begin(): boolean {
     if (!this.mutex.acquire(TIMEOUT_MS)) return false;
     const tx = this.words[TX]!;
@@ -97,8 +135,8 @@ export class SharedRing {
     this.mutex.release();
   }
 
-  /** Starts a message, to be followed by append() and endMessage(). Returns 0 or -errno. */
-  startMessage(source: number, route: Route, length: number): number {
+  /** Adds one message, whose parts have `length` bytes in all. Returns that, or -errno. */
+  put(source: number, route: Route, parts: readonly Uint8Array[], length: number): number {
     const needed = footprint(length);
     if (needed >= this.free) {
       if (this.words[UNREGISTERED] !== 0) return -ERRNO.ECONNREFUSED;
@@ -114,10 +152,12 @@ export class SharedRing {
     this.words[at + 2] = source;
     this.words[at + 3] = route.type;
     this.advance(MESSAGE_HEADER_SIZE);
-    return 0;
+    for (const part of parts) this.append(part);
+    this.advance(-this.tx & 15);
+    return length;
   }
 
-  append(part: Uint8Array): void {
+  private append(part: Uint8Array): void {
     const length = part.length;
     const untilWrap = this.size - this.tx;
     if (length > untilWrap) {
@@ -129,12 +169,15 @@ export class SharedRing {
     this.advance(length);
   }
 
-  endMessage(): void {
-    this.advance(-this.tx & 15);
+  private locked<T>(change: () => T): T | undefined {
+    if (!this.begin()) return undefined;
+    const result = change();
+    this.commit();
+    return result;
   }
 
   /** A domain has one entry, with the largest size it has asked for. False if the list is full. */
-  addWaiter(domain: number, length: number): boolean {
+  private addWaiter(domain: number, length: number): boolean {
     const existing = this.findWaiter(domain + 1);
     const at = existing < 0 ? this.findWaiter(0) : existing;
     if (at < 0) return false;
@@ -142,33 +185,6 @@ export class SharedRing {
     this.words[at] = domain + 1;
     Atomics.store(this.words, HAS_WAITERS, 1);
     return true;
-  }
-
-  removeWaiter(domain: number): void {
-    const at = this.findWaiter(domain + 1);
-    if (at >= 0) this.words[at] = 0;
-  }
-
-  /** Removes and returns the waiting domains whose message fits in `space`. */
-  takeWaiters(space: number): number[] {
-    const taken = [];
-    let left = 0;
-    for (let at = WAITERS; at < WAITERS_END; at += 2) {
-      if (this.words[at] === 0) continue;
-      if (space === 0 || this.words[at + 1]! > space) {
-        left = 1;
-      } else {
-        taken.push(this.words[at]! - 1);
-        this.words[at] = 0;
-      }
-    }
-    Atomics.store(this.words, HAS_WAITERS, left);
-    return taken;
-  }
-
-  /** For a ring that is about to replace `old`. */
-  inheritWaiters(old: SharedRing): void {
-    this.words.set(old.words.subarray(HAS_WAITERS, WAITERS_END), HAS_WAITERS);
   }
 
   private advance(bytes: number): void {

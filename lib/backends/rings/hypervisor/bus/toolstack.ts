@@ -1,15 +1,14 @@
 // What xl does to the domains of a host, done to those of a bus.
 import { ArgoError } from '../../../../abi/errors';
-import { wordOf } from '../shared/roster';
 import type { Bus } from './bus';
 import { type Labels, LABELS, readLabels } from './directory';
+import { HOME, RESTORES } from './doorbell';
 import type { RingTable } from './ring-table';
-import { HOME, RESTORES } from './slot-words';
 
 /** The slots of a domain's members, also those that have yet to notice that they were moved there. */
 function membersOf({ roster }: Bus, domain: number): number[] {
   return roster.others().filter((slot) => {
-    const home = Atomics.load(roster.words, wordOf(slot, HOME));
+    const home = Atomics.load(roster.at(slot), HOME);
     return (home === 0 ? roster.domainAt(slot) : home - 1) === domain;
   });
 }
@@ -19,14 +18,9 @@ function evict(tables: readonly RingTable[], domain: number): void {
   for (const table of tables) {
     table.locked(() => {
       for (const entry of table.entries()) {
-        if (table.domain === domain || entry.partner === domain) {
-          table.remove(entry);
-        } else if (table.mayHaveWaiters) {
-          const ring = table.open(entry)?.ring;
-          if (!ring?.begin()) continue;
-          ring.removeWaiter(domain);
-          ring.commit();
-        }
+        const isLost = table.domain === domain || entry.partner === domain;
+        if (isLost) table.remove(entry);
+        else table.open(entry)?.ring.stopWaiting(domain);
       }
     });
   }
@@ -38,14 +32,13 @@ function establish(bus: Bus, domain: number, labels: Labels): void {
   // The name comes first, so that the domain is never listed without it.
   for (const label of LABELS) {
     const text = labels[label];
-    if (text !== undefined) bus.storage.writeText(`${label}-${domain}`, text);
+    if (text !== undefined) bus.storage.writeText(`${label}-${domain}`, text, true);
     else if (!known || known.destroyed) bus.storage.remove(`${label}-${domain}`);
   }
   const table = known ?? bus.table(domain);
   table.markRenamed();
   if (!table.destroyed) return;
-  for (const slot of membersOf(bus, domain))
-    Atomics.store(bus.roster.words, wordOf(slot, HOME), -1);
+  for (const slot of membersOf(bus, domain)) Atomics.store(bus.roster.at(slot), HOME, -1);
   table.startAnew();
 }
 
@@ -88,8 +81,8 @@ export function restoreDomain(bus: Bus, from: number, to: number): boolean {
     old.restoredAs = to;
   }
   for (const slot of members) {
-    Atomics.store(bus.roster.words, wordOf(slot, HOME), to + 1);
-    Atomics.add(bus.roster.words, wordOf(slot, RESTORES), 1);
+    Atomics.store(bus.roster.at(slot), HOME, to + 1);
+    Atomics.add(bus.roster.at(slot), RESTORES, 1);
   }
   const hasWatchers = to === from ? bus.announce() : destroyDomain(bus, from);
   for (const slot of members) bus.storage.wake(slot);

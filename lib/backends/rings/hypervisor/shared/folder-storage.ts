@@ -1,61 +1,36 @@
-import {
-  constants,
-  fstatSync,
-  ftruncateSync,
-  linkSync,
-  lstatSync,
-  readdirSync,
-  readFileSync,
-  renameSync,
-  type Stats,
-  unlinkSync,
-  writeFileSync,
-} from 'node:fs';
+import fs, { type Stats } from 'node:fs';
 
 import { ERRNO } from '../../../../abi/errno';
-import { ArgoError, hasCode } from '../../../../abi/errors';
+import { ArgoError, ArgoUnavailableError, hasCode } from '../../../../abi/errors';
 import type { File } from '../../../../native/addon';
 import { addon } from '../../../../native/load';
-import { adopt, check, closing, mapFile, tryLock } from '../../../../native/system';
-import { unlessMissing } from '../../../../support/files';
-import { bellName, FifoBells } from './fifo-bells';
+import { adopt, check, closing, mapFile, openFile, tryLock } from '../../../../native/system';
+import { discard, ifShown, unlessMissing } from '../../../../support/files';
 import { privateFolder } from './private-folder';
-import { damaged, deleted } from './state-errors';
-import type { Storage } from './storage';
+import { damaged, type Storage } from './storage';
 
-const { O_CREAT, O_NOFOLLOW, O_NONBLOCK, O_RDWR } = constants;
+const { O_CREAT, O_NOFOLLOW, O_NONBLOCK, O_WRONLY } = fs.constants;
 const LONGEST_TEXT = 65_536;
-/** What opening a folder, a link or a socket as a file gives. */
-const NOT_A_FILE = [-ERRNO.EISDIR, -ERRNO.ELOOP, -ERRNO.ENXIO];
 /** While these are the ones that we opened, so is the folder. */
-const ANCHORS = ['locks', 'roster'];
-
-function discard(path: string): void {
-  try {
-    unlinkSync(path);
-  } catch {
-    // It is gone already, or will only take up room.
-  }
-}
+const FIRST_FILES = ['locks', 'roster'];
+const bellBytes = new Uint8Array(new ArrayBuffer(256));
+const oneByte = bellBytes.subarray(0, 1);
 
 /** Storage in a private folder: mapped files, byte locks, and a FIFO for each doorbell. */
 export class FolderStorage implements Storage {
   readonly path: string;
-  readonly shared = true;
   private readonly locks: File;
-  private readonly bells: FifoBells;
-  /** The inode of each lasting file. We hold it, so no other file can have its number. */
-  private readonly inodes = new Map<string, number>();
-  private readonly lastingNames = new WeakMap<ArrayBuffer, string>();
+  private readonly bells = new Map<number, File>();
+  /** We hold each of these files, so no other can have its inode number. */
+  private readonly lasting = new Map<string, { ino: number; memory?: ArrayBuffer }>();
   /** The folder's time of change at the last two calls of verify(). */
   private verified = [NaN, NaN];
 
   constructor(path: string) {
     this.path = privateFolder(path);
-    this.bells = new FifoBells(this.path);
     const { file, stats } = this.open('locks', O_CREAT);
     this.locks = file;
-    this.inodes.set('locks', stats.ino);
+    this.lasting.set('locks', { ino: stats.ino });
   }
 
   create(name: string, size: number): ArrayBuffer {
@@ -65,68 +40,67 @@ export class FolderStorage implements Storage {
       if (stats.size !== 0) return this.map(file, stats, name, size, true);
       // Blocks first: where that fails the file stays empty, which every release knows as new.
       const allocated = file.allocate(size);
-      const { size: grown } = fstatSync(file.fd);
+      const { size: grown } = fs.fstatSync(file.fd);
       if (grown === 0) this.checkAllocation(allocated);
-      if (grown < size) ftruncateSync(file.fd, size);
-      return this.map(file, fstatSync(file.fd), name, size, true);
+      if (grown < size) fs.ftruncateSync(file.fd, size);
+      return this.map(file, fs.fstatSync(file.fd), name, size, true);
     });
   }
 
-  find(name: string, size: number, lasting = false): ArrayBuffer | undefined {
+  find(name: string, size: number, lasting: boolean): ArrayBuffer | undefined {
     return this.peek(name, (file, stats) =>
       stats.size === 0 ? undefined : this.map(file, stats, name, size, lasting),
     );
   }
 
-  unmap(memory: ArrayBuffer): void {
-    this.inodes.delete(this.lastingNames.get(memory) ?? '');
-    addon().unmap(memory);
+  unmap(memory: ArrayBuffer | undefined): void {
+    if (memory) addon().unmap(memory);
   }
 
   remove(name: string): void {
+    this.unmap(this.lasting.get(name)?.memory);
+    this.lasting.delete(name);
     try {
       this.assertOurs();
+      fs.unlinkSync(`${this.path}/${name}`);
     } catch {
-      return;
+      // It is gone already, is another bus's, or will only take up room.
     }
-    discard(this.pathOf(name));
   }
 
   names(): string[] {
-    const names = unlessMissing(() => readdirSync(this.path));
+    const names = unlessMissing(() => fs.readdirSync(this.path));
     this.assertOurs();
     return names ?? [];
   }
 
   verify(): void {
-    const changed = this.statOf('.')?.ctimeMs ?? NaN;
+    const changed = ifShown(() => fs.statSync(this.path))?.ctimeMs ?? NaN;
     // Twice, since two changes in a row can get the same time.
     if (this.verified.every((time) => time === changed)) return;
-    this.assertOurs(this.inodes.keys());
+    this.assertOurs(this.lasting.keys());
     this.verified = [changed, this.verified[0]!];
   }
 
   readText(name: string): string | undefined {
     return this.peek(name, (file, { size }) => {
       if (size > LONGEST_TEXT) throw damaged(this.path, `${name} has ${size} bytes`);
-      return readFileSync(file.fd, 'utf8');
+      return fs.readFileSync(file.fd, 'utf8');
     });
   }
 
-  writeText(name: string, text: string): void {
-    this.publish(name, text, renameSync);
-  }
-
-  readOrWrite(name: string, initial: string): string {
-    const existing = this.readText(name);
-    if (existing !== undefined) return existing;
+  writeText(name: string, text: string, replace: boolean): void {
+    this.assertOurs();
+    const draft = `${this.path}/${name}.${Math.random().toString(36).slice(2)}`;
     try {
-      // Linking makes the file appear only once.
-      this.publish(name, initial, linkSync);
+      fs.writeFileSync(draft, text, { flag: 'wx', mode: 0o600 });
+      (replace ? fs.renameSync : fs.linkSync)(draft, `${this.path}/${name}`);
     } catch (error) {
-      if (!hasCode(error, 'EEXIST')) throw error;
+      if (hasCode(error, 'ENOSPC', 'EDQUOT')) throw this.full();
+      if (replace || !hasCode(error, 'EEXIST')) throw error;
+    } finally {
+      discard(draft);
     }
-    return this.readText(name) ?? initial;
   }
 
   tryLock(id: number): boolean {
@@ -143,98 +117,88 @@ export class FolderStorage implements Storage {
   }
 
   listen(bell: number, onWake: () => void): void {
-    try {
-      this.inodes.set(bellName(bell), this.bells.listen(bell, onWake));
-    } catch (error) {
-      throw this.explain(error, bellName(bell));
-    }
+    const path = `${this.path}/bell-${bell}`;
+    const made = addon().makeFifo(path);
+    if (made !== -ERRNO.EEXIST) check(made, 'mkfifo', path);
+    // Open for writing too, or it would poll as hung up whenever nobody else has it open.
+    const { file, stats } = this.open(`bell-${bell}`, 0, 'FIFO');
+    this.bells.set(bell, file);
+    this.lasting.set(`bell-${bell}`, { ino: stats.ino });
+    const watching = file.watch(() => {
+      file.read(bellBytes);
+      onWake();
+    });
+    check(watching, 'poll', path);
   }
 
   wake(bell: number): boolean | undefined {
-    return this.bells.wake(bell);
+    let file = this.bells.get(bell);
+    if (!file) {
+      const fd = addon().open(`${this.path}/bell-${bell}`, O_WRONLY | O_NONBLOCK | O_NOFOLLOW);
+      if (fd < 0) return fd === -ERRNO.ENXIO ? false : undefined;
+      this.bells.set(bell, (file = adopt(fd)));
+    }
+    const result = file.write(oneByte);
+    // Node ignores SIGPIPE. A full FIFO has been woken enough.
+    if (result === -ERRNO.EPIPE) return false;
+    return result > 0 || result === -ERRNO.EAGAIN ? true : undefined;
   }
 
   forgetBells(keep: (bell: number) => boolean): void {
-    this.bells.forget(keep);
+    for (const [bell, file] of this.bells) {
+      if (keep(bell)) continue;
+      file.close();
+      this.bells.delete(bell);
+    }
   }
 
   close(): void {
-    this.bells.close();
+    for (const { memory } of this.lasting.values()) this.unmap(memory);
+    this.forgetBells(() => false);
     this.locks.close();
   }
 
-  private pathOf(name: string): string {
-    return `${this.path}/${name}`;
-  }
-
-  private statOf(name: string): Stats | undefined {
-    try {
-      return lstatSync(this.pathOf(name));
-    } catch (error) {
-      if (hasCode(error, 'ENOENT', 'ENOTDIR')) return undefined;
-      throw error;
-    }
-  }
-
   /** A folder that was deleted and made again has other members, whose files we must leave alone. */
-  private assertOurs(names: Iterable<string> = ANCHORS): void {
+  private assertOurs(names: Iterable<string> = FIRST_FILES): void {
     for (const name of names) {
-      const inode = this.inodes.get(name);
-      if (inode !== undefined && this.statOf(name)?.ino !== inode) throw deleted(this.path, name);
+      const held = this.lasting.get(name);
+      if (!held || ifShown(() => fs.lstatSync(`${this.path}/${name}`))?.ino === held.ino) continue;
+      throw new ArgoUnavailableError(
+        'state-damaged',
+        'ESTALE',
+        `${this.path} was deleted while in use: its file ${name} is gone.`,
+        'Start the programs that use it again. If logind did it when its user logged out (RemoveIPC), ' +
+          'keep the folder outside /dev/shm.',
+      );
     }
   }
 
-  private explain(error: unknown, name: string): unknown {
-    const { errno = 0 } = error as { errno?: number };
-    if (NOT_A_FILE.includes(errno)) return damaged(this.path, `${name} is not a file`);
-    if (errno === -ERRNO.EACCES) return damaged(this.path, `its owner may not open ${name}`);
-    return error;
-  }
-
-  private open(name: string, flags: number): { file: File; stats: Stats } {
-    const path = this.pathOf(name);
+  private open(name: string, flags: number, kind = 'file'): { file: File; stats: Stats } {
     let file;
     try {
       // Not blocking, in case it is a FIFO.
-      const fd = addon().open(path, O_RDWR | O_NOFOLLOW | O_NONBLOCK | flags);
-      file = adopt(check(fd, 'open', path));
-      const stats = fstatSync(file.fd);
-      if (stats.isFile()) return { file, stats };
-      throw damaged(this.path, `${name} is not a file`);
+      file = openFile(`${this.path}/${name}`, O_NONBLOCK | flags);
+      const stats = fs.fstatSync(file.fd);
+      if (kind === 'file' ? stats.isFile() : stats.isFIFO()) return { file, stats };
     } catch (error) {
       file?.close();
-      throw this.explain(error, name);
+      if (hasCode(error, 'EACCES')) throw damaged(this.path, `its owner may not open ${name}`);
+      if (hasCode(error, 'ENOTDIR')) this.assertOurs();
+      // What opening a folder, a link or a socket gives.
+      if (!hasCode(error, 'EISDIR', 'ELOOP', 'ENXIO')) throw error;
     }
+    file?.close();
+    throw damaged(this.path, `${name} is not a ${kind}`);
   }
 
   /** Has a file open for a moment. Undefined if there is none. */
   private peek<T>(name: string, use: (file: File, stats: Stats) => T): T | undefined {
-    let opened;
-    try {
-      opened = unlessMissing(() => this.open(name, 0));
-    } catch (error) {
-      if (hasCode(error, 'ENOTDIR')) this.assertOurs();
-      throw error;
-    }
+    const opened = unlessMissing(() => this.open(name, 0));
     try {
       this.assertOurs();
       return opened && use(opened.file, opened.stats);
     } finally {
       opened?.file.close();
-    }
-  }
-
-  /** Makes a file appear whole. */
-  private publish(name: string, text: string, move: (from: string, to: string) => void): void {
-    this.assertOurs();
-    const draft = this.pathOf(`${name}.${Math.random().toString(36).slice(2)}`);
-    try {
-      writeFileSync(draft, text, { flag: 'wx', mode: 0o600 });
-      move(draft, this.pathOf(name));
-    } catch (error) {
-      throw hasCode(error, 'ENOSPC', 'EDQUOT') ? this.full() : error;
-    } finally {
-      discard(draft);
     }
   }
 
@@ -244,10 +208,10 @@ export class FolderStorage implements Storage {
     // Without its blocks, a mapped file on a full file system raises SIGBUS.
     if (stats.blocks * 512 < size) this.checkAllocation(file.allocate(size));
     const memory = mapFile(file, 0, size);
-    if (lasting) {
-      this.inodes.set(name, stats.ino);
-      this.lastingNames.set(memory, name);
-    }
+    if (!lasting) return memory;
+    // A table that was found damaged is asked for again.
+    this.unmap(this.lasting.get(name)?.memory);
+    this.lasting.set(name, { ino: stats.ino, memory });
     return memory;
   }
 

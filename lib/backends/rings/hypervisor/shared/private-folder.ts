@@ -1,11 +1,20 @@
 import { lstatSync, mkdirSync, realpathSync, statSync } from 'node:fs';
 import { dirname } from 'node:path';
 
-import { hasCode } from '../../../../abi/errors';
+import { ArgoUnavailableError, hasCode } from '../../../../abi/errors';
 import { isForbiddenByNode, isShortage } from '../../../../support/failures';
-import { unsafe } from './state-errors';
 
 const STICKY = 0o1000;
+
+function unsafe(path: string, what: string): ArgoUnavailableError {
+  const remedy = 'Use a folder that you own and that nobody else can write (chmod 700).';
+  return new ArgoUnavailableError(
+    'state-unsafe',
+    'EACCES',
+    `${path} is not private: ${what}.`,
+    remedy,
+  );
+}
 
 /** Creates the folder if it is missing, refuses it unless it is private, and returns its real path. */
 export function privateFolder(path: string): string {

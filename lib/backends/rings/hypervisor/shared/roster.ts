@@ -1,19 +1,16 @@
 import { ArgoError } from '../../../../abi/errors';
-import { claimTable } from './format';
-import type { Storage } from './storage';
+import { claimTable, damaged, type Storage } from './storage';
 
 const SLOTS = 1024;
 const SLOT_WORDS = 32;
 const MAGIC = 0x52677241;
 const SLOTS_EVER_USED = 1;
+/** A slot's words from 4 up are the hypervisor's own. They are zero on joining. */
 const [TOKEN, INCARNATION, DOMAIN, PID] = [0, 1, 2, 3];
 
 const INCARNATIONS = 0x1fffff;
 /** How many members one reap() asks about, so that its cost does not grow with their number. */
 const REAPED_AT_ONCE = 16;
-
-/** A slot's words from here up to 31 are the hypervisor's own. They are zero on joining. */
-export const FIRST_FREE_WORD = 4;
 
 /** How often a handle looks for dead members. */
 export const HOUSEKEEPING_MS = 1000;
@@ -30,86 +27,82 @@ export function slotOf(token: number): number {
   return token & (SLOTS - 1);
 }
 
-export function wordOf(slot: number, word: number): number {
-  return (slot + 1) * SLOT_WORDS + word;
-}
-
 /**
  * The open handles that share a folder, in any process or thread. Each has a slot and a doorbell,
  * and is known by a token that the slot's next member will not have. Life is judged by a lock that
  * the kernel drops, never by a pid.
  */
 export class Roster {
-  readonly words: Int32Array;
   readonly token: number;
   readonly slot: number;
+  /** The words of this member's slot. */
+  readonly own: Int32Array;
+  private readonly words: Int32Array;
+  private readonly slots: Int32Array[] = [];
   private lastReaped: number;
 
+  /** If this throws, close the storage. */
   constructor(
-    private readonly storage: Storage,
+    readonly storage: Storage,
     domain: number,
     onBell: () => void,
   ) {
-    const memory = storage.create('roster', wordOf(SLOTS, 0) * 4);
-    const words = (this.words = claimTable(storage, 'roster', memory, MAGIC));
-    let slot;
-    try {
-      this.slot = this.lastReaped = slot = this.claimEmptySlot();
-      storage.listen(slot, onBell);
-    } catch (error) {
-      storage.unmap(memory);
-      throw error;
-    }
+    const words = new Int32Array(storage.create('roster', (SLOTS + 1) * SLOT_WORDS * 4));
+    if (!claimTable(words, MAGIC)) throw damaged(storage.path, 'roster has been overwritten');
+    this.words = words;
+    const slot = (this.slot = this.lastReaped = this.claimEmptySlot());
+    storage.listen(slot, onBell);
 
+    const own = (this.own = this.at(slot));
     // A random start keeps tokens apart from those of a folder that was deleted while in use.
-    const last = words[wordOf(slot, INCARNATION)]! >>> 0 || Math.random() * INCARNATIONS;
+    const last = own[INCARNATION]! >>> 0 || Math.random() * INCARNATIONS;
     const incarnation = (Math.floor(last) % INCARNATIONS) + 1;
     this.token = incarnation * SLOTS + slot;
-    words.fill(0, wordOf(slot, 0), wordOf(slot + 1, 0));
-    words.set([incarnation, domain, process.pid], wordOf(slot, INCARNATION));
+    own.fill(0).set([incarnation, domain, process.pid], INCARNATION);
     for (let used; (used = Atomics.load(words, SLOTS_EVER_USED)) <= slot;) {
       Atomics.compareExchange(words, SLOTS_EVER_USED, used, slot + 1);
     }
-    Atomics.store(words, wordOf(slot, TOKEN), this.token);
+    Atomics.store(own, TOKEN, this.token);
   }
 
-  /** No member has a slot at or above this. */
-  get end(): number {
-    return Math.min(Atomics.load(this.words, SLOTS_EVER_USED), SLOTS);
+  /** The words of a slot. */
+  at(slot: number): Int32Array {
+    const start = (slot + 1) * SLOT_WORDS;
+    return (this.slots[slot] ??= this.words.subarray(start, start + SLOT_WORDS));
   }
 
   /** Zero if the slot is empty. */
   tokenAt(slot: number): number {
-    return Atomics.load(this.words, wordOf(slot, TOKEN));
+    return Atomics.load(this.at(slot), TOKEN);
   }
 
   domainAt(slot: number): number {
-    return this.words[wordOf(slot, DOMAIN)]!;
-  }
-
-  setDomain(domain: number): void {
-    Atomics.store(this.words, wordOf(this.slot, DOMAIN), domain);
-  }
-
-  /** False if something has written over this member's token, so that others take it for dead. */
-  get isIntact(): boolean {
-    return this.words[0] === MAGIC && this.tokenAt(this.slot) === this.token;
+    return this.at(slot)[DOMAIN]!;
   }
 
   pidAt(slot: number): number {
-    return this.words[wordOf(slot, PID)]!;
+    return this.at(slot)[PID]!;
   }
 
-  /** Whether the slot has a member, dead or alive, other than this one. */
-  isOther(slot: number): boolean {
-    return slot !== this.slot && this.tokenAt(slot) !== 0;
+  setDomain(domain: number): void {
+    Atomics.store(this.own, DOMAIN, domain);
   }
 
-  /** The slots for which isOther holds. */
-  others(): number[] {
+  /** Throws if something has written over this member's token, so that others take it for dead. */
+  verify(): void {
+    if (this.words[0] !== MAGIC || this.tokenAt(this.slot) !== this.token)
+      throw damaged(this.storage.path, 'roster has been overwritten');
+  }
+
+  /** The slots that have a member, dead or alive. */
+  members(): number[] {
     const slots = [];
-    for (let slot = 0, end = this.end; slot < end; slot++) if (this.isOther(slot)) slots.push(slot);
+    for (let slot = 0, end = this.end; slot < end; slot++) if (this.tokenAt(slot)) slots.push(slot);
     return slots;
+  }
+
+  others(): number[] {
+    return this.members().filter((slot) => slot !== this.slot);
   }
 
   isAlive(token: number): boolean {
@@ -122,33 +115,37 @@ export class Roster {
    * Asks about the next few members, and empties each dead one's slot once `cleanUp` has returned.
    * True if there was one.
    */
-  reap(cleanUp: (token: number, domain: number) => void): boolean {
+  reap(cleanUp?: (token: number, domain: number) => void): boolean {
     let found = false;
     const { end } = this;
     for (let looked = 0, living = 0; looked < end && living < REAPED_AT_ONCE; looked++) {
       const slot = (this.lastReaped = (this.lastReaped + 1) % end);
-      if (!this.isOther(slot)) continue;
+      if (slot === this.slot || this.tokenAt(slot) === 0) continue;
       living++;
       if (!this.storage.tryLock(claimLock(slot))) continue;
       try {
         const token = this.tokenAt(slot);
         // A garbled token could be that of a live member elsewhere.
-        if (token !== 0 && slotOf(token) === slot) cleanUp(token, this.domainAt(slot));
+        if (token !== 0 && slotOf(token) === slot) cleanUp?.(token, this.domainAt(slot));
         found ||= token !== 0;
         living--;
-        Atomics.store(this.words, wordOf(slot, TOKEN), 0);
+        Atomics.store(this.at(slot), TOKEN, 0);
       } finally {
         this.storage.unlock(claimLock(slot));
       }
     }
-    this.storage.forgetBells((slot) => this.tokenAt(slot) !== 0);
+    this.storage.forgetBells?.((slot) => slot === this.slot || this.tokenAt(slot) !== 0);
     return found;
   }
 
   /** Close the storage next, which drops the locks. */
   leave(): void {
-    Atomics.store(this.words, wordOf(this.slot, TOKEN), 0);
-    this.storage.unmap(this.words.buffer as ArrayBuffer);
+    Atomics.store(this.own, TOKEN, 0);
+  }
+
+  /** No member has a slot at or above this. */
+  private get end(): number {
+    return Math.min(Atomics.load(this.words, SLOTS_EVER_USED), SLOTS);
   }
 
   private claimEmptySlot(): number {

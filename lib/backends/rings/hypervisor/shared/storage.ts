@@ -1,24 +1,28 @@
-/** Named memory, locks and doorbells that several handles share. One instance for each handle. */
+// What several handles share, and what marks it as ours. docs/formats.md has the formats.
+import { ArgoUnavailableError } from '../../../../abi/errors';
+
+export const FORMAT_FILE = 'format.json';
+
+/** Named memory, texts, locks and doorbells. One instance for each handle. */
 export interface Storage {
   readonly path: string;
-  /** Whether other processes and threads see it. */
-  readonly shared: boolean;
   /** Zeroed if it is new. It is `lasting`, as for find(). */
   create(name: string, size: number): ArrayBuffer;
-  /** Undefined if there is none. If `lasting`, nobody has a right to remove it while it is mapped. */
-  find(name: string, size: number, lasting?: boolean): ArrayBuffer | undefined;
-  unmap(memory: ArrayBuffer): void;
-  /** Existing mappings stay valid. Never throws: a file that is left behind only takes up room. */
+  /**
+   * Undefined if there is none. If `lasting`, nobody else has a right to remove it, and it stays mapped
+   * until remove() or close(). If not, until unmap().
+   */
+  find(name: string, size: number, lasting: boolean): ArrayBuffer | undefined;
+  unmap?(memory: ArrayBuffer): void;
+  /** The mappings of others stay valid. Never throws: a file that is left behind only takes up room. */
   remove(name: string): void;
   names(): string[];
   /** Throws if something lasting has been deleted. Call it now and then, not often. */
-  verify(): void;
+  verify?(): void;
 
   readText(name: string): string | undefined;
-  /** A reader sees the old text or the new. */
-  writeText(name: string, text: string): void;
-  /** The text of a file, which is `initial` if this call is the first. */
-  readOrWrite(name: string, initial: string): string;
+  /** A reader sees the old text or the new. Without `replace`, a text that is there already stays. */
+  writeText(name: string, text: string, replace: boolean): void;
 
   /** Never waits. A lock ends with this instance, even if its process is killed. */
   tryLock(id: number): boolean;
@@ -29,7 +33,60 @@ export interface Storage {
   /** False if nobody listens any more. Undefined in a shortage: its member looks each second anyway. */
   wake(bell: number): boolean | undefined;
   /** Gives back what wake() holds open for the bells that `keep` turns down. */
-  forgetBells(keep: (bell: number) => boolean): void;
+  forgetBells?(keep: (bell: number) => boolean): void;
 
   close(): void;
+}
+
+export function damaged(path: string, what: string): ArgoUnavailableError {
+  const remedy = 'Stop the programs that use it, then remove it.';
+  return new ArgoUnavailableError(
+    'state-damaged',
+    'EBADMSG',
+    `${path} is damaged: ${what}.`,
+    remedy,
+  );
+}
+
+/**
+ * Writes the folder's format file if it is new, and returns what the file says.
+ * @param added - Keys that a file from an earlier release lacks.
+ */
+export function agreeFormat<T extends { kind: string; version: number }>(
+  storage: Storage,
+  ours: T,
+  added: object = {},
+): T {
+  const { path } = storage;
+  const whole = { ...ours, ...added };
+  if (storage.readText(FORMAT_FILE) === undefined)
+    storage.writeText(FORMAT_FILE, `${JSON.stringify(whole)}\n`, false);
+  const text = storage.readText(FORMAT_FILE) ?? '';
+  let found: Partial<T> | null;
+  try {
+    found = JSON.parse(text) as Partial<T> | null;
+  } catch {
+    throw damaged(path, `${FORMAT_FILE} is not JSON`);
+  }
+  if (found?.kind !== ours.kind) throw damaged(path, `it is not a ${ours.kind}`);
+  if (typeof found.version === 'number' && found.version > ours.version) {
+    throw new ArgoUnavailableError(
+      'state-too-new',
+      'EPROTO',
+      `${path} has format version ${found.version}, and this release of xen-argo knows ${ours.version}.`,
+      'Upgrade xen-argo to the release that the other programs there use.',
+    );
+  }
+  for (const key of Object.keys(whole) as (keyof T & string)[]) {
+    if (key in added && !(key in found)) continue;
+    const valid =
+      key === 'version' ? found[key] === ours[key] : typeof found[key] === typeof whole[key];
+    if (!valid) throw damaged(path, `${FORMAT_FILE} has no valid "${key}"`);
+  }
+  return found as T;
+}
+
+/** A table is valid when all zero. Its first word then becomes `magic`. False if it is another. */
+export function claimTable(words: Int32Array, magic: number): boolean {
+  return [0, magic].includes(Atomics.compareExchange(words, 0, 0, magic));
 }

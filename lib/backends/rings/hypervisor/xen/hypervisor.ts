@@ -19,8 +19,8 @@ import type {
   WakeUpChoice,
 } from '../contract';
 import { FolderStorage } from '../shared/folder-storage';
-import { agreeFormat } from '../shared/format';
 import { HOUSEKEEPING_MS } from '../shared/roster';
+import { agreeFormat } from '../shared/storage';
 import { assertRingsAreSafe, reachXen } from './availability';
 import { guestType } from './detect';
 import { GrantPages } from './grant-pages';
@@ -189,9 +189,7 @@ export class XenHypervisor implements Hypervisor {
   }
 
   private noticeDeaths(): void {
-    let died = false;
-    this.signal.roster.reap(() => (died = true));
-    if (!(died as boolean)) return;
+    if (!this.signal.roster.reap()) return;
     this.signal.recover();
     // Twice, since a dying process drops its locks one by one.
     this.sweepsDue = 2;

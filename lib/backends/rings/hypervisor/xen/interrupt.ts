@@ -11,15 +11,16 @@ import { isShortage } from '../../../../support/failures';
 import { trace } from '../../../../support/trace';
 import { POLLING_SPINS, ROOM_HINT_MS } from '../../../../support/tuning';
 import type { Signal, WakeUpChoice, WakeUps } from '../contract';
-import { Roster, wordOf } from '../shared/roster';
+import { Roster } from '../shared/roster';
 import type { Storage } from '../shared/storage';
 import { isDriverLoaded } from './detect';
 import { word } from './hypercalls';
 import type { Identity } from './identity';
 import { Poller } from './poller';
-import { OWES_UNMASK } from './slot-words';
 import { obtainVirq } from './virq';
 
+/** A word of a roster slot: set while the member may have taken the interrupt and not yet unmasked it. */
+const OWES_UNMASK = 6;
 const COVER_MS = 20;
 
 const REASONS = {
@@ -52,7 +53,6 @@ export class Interrupt implements Signal {
   reason: string;
   private readonly isWanted: boolean;
   private readonly whyWanted: string;
-  private readonly debt: number;
   private readonly ports = new Uint8Array(new ArrayBuffer(256));
   readonly poller: Poller;
   private file: File | undefined;
@@ -80,16 +80,11 @@ export class Interrupt implements Signal {
       this.coverDebts();
       this.onSignal?.();
     });
-    this.debt = wordOf(this.roster.slot, OWES_UNMASK);
     this.poller = new Poller(() => this.onSignal?.());
   }
 
   get kind(): Exclude<WakeUps, 'doorbell'> {
     return this.poller.isRunning || !this.file ? 'polling' : 'interrupt';
-  }
-
-  get tellsOfRoom(): boolean {
-    return this.kind === 'interrupt';
   }
 
   /** A yield pays only while polling. With the interrupt, sleeping and being woken is cheaper. */
@@ -181,7 +176,7 @@ export class Interrupt implements Signal {
     this.masked = false;
     this.unmask();
     this.wakeOthers();
-    Atomics.store(this.roster.words, this.debt, 0);
+    Atomics.store(this.roster.own, OWES_UNMASK, 0);
   }
 
   /** Traffic is likely: poll at full speed again. */
@@ -220,7 +215,7 @@ export class Interrupt implements Signal {
 
   private take(file: File): void {
     // Orders the debt before the look at the roster, as a new member joins before it looks for debts.
-    Atomics.store(this.roster.words, this.debt, 1);
+    Atomics.store(this.roster.own, OWES_UNMASK, 1);
     const shared = this.wakeOthers();
     file.read(this.ports);
     this.masked = true;
@@ -230,18 +225,14 @@ export class Interrupt implements Signal {
   }
 
   private wakeOthers(): boolean {
-    let any = false;
-    for (let slot = 0, end = this.roster.end; slot < end; slot++) {
-      if (!this.roster.isOther(slot)) continue;
-      this.storage.wake(slot);
-      any = true;
-    }
-    return any;
+    const others = this.roster.others();
+    for (const slot of others) this.storage.wake(slot);
+    return others.length > 0;
   }
 
   private othersOwe(): boolean {
     const { roster } = this;
-    return roster.others().some((slot) => Atomics.load(roster.words, wordOf(slot, OWES_UNMASK)));
+    return roster.others().some((slot) => Atomics.load(roster.at(slot), OWES_UNMASK));
   }
 
   private coverDebts(): void {

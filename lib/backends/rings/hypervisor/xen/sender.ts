@@ -17,10 +17,11 @@ import { isShortage } from '../../../../support/failures';
 import { retryFor } from '../../../../support/retry';
 import { MAX_BATCHED_SIZE, MIN_BATCH } from '../../../../support/tuning';
 import { type Hypercalls, MAX_BATCH, type Route } from '../contract';
-import { type Roster, wordOf } from '../shared/roster';
+import type { Roster } from '../shared/roster';
 import { despiteFaults } from './hypercalls';
-import { BATCHING } from './slot-words';
 
+/** A word of a roster slot: 1 while the member prepares or sends a batch. */
+const BATCHING = 7;
 const STAGING_DEVICE = '/dev/xen/hypercall';
 const STAGING_SIZE = 65536;
 const ADDRESS_SIZE = 16;
@@ -54,8 +55,7 @@ export class XenSender {
     private readonly hypercalls: Hypercalls,
   ) {
     // A batch is marked before its sender looks at the roster, so one of the two sees the other.
-    const isBatching = (slot: number): boolean =>
-      Atomics.load(roster.words, wordOf(slot, BATCHING)) !== 0;
+    const isBatching = (slot: number): boolean => Atomics.load(roster.at(slot), BATCHING) !== 0;
     retryFor(BATCH_WAIT_MS, () => !roster.others().some(isBatching));
   }
 
@@ -72,8 +72,7 @@ export class XenSender {
     if (!staging) return 0;
 
     const { roster } = this;
-    const mark = wordOf(roster.slot, BATCHING);
-    Atomics.store(roster.words, mark, 1);
+    Atomics.store(roster.own, BATCHING, 1);
     const count = roster.others().length === 0 ? this.countThatFit(route, messages) : 0;
     for (let i = 0, offset = 0; i < count; i++) {
       const message = messages[i]!;
@@ -87,7 +86,7 @@ export class XenSender {
       address.set(this.address);
       this.privcmd.sendBatch(address, route.type, staging, this.sizeBytes, count);
     }
-    Atomics.store(roster.words, mark, 0);
+    Atomics.store(roster.own, BATCHING, 0);
 
     // What follows the last success is still to be sent. A failure before it can be only the work
     // of a sender that we know nothing of, and sending that message now would reorder it.

@@ -4,12 +4,13 @@ import { VIRQ_ARGO } from '../../../../abi/constants';
 import type { File } from '../../../../native/addon';
 import { addon } from '../../../../native/load';
 import { adopt, checkShortage } from '../../../../native/system';
-import { type Roster, wordOf } from '../shared/roster';
+import type { Roster } from '../shared/roster';
 import { openDevice } from './availability';
 import { IOCTL_EVTCHN_BIND_VIRQ, IOCTL_EVTCHN_NOTIFY, word } from './hypercalls';
-import { VIRQ_FD, VIRQ_PORT } from './slot-words';
 
 const DEVICE = '/dev/xen/evtchn';
+/** Words of a roster slot: the member's descriptor for the VIRQ plus one, or zero, and its port. */
+const [VIRQ_FD, VIRQ_PORT] = [4, 5];
 
 export interface Virq {
   readonly file: File;
@@ -17,9 +18,9 @@ export interface Virq {
 }
 
 function copyFromMember(roster: Roster, slot: number, device: number): Virq | undefined {
-  const fd = Atomics.load(roster.words, wordOf(slot, VIRQ_FD)) - 1;
+  const fd = Atomics.load(roster.at(slot), VIRQ_FD) - 1;
   if (fd < 0 || !roster.isAlive(roster.tokenAt(slot))) return undefined;
-  const port = roster.words[wordOf(slot, VIRQ_PORT)]!;
+  const port = roster.at(slot)[VIRQ_PORT]!;
   const copy = addon().copyDescriptor(roster.pidAt(slot), fd);
   if (checkShortage(copy, 'pidfd_getfd', DEVICE) < 0) return undefined;
 
@@ -55,7 +56,7 @@ export function obtainVirq(roster: Roster): Virq | undefined {
   }
   if (!virq) return undefined;
 
-  roster.words[wordOf(roster.slot, VIRQ_PORT)] = virq.port;
-  Atomics.store(roster.words, wordOf(roster.slot, VIRQ_FD), virq.file.fd + 1);
+  roster.own[VIRQ_PORT] = virq.port;
+  Atomics.store(roster.own, VIRQ_FD, virq.file.fd + 1);
   return virq;
 }
