@@ -23,7 +23,8 @@ const MEANINGS: Partial<Record<ErrorCode, string>> = {
   EADDRINUSE: 'this port and partner are in use',
   ECONNRESET: 'the peer reset the connection',
   ETIMEDOUT: 'the peer did not answer',
-  ECONNREFUSED: 'nothing there takes messages from this domain',
+  ECONNREFUSED:
+    'nothing there takes messages from this domain: the port is not open to it, or has no ring left for it',
   ECANCELED: 'closed before it was sent',
 };
 

@@ -9,3 +9,5 @@ export const MAX_MESSAGE_SIZE = 16_777_184;
 export const MAX_RINGS_PER_DOMAIN = 128;
 export const MAX_NOTIFY_ENTRIES = 256;
 export const MAX_WAITING_DOMAINS = 32;
+/** Where a daemon has its one ring for each guest: "trk1". No program may use this port. */
+export const TRUNK_PORT = 0x74726b31;

@@ -21,7 +21,29 @@ export type { Receipt };
 export type BackendName = 'xen' | 'software' | 'driver' | 'daemon';
 
 /** One port, open to one partner, with a ring of about this size. The port is never 0. */
-export type Binding = RingSpec;
+export interface Binding extends RingSpec {
+  /** For datagrams, where `size` was chosen to save pages: the ring that they would otherwise have. */
+  readonly fullSize?: number | undefined;
+}
+
+/** What a domain has left for more rings. */
+export interface Spare {
+  readonly rings: number;
+  /** Infinity where Linux sets no limit. */
+  readonly pages: number;
+}
+
+export interface TrunkEvents {
+  /** Gets what shortage() would say of the guests that it has not heard of yet. */
+  onShortage(message: string): void;
+  /** A guest has called, through its trunk, a port that is not open to it. */
+  onRefused(domain: number, port: number): void;
+}
+
+export interface Trunks {
+  /** Which guests lack rings that a program on the driver would need, and what to do, in words. */
+  shortage(): string | undefined;
+}
 
 /** What a handle can do, which depends on its backend. */
 export interface Capabilities {
@@ -57,7 +79,13 @@ export interface Backend {
   /** The rings that our processes hold in this domain, where those can be seen. It may throw. */
   heldRings?(): HeldRing[];
   /** What the domain has left for more rings, where that can be seen. It may throw. */
-  spare?(): { rings: number; pages: number };
+  spare?(): Spare | undefined;
+  /**
+   * For the daemon, before it opens a port. From then on a guest takes one ring, however many ports
+   * are open to it or call it.
+   */
+  useTrunks?(events: TrunkEvents): void;
+  readonly trunks?: Trunks | undefined;
   /** Where `connections` and `capture` ask through the backend, and the handle needs no door. */
   acceptLooks?(sink: LookSink): void;
 

@@ -118,6 +118,16 @@ function examine(hypervisor: Hypervisor, found: Diagnosis, progress: Progress): 
   found.ok = true;
 }
 
+/** Root does not need the daemon, but should hear what that lacks. */
+function askDaemon(path: string, progress: Progress): void {
+  try {
+    const { shortage } = daemonClient().examineDaemon(path, () => undefined);
+    if (shortage) progress('rings', shortage);
+  } catch {
+    // There need be none.
+  }
+}
+
 /** Checks what open() with these options would need. It registers a ring for a moment. */
 export function diagnose(options: OpenOptions = {}): Diagnosis {
   const choice = resolveOptions(options);
@@ -138,6 +148,7 @@ export function diagnose(options: OpenOptions = {}): Diagnosis {
       using(chosen, (hypervisor) => {
         examine(hypervisor, found, progress);
       });
+      if (found.backend === 'xen') askDaemon(choice.daemon!, progress);
     }
   } catch (error) {
     if (error instanceof ArgoUnavailableError) {

@@ -112,14 +112,15 @@ describe('the daemon, with a greedy client or guest,', () => {
     world.after(() => server.close());
   }
 
-  for (const [what, ringSize, most] of [
-    ['rings', 1024, 90],
-    ['pages', 8 << 20, 12288],
+  for (const [what, partner, ringSize, most] of [
+    ['rings', 'any', 1024, 90],
+    ['pages', 'any', 8 << 20, 12288],
+    ['pages of buffers', 5, 8 << 20, 98304],
   ]) {
     asRoot(`leaves ${what} for another user`, async () => {
       const argo = await daemon.open();
       let error;
-      while (!(error = thrown(() => argo.createSocket({ partner: 5, ringSize }))));
+      while (!(error = thrown(() => argo.createSocket({ partner, ringSize }))));
       assert.match(
         error.message,
         RegExp(`ENOSPC: the daemon gives user 0 at most ${most} ${what}`),

@@ -447,7 +447,7 @@ describe('connections', () => {
     hypervisor.sendv = () => (delete hypervisor.sendv, -errno.ENOMEM);
     failing.write('lost');
     assert.equal(await outcome(failing), 'ENOMEM');
-    await until(() => dom0.implementation.rings.all.values().next().value.channelCount === 2);
+    await until(() => dom0.implementation.ports.withPartner(1)[0].channelCount === 2);
 
     const caught = new Promise((resolve) => process.setUncaughtExceptionCaptureCallback(resolve));
     world.after(() => process.setUncaughtExceptionCaptureCallback(null));

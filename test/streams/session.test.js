@@ -9,7 +9,8 @@ const { ACK, CREDIT, DATA, FIN, PING, PONG, RST, SYN } = require('../support/wir
 
 const WINDOW = 4096;
 const COST = 64;
-const OFFER = (2 << 16) | (12 << 24);
+const USES_TRUNKS = 0x1000;
+const OFFER = (2 << 16) | (12 << 24) | USES_TRUNKS;
 const [ASK, RECEIPT] = [0x400, 0x800];
 const LIMITS = { window: WINDOW, maxUnread: 20_000, maxSegment: 700, maxParts: 4 };
 const NOTHING = Buffer.alloc(0);

@@ -40,7 +40,7 @@ describe('untrusted peers', () => {
   const assertServed = async () =>
     assert.equal(String(await readAll(honest.connect(to).end('ok'))), 'ok');
 
-  const ring = () => [...dom0.implementation.rings.all][0];
+  const ring = () => dom0.implementation.ports.withPartner(0x7ff4)[0];
   const backlogOf = (domain) => ring().strays.queues.get(domain)?.waiting.size ?? 0;
   const closingOf = (domain) => ring().closingByDomain.get(domain) ?? 0;
 

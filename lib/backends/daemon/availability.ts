@@ -39,6 +39,7 @@ export function examineDaemon(path: string, progress: Progress): Welcome {
     progress('daemon', `answers at ${path}, and runs on the ${welcome.backend} backend`);
     progress('domain', String(welcome.domain));
     progress('policy', welcome.standing);
+    if (welcome.shortage) progress('rings', welcome.shortage);
     return welcome;
   } catch (error) {
     throw explained(error, path);

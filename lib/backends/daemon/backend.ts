@@ -20,6 +20,7 @@ import type {
   Listener,
   LookSink,
   Sink,
+  Spare,
   Backend,
 } from '../contract';
 import type { Route } from '../rings/hypervisor/contract';
@@ -62,6 +63,7 @@ export class DaemonBackend extends Lifetime implements Backend, ConnectionOwner 
   private readonly bound = new Map<number, Bound>();
   private readonly restoreListeners = new Set<() => void>();
   private looks: LookSink | undefined;
+  private left: { rings: number; pages: number | null } | undefined;
   private lastId = -1;
   private retry: Timer | undefined;
   private readonly backoff = new Backoff(RETRY_MS);
@@ -100,6 +102,13 @@ export class DaemonBackend extends Lifetime implements Backend, ConnectionOwner 
       timer.cancel();
       scheduler.hold(-1);
     }
+  }
+
+  /** As the daemon last told it. Asking cannot wait, so it only makes the next answer newer. */
+  spare(): Spare | undefined {
+    this.readyLink()?.ask(frames.RELEASE, 0, [], this.noteSpare);
+    // JSON has null for Infinity.
+    return this.left && { ...this.left, pages: this.left.pages ?? Infinity };
   }
 
   connect({ to, peer, localPort, ringSize, willRetry }: Dial, sink: Sink): Channel {
@@ -247,6 +256,7 @@ export class DaemonBackend extends Lifetime implements Backend, ConnectionOwner 
       throw error;
     }
     if (!reply) throw new ArgoError('ECONNREFUSED', syscall, undefined, 'the daemon has gone');
+    this.noteSpare(reply);
     this.bound.set(id, bound);
   }
 
@@ -271,12 +281,17 @@ export class DaemonBackend extends Lifetime implements Backend, ConnectionOwner 
 
   private tellReleased(id: number): void {
     try {
-      if (this.connection?.isReady) this.connection.call(frames.RELEASE, id);
+      if (this.connection?.isReady) this.noteSpare(this.connection.call(frames.RELEASE, id));
       else this.connection?.send(frames.RELEASE, id);
     } catch {
       // A daemon that has lost us holds nothing of ours, and one that is slow will get to it.
     }
   }
+
+  private readonly noteSpare = (reply: frames.Frame | ArgoError | undefined): void => {
+    if (reply && 'payload' in reply)
+      this.left = (frames.decode(reply) as Spare | null) ?? undefined;
+  };
 
   private lose(id: number, error: Error): void {
     const bound = this.bound.get(id);
@@ -300,7 +315,8 @@ export class DaemonBackend extends Lifetime implements Backend, ConnectionOwner 
     channel.offerTo(this.bound.get(listener)?.acceptor, opening, frame.value);
   }
 
-  private onWelcome({ domain, capabilities, place }: frames.Welcome): void {
+  private onWelcome({ domain, capabilities, place, spare }: frames.Welcome): void {
+    this.left = spare;
     const { onOpened } = this;
     this.backoff.reset();
     if (onOpened) {

@@ -5,6 +5,7 @@ import { MAX_MESSAGE_SIZE } from '../../abi/limits';
 import * as frames from '../../daemon/wire/frames';
 import { onceATurn } from '../../loop/once-a-turn';
 import { scheduler } from '../../loop/scheduler';
+import { packBatch } from '../../support/batch';
 import { keepFromTransfer } from '../../support/transfer';
 import type {
   Datagram,
@@ -15,7 +16,6 @@ import type {
   RoomWaiter,
   Route,
 } from '../contract';
-import { MAX_BATCH } from '../contract';
 import type { DaemonConnection } from './connection';
 import type { DaemonDirectory } from './directory';
 
@@ -134,11 +134,13 @@ export class DaemonSender implements DatagramSender {
     onResults: OnResults,
   ): number {
     const connection = this.link();
-    const { batch, count } = pack(route, messages);
-    if (!connection || count === 0) {
-      results[0] = count > 0 ? -ERRNO.EAGAIN : -ERRNO.EMSGSIZE;
+    const isTooLarge = messages[0]!.length > MAX_MESSAGE_SIZE;
+    if (!connection || isTooLarge) {
+      results[0] = isTooLarge ? -ERRNO.EMSGSIZE : -ERRNO.EAGAIN;
       return 1;
     }
+    const { domain, port, fromPort, type } = route;
+    const { batch, count } = packBatch(() => [domain, port, fromPort, type], messages);
     const incarnation = this.directory.numberOf(route.domain, connection);
     const request = connection.ask(frames.SEND, incarnation, [batch], (reply) => {
       this.underWay.delete(onResults);
@@ -191,25 +193,4 @@ function resultsOf(
   if (error !== connection.failure && error.code !== 'ETIMEDOUT') return error;
   // A daemon that says goodbye has answered all that it did. Else some may have gone, so none goes again.
   return new Int32Array(connection.farewell ? 0 : count).fill(error.errno);
-}
-
-/** The payload of a SEND. It stops short of a message that no ring could take. */
-function pack(route: Route, messages: readonly Uint8Array[]): { batch: Buffer; count: number } {
-  let [size, count] = [frames.ROUTE_SIZE, 0];
-  for (const { length } of messages) {
-    if (size >= frames.BATCH_SIZE || count === MAX_BATCH || length > MAX_MESSAGE_SIZE) break;
-    size += 4 + length;
-    count++;
-  }
-  const batch = Buffer.allocUnsafe(size);
-  let at = 0;
-  for (const word of [route.domain, route.port, route.fromPort, route.type]) {
-    at = batch.writeUInt32LE(word, at);
-  }
-  for (const message of messages.slice(0, count)) {
-    at = batch.writeUInt32LE(message.length, at);
-    batch.set(message, at);
-    at += message.length;
-  }
-  return { batch, count };
 }

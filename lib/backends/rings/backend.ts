@@ -6,20 +6,24 @@ import type {
   Capabilities,
   Channel,
   DatagramPort,
-  DatagramSender,
   DatagramSink,
   Dial,
   Listener,
   Sink,
+  Spare,
   Backend,
   BackendName,
+  TrunkEvents,
 } from '../contract';
 import type { RingContext } from './context';
 import { RingPort, RingSender } from './datagrams';
 import type { HeldRing, Hypercalls } from './hypervisor/contract';
-import { ClientRings } from './streams/client-rings';
+import { ClientPorts } from './streams/client-ports';
 import { HandshakePacer } from './streams/handshakes';
-import { StreamRings } from './streams/stream-rings';
+import type { StreamPort } from './streams/stream-port';
+import { StreamPorts } from './streams/stream-ports';
+import { RingBudget } from './trunk/budget';
+import { TrunkedPort } from './trunk/datagram-port';
 
 const CAPABILITIES: Capabilities = Object.freeze({
   rawOperations: true,
@@ -33,30 +37,33 @@ export class RingBackend implements Backend {
   readonly name: BackendName;
   readonly crossProcess: boolean;
   readonly capabilities = CAPABILITIES;
-  readonly datagrams: DatagramSender;
-  private readonly rings: StreamRings;
+  readonly datagrams: RingSender;
+  trunks: RingBudget | undefined;
+  private readonly ports: StreamPorts;
   private readonly handshakes: HandshakePacer;
 
   constructor(readonly lifetime: RingContext) {
     this.name = lifetime.hypervisor.name;
     this.crossProcess = lifetime.hypervisor.crossProcess;
-    this.datagrams = new RingSender(lifetime);
-    const rings = (this.rings = new StreamRings(lifetime));
+    const ports = (this.ports = new StreamPorts(lifetime));
     const handshakes = (this.handshakes = new HandshakePacer(
       lifetime,
-      new ClientRings(lifetime, rings),
+      new ClientPorts(lifetime, ports),
     ));
-    lifetime.onRestore(() => {
-      for (const ring of rings.all) ring.forget();
+    this.datagrams = new RingSender(lifetime, this.connect.bind(this));
+    lifetime.onRestore((formerId) => {
+      ports.followRestore(formerId);
+      this.trunks?.followRestore(formerId);
       const detail = 'this domain was restored or migrated';
       for (const channel of handshakes.waiting()) {
         channel.fail(new ArgoError('ECONNRESET', 'connect', channel.remote, detail));
       }
-      rings.closeIdle();
     });
     lifetime.onRelease(() => {
       for (const channel of handshakes.waiting()) channel.close('abort');
-      rings.closeAll();
+      this.datagrams.close();
+      this.trunks?.close();
+      ports.closeAll();
     });
   }
 
@@ -80,8 +87,14 @@ export class RingBackend implements Backend {
     return this.lifetime.hypervisor.heldRings();
   }
 
-  spare(): { rings: number; pages: number } {
-    return this.lifetime.spare();
+  spare(): Spare {
+    const { lifetime, ports } = this;
+    const { rings, pages } = ports.spare();
+    return { rings, pages: lifetime.hypervisor.pageLimit ? pages : Infinity };
+  }
+
+  useTrunks(events: TrunkEvents): void {
+    this.ports.budget = this.trunks = new RingBudget(this.lifetime, this.ports, events);
   }
 
   connect(dial: Dial, sink: Sink): Channel {
@@ -89,32 +102,38 @@ export class RingBackend implements Backend {
   }
 
   listen(binding: Binding, acceptor: Acceptor): Listener {
-    const { rings } = this;
+    const { ports } = this;
     this.lifetime.assertOpen('listen');
-    // The ring of a closed listener lasts as long as its connections, and the next takes it over.
-    const ring =
-      [...rings.all].find(
-        (old) =>
-          old.role === 'listener' &&
-          !old.acceptor &&
-          old.binding.port === binding.port &&
-          old.binding.partner === binding.partner &&
-          old.isSound(),
-      ) ?? rings.open(binding, 'listener');
-    ring.serve(acceptor);
+    // The port of a closed listener lasts as long as its connections, and the next takes it over.
+    const isLeftOver = (old: StreamPort): boolean =>
+      old.role === 'listener' &&
+      !old.acceptor &&
+      old.binding.port === binding.port &&
+      old.isSound();
+    const port =
+      ports.withPartner(binding.partner).find(isLeftOver) ?? ports.open(binding, 'listener');
+    port.serve(acceptor);
     let isOpen = true;
     return {
       close() {
         if (!isOpen) return;
         isOpen = false;
-        ring.acceptor = undefined;
-        rings.review(ring);
+        port.acceptor = undefined;
+        ports.review(port);
       },
     };
   }
 
   bind(binding: Binding, type: number, sink: DatagramSink): DatagramPort {
-    return new RingPort(this.lifetime, binding, type, sink);
+    const { lifetime, trunks } = this;
+    if (trunks) {
+      const port = new TrunkedPort(lifetime, binding, type, sink);
+      trunks.add(port);
+      return port;
+    }
+    // Only a PV domain is short of pages.
+    const size = lifetime.hypervisor.pageLimit ? binding.size : (binding.fullSize ?? binding.size);
+    return new RingPort(lifetime, { ...binding, size }, type, sink);
   }
 
   onRestored(listener: () => void): () => void {

@@ -1,7 +1,14 @@
 import { ERRNO } from '../../abi/errno';
 import { ArgoError } from '../../abi/errors';
-import { MAX_BATCH, type RoomWaiter, type Route, STREAM_TYPE } from '../../backends/contract';
+import {
+  MAX_BATCH,
+  type OnResults,
+  type RoomWaiter,
+  type Route,
+  STREAM_TYPE,
+} from '../../backends/contract';
 import type { DomainRecord } from '../../domains/contract';
+import { unpackBatch } from '../../support/batch';
 import * as validate from '../../support/validate';
 import * as frames from '../wire/frames';
 import type { Client } from './client';
@@ -31,20 +38,15 @@ export function unpack(payload: Buffer): Batch {
     fromPort: payload.readUInt32LE(8),
     type: payload.readUInt32LE(12),
   };
-  const messages = [];
-  let at = frames.ROUTE_SIZE;
-  do {
-    const start = at + 4;
-    at = start + payload.readUInt32LE(at);
-    messages.push(payload.subarray(start, at));
-  } while (at < payload.length && messages.length < MAX_BATCH);
-  if (at !== payload.length) throw frames.violation('a batch of datagrams has the wrong length');
+  const messages = unpackBatch(payload.subarray(frames.ROUTE_SIZE));
+  if (!messages) throw frames.violation('a batch of datagrams has the wrong length');
   return { route, messages };
 }
 
 /** Sends a session's datagrams. It keeps none: what does not fit waits in the client. */
 export class DatagramForwarder {
   private readonly decisions: DecisionCache;
+  private readonly underWay = new Set<OnResults>();
   private readonly waiters = new Map<string, RoomWaiter & { refund: Refund }>();
 
   constructor(
@@ -54,8 +56,8 @@ export class DatagramForwarder {
     this.decisions = new DecisionCache(client.gate);
   }
 
-  /** Returns a result for each message, up to the first that finds no room. Throws a refusal. */
-  send({ route, messages }: Batch, subject: DomainRecord): Uint8Array {
+  /** Answers with a result for each message, up to the first that finds no room. Throws a refusal. */
+  send({ route, messages }: Batch, subject: DomainRecord, request: number): void {
     const { caller, backend } = this.client;
     const { domain, port, fromPort, type } = route;
     const key = `${domain} ${port} ${fromPort} ${type}`;
@@ -67,24 +69,34 @@ export class DatagramForwarder {
     const refusal = this.decisions.check(key, { caller, subject, syscall: 'send', needs });
     if (refusal) throw refusal;
 
-    let count = 0;
+    let all: number[] = [];
+    const answer = (outcome: Int32Array | Error): void => {
+      if (!this.underWay.delete(answer)) return;
+      const rest = messages.length - all.length;
+      all = all.concat(
+        ArrayBuffer.isView(outcome) ? [...outcome] : Array<number>(rest).fill(-ERRNO.ECONNRESET),
+      );
+      const isFull = all.at(-1) === -ERRNO.EAGAIN;
+      if (isFull && !this.awaitRoom(key, route, messages[all.length - 1]!.length))
+        all[all.length - 1] = -ERRNO.ENOBUFS;
+      this.writer.send(frames.REPLY, request, 0, [new Uint8Array(Int32Array.from(all).buffer)]);
+    };
+    this.underWay.add(answer);
     try {
-      do {
-        const [rest, room] = [messages.slice(count), results.subarray(count)];
-        // Only the backend of a daemon's client answers later.
-        count += backend.datagrams.trySend(route, rest, room, () => undefined);
-      } while (count < messages.length && results[count - 1] !== -ERRNO.EAGAIN);
+      while (all.length < messages.length && all.at(-1) !== -ERRNO.EAGAIN) {
+        const count = backend.datagrams.trySend(route, messages.slice(all.length), results, answer);
+        if (count === 0) return;
+        for (let i = 0; i < count; i++) all.push(results[i]!);
+      }
     } catch (error) {
-      if (count === 0) throw error;
+      if (all.length === 0 && this.underWay.delete(answer)) throw error;
     }
-    const isFull = results[count - 1] === -ERRNO.EAGAIN;
-    if (isFull && !this.awaitRoom(key, route, messages[count - 1]!.length)) {
-      results[count - 1] = -ERRNO.ENOBUFS;
-    }
-    return new Uint8Array(results.buffer, 0, 4 * count);
+    answer(results.subarray(0, 0));
   }
 
+  /** What is under way fails, though it may yet arrive. */
   close(): void {
+    for (const answer of this.underWay) answer(new ArgoError('ECONNRESET', 'send'));
     for (const key of this.waiters.keys()) this.stopWaiting(key);
   }
 

@@ -63,6 +63,12 @@ export async function startDaemon(options: DaemonOptions): Promise<Daemon> {
   // From now on `xen-argo connections` can look into this process.
   activityOf(backend);
   const gate = new Gate(backend.domains, policy, audit);
+  backend.useTrunks?.({
+    onShortage: (message) => {
+      onError(new Error(message));
+    },
+    onRefused: () => undefined,
+  });
   // Each client is told the domains first of all.
   await backend.domains.list().catch(() => undefined);
   const server = new Server(backend, gate, fd, context?.hypervisor.pageLimit);

@@ -1,4 +1,5 @@
 // What each user may take of the daemon, and each guest of a user's part. docs/daemon.md has the table.
+import { XEN_ARGO_DOMID_ANY } from '../../abi/constants';
 import { ArgoError } from '../../abi/errors';
 import { MAX_RINGS_PER_DOMAIN } from '../../abi/limits';
 import { ringPages } from '../../abi/ring-math';
@@ -23,6 +24,8 @@ const RESOURCES = {
   streams: ['ENOBUFS', 'streams'],
   rings: ['ENOSPC', 'rings'],
   pages: ['ENOSPC', 'pages of ring memory'],
+  ports: ['ENOSPC', 'ports, counting each partner,'],
+  buffers: ['ENOSPC', 'pages of buffers for its ports'],
 } as const;
 
 export type Resource = keyof typeof RESOURCES;
@@ -39,6 +42,9 @@ export const DEFAULT_TOTALS: Totals = {
   // The rest is for root's own programs.
   rings: MAX_RINGS_PER_DOMAIN - 8,
   pages: 16_384,
+  // These take the place of those two for what a trunk carries.
+  ports: 16_384,
+  buffers: 131_072,
 };
 
 /** Something that holds bytes which wait for a slow reader. */
@@ -56,6 +62,8 @@ const none = (): Totals => ({
   streams: 0,
   rings: 0,
   pages: 0,
+  ports: 0,
+  buffers: 0,
 });
 
 function largest<T>(sizes: Iterable<[T, number]>): T | undefined {
@@ -73,6 +81,7 @@ export class Quotas {
   constructor(
     readonly totals: Totals,
     readonly spare: () => Claim | undefined = () => undefined,
+    readonly hasTrunks = false,
   ) {}
 
   /** It lasts as long as it has taken something. */
@@ -114,13 +123,17 @@ export class Account {
   }
 
   /** Takes the ring of a port and partner. A listener's streams hold it too, and it is charged once. */
-  takeRing({ port, partner, size }: Binding, syscall: string): Refund {
-    return this.share(`${port} ${partner}`, ringPages(size), syscall, this.all.spare);
+  takeRing({ port, partner, size, fullSize = size }: Binding, syscall: string): Refund {
+    const key = `${port} ${partner}`;
+    if (!this.all.hasTrunks || partner === XEN_ARGO_DOMID_ANY)
+      return this.share(key, ['rings', 'pages'], ringPages(size), syscall, this.all.spare);
+    return this.share(key, ['ports', 'buffers'], ringPages(Math.max(size, fullSize)), syscall);
   }
 
-  /** Takes a part in the ring that all users' streams to a domain go through. */
+  /** Takes a part in the ring that all users' streams to a domain go through. A trunk is nobody's. */
   takeWayTo(domain: number): Refund {
-    return this.share(`to ${domain}`, SHARED_RING_PAGES, 'connect');
+    const pages = this.all.hasTrunks ? 0 : SHARED_RING_PAGES;
+    return this.share(`to ${domain}`, ['rings', 'pages'], pages, 'connect');
   }
 
   /** Takes a stream that another domain has opened. Undefined if that domain has had its share. */
@@ -158,10 +171,16 @@ export class Account {
   }
 
   /** All who give the same key are charged together, for the largest ring that any has named. */
-  private share(key: string, pages: number, syscall: string, spare?: Quotas['spare']): Refund {
+  private share(
+    key: string,
+    [count, memory]: [Resource, Resource],
+    pages: number,
+    syscall: string,
+    spare?: Quotas['spare'],
+  ): Refund {
     const entry = this.shared.get(key) ?? { users: 0, pages: 0, refunds: [] };
     if (pages > entry.pages) {
-      const claim = { rings: entry.users > 0 ? 0 : 1, pages: pages - entry.pages };
+      const claim = { [count]: entry.users > 0 ? 0 : 1, [memory]: pages - entry.pages };
       entry.refunds.push(this.take(claim, syscall, spare?.()));
       entry.pages = pages;
     }

@@ -49,7 +49,11 @@ export class Server implements Polled {
   ) {
     const connections = Math.min(DEFAULT_TOTALS.connections, spareDescriptors());
     const pages = pageLimit ?? DEFAULT_TOTALS.pages;
-    this.quotas = new Quotas({ ...DEFAULT_TOTALS, connections, pages }, () => backend.spare?.());
+    this.quotas = new Quotas(
+      { ...DEFAULT_TOTALS, connections, pages },
+      () => backend.spare?.(),
+      !!backend.trunks,
+    );
     this.socket = this.poller.add(fd, this);
     this.stopFollowing = backend.onRestored(() => {
       for (const connection of this.connections) connection.onRestored();

@@ -83,7 +83,15 @@ export class ClientSession implements Polled, Connection, BindingHome, Holder {
       ? 'an "allow" line'
       : 'no "allow" line';
     const standing = `has ${lines} for user ${caller.user ?? caller.uid}`;
-    const welcome: frames.Welcome = { domain, backend: name, capabilities, place, standing };
+    const rings = { spare: backend.spare?.(), shortage: backend.trunks?.shortage() };
+    const welcome: frames.Welcome = {
+      domain,
+      backend: name,
+      capabilities,
+      place,
+      standing,
+      ...rings,
+    };
     this.writer.sendJson(frames.WELCOME, 0, 0, welcome);
     const supplier = { supply: this.tellDomains };
     this.stopFollowing = backend.domains.onChange(() => {
@@ -121,6 +129,7 @@ export class ClientSession implements Polled, Connection, BindingHome, Holder {
     if (!this.hasBoundPort) this.evict(farewell);
     if (this.state !== 'open') return;
     this.state = 'ending';
+    this.forwarder.close();
     const sayGoodbye = (): void => {
       if (this.state !== 'ending' || this.bindings.size > 0) return;
       this.state = 'said goodbye';
@@ -203,15 +212,16 @@ export class ClientSession implements Polled, Connection, BindingHome, Holder {
     else if (type === frames.TAKE) bound?.take?.();
     else if (type === frames.DRAIN) this.drain(bound, request);
     else if (type >= frames.OFFER && type <= frames.DONE) this.inspected.onFrame(frame);
-    else if (type === frames.RELEASE) this.reply(request, () => (bound?.close(), undefined));
+    else if (type === frames.RELEASE) this.reply(request, () => bound?.close());
     else throw violation(`there is no frame of type ${type}`);
   }
 
-  /** Does the action, and answers with its payload or its error. */
-  private reply(request: number, action: () => Uint8Array | undefined): void {
+  /** Does the action, and answers with its error, or else with what the domain has left for rings. */
+  private reply(request: number, action: () => void): void {
     try {
-      const payload = action();
-      if (request) this.writer.send(frames.REPLY, request, 0, payload && [payload]);
+      action();
+      if (request)
+        this.writer.sendJson(frames.REPLY, request, 0, this.client.backend.spare?.() ?? null);
     } catch (error) {
       if (request) this.writer.sendError(frames.REPLY, request, error as Error);
     }
@@ -263,11 +273,15 @@ export class ClientSession implements Polled, Connection, BindingHome, Holder {
 
   private bind(frame: Frame): void {
     const { id, value: request } = frame;
-    const { port, partner, size, stallTimeout, type, mark } = fieldsOf(frame);
+    const { port, partner, size, fullSize, stallTimeout, type, mark } = fieldsOf(frame);
     const binding = {
       port: validate.integer('port', port, 1, 0xffffffff),
       partner: partner === ANY ? ANY : validate.domainId('partner', partner),
       size: validate.ringSize('size', size),
+      fullSize: validate.ringSize(
+        'fullSize',
+        frame.type === frames.BIND ? (fullSize ?? size) : size,
+      ),
     };
     this.assertFree(id);
     const messageType = frame.type === frames.BIND ? validate.uint32('type', type) : undefined;
@@ -284,7 +298,6 @@ export class ClientSession implements Polled, Connection, BindingHome, Holder {
           throw new ArgoError('ESRCH', 'bind', { domain: binding.partner, port: binding.port });
         }
         bound.open(subject);
-        return undefined;
       });
     });
   }
@@ -307,7 +320,11 @@ export class ClientSession implements Polled, Connection, BindingHome, Holder {
     // A payload that is not the frame's own stays as it is, since nothing is read while this waits.
     const batch = unpack(frame.payload);
     this.withSubject(batch.route.domain, frame.id, (subject) => {
-      this.reply(frame.value, () => this.forwarder.send(batch, subject));
+      try {
+        this.forwarder.send(batch, subject, frame.value);
+      } catch (error) {
+        this.writer.sendError(frames.REPLY, frame.value, error as Error);
+      }
     });
   }
 

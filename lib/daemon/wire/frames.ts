@@ -2,7 +2,7 @@
 import { ERRNO } from '../../abi/errno';
 import { ArgoError, withoutStack } from '../../abi/errors';
 import { MAX_MESSAGE_SIZE } from '../../abi/limits';
-import type { Capabilities } from '../../backends/contract';
+import type { Capabilities, Spare } from '../../backends/contract';
 import type { DomainRecord } from '../../domains/contract';
 import * as validate from '../../support/validate';
 
@@ -55,6 +55,9 @@ export interface Welcome {
   readonly place?: string | undefined;
   /** What the policy has for this caller, in words. */
   readonly standing: string;
+  readonly spare?: Spare | undefined;
+  /** As Trunks.shortage(). */
+  readonly shortage?: string | undefined;
 }
 
 /** Of OPENED and INCOMING. */

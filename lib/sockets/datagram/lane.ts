@@ -104,7 +104,7 @@ export class Lane implements RoomWaiter {
   /** As sendWhatFits(), also if the ring was full when last seen, and blocks for the results. */
   flush(): void {
     const awaitResults = (): boolean =>
-      this.state !== 'sending' || this.sender.awaitResults!(this.onResults);
+      this.state !== 'sending' || !!this.sender.awaitResults?.(this.onResults);
     if (!awaitResults()) return;
     this.unblock();
     do this.sendWhatFits();

@@ -198,7 +198,8 @@ export class Partners<T extends { close(): void }> {
     const { port } = this;
     let bound;
     try {
-      bound = this.owner.open({ port, partner, size: this.ringSize }, (error) => {
+      const fullSize = this.plan.ringSize ?? this.plan.soleRingSize;
+      bound = this.owner.open({ port, partner, size: this.ringSize, fullSize }, (error) => {
         this.lose(member, error);
       });
     } catch (error) {

@@ -2,6 +2,9 @@
 
 /** The Argo message type of every frame. */
 export const STREAM_TYPE = 0x3574526d;
+/** The type of a frame on a trunk, version 1. The port that it is for comes first. */
+export const TRUNK_TYPE = 0x316b7254;
+export const PORT_SIZE = 4;
 /** Flags and connection id. */
 export const HEADER_SIZE = 8;
 /** Of the number in a CREDIT or a RECEIPT. */
@@ -12,6 +15,8 @@ export const [DATA, SYN, ACK, RST] = [0, 1, 2, 4];
 export const [FIN, CREDIT, PING, PONG] = [0x10, 0x20, 0x40, 0x80];
 /** From version 2 of the extensions. */
 export const [ASK, RECEIPT] = [0x400, 0x800];
+/** In an offer: the sender can send to a trunk, and its own port may have only a trunk. */
+export const [USES_TRUNKS, HAS_TRUNK] = [0x1000, 0x2000];
 
 /** How many bytes the program at one end has taken, modulo 2^32, or the wish to be told that. */
 export type Receipt = number | 'wanted';
@@ -36,21 +41,31 @@ export interface Frame {
   length: number;
 }
 
-const words = new Int32Array(new ArrayBuffer(HEADER_SIZE + CREDIT_SIZE));
-const header = new Uint8Array(words.buffer, 0, HEADER_SIZE);
-const headerWithCredit = new Uint8Array(words.buffer);
+const words = new Int32Array(new ArrayBuffer(PORT_SIZE + HEADER_SIZE + CREDIT_SIZE));
+const header = new Uint8Array(words.buffer, PORT_SIZE, HEADER_SIZE);
+const headerWithCredit = new Uint8Array(words.buffer, PORT_SIZE);
+const trunkHeader = new Uint8Array(words.buffer, 0, PORT_SIZE + HEADER_SIZE);
+const trunkHeaderWithCredit = new Uint8Array(words.buffer);
 
 export function makeFrame(flags: number, id: number, credit = 0): Frame {
-  words[0] = flags;
-  words[1] = id;
-  words[2] = credit;
+  words[1] = flags;
+  words[2] = id;
+  words[3] = credit;
   const head = flags === CREDIT || flags === RECEIPT ? headerWithCredit : header;
   return { flags, parts: [head], length: head.length };
 }
 
+/** The parts of the frame that was made last, as a trunk takes it. */
+export function forTrunk({ parts }: Frame, port: number): Uint8Array[] {
+  words[0] = port;
+  parts[0] = parts[0] === header ? trunkHeader : trunkHeaderWithCredit;
+  return parts;
+}
+
 /** The bits of a SYN or ACK that offer the extensions. The window is a power of two. */
-export function offer(window: number): number {
-  return (VERSION << VERSION_SHIFT) | (Math.log2(window) << WINDOW_SHIFT);
+export function offer(window: number, hasTrunk = false): number {
+  const trunk = USES_TRUNKS | (hasTrunk ? HAS_TRUNK : 0);
+  return (VERSION << VERSION_SHIFT) | (Math.log2(window) << WINDOW_SHIFT) | trunk;
 }
 
 /** Every later version also speaks the earlier ones. */

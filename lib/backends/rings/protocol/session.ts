@@ -9,6 +9,7 @@ import {
   CREDIT,
   DATA,
   type Frame,
+  HAS_TRUNK,
   HEADER_SIZE,
   makeFrame,
   offer,
@@ -20,6 +21,7 @@ import {
   type Receipt,
   RST,
   SYN,
+  USES_TRUNKS,
 } from './frames';
 
 export type State = 'connecting' | 'open' | 'readOnly' | 'writeOnly' | 'ended' | 'closed';
@@ -48,6 +50,8 @@ export interface Limits {
   readonly maxSegment: number;
   /** How many pieces a frame may have, with its header. */
   readonly maxParts: number;
+  /** Whether frames for our port can go to a trunk when it has no ring. */
+  readonly hasTrunk?: boolean;
 }
 
 /**
@@ -58,6 +62,9 @@ export class Session {
   state: State = 'connecting';
   dialect: Dialect = DRIVER;
   hasReceipts = false;
+  /** What the peer has offered of USES_TRUNKS and HAS_TRUNK. */
+  peerUsesTrunks = false;
+  peerHasTrunk = false;
   /** Once closed: what the peer has still to be sent. */
   lastSignals = SILENCE;
   /** The amount of a CREDIT or RECEIPT among those. */
@@ -136,13 +143,13 @@ export class Session {
 
   connect(limits: Limits): void {
     this.limits = limits;
-    this.signal(SYN | offer(limits.window));
+    this.signal(SYN | offer(limits.window, limits.hasTrunk));
   }
 
   accept(synFlags: number, limits: Limits): void {
     this.limits = limits;
     this.agree(synFlags);
-    this.signal(this.dialect.extended ? ACK | offer(this.limits.window) : ACK);
+    this.signal(this.dialect.extended ? ACK | offer(limits.window, limits.hasTrunk) : ACK);
   }
 
   /** One at a time, and only once open. `size` is the chunks' total, and not 0. */
@@ -160,6 +167,12 @@ export class Session {
     this.ourReceiptFlags |= flags;
     if (receipt !== 'wanted') this.lastCredit = receipt;
     this.signal(flags);
+  }
+
+  /** The peer's frames go to a smaller ring from now on. */
+  limitSegments(maxSegment: number): void {
+    this.limits = { ...this.limits, maxSegment };
+    this.maxSegment = Math.min(this.maxSegment, maxSegment);
   }
 
   setReading(on: boolean): void {
@@ -353,6 +366,8 @@ export class Session {
     const peerWindow = offeredWindow(flags);
     this.dialect = peerWindow > 0 ? EXTENDED : DRIVER;
     this.hasReceipts = peerWindow > 0 && offeredVersion(flags) >= 2;
+    this.peerUsesTrunks = peerWindow > 0 && (flags & USES_TRUNKS) !== 0;
+    this.peerHasTrunk = peerWindow > 0 && (flags & HAS_TRUNK) !== 0;
     this.inbound.size = peerWindow > 0 ? limits.window : limits.maxUnread;
     this.outbound.size = peerWindow || Infinity;
     this.maxSegment = Math.min(limits.maxSegment, this.dialect.maxSegment(peerWindow));

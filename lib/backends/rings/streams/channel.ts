@@ -10,9 +10,10 @@ import type { RingContext } from '../context';
 import { SILENCE } from '../protocol/dialects';
 import { DATA, type Frame, HEADER_SIZE, isHeartbeat } from '../protocol/frames';
 import { type Limits, Session } from '../protocol/session';
-import type { RingReader } from '../ring-reader';
 import { join, recycle } from './joiner';
 import type { Link } from './link';
+import { findTrunk, type PeerRing } from './peer-ring';
+import type { StreamPort } from './stream-port';
 import type { StreamRing } from './stream-ring';
 
 /** After our RST, how long a driver's last data is waited for, and how often we look. */
@@ -30,10 +31,14 @@ let gathered: Buffer | undefined;
 export class RingChannel implements Channel {
   readonly session: Session;
   localPort = 0;
+  /** Whether its frames go to the peer's trunk. They never go back, which could reorder them. */
+  viaTrunk = false;
   /** Called once, when a connect has been answered or given up. */
   onAnswered: (() => void) | undefined;
 
-  private ring: StreamRing | undefined;
+  private port: StreamPort | undefined;
+  /** Where the peer's last frame came through. */
+  private source: StreamRing | undefined;
   private link: Link | undefined;
   private pool: ChunkPool | undefined;
   private timer: Timer | undefined;
@@ -76,8 +81,15 @@ export class RingChannel implements Channel {
     return this.link?.isWaiting(this) ? 'peer-ring-full' : 'no-credit';
   }
 
-  attach(ring: StreamRing, link: Link): void {
-    this.ring = ring;
+  /** Whether the peer would follow if our port lost its ring. */
+  get canMoveToTrunk(): boolean {
+    return this.session.peerUsesTrunks && !this.isWithheld;
+  }
+
+  attach(port: StreamPort, link: Link, viaTrunk: boolean): void {
+    this.port = port;
+    this.source = port.ring;
+    this.viaTrunk = viaTrunk;
     this.link = link;
     this.localPort = link.route.fromPort;
     link.channels.set(this.session.id, this);
@@ -85,6 +97,7 @@ export class RingChannel implements Channel {
 
   accept(synFlags: number, limits: Limits, acceptor: Acceptor): void {
     this.session.accept(synFlags, limits);
+    this.port?.trunk?.learn(this.session.peerUsesTrunks);
     try {
       this.sink = acceptor.accept(this);
     } finally {
@@ -115,7 +128,7 @@ export class RingChannel implements Channel {
   close(how: Closing): void {
     this.sink = undefined;
     // As on TCP, a peer must not take it for granted that all of its data was read.
-    this.session.close(how === 'end' && this.ring?.hasDataFor(this) ? 'reset' : how);
+    this.session.close(how === 'end' && this.port?.hasDataFor(this) ? 'reset' : how);
     this.settle();
   }
 
@@ -126,7 +139,7 @@ export class RingChannel implements Channel {
 
   setKeepAlive(delayMs: number, timeoutMs: number): void {
     this.session.setKeepAlive(delayMs, timeoutMs);
-    if (this.session.needsTicks) this.ring?.startTicks(this);
+    if (this.session.needsTicks) this.port?.startTicks(this);
   }
 
   sendReceipt(receipt: Receipt): void {
@@ -139,22 +152,23 @@ export class RingChannel implements Channel {
     if (!on) this.pump();
   }
 
-  receive(reader: RingReader): void {
-    let data = this.take(reader);
+  receive(ring: StreamRing): void {
+    this.source = ring;
+    let data = this.take(ring);
     if (data) {
-      if (data.length < FULL_READ / 2 && this.ring!.isNextFor(this, DATA))
-        data = this.gather(data, reader);
+      if (data.length < FULL_READ / 2 && ring.isNextFor(this, DATA)) data = this.gather(data, ring);
       if (this.isWritten) this.reportWritten();
       this.sink?.onData(data);
     }
     this.deliver();
   }
 
-  /** Gives the session the frame that the reader is at, and passes it. Returns any data for the sink. */
-  take(reader: RingReader, into?: Buffer): Buffer | undefined {
-    const flags = reader.word(0);
-    const size = reader.length - HEADER_SIZE;
-    const data = size > 0 ? reader.copyTo(into ?? this.allocate(size), HEADER_SIZE) : NOTHING;
+  /** Gives the session the frame that the ring is at, and passes it. Returns any data for the sink. */
+  take({ inbox, offset, flags }: StreamRing, into?: Buffer): Buffer | undefined {
+    const { reader } = inbox;
+    const start = offset + HEADER_SIZE;
+    const size = reader.length - start;
+    const data = size > 0 ? reader.copyTo(into ?? this.allocate(size), start) : NOTHING;
     reader.advance();
     return this.session.receive(flags, data) ? data : undefined;
   }
@@ -184,28 +198,38 @@ export class RingChannel implements Channel {
     this.settle();
   }
 
+  /** The peer's port has no ring. False unless its frames can go to this trunk instead. */
+  moveTo(trunk: PeerRing): boolean {
+    const { session } = this;
+    if (!trunk.exists || !(this.viaTrunk || session.peerHasTrunk)) return false;
+    this.viaTrunk = true;
+    session.limitSegments(trunk.maxSegment);
+    return true;
+  }
+
   /** The peer's ring is gone. What it sent before comes first, and may include a proper close. */
   lose(mayStillSend = true): void {
     if (mayStillSend && (this.isLost || this.timer)) return;
     this.isLost = true;
     const conclude = this.cutOff.bind(this);
-    this.ring?.afterDrain(() => {
+    this.port?.afterDrain(() => {
       if (!mayStillSend || this.extended || this.session.state !== 'open') conclude();
-      else this.after(LATE_RST_MS, () => this.ring?.afterDrain(conclude));
+      else this.after(LATE_RST_MS, () => this.port?.afterDrain(conclude));
     });
   }
 
   /** Adds the data that lies behind this in the ring, as one read of a socket would have it all. */
-  private gather(first: Buffer, reader: RingReader): Buffer {
+  private gather(first: Buffer, ring: StreamRing): Buffer {
+    const { reader } = ring.inbox;
     const all = (gathered ??= Buffer.allocUnsafeSlow(FULL_READ));
     const limit = Math.min(FULL_READ, reader.size);
     let size = first.copy(all);
     let frames = 1;
     do {
-      const end = size + reader.length - HEADER_SIZE;
-      if (end > limit || !this.take(reader, all.subarray(size, end))) break;
+      const end = size + reader.length - ring.offset - HEADER_SIZE;
+      if (end > limit || !this.take(ring, all.subarray(size, end))) break;
       size = end;
-    } while (++frames < MOST_FRAMES_PER_READ && this.ring!.isNextFor(this, DATA));
+    } while (++frames < MOST_FRAMES_PER_READ && ring.isNextFor(this, DATA));
     this.context.readyRings.slice.spend(frames - 1, size - first.length);
     if (size === first.length) return first;
     const data = this.allocate(size);
@@ -251,6 +275,7 @@ export class RingChannel implements Channel {
         session.fail(error as Error);
         return;
       }
+      if (result === -ERRNO.ECONNREFUSED && this.followToTrunk()) continue;
       if (result < 0) {
         if (result !== -ERRNO.EAGAIN) this.onRefused(result);
         return;
@@ -266,8 +291,17 @@ export class RingChannel implements Channel {
    */
   private nextFrameWithCredit(): Frame | undefined {
     if (this.session.unsent === 0 || this.context.sendSlice.exhausted) return undefined;
-    this.ring?.takeCredit(this);
+    this.source?.takeCredit(this);
     return this.session.nextFrame();
+  }
+
+  /** A SYN, too, can find that the ring has just been taken back. */
+  private followToTrunk(): boolean {
+    const { session, remote } = this;
+    if (this.viaTrunk || !(session.peerHasTrunk || session.state === 'connecting')) return false;
+    const trunk = findTrunk(this.context, remote.domain);
+    this.viaTrunk = trunk.exists;
+    return this.moveTo(trunk);
   }
 
   private onRefused(errno: number): void {
@@ -289,23 +323,26 @@ export class RingChannel implements Channel {
   }
 
   private review(): void {
-    const { session, ring, link } = this;
+    const { session, port, link } = this;
     const { state } = session;
     if (this.isDialling && state !== 'connecting') {
       this.isDialling = false;
-      if (link && state === 'open') link.extended = this.extended;
-      if (session.needsTicks) ring?.startTicks(this);
+      if (link && state === 'open') {
+        link.extended = this.extended;
+        port?.trunk?.learn(session.peerUsesTrunks, this.remote.port);
+      }
+      if (session.needsTicks) port?.startTicks(this);
       this.onAnswered?.();
       this.onAnswered = undefined;
     }
-    if (!ring || !link) return;
+    if (!port || !link) return;
     if (state === 'closed') {
       this.timer?.cancel();
-      this.ring = this.link = this.pool = undefined;
+      this.port = this.source = this.link = this.pool = undefined;
       if (this.isLost) session.lastSignals = SILENCE;
-      ring.remove(this, link);
+      port.remove(this, link);
     } else if (!this.extended) {
-      ring.reviewUnread(this);
+      port.reviewUnread(this);
       if (state === 'readOnly' && !this.timer) this.awaitResetTaken(RESET_WAIT_MS);
     }
   }
@@ -319,7 +356,7 @@ export class RingChannel implements Channel {
       this.settle();
     };
     this.after(isTaken ? 0 : RESET_STEP_MS, () => {
-      if (isTaken) this.ring?.afterDrain(conclude);
+      if (isTaken) this.port?.afterDrain(conclude);
       else this.awaitResetTaken(leftMs - RESET_STEP_MS);
     });
   }
@@ -330,7 +367,7 @@ export class RingChannel implements Channel {
 
   private allocate(size: number): Buffer {
     if (size < MIN_POOLED) return Buffer.allocUnsafeSlow(size);
-    if (!this.pool) this.ring?.startTicks(this);
+    if (!this.pool) this.port?.startTicks(this);
     return (this.pool ??= new ChunkPool()).take(size);
   }
 }

@@ -7,7 +7,8 @@ import type { Dial, Sink } from '../../contract';
 import type { RingContext } from '../context';
 import { DRIVER_BACKLOG } from '../protocol/frames';
 import { RingChannel } from './channel';
-import type { ClientRings } from './client-rings';
+import type { ClientPorts } from './client-ports';
+import { findPeerRing, type PeerRing } from './peer-ring';
 
 /** A SYN is lost with a listener that restarts. After two such spans of silence, it holds up no other. */
 const SILENCE_MS = 250;
@@ -39,19 +40,19 @@ export class HandshakePacer {
 
   constructor(
     private readonly context: RingContext,
-    private readonly rings: ClientRings,
+    private readonly ports: ClientPorts,
   ) {}
 
   connect(dial: Dial, sink: Sink): RingChannel {
     const { to } = dial;
     this.context.assertOpen('connect');
-    const peerMaxMessage = this.probe(dial);
+    const peerRing = this.probe(dial);
     const channel = new RingChannel(this.context, to, (this.lastId = (this.lastId + 1) | 0), sink);
     const { domains } = this.context.hypervisor;
     const peer = dial.peer ?? domains.get(to.domain);
     domains.assertLive(peer, 'connect', to);
     if (dial.localPort !== 0) {
-      this.rings.ringFor(dial).connect(channel, peerMaxMessage, peer);
+      this.ports.portFor(dial).connect(channel, peerRing, peer);
       return channel;
     }
     const key = addressKey(to.domain, to.port);
@@ -60,13 +61,13 @@ export class HandshakePacer {
     const destination: Destination = this.destinations.get(key) ?? {
       key,
       peer,
-      extended: this.rings.isExtended(to),
+      extended: this.ports.isExtended(to),
       localPort: 0,
       handshakes: new Set(),
       waiting: new Map(),
     };
     if (destination.waiting.size === 0 && hasRoom(destination)) {
-      this.start(channel, dial, destination, peerMaxMessage);
+      this.start(channel, dial, destination, peerRing);
     } else {
       channel.localPort = destination.localPort;
       channel.onAnswered = () => destination.waiting.delete(channel);
@@ -82,19 +83,19 @@ export class HandshakePacer {
   }
 
   /** Unlike a refused send or registration, notify leaves nothing in Xen's log. */
-  private probe({ to, willRetry }: Dial): number {
-    const { exists, error, maxMessageSize } = this.context.probe(to);
-    if (exists) return maxMessageSize;
-    if (error) throw new ArgoError(error, 'connect', to);
-    const isGone = !willRetry && this.rings.isGone(to.domain);
+  private probe({ to, willRetry }: Dial): PeerRing {
+    const found = findPeerRing(this.context, to);
+    if (found.exists) return found;
+    if (found.error) throw new ArgoError(found.error, 'connect', to);
+    const isGone = !willRetry && !this.context.hypervisor.domains.probe(to.domain);
     throw new ArgoError(isGone ? 'ESRCH' : 'ECONNREFUSED', 'connect', to);
   }
 
-  private start(channel: RingChannel, dial: Dial, to: Destination, peerMaxMessage: number): void {
-    const ring = this.rings.ringFor(dial, to.extended);
+  private start(channel: RingChannel, dial: Dial, to: Destination, peerRing: PeerRing): void {
+    const port = this.ports.portFor(dial, to.extended);
     this.destinations.set(to.key, to);
     to.handshakes.add(channel);
-    to.localPort = ring.binding.port;
+    to.localPort = port.binding.port;
     channel.onAnswered = () => {
       if (channel.session.state === 'open') to.extended = channel.extended;
       to.isSilent = false;
@@ -103,7 +104,7 @@ export class HandshakePacer {
       if (to.waiting.size > 0) scheduler.soon(this.startNext, to);
       else this.startNext(to);
     };
-    ring.connect(channel, peerMaxMessage, to.peer);
+    port.connect(channel, peerRing, to.peer);
   }
 
   private readonly startNext = (to: Destination): void => {

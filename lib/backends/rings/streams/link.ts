@@ -1,25 +1,28 @@
 import { ERRNO } from '../../../abi/errno';
+import { TRUNK_PORT } from '../../../abi/limits';
 import type { DomainRecord } from '../../../domains/contract';
 import type { RingContext } from '../context';
 import type { Route } from '../hypervisor/contract';
 import type { Signals } from '../protocol/dialects';
-import { DATA, type Frame, makeFrame } from '../protocol/frames';
+import { DATA, forTrunk, type Frame, makeFrame, PORT_SIZE, TRUNK_TYPE } from '../protocol/frames';
 import { isFull, type Waiter } from '../waiters';
 import type { RingChannel } from './channel';
 import { DriverWaker } from './driver-waker';
-import type { StreamRing } from './stream-ring';
+import type { StreamPort } from './stream-port';
 
 /** What a closed connection has still to send, with the amount of a CREDIT among that. */
 export interface LastFrames {
   signals: Signals;
   readonly credit: number;
+  readonly peerHasTrunk: boolean;
+  viaTrunk: boolean;
 }
 
 /**
- * The way from one ring of ours to one of a peer's, and the connections that share it. When that
+ * The way from one port of ours to one of a peer's, and the connections that share it. When the peer's
  * ring is full, they wait as one sender, and then take turns.
  */
-export class Link implements Waiter {
+export class Link {
   readonly channels = new Map<number, RingChannel>();
   /** The last frames of closed connections, by id, while they wait for room. */
   readonly closing = new Map<number, LastFrames>();
@@ -31,14 +34,25 @@ export class Link implements Waiter {
 
   private readonly queue = new Set<RingChannel>();
   private blocked = false;
+  /** Its route is that of the ring which was full. */
+  private readonly waiter: Waiter & { route: Route };
+  private trunkRoute: Route | undefined;
   private waker: DriverWaker | undefined;
 
   constructor(
     private readonly context: RingContext,
     readonly route: Route,
     private readonly peer: DomainRecord | undefined,
-    private readonly owner: StreamRing,
-  ) {}
+    private readonly owner: StreamPort,
+  ) {
+    this.waiter = { route, resume: this.resume.bind(this) };
+  }
+
+  /** Whether its oldest connection goes through the peer's trunk. */
+  get leadsToTrunk(): boolean {
+    const [oldest] = this.channels.values();
+    return oldest?.viaTrunk ?? false;
+  }
 
   /** Whether the domain that it was made for has died, even if another has the id by now. */
   get isOutlived(): boolean {
@@ -47,7 +61,7 @@ export class Link implements Waiter {
 
   /** Returns the size or -errno. After -EAGAIN, the sender is pumped when its turn comes. */
   send(sender: RingChannel, frame: Frame): number {
-    const result = this.blocked ? -ERRNO.EAGAIN : this.transmit(frame);
+    const result = this.blocked ? -ERRNO.EAGAIN : this.transmit(frame, sender.viaTrunk);
     if (result === -ERRNO.EAGAIN) this.queue.add(sender);
     else if (this.queue.size > 0) this.queue.delete(sender);
     if (!sender.extended && frame.flags === DATA && result >= 0) this.sentToDriver(sender.serial);
@@ -62,7 +76,7 @@ export class Link implements Waiter {
   remove(id: number, sender: RingChannel): void {
     this.channels.delete(id);
     // The frame that it waits to send may be gone, and the next may be smaller.
-    if (this.queue.delete(sender) && this.blocked) this.context.waitForRoom(this, 1);
+    if (this.queue.delete(sender) && this.blocked) this.context.waitForRoom(this.waiter, 1);
   }
 
   /** These go ahead of waiting data, since the process may be about to exit. */
@@ -71,6 +85,11 @@ export class Link implements Waiter {
       return;
     this.closing.set(id, last);
     this.owner.countClosing(this, 1);
+  }
+
+  /** Sends them if there is room now. */
+  tryLast(id: number, last: LastFrames): void {
+    if (!this.sendSignals(id, last)) this.context.waiters.delete(this.waiter);
   }
 
   resume(): void {
@@ -91,7 +110,9 @@ export class Link implements Waiter {
   private sendSignals(id: number, last: LastFrames): boolean {
     try {
       for (const flags of last.signals) {
-        const result = this.transmit(makeFrame(flags, id, last.credit));
+        let result = this.transmit(makeFrame(flags, id, last.credit), last.viaTrunk);
+        if (result === -ERRNO.ECONNREFUSED && last.peerHasTrunk && !last.viaTrunk)
+          result = this.transmit(makeFrame(flags, id, last.credit), (last.viaTrunk = true));
         if (result === -ERRNO.EAGAIN) return false;
         if (result < 0) break;
         // Only a driver gets segments among its last frames.
@@ -108,14 +129,19 @@ export class Link implements Waiter {
     (this.waker ??= new DriverWaker(this.context, this)).noteSent(id);
   }
 
-  private transmit({ flags, parts, length }: Frame): number {
-    const { context } = this;
+  private transmit(frame: Frame, viaTrunk: boolean): number {
+    const { context, waiter } = this;
     if (this.isOutlived) return -ERRNO.ESRCH;
-    const maySpin = flags === DATA && !context.sendSlice.exhausted;
-    const result = context.hypervisor.sendv(this.route, parts, maySpin);
+    const maySpin = frame.flags === DATA && !context.sendSlice.exhausted;
+    const route = viaTrunk
+      ? (this.trunkRoute ??= { ...this.route, port: TRUNK_PORT, type: TRUNK_TYPE })
+      : this.route;
+    const parts = viaTrunk ? forTrunk(frame, this.route.port) : frame.parts;
+    const result = context.hypervisor.sendv(route, parts, maySpin);
     if (!isFull(result)) return result;
     this.blocked = true;
-    context.waitForRoom(this, length);
+    waiter.route = route;
+    context.waitForRoom(waiter, frame.length + (viaTrunk ? PORT_SIZE : 0));
     return -ERRNO.EAGAIN;
   }
 }

@@ -12,9 +12,13 @@ const RETRY_MS = 10;
 export interface Stray {
   readonly domain: number;
   readonly port: number;
+  /** The port that it was sent to. */
+  readonly localPort: number;
   readonly id: number;
   readonly flags: number;
 }
+
+const keyOf = ({ port, localPort, id }: Stray): string => `${port} ${localPort} ${id}`;
 
 interface Queue {
   allowance: number;
@@ -33,6 +37,10 @@ export class StrayQueue {
   /** @param answer - False if that has to be tried again. */
   constructor(private readonly answer: (stray: Stray) => boolean) {}
 
+  get isEmpty(): boolean {
+    return [...this.queues.values()].every(({ waiting }) => waiting.size === 0);
+  }
+
   add(stray: Stray): void {
     let queue = this.queues.get(stray.domain);
     if (!queue) {
@@ -42,13 +50,13 @@ export class StrayQueue {
     const { waiting } = queue;
     if (waiting.size === 0 && queue.allowance-- > 0 && this.answer(stray)) return;
     if (waiting.size >= MAX_WAITING) return;
-    const key = `${stray.port}:${stray.id}`;
+    const key = keyOf(stray);
     if (stray.flags & SYN || !waiting.has(key)) waiting.set(key, stray);
   }
 
-  withdraw(domain: number, port: number, id: number): void {
-    const waiting = this.queues.get(domain)?.waiting;
-    if (waiting?.size) waiting.delete(`${port}:${id}`);
+  withdraw(stray: Stray): void {
+    const waiting = this.queues.get(stray.domain)?.waiting;
+    if (waiting?.size) waiting.delete(keyOf(stray));
   }
 
   clear(): void {

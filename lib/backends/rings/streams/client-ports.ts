@@ -1,6 +1,5 @@
 import { type Address, addressKey } from '../../../abi/address';
 import { ArgoError, hasCode } from '../../../abi/errors';
-import { MIN_RING_SIZE } from '../../../abi/limits';
 import { ringPages } from '../../../abi/ring-math';
 import { now } from '../../../support/clock';
 import { ephemeralPort } from '../../../support/ports';
@@ -8,8 +7,8 @@ import { RECOUNT_MS } from '../../../support/tuning';
 import { DEFAULT_RING_SIZE } from '../../../support/validate';
 import type { Dial } from '../../contract';
 import type { RingContext } from '../context';
-import type { StreamRing } from './stream-ring';
-import type { StreamRings } from './stream-rings';
+import type { StreamPort } from './stream-port';
+import type { StreamPorts } from './stream-ports';
 
 /** Clients leave this much to the domain's listeners: enough for a default server and a socket. */
 const RESERVE = { rings: 8, pages: 96 };
@@ -27,37 +26,37 @@ const exceeds = (spare: typeof PLENTY, mark: typeof PLENTY): boolean =>
   spare.rings > mark.rings && spare.pages > mark.pages;
 
 /**
- * Finds each outgoing stream a ring. Streams with flow control share one for each domain. Those
+ * Finds each outgoing stream a port, with its ring. Streams with flow control share one for each domain. Those
  * without get one each while the domain has plenty, since the only way to hold such a peer back is to
  * stop reading its ring.
  */
-export class ClientRings {
+export class ClientPorts {
   private shortUntil = 0;
 
   constructor(
     private readonly context: RingContext,
-    private readonly rings: StreamRings,
+    private readonly ports: StreamPorts,
   ) {}
 
   /** @param extended - Whether the listener has flow control, if that is known. */
-  ringFor(dial: Dial, extended?: boolean): StreamRing {
+  portFor(dial: Dial, extended?: boolean): StreamPort {
     const { to, ringSize } = dial;
     if (dial.localPort !== 0) return this.open(dial, DEFAULT_RING_SIZE);
     const usable = this.shared(to.domain).filter(
-      (ring) => ring.binding.size === (ringSize ?? ring.binding.size) && !ring.isStalled,
+      (port) => port.binding.size === (ringSize ?? port.binding.size) && !port.isStalled,
     );
-    const isSafe = ({ links }: StreamRing): boolean => {
+    const isSafe = ({ links }: StreamPort): boolean => {
       const known = Array.from(links.values(), (link) => link.extended);
       if (extended === false || known.includes(false)) return false;
       return known.includes(true) || links.has(addressKey(to.domain, to.port));
     };
-    const best = usable.find(isSafe) ?? usable.find((ring) => ring.channelCount === 0);
+    const best = usable.find(isSafe) ?? usable.find((port) => port.channelCount === 0);
     if (best) return best;
 
     const [leastUsed] = usable.sort((a, b) => a.channelCount - b.channelCount);
     if (!leastUsed) return this.open(dial, SHARED_RING_SIZE);
     if (usable.length >= MAX_RINGS_PER_DOMAIN || now() < this.shortUntil) return leastUsed;
-    const spare = this.context.spare();
+    const spare = this.ports.spare();
     if (exceeds(spare, PLENTY)) return this.open(dial, DEFAULT_RING_SIZE, spare);
     this.shortUntil = now() + RECOUNT_MS;
     return leastUsed;
@@ -66,40 +65,30 @@ export class ClientRings {
   /** What the open streams to a listener say of its flow control. */
   isExtended({ domain, port }: Address): boolean | undefined {
     let extended;
-    for (const ring of this.rings.all) {
-      extended ??= ring.links.get(addressKey(domain, port))?.extended;
+    for (const own of this.ports.withPartner(domain)) {
+      extended ??= own.links.get(addressKey(domain, port))?.extended;
     }
     return extended;
   }
 
-  /** Only a registration tells a missing domain from a missing ring. */
-  isGone(partner: number): boolean {
-    if (this.shared(partner).length > 0) return false;
-    try {
-      const binding = { port: ephemeralPort(), partner, size: MIN_RING_SIZE };
-      this.rings.close(this.rings.open(binding, 'single'));
-      return false;
-    } catch (error) {
-      return hasCode(error, 'ESRCH');
-    }
+  private shared(partner: number): StreamPort[] {
+    return this.ports
+      .withPartner(partner)
+      .filter((port) => port.role === 'shared' && port.isSound());
   }
 
-  private shared(partner: number): StreamRing[] {
-    return [...this.rings.all].filter(
-      (ring) => ring.role === 'shared' && ring.binding.partner === partner && ring.isSound(),
-    );
-  }
-
-  private open(dial: Dial, usualSize: number, spare = this.context.spare()): StreamRing {
+  private open(dial: Dial, usualSize: number, spare = this.ports.spare()): StreamPort {
     const { to, localPort } = dial;
     const size = dial.ringSize ?? (spare.pages > PLENTY.pages ? usualSize : SMALL_RING_SIZE);
     const needed = { ...RESERVE, pages: RESERVE.pages + ringPages(size) - 1 };
-    if (!exceeds(spare, needed)) {
-      this.rings.closeIdle();
+    // The daemon can call through a trunk.
+    const lacksRoom = (): boolean => !this.ports.budget && !exceeds(spare, needed);
+    if (lacksRoom()) {
+      this.ports.closeIdle();
       this.context.hypervisor.reclaim();
-      spare = this.context.spare();
+      spare = this.ports.spare();
     }
-    if (!exceeds(spare, needed)) {
+    if (lacksRoom()) {
       const detail =
         spare.rings <= RESERVE.rings
           ? `a domain has 128 rings, and the last ${RESERVE.rings} are kept for listeners`
@@ -110,7 +99,7 @@ export class ClientRings {
     for (let attempt = 1; ; attempt++) {
       const binding = { port: localPort || ephemeralPort(), partner: to.domain, size };
       try {
-        return this.rings.open(binding, localPort ? 'single' : 'shared');
+        return this.ports.open(binding, localPort ? 'single' : 'shared', to.port);
       } catch (error) {
         if (hasCode(error, 'ESRCH')) throw new ArgoError('ESRCH', 'connect', to);
         if (!hasCode(error, 'EEXIST')) throw error;
