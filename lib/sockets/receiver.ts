@@ -93,7 +93,6 @@ export abstract class Receiver extends EventEmitter {
       if (this.failure) throw this.failure;
     } finally {
       this.iterators--;
-      this.refresh();
     }
   }
 

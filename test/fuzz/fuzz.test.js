@@ -6,6 +6,7 @@ const { fuzz } = require('../fuzz/run');
 const PLAN = {
   'ring-bytes': [400, 'read', 'EBADMSG'],
   'stream-frames': [20, 'no violation', 'EPROTO'],
+  'trunk-frames': [20, 'delivered', 'EPROTO'],
   'xenstore-replies': [100, 'listed', 'EPROTO', 'ETIMEDOUT'],
   'bus-files': [50, 'worked', 'EBADMSG', 'ESTALE'],
   'crash-records': [100, 'released', 'left alone'],

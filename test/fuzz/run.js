@@ -14,6 +14,7 @@ const { seeded } = require('../support/helpers');
 const TARGETS = [
   'ring-bytes',
   'stream-frames',
+  'trunk-frames',
   'xenstore-replies',
   'bus-files',
   'crash-records',

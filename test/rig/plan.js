@@ -107,6 +107,7 @@ function full(inputs) {
     inDom0('incarnations', xen('incarnations')),
     inDom0('guests come and go', xen('guests'), { set: { GUESTS: 20 } }),
     inDom0('the daemon', xen('daemon')),
+    inDom0('a fleet', xen('fleet')),
     inDom0('the lab', xen('lab')),
     inDom0('a hostile guest', xen('hostile')),
     inDom0('the examples', xen('examples', 'register')),

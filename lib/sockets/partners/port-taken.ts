@@ -22,7 +22,8 @@ export function explainConflict(
   partner: number,
 ): Error {
   const { code, syscall = '', address, message } = error as CodedError;
-  const isBare = message === new ArgoError('EADDRINUSE', syscall, address).message;
+  const isBare =
+    code === 'EADDRINUSE' && message === new ArgoError('EADDRINUSE', syscall, address).message;
   if (!isBare && code !== 'EEXIST') return error;
   const whom = toPartner(partner) === 'any' ? 'any domain' : `domain ${partner}`;
   const detail =
