@@ -306,6 +306,8 @@ export class RingChannel implements Channel {
 
   private onRefused(errno: number): void {
     const connecting = this.session.state === 'connecting';
+    // If a firewall denies the trunk, the port is as closed as it would be without one.
+    if (connecting && this.viaTrunk && errno === -ERRNO.EPERM) errno = -ERRNO.ECONNREFUSED;
     if (GONE.includes(errno) && !connecting) this.lose();
     else {
       const error = new ArgoError(errno, connecting ? 'connect' : 'write', this.remote);

@@ -101,7 +101,7 @@ export class RingBudget implements Trunks, TrunkOwner {
         this.findRing(tenant, trunk);
       if (needsRing && !tenant.hasRing) throw this.full(binding);
       if (!tenant.hasRing && !(tenant instanceof StreamPort && tenant.role === 'shared'))
-        this.assertFree(binding);
+        this.assertFree(trunk, binding);
       if (!tenant.hasRing) this.putOnTrunk(trunk, binding);
       else if (!tenant.isCaller && this.fits(this.trunkPages, RESERVE))
         this.tryOpen(trunk, binding);
@@ -114,7 +114,8 @@ export class RingBudget implements Trunks, TrunkOwner {
 
   findRing(tenant: Tenant, trunk: Trunk): boolean {
     const cost = trunk.hasDriverPeer ? UNKNOWN : FREE;
-    return this.makeRoom(ringPages(tenant.binding.size), FLOOR, cost) && this.house(tenant, trunk);
+    const pages = ringPages(tenant.binding.size);
+    return unlessRefused(() => this.makeRoom(pages, FLOOR, cost) && this.house(tenant, trunk));
   }
 
   onChange(trunk: Trunk): void {
@@ -198,15 +199,20 @@ export class RingBudget implements Trunks, TrunkOwner {
     const { domains } = this.context.hypervisor;
     const known = this.trunks.get(partner);
     known?.port?.ring?.inbox.lookForFault();
-    // After a kexec its rings are put back.
-    if (known?.record) known.record = domains.latest(known.record);
-    if (known && domains.isLive(known.record) && !known.port?.hasFailed) return known;
+    if (known && this.isLive(known)) return known;
     if (known?.isEmpty) this.closeRing(known);
     const trunk = new Trunk(domains.get(partner), this);
     // A program on the driver seldom calls its own domain.
     trunk.hasTrunkPeer = partner === this.context.id;
     this.trunks.set(partner, trunk);
     return trunk;
+  }
+
+  /** Whether its guest still has the id. After a kexec it has, and its rings are put back. */
+  private isLive(trunk: Trunk): boolean {
+    const { domains } = this.context.hypervisor;
+    if (trunk.record) trunk.record = domains.latest(trunk.record);
+    return domains.isLive(trunk.record) && !trunk.port?.hasFailed;
   }
 
   /** Gives it its ring if there is room, or if another needs its own less. */
@@ -222,13 +228,15 @@ export class RingBudget implements Trunks, TrunkOwner {
 
   /** False if there was no room after all. */
   private house(tenant: Tenant, trunk: Trunk): boolean {
-    if (!this.register(tenant.takeRing.bind(tenant))) return false;
+    if (!this.register(trunk, tenant.binding, tenant.takeRing.bind(tenant))) return false;
     this.housed.set(tenant, trunk);
     this.reviewSoon();
     return true;
   }
 
-  private register(action: () => void): boolean {
+  /** False if there is no room. A port that was opened for one domain gets no ring for the next with its id. */
+  private register(trunk: Trunk, spec: RingSpec, action: () => void): boolean {
+    if (!this.isLive(trunk)) throw registerError(ERRNO.ESRCH, this.context.id, spec, false);
     try {
       action();
       return true;
@@ -241,9 +249,9 @@ export class RingBudget implements Trunks, TrunkOwner {
   }
 
   /** Only registering shows whether another process, or the driver, has a ring there. */
-  private assertFree({ port, partner }: RingSpec): void {
-    this.register(() => {
-      this.context.hypervisor.registerRing({ port, partner, size: MIN_RING_SIZE }, false).release();
+  private assertFree(trunk: Trunk, spec: RingSpec): void {
+    this.register(trunk, spec, () => {
+      this.context.hypervisor.registerRing({ ...spec, size: MIN_RING_SIZE }, false).release();
     });
   }
 
@@ -263,8 +271,9 @@ export class RingBudget implements Trunks, TrunkOwner {
   /** False if there is no room. */
   private open(trunk: Trunk, partner: number): boolean {
     const size = this.trunkPages * PAGE_SIZE - RING_HEADER_SIZE;
-    return this.register(() => {
-      trunk.port ??= this.ports.openTrunk({ port: TRUNK_PORT, partner, size }, trunk);
+    const spec = { port: TRUNK_PORT, partner, size };
+    return this.register(trunk, spec, () => {
+      trunk.port ??= this.ports.openTrunk(spec, trunk);
       trunk.port.serve(trunk.datagrams);
     });
   }
@@ -301,6 +310,8 @@ export class RingBudget implements Trunks, TrunkOwner {
       4 * costOf(each, trunk) + (trunk.port ? 0 : 2) + (each.isCaller ? 0 : 1);
     movable.sort((a, b) => order(a) - order(b) || b[0].binding.size - a[0].binding.size);
     for (const [tenant, trunk] of movable) {
+      // Its own ring will tell it that its guest has gone.
+      if (!this.isLive(trunk)) continue;
       if (!trunk.port) {
         const its = movable.flatMap(([each, owner]) => (owner === trunk ? each.binding : []));
         const lacksPages = this.spare().pages - pages < keep.pages;
