@@ -18,7 +18,7 @@ const LAYERS = {
   'backends/rings/hypervisor': [...BASE, ANY_BACKEND],
   inspect: [...BASE, 'backends', 'daemon/wire'],
   sockets: [...BASE, ANY_BACKEND, 'inspect'],
-  daemon: [...BASE, ANY_BACKEND, 'inspect'],
+  daemon: [...BASE, ANY_BACKEND, 'inspect', 'sockets/partners'],
   'daemon/policy': BASE,
   api: [...BASE, 'backends', 'inspect', 'sockets'],
   register: [...BASE, ANY_BACKEND, 'sockets', '*'],

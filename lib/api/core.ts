@@ -115,13 +115,18 @@ const unreachable = new FinalizationRegistry<Activity>((activity) => {
 });
 
 /** Returns what has the backend keep the handle from being collected, once someone listens to it. */
-function followRestores(handle: ArgoCore, implementation: Backend): () => void {
+function followEvents(handle: ArgoCore, implementation: Backend): () => void {
   const weak = new WeakRef(handle);
   let pinned: ArgoCore | undefined;
   const scope = new AsyncResource('ARGOHANDLE');
   implementation.onRestored(() => {
     scheduler.enter(scope, () => pinned?.emit('restore'));
   });
+  implementation.onConnection = (error) => {
+    scheduler.enter(scope, () =>
+      error ? pinned?.emit('disconnect', error) : pinned?.emit('reconnect'),
+    );
+  };
   return () => (pinned = weak.deref());
 }
 
@@ -129,6 +134,10 @@ function followRestores(handle: ArgoCore, implementation: Backend): () => void {
 export class ArgoCore extends EventEmitter<{
   /** This domain was restored or migrated. Its rings are back, and `domain` may be new. */
   restore: [];
+  /** The daemon has gone, and with it every stream. */
+  disconnect: [error: Error];
+  /** The daemon is back, and so are the servers and sockets. */
+  reconnect: [];
 }> {
   readonly backend: BackendName;
   /** This domain's id, which a restore can change. */
@@ -154,7 +163,7 @@ export class ArgoCore extends EventEmitter<{
     this.capabilities = implementation.capabilities;
     this.implementation = implementation;
     this.state = state;
-    this.pin = followRestores(this, implementation);
+    this.pin = followEvents(this, implementation);
     (this as EventEmitter).on('newListener', this.pin);
     unreachable.register(this, activityOf(implementation));
   }

@@ -24,6 +24,20 @@ export type BackendName = 'xen' | 'software' | 'driver' | 'daemon';
 export interface Binding extends RingSpec {
   /** For datagrams, where `size` was chosen to save pages: the ring that they would otherwise have. */
   readonly fullSize?: number | undefined;
+  /** Only for a backend with that capability. */
+  readonly handover?: Handover | undefined;
+}
+
+/** Lets another server or socket of the same user's take a port over. */
+export interface Handover {
+  /** How long the port waits for a successor. */
+  readonly ms: number;
+  /** When its server began to listen, in microseconds since the boot. The newest is served. */
+  readonly since: number;
+  /** The names and patterns, or `'each'`, of the guests that its server would let in if they booted. */
+  readonly follows: readonly string[];
+  /** Set before the port is closed to this partner for good, so that nothing waits. */
+  isFinal?: boolean;
 }
 
 /** What a domain has left for more rings. */
@@ -55,6 +69,8 @@ export interface Capabilities {
   readonly keepAlive: boolean;
   /** A datagram socket can have a `type` other than the default. */
   readonly messageTypes: boolean;
+  /** The option `handover` has an effect. */
+  readonly handover: boolean;
 }
 
 export interface Backend {
@@ -75,6 +91,9 @@ export interface Backend {
   readonly place?: string | undefined;
   /** What this backend has asked of the hypervisor, where it does that itself. */
   readonly hypercalls?: Hypercalls;
+
+  /** For the handle to set. It is told with an error that the daemon has gone, and without that all works again. */
+  onConnection?: ((error?: Error) => void) | undefined;
 
   /** The rings that our processes hold in this domain, where those can be seen. It may throw. */
   heldRings?(): HeldRing[];

@@ -37,7 +37,7 @@ describe("the backend 'daemon'", () => {
   it('says what it is, and has no raw operations', () => {
     assert.deepEqual([argo.backend, argo.domain, argo.crossProcess], ['daemon', 0, true]);
     const can = { rawOperations: false, halfClose: true, keepAlive: true, messageTypes: true };
-    assert.deepEqual(argo.capabilities, can);
+    assert.deepEqual(argo.capabilities, { ...can, handover: true });
     for (const action of [
       () => argo.registerRing({ port, partner: 5 }),
       () => argo.sendv({ to: { domain: 5, port }, data: Buffer.alloc(1) }),

@@ -74,8 +74,9 @@ describe('what a client has left behind in the daemon', () => {
       close: (how) => closings.push(how),
     };
     const relay = new Relay({ account: { hold() {} }, gate: { forget() {} } });
-    relay.onFinished = () => {};
-    relay.adopt(channel, []);
+    const nothing = () => {};
+    relay.adopt(channel, nothing, nothing);
+    relay.answer();
     for (let i = 0; i < 8; i++) relay.outbound.keep(Buffer.alloc(65_536));
     relay.leave('end');
 

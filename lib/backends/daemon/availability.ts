@@ -1,7 +1,6 @@
 // Why the daemon cannot be used, and what to do about it.
 import { ArgoError, ArgoUnavailableError, hasCode } from '../../abi/errors';
 import type { Welcome } from '../../daemon/wire/frames';
-import { Poller } from '../../daemon/wire/poller';
 import { explainNodeRefusal } from '../../support/failures';
 import type { Progress } from '../rings/hypervisor/contract';
 import { DaemonConnection } from './connection';
@@ -26,15 +25,9 @@ export function explained(error: unknown, path: string): unknown {
 
 /** For doctor. It blocks until the daemon has answered. */
 export function examineDaemon(path: string, progress: Progress): Welcome {
-  const poller = new Poller();
   let connection;
   try {
-    const ignore = (): void => undefined;
-    connection = new DaemonConnection(poller, path, {
-      onFrame: ignore,
-      onTable: ignore,
-      onLost: ignore,
-    });
+    connection = new DaemonConnection(path);
     const welcome = connection.awaitWelcome();
     progress('daemon', `answers at ${path}, and runs on the ${welcome.backend} backend`);
     progress('domain', String(welcome.domain));
@@ -45,6 +38,5 @@ export function examineDaemon(path: string, progress: Progress): Welcome {
     throw explained(error, path);
   } finally {
     connection?.close();
-    poller.close();
   }
 }

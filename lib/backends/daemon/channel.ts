@@ -25,15 +25,13 @@ export class DaemonChannel implements Channel {
   /** What has come since reading went off. A short pause is not worth telling the daemon. */
   private unwanted = 0;
 
-  /** @param all - The channels that are open, by id. */
   constructor(
-    readonly connection: DaemonConnection,
+    private readonly connection: DaemonConnection,
     private readonly id: number,
-    private readonly all: Map<number, DaemonChannel>,
     readonly remote: Address,
     public localPort: number,
   ) {
-    all.set(id, this);
+    connection.channels.set(id, this);
   }
 
   get unsent(): number {
@@ -125,7 +123,7 @@ export class DaemonChannel implements Channel {
   }
 
   private get isLive(): boolean {
-    return this.all.get(this.id) === this;
+    return this.connection.channels.get(this.id) === this;
   }
 
   private open({ localPort, serial, extended, hasReceipts }: frames.Opening, credit: number): void {
@@ -187,7 +185,7 @@ export class DaemonChannel implements Channel {
   /** Returns the sink, if that has not heard the last yet. */
   private forget(): Sink | undefined {
     const { sink } = this;
-    if (this.isLive) this.all.delete(this.id);
+    if (this.isLive) this.connection.channels.delete(this.id);
     this.connection.waiting.delete(this);
     this.sink = this.outgoing = undefined;
     return sink;

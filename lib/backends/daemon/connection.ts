@@ -2,13 +2,15 @@ import { ERRNO } from '../../abi/errno';
 import { ArgoError, withoutStack } from '../../abi/errors';
 import * as frames from '../../daemon/wire/frames';
 import { type Frame, violation } from '../../daemon/wire/frames';
-import type { Polled, Poller } from '../../daemon/wire/poller';
+import { type Polled, Poller } from '../../daemon/wire/poller';
 import { Wire } from '../../daemon/wire/wire';
 import { onceATurn } from '../../loop/once-a-turn';
 import { check } from '../../native/system';
+import { unixStreams } from '../../native/unix-streams';
 import { now } from '../../support/clock';
 import { retryFor } from '../../support/retry';
 import { FULL_READ } from '../../support/tuning';
+import type { DaemonChannel } from './channel';
 
 /** How long the thread may block for an answer. After that the call fails, and the connection goes on. */
 const PATIENCE_MS = 10_000;
@@ -35,9 +37,11 @@ export class DaemonConnection implements Polled {
   farewell: ArgoError | undefined;
   /** The owner has heard the last of it. */
   isOver = false;
-  /** Those that have more to send once the socket has room. */
-  readonly waiting = new Set<{ flush(): void }>();
+  /** Its streams by id, and those that have more to send once the socket has room. */
+  readonly channels = new Map<number, DaemonChannel>();
+  readonly waiting = new Set<DaemonChannel>();
 
+  private readonly poller = new Poller();
   private readonly wire: Wire;
   /** What came while call() waited. */
   private readonly backlog: Frame[] = [];
@@ -50,19 +54,21 @@ export class DaemonConnection implements Polled {
 
   /** Throws an ArgoError if nothing listens there. Only if `mayBlock` does it wait for a busy daemon. */
   constructor(
-    poller: Poller,
     private readonly path: string,
-    private readonly owner: ConnectionOwner,
+    private readonly owner?: ConnectionOwner,
     mayBlock = true,
   ) {
     let fd = 0;
     // EAGAIN says that others have filled the daemon's backlog.
-    retryFor(
-      mayBlock ? BUSY_MS : 0,
-      () => (fd = poller.unix.connect(Buffer.from(path))) !== -ERRNO.EAGAIN,
+    const attempt = (): boolean =>
+      (fd = unixStreams().connect(Buffer.from(path))) !== -ERRNO.EAGAIN;
+    retryFor(mayBlock ? BUSY_MS : 0, attempt);
+    if (fd < 0) this.poller.close();
+    const socket = this.poller.add(
+      check(fd, 'connect', `cannot reach the daemon at ${path}`),
+      this,
     );
-    const socket = poller.add(check(fd, 'connect', `cannot reach the daemon at ${path}`), this);
-    this.wire = new Wire(poller, socket, () => frames.LARGEST_BATCH);
+    this.wire = new Wire(this.poller, socket, () => frames.LARGEST_BATCH);
     this.wire.queueLine(`HELLO ${frames.VERSION}`);
     this.wire.flush();
   }
@@ -135,11 +141,8 @@ export class DaemonConnection implements Polled {
     return this.welcome!;
   }
 
-  /** The owner hears in the next turn. */
-  fail(error: ArgoError): void {
-    this.failure ??= error;
-    this.wire.close();
-    this.schedule();
+  timeOut(): void {
+    this.fail(this.lost('ETIMEDOUT', 'did not answer'));
   }
 
   /** The owner hears nothing more. */
@@ -154,6 +157,15 @@ export class DaemonConnection implements Polled {
   onEvents(events: number): void {
     this.wire.note(events);
     this.work();
+  }
+
+  /** The owner hears in the next turn. */
+  private fail(error: ArgoError): void {
+    if (this.failure) return;
+    this.failure = error;
+    this.wire.close();
+    this.poller.close();
+    this.schedule();
   }
 
   private await(isAwaited: (frame: Frame) => boolean): Frame {
@@ -183,12 +195,12 @@ export class DaemonConnection implements Polled {
       if (frame) this.isStalled = false;
       if (frame?.type === frames.GOODBYE) throw (this.farewell = frames.failureIn(frame));
       if (frame?.type === frames.WELCOME) this.welcome = frames.decode(frame) as frames.Welcome;
-      if (frame?.type === frames.TABLE) this.owner.onTable(frame, this);
+      if (frame?.type === frames.TABLE) this.owner?.onTable(frame, this);
       if (!frame && wire.isEnded) throw this.lost('ECONNRESET', 'has gone');
       return frame;
     } catch (error) {
       const what = `the daemon at ${this.path} makes no sense: ${(error as Error).message}`;
-      if (!this.failure) this.fail(error instanceof ArgoError ? error : violation(what));
+      this.fail(error instanceof ArgoError ? error : violation(what));
       return undefined;
     }
   }
@@ -202,7 +214,7 @@ export class DaemonConnection implements Polled {
     throw new ArgoError(code as keyof typeof ERRNO, 'daemon', undefined, why);
   }
 
-  private lost(code: keyof typeof ERRNO, what: string): ArgoError {
+  lost(code: keyof typeof ERRNO, what: string): ArgoError {
     return new ArgoError(code, 'daemon', undefined, `the daemon at ${this.path} ${what}`);
   }
 
@@ -221,11 +233,13 @@ export class DaemonConnection implements Polled {
       if (!frame) break;
       bytes += frame.payload.length;
       if (frame.type === frames.REPLY) this.answer(frame.id, frame);
-      else this.owner.onFrame(frame, this);
+      else if (frames.TO_STREAM.has(frame.type)) this.channels.get(frame.id)?.onFrame(frame);
+      else this.owner?.onFrame(frame, this);
     }
     if (!this.failure || this.isOver) return;
     this.isOver = true;
-    this.owner.onLost(this.failure, this);
+    this.owner?.onLost(this.failure, this);
+    for (const channel of this.channels.values()) channel.cutOff(this.failure);
     this.abandonRequests();
   }
 

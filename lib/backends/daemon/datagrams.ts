@@ -19,11 +19,13 @@ import type {
 import type { DaemonConnection } from './connection';
 import type { DaemonDirectory } from './directory';
 
-/** The connection, while the daemon answers on it. */
-type ReadyLink = () => DaemonConnection | undefined;
-
-/** How a port ends or closes, which is its backend's business. */
-type Ending = Pick<DatagramPort, 'end' | 'close'>;
+/** What its backend does for one port. */
+interface PortLink {
+  /** Does nothing while the daemon is away. */
+  tell(type: number, value?: number): void;
+  drain(): boolean;
+  unbind(): void;
+}
 
 /** Messages stay in the daemon's ring until they are asked for, a batch at a time. */
 export class DaemonPort implements DatagramPort {
@@ -32,13 +34,14 @@ export class DaemonPort implements DatagramPort {
   private isReading = false;
   /** The daemon will send the next batch as soon as it has one. */
   private hasAsked = false;
+  /** How many messages have been read since the daemon was told. A successor would get the others. */
+  private unconfirmed = 0;
   private readonly announceSoon = onceATurn(this.announce.bind(this));
 
   constructor(
-    private readonly link: ReadyLink,
-    private readonly id: number,
-    private readonly sink: DatagramSink,
-    private readonly ending: Ending,
+    readonly sink: DatagramSink,
+    private readonly hasHandover: boolean,
+    private readonly link: PortLink,
   ) {}
 
   setReading(on: boolean): void {
@@ -48,26 +51,28 @@ export class DaemonPort implements DatagramPort {
 
   read(): Datagram | null {
     if (this.unread.length === 0) this.ask();
-    const message = this.unread.pop() ?? null;
+    const message = this.next() ?? null;
     this.review();
     return message;
   }
 
   drain(deliver: (data: Buffer, from: Address, whole: Datagram) => void): void {
-    for (let message; this.isReading && (message = this.unread.pop());) {
+    for (let message; this.isReading && (message = this.next());) {
       deliver(message.data, message.from, message);
     }
+    this.confirm();
     this.review();
   }
 
   end(): boolean {
-    return this.ending.end();
+    return this.link.drain();
   }
 
   close(): void {
     this.isReading = false;
     this.unread = [];
-    this.ending.close();
+    this.confirm();
+    this.link.unbind();
   }
 
   onMessages(frame: frames.Frame): void {
@@ -89,11 +94,25 @@ export class DaemonPort implements DatagramPort {
   /** The daemon has bound the port anew. */
   onRenewed(): void {
     this.hasAsked = false;
+    // It knows nothing of these.
+    this.unconfirmed = -this.unread.length;
     this.review();
   }
 
+  /** A message is confirmed only once the program is done with it, so that a kill cannot lose it. */
+  private next(): Datagram | undefined {
+    this.confirm();
+    if (this.unread.length > 0) this.unconfirmed++;
+    return this.unread.pop();
+  }
+
+  private confirm(): void {
+    if (this.hasHandover && this.unconfirmed > 0) this.link.tell(frames.TAKEN, this.unconfirmed);
+    this.unconfirmed = Math.min(this.unconfirmed, 0);
+  }
+
   private ask(): void {
-    if (!this.hasAsked) this.link()?.send(frames.TAKE, this.id);
+    if (!this.hasAsked) this.link.tell(frames.TAKE);
     this.hasAsked = true;
   }
 
@@ -123,7 +142,7 @@ export class DaemonSender implements DatagramSender {
   private readonly underWay = new Map<OnResults, () => boolean>();
 
   constructor(
-    private readonly link: ReadyLink,
+    private readonly connection: () => DaemonConnection,
     private readonly directory: DaemonDirectory,
   ) {}
 
@@ -133,9 +152,9 @@ export class DaemonSender implements DatagramSender {
     results: Int32Array,
     onResults: OnResults,
   ): number {
-    const connection = this.link();
+    const connection = this.connection();
     const isTooLarge = messages[0]!.length > MAX_MESSAGE_SIZE;
-    if (!connection || isTooLarge) {
+    if (!connection.isReady || isTooLarge) {
       results[0] = isTooLarge ? -ERRNO.EMSGSIZE : -ERRNO.EAGAIN;
       return 1;
     }
@@ -178,7 +197,7 @@ export class DaemonSender implements DatagramSender {
   private resultsIn({ payload }: frames.Frame, connection: DaemonConnection): Int32Array {
     const results = new Int32Array(new Uint8Array(payload).buffer);
     // No ROOM will follow on a connection that is down.
-    const isStale = connection !== this.link() && results.at(-1) === -ERRNO.EAGAIN;
+    const isStale = !connection.isUsable && results.at(-1) === -ERRNO.EAGAIN;
     return isStale ? results.subarray(0, -1) : results;
   }
 }

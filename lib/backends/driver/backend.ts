@@ -50,6 +50,7 @@ export class DriverBackend extends Lifetime implements Backend, ChannelContext {
     halfClose: false,
     keepAlive: false,
     messageTypes: false,
+    handover: false,
   });
   readonly lifetime: Lifetime = this;
   readonly domains = new DomainTable(new XenstoreDirectory(), {

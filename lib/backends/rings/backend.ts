@@ -30,6 +30,7 @@ const CAPABILITIES: Capabilities = Object.freeze({
   halfClose: true,
   keepAlive: true,
   messageTypes: true,
+  handover: false,
 });
 
 /** Streams and datagrams on rings of our own, on either hypervisor. */

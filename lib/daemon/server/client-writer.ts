@@ -1,3 +1,4 @@
+import type { DomainTable } from '../../domains/table';
 import { scheduler } from '../../loop/scheduler';
 import * as frames from '../wire/frames';
 import type { Wire } from '../wire/wire';
@@ -13,18 +14,17 @@ export interface Supplier {
 }
 
 /** The way to one client. Its small frames go together, and its streams take turns when it is slow. */
-export class ClientWriter {
+export class ClientWriter implements Supplier {
   readonly waiting = new Set<Supplier>();
   private isScheduled = false;
+  /** Of the table of domains, as the client has it. */
+  private toldVersion = -1;
 
-  /**
-   * @param onFlushed - Called in each turn in which something was sent.
-   * @param tellDomains - Sends the table of domains if it has changed, so that no frame is newer than it.
-   */
+  /** @param onFlushed - Called in each turn in which something was sent. */
   constructor(
     private readonly wire: Wire,
+    private readonly domains: DomainTable,
     private readonly onFlushed: () => void,
-    private readonly tellDomains: () => void,
   ) {}
 
   /** Whether data should wait where it is. */
@@ -57,6 +57,12 @@ export class ClientWriter {
     this.sendJson(type, id, Math.abs(failure.errno), failure);
   }
 
+  /** Call it when the table of domains has changed. */
+  supply(): void {
+    if (this.isBusy) this.waiting.add(this);
+    else this.tellDomains();
+  }
+
   /** Call it when the socket may have room again. */
   resume(): void {
     for (const supplier of this.waiting) {
@@ -64,6 +70,19 @@ export class ClientWriter {
       this.waiting.delete(supplier);
       supplier.supply();
     }
+  }
+
+  /** No frame is newer than the table that the client has. */
+  private tellDomains(): void {
+    const { domains } = this;
+    if (this.toldVersion === domains.version) return;
+    this.toldVersion = domains.version;
+    const table: frames.Table = {
+      rows: domains.all(),
+      isPartial: domains.directory.isPartial === true,
+      failure: domains.failure && frames.describeFailure(domains.failure),
+    };
+    this.sendJson(frames.TABLE, 0, 0, table);
   }
 
   private flushSoon(): void {

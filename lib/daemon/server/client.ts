@@ -1,25 +1,47 @@
 import type { Backend } from '../../backends/contract';
 import type { Caller } from '../policy';
-import type { Poller } from '../wire/poller';
+import type { Polled, Poller, Watched } from '../wire/poller';
 import type { Gate } from './gate';
+import type { PlainServer } from './plain-server';
+import type { Ports } from './ports';
 import type { Account } from './quotas';
 
-/** One connection to the daemon's socket: who has made it, and what serves it. */
-export interface Client {
-  readonly caller: Caller;
-  readonly account: Account;
+/** What serves every client. */
+export interface Services {
   readonly backend: Backend;
   readonly gate: Gate;
   readonly poller: Poller;
-  /** Call it once the socket is closed. */
-  readonly onClosed: () => void;
+  readonly ports: Ports;
+  /** By user and port. */
+  readonly plainServers: Map<string, PlainServer>;
 }
 
-/** What a connection is at first, and what its first line makes of it. */
+/** Who has connected to the daemon's socket. */
+export interface Client extends Services {
+  readonly caller: Caller;
+  readonly account: Account;
+}
+
+/** A connection whose first line has been read, except for its newline. */
 export interface Connection {
-  /** The daemon is stopping. Closes once the client has its datagrams. Without this, close() is used. */
-  end?(): void;
+  readonly client: Client;
+  readonly socket: Watched;
+  role: Role | undefined;
+  /** Answers with ERR, and closes. */
+  refuse(error: Error): void;
+  /** Closes its role too. */
   close(): void;
-  /** This domain was restored or migrated. */
-  onRestored?(): void;
+}
+
+/** What its first line has made of a connection. */
+export interface Role extends Polled {
+  /** The daemon is stopping. Closes once the client has its datagrams. Without this, it is closed at once. */
+  end?(): void;
+  /** Only its connection calls this, once. */
+  close(): void;
+}
+
+/** Equal for the processes of one user. systemd may give a dynamic user another uid at each start, and its old one to others. */
+export function userOf({ caller }: Client): string | number {
+  return caller.user ?? caller.uid;
 }

@@ -8,39 +8,20 @@ import {
   STREAM_TYPE,
 } from '../../backends/contract';
 import type { DomainRecord } from '../../domains/contract';
-import { unpackBatch } from '../../support/batch';
-import * as validate from '../../support/validate';
 import * as frames from '../wire/frames';
 import type { Client } from './client';
 import type { ClientWriter } from './client-writer';
 import { DecisionCache } from './gate';
 import type { Refund } from './quotas';
+import type { Batch } from './requests';
 
 const results = new Int32Array(MAX_BATCH);
-
-export interface Batch {
-  readonly route: Route;
-  readonly messages: Uint8Array[];
-}
 
 /** The daemon's rings carry the streams of all its users, so none may write their frames itself. */
 export function assertDatagramType(type: number, syscall: string): void {
   if (type !== STREAM_TYPE) return;
   const detail = 'the daemon carries no datagram with the message type of streams';
   throw new ArgoError('ENOTSUP', syscall, undefined, detail);
-}
-
-/** The content of a SEND. Throws if it is not well formed. */
-export function unpack(payload: Buffer): Batch {
-  const route = {
-    domain: validate.domainId('domain', payload.readUInt32LE(0)),
-    port: payload.readUInt32LE(4),
-    fromPort: payload.readUInt32LE(8),
-    type: payload.readUInt32LE(12),
-  };
-  const messages = unpackBatch(payload.subarray(frames.ROUTE_SIZE));
-  if (!messages) throw frames.violation('a batch of datagrams has the wrong length');
-  return { route, messages };
 }
 
 /** Sends a session's datagrams. It keeps none: what does not fit waits in the client. */

@@ -5,6 +5,7 @@ import { MAX_RINGS_PER_DOMAIN } from '../../abi/limits';
 import { ringPages } from '../../abi/ring-math';
 import type { Binding } from '../../backends/contract';
 import { fairShare } from '../../support/shares';
+import { Turns } from './turns';
 
 /** Of a limit for each user, and of a user's streams for each guest. */
 const SHARE = 3 / 4;
@@ -92,6 +93,7 @@ export class Quotas {
 
 /** What one user has taken. */
 export class Account {
+  readonly turns = new Turns();
   private readonly used = none();
   private readonly shared = new Map<string, { users: number; pages: number; refunds: Refund[] }>();
   private readonly callers = new Map<number, number>();

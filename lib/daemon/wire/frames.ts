@@ -11,6 +11,7 @@ export const VERSION = 2;
 export const LONGEST_LINE = 1024;
 /** Type, id, value and the payload's length, as 32-bit words. */
 export const HEADER_SIZE = 16;
+export const LARGEST_REQUEST = 4096;
 export const LARGEST_DATA = 256 << 10;
 /** A batch of datagrams takes no further one once it is this large. */
 export const BATCH_SIZE = 64 << 10;
@@ -26,7 +27,9 @@ export const [DATA, END, ASK, RECEIPT] = [1, 2, 3, 4];
 /** From a client, about a stream. */
 export const [CONNECT, ACCEPT, CLOSE, RESET, READING, KEEP_ALIVE] = [10, 11, 12, 13, 14, 15];
 /** From a client. A `value` other than 0 is the id of the REPLY that it wants. */
-export const [LISTEN, BIND, RELEASE, TAKE, SEND, REFRESH, DRAIN] = [20, 21, 22, 23, 24, 25, 28];
+export const [LISTEN, BIND, RELEASE, SEND, REFRESH, DRAIN] = [20, 21, 22, 24, 25, 28];
+/** From a client, about the datagrams of a port. */
+export const [TAKE, TAKEN] = [23, 26];
 /** From the daemon, about a stream. */
 export const [OPENED, INCOMING, CREDIT, ENDED, CLOSED] = [30, 31, 32, 33, 34];
 export const [WELCOME, REPLY, FAILED, MESSAGES, ROOM, TABLE, RESTORED, GOODBYE] = [
@@ -36,6 +39,20 @@ export const [WELCOME, REPLY, FAILED, MESSAGES, ROOM, TABLE, RESTORED, GOODBYE] 
 export const [LOOK, STOP] = [60, 61];
 export const [OFFER, READY, ITEM, DONE] = [62, 63, 64, 65];
 export const [SOURCE, LISTED, GONE] = [66, 67, 68];
+
+/** What goes to a client's stream, and what comes from one. */
+export const TO_STREAM = new Set([DATA, END, ASK, RECEIPT, OPENED, CREDIT, ENDED, CLOSED]);
+export const FROM_STREAM = new Set([
+  DATA,
+  END,
+  ASK,
+  RECEIPT,
+  ACCEPT,
+  CLOSE,
+  RESET,
+  READING,
+  KEEP_ALIVE,
+]);
 
 export interface Frame {
   readonly type: number;
@@ -95,6 +112,11 @@ export function encode(value: unknown): Buffer {
 
 export function decode({ payload }: Frame): unknown {
   return JSON.parse(payload.toString());
+}
+
+/** Throws unless the payload is an object. */
+export function fieldsOf(frame: Frame): Record<string, unknown> {
+  return validate.object('request', decode(frame)) as Record<string, unknown>;
 }
 
 /** Milliseconds, as they come out of JSON, which has null for Infinity. */

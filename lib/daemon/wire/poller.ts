@@ -16,6 +16,8 @@ export interface Watched {
   readonly fd: number;
   /** Who hears of its events. */
   owner: Polled;
+  /** The events so far. PEER_ENDED, HUNG_UP and FAILED are reported only once. */
+  events: number;
 }
 
 /** Watches any number of sockets through one descriptor, and tells of them in the scheduler's tasks. */
@@ -38,7 +40,7 @@ export class Poller {
 
   /** Takes the descriptor over, and has closed it if this throws. */
   add(fd: number, owner: Polled): Watched {
-    const socket = { fd, owner, file: adopt(fd), wantsRoom: false };
+    const socket = { fd, owner, events: 0, file: adopt(fd), wantsRoom: false };
     const result = this.unix.controlEpoll(this.fd, ADD, fd, READABLE | PEER_ENDED);
     if (result < 0) socket.file.close();
     check(result, 'epoll_ctl', 'cannot watch a socket');
@@ -78,7 +80,9 @@ export class Poller {
     for (let i = 0; i < count; i++) ready.push(sockets.get(words[2 * i]!));
     for (let i = 0; i < count; i++) {
       const socket = ready[i];
-      if (socket && sockets.get(socket.fd) === socket) socket.owner.onEvents(words[2 * i + 1]!);
+      if (!socket || sockets.get(socket.fd) !== socket) continue;
+      socket.events |= words[2 * i + 1]!;
+      socket.owner.onEvents(words[2 * i + 1]!);
     }
   };
 }

@@ -40,7 +40,6 @@ export class Wire {
   private bulk: { id: number; pool: ChunkPool } | undefined;
   private wasLarge = false;
   private mayHaveInput = true;
-  private hasPeerEnded = false;
 
   constructor(
     private readonly poller: Poller,
@@ -63,7 +62,7 @@ export class Wire {
   /** Pass on each of the poller's events. */
   note(events: number): void {
     if (events & ~WRITABLE) this.mayHaveInput = true;
-    if (events & (PEER_ENDED | HUNG_UP)) this.hasPeerEnded = true;
+    this.socket.events |= events;
     if (!this.isBlocked || !(events & ~READABLE)) return;
     this.isBlocked = false;
     this.flush();
@@ -210,7 +209,8 @@ export class Wire {
     if (this.end > 0) into = into.subarray(this.end);
     const count = unix.receive(this.socket.fd, rest, into);
     // The poller tells of new data, but not again of an end that lies behind this.
-    this.mayHaveInput = count === rest.length + into.length || (count > 0 && this.hasPeerEnded);
+    const hasPeerEnded = !!(this.socket.events & (PEER_ENDED | HUNG_UP));
+    this.mayHaveInput = count === rest.length + into.length || (count > 0 && hasPeerEnded);
     if (count <= 0) {
       this.isEnded = count !== -ERRNO.EAGAIN;
       return false;

@@ -35,6 +35,11 @@ export interface SocketOptions {
   type?: number | undefined;
   /** Bytes that may wait for one destination, with 64 more for each message. Default 16 MiB. */
   sendQueueLimit?: number | undefined;
+  /**
+   * Through the daemon: another process of this user may take the port over. After the last has closed
+   * or died, datagrams wait so many ms for a successor. Default 0, for neither.
+   */
+  handover?: number | undefined;
 }
 
 export interface SendOptions {

@@ -4,7 +4,7 @@ import type { EventEmitter } from 'node:events';
 import { type Partner, toPartner } from '../../abi/address';
 import { XEN_ARGO_DOMID_ANY } from '../../abi/constants';
 import { hasCode } from '../../abi/errors';
-import type { Binding, Backend } from '../../backends/contract';
+import type { Binding, Backend, Handover } from '../../backends/contract';
 import type { DomainRecord } from '../../domains/contract';
 import { nextTick, scheduler, type Timer } from '../../loop/scheduler';
 import { now } from '../../support/clock';
@@ -49,6 +49,7 @@ export interface PartnerOwner<T> {
 interface Member<T> {
   partner: number;
   readonly bound: T;
+  readonly handover: Handover | undefined;
   /** Whom its ring is for. Undefined for `'any'`. */
   record: DomainRecord | undefined;
 }
@@ -67,6 +68,7 @@ export class Partners<T extends { close(): void }> {
   private troubles = new Set<number | string>();
   private readonly refusedSince = new Map<number, number>();
   private ownId: number;
+  private readonly since = Number(process.hrtime.bigint() / 1000n);
   private state: 'starting' | 'open' | 'closed' = 'starting';
   private readonly news: (() => void)[] = [];
   private readonly subscriptions: (() => void)[];
@@ -195,17 +197,22 @@ export class Partners<T extends { close(): void }> {
   }
 
   private open(partner: number): void {
-    const { port } = this;
+    const { port, since, follows, plan, backend } = this;
+    const hasHandover = plan.handover > 0 && backend.capabilities.handover;
+    const handover = hasHandover ? { ms: plan.handover, since, follows } : undefined;
     let bound;
     try {
       const fullSize = this.plan.ringSize ?? this.plan.soleRingSize;
-      bound = this.owner.open({ port, partner, size: this.ringSize, fullSize }, (error) => {
-        this.lose(member, error);
-      });
+      bound = this.owner.open(
+        { port, partner, size: this.ringSize, fullSize, handover },
+        (error) => {
+          this.lose(member, error);
+        },
+      );
     } catch (error) {
       throw explainConflict(error as Error, this.backend, port, partner);
     }
-    const member: Member<T> = { partner, bound, record: this.recordOf(partner) };
+    const member: Member<T> = { partner, bound, handover, record: this.recordOf(partner) };
     this.members.set(partner, member);
     this.tell('partnerAdded', partner);
   }
@@ -215,7 +222,8 @@ export class Partners<T extends { close(): void }> {
   }
 
   private drop(member: Member<T>): void {
-    const { partner, bound } = member;
+    const { partner, bound, handover } = member;
+    if (handover) handover.isFinal = true;
     this.members.delete(partner);
     this.tell('partnerGone', partner);
     try {

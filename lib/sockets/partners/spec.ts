@@ -42,13 +42,17 @@ export interface PartnerPlan {
   readonly ringSize: number | undefined;
   /** The default where the plan has one partner. */
   readonly soleRingSize: number;
+  /** In ms. 0 for none. */
+  readonly handover: number;
 }
 
 export const optionalRingSize = (size: unknown): number | undefined =>
   size === undefined ? undefined : validate.ringSize('ringSize', size);
 
+type PlanOption = 'port' | 'partner' | 'ringSize' | 'handover';
+
 export function partnerPlan(
-  { port, partner, ringSize }: { port: unknown; partner: unknown; ringSize?: unknown },
+  { port, partner, ringSize, handover = 0 }: Partial<Record<PlanOption, unknown>>,
   soleRingSize: number,
 ): PartnerPlan {
   const wanted = Array.isArray(partner)
@@ -59,6 +63,7 @@ export function partnerPlan(
     wanted: [...new Set(wanted)],
     ringSize: optionalRingSize(ringSize),
     soleRingSize,
+    handover: validate.milliseconds('handover', handover),
   };
 }
 

@@ -64,6 +64,11 @@ export interface ListenOptions {
   partner: PartnerSpec | readonly PartnerSpec[];
   /** For each partner. The default is 262,080 for one, and less for several. */
   ringSize?: number | undefined;
+  /**
+   * Through the daemon: another process of this user may take the port over. After the last has closed
+   * or died, calls wait so many ms for a successor. Default 0, for neither.
+   */
+  handover?: number | undefined;
   /** Closes the server. */
   signal?: AbortSignal | undefined;
 }

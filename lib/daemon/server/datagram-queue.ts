@@ -1,0 +1,225 @@
+import { XEN_ARGO_DOMID_ANY as ANY } from '../../abi/constants';
+import { ArgoError } from '../../abi/errors';
+import type { Backend, Datagram, DatagramPort, DatagramSink } from '../../backends/contract';
+import type { DomainRecord } from '../../domains/contract';
+import { onceATurn } from '../../loop/once-a-turn';
+import * as frames from '../wire/frames';
+import type { ClientWriter, Supplier } from './client-writer';
+import { DecisionCache } from './gate';
+import type { Bound, Port } from './ports';
+
+/** How many messages one batch looks at, or a flood from a denied domain would never let go. */
+const MOST_IN_BATCH = 1024;
+
+interface Arrival extends Datagram {
+  /** In a ring for `'any'`: each domain that has had the sender's id while this may have lain there. */
+  senders?: DomainRecord[];
+  /** The first of those has been waited for, and is judged with or without its name. */
+  isDecidable?: boolean;
+}
+
+/** A client's datagram socket, for one port and partner. */
+export class DatagramReader {
+  /** It has asked for a batch, and has yet to get it. */
+  isWanted = false;
+  /** With `handover`: what it was sent and has not confirmed. If it goes, that is its successor's. */
+  unconfirmed: Arrival[] = [];
+
+  constructor(
+    readonly writer: ClientWriter,
+    private readonly id: number,
+    readonly decisions: DecisionCache,
+  ) {}
+
+  ask({ port }: Bound): void {
+    this.isWanted = true;
+    (port!.queue as DatagramQueue).supply();
+  }
+
+  confirm(count: number): void {
+    this.unconfirmed.splice(0, count);
+  }
+
+  send(messages: Arrival[], size: number, isKept: boolean): void {
+    const batch = Buffer.allocUnsafe(size);
+    let at = 0;
+    for (const { data, from, isUncertain } of messages) {
+      const domain = from.domain + (isUncertain ? frames.UNCERTAIN : 0);
+      for (const word of [domain, from.port, data.length]) at = batch.writeUInt32LE(word, at);
+      at += data.copy(batch, at);
+    }
+    this.writer.send(frames.MESSAGES, this.id, 0, [batch]);
+    this.isWanted = false;
+    // A client asks for more when it begins on its last message.
+    if (isKept) this.unconfirmed = this.unconfirmed.slice(-1).concat(messages);
+  }
+}
+
+/** The datagrams of one port. They stay in its ring until a socket asks for them. */
+export class DatagramQueue implements DatagramSink, Supplier {
+  /** The ring is unregistered, and what is left in it is sent unasked. Then the port closes. */
+  isEnding = false;
+  private failure: Error | undefined;
+  private readonly ring: DatagramPort;
+  /** What has left the ring, and comes before all that is in it. */
+  private waiting: Arrival[] = [];
+  private readonly readers = new Map<Bound, DatagramReader>();
+  private isAwaitingName = false;
+  /** For `'any'`: the domains that have lived since the ring was last empty, and the table's version then. */
+  private readonly lived = new Map<number, DomainRecord[]>();
+  private livedVersion = -1;
+  private readonly stopFollowing: (() => void) | undefined;
+  private readonly supplySoon = onceATurn(this.supply.bind(this));
+
+  constructor(
+    private readonly backend: Backend,
+    private readonly port: Port,
+    type: number,
+  ) {
+    this.ring = backend.bind(port.request, type, this);
+    if (port.request.partner !== ANY) return;
+    this.noteEmpty();
+    this.stopFollowing = backend.domains.onChange((former) => {
+      for (const record of former)
+        this.lived.set(record.domain, this.sendersLike(backend.domains.latest(record)));
+      this.livedVersion = -1;
+      // If the ring is empty, the next domain with such an id is in no doubt.
+      const next = this.waiting.length === 0 && this.read();
+      if (next) this.waiting.push(next);
+      this.supplySoon();
+    });
+  }
+
+  onReadable(): void {
+    this.supply();
+  }
+
+  onEnd(): void {
+    // Only the backend of a daemon's client ends a port later.
+  }
+
+  /** What a partner that has died left in the ring can still be read. */
+  onFailure(error: Error): void {
+    this.end(error);
+  }
+
+  end(error?: Error): void {
+    this.failure ??= error;
+    if (this.isEnding) return;
+    this.isEnding = true;
+    this.port.unlist();
+    try {
+      this.ring.end();
+    } catch (cause) {
+      this.port.close(cause as Error);
+    }
+    this.supply();
+  }
+
+  /** Call it when a socket has come or gone. */
+  review(): void {
+    for (const [bound, { unconfirmed }] of this.readers) {
+      if (bound.owner) continue;
+      this.readers.delete(bound);
+      this.waiting = unconfirmed.concat(this.waiting);
+    }
+    if (this.port.bounds.length > 0) this.supplySoon();
+    else {
+      this.stopFollowing?.();
+      this.ring.close();
+    }
+  }
+
+  supply(): void {
+    const [bound] = this.port.bounds;
+    if (!bound || this.isAwaitingName) return;
+    const reader = bound.owner?.reader;
+    const isDue = (): boolean =>
+      !!reader && (reader.isWanted || this.isEnding) && !this.isAwaitingName;
+    const isEmpty = !reader || (isDue() && !reader.writer.isBusy && this.sendBatch(bound, reader));
+    this.ring.setReading(isDue() && !reader!.writer.isBusy && !this.isEnding);
+    if (this.failure && !this.isEnding) this.end();
+    else if (this.isEnding && isEmpty) this.port.close(this.failure);
+    else if (isDue() && reader!.writer.isBusy) reader!.writer.waiting.add(this);
+    else if (isDue() && !isEmpty) this.supplySoon();
+  }
+
+  /** True if nothing is left. */
+  private sendBatch(bound: Bound, reader: DatagramReader): boolean {
+    const messages = [];
+    this.readers.set(bound, reader);
+    let [size, isEmpty] = [0, false];
+    for (let left = MOST_IN_BATCH; left > 0 && size < frames.BATCH_SIZE; left--) {
+      const message = this.waiting.shift() ?? this.read();
+      isEmpty = !message;
+      if (!message || this.awaitsName(bound, message)) break;
+      if (message.senders?.some((sender) => this.denies(bound, reader, sender))) continue;
+      const holder = message.senders && this.backend.domains.last(message.from.domain);
+      message.isUncertain = !!message.senders?.some((it) => it.incarnation !== holder?.incarnation);
+      messages.push(message);
+      size += frames.ENVELOPE_SIZE + message.data.length;
+    }
+    if (size > 0) reader.send(messages, size, !!bound.request.handover && !this.isEnding);
+    return isEmpty;
+  }
+
+  private read(): Arrival | null {
+    let message: Arrival | null = null;
+    try {
+      message = this.ring.read();
+    } catch (error) {
+      if (!(error instanceof ArgoError)) throw error;
+      this.failure = error;
+    }
+    if (this.port.request.partner !== ANY) return message;
+    if (!message) this.noteEmpty();
+    else
+      message.senders = this.sendersLike(
+        this.port.bounds[0]!.client.gate.subjectOf(message.from.domain),
+      );
+    return message;
+  }
+
+  /** This domain, and then the others that have had its id. */
+  private sendersLike(record: DomainRecord): DomainRecord[] {
+    const all = this.lived.get(record.domain) ?? [];
+    return [record, ...all.filter(({ incarnation }) => incarnation !== record.incarnation)];
+  }
+
+  private noteEmpty(): void {
+    const { domains } = this.backend;
+    if (this.livedVersion === domains.version) return;
+    this.livedVersion = domains.version;
+    this.lived.clear();
+    for (const { record, isLive } of domains.all())
+      if (isLive) this.lived.set(record.domain, [record]);
+  }
+
+  /** If its sender's name must be read first, this puts the message back. */
+  private awaitsName({ client: { gate } }: Bound, message: Arrival): boolean {
+    const { senders } = message;
+    const known = senders && gate.ifKnown(senders[0]!);
+    if (known) senders[0] = known;
+    if (known || !senders || message.isDecidable) return false;
+    this.isAwaitingName = true;
+    this.waiting.unshift(message);
+    gate.whenKnown(senders[0]!, (found) => {
+      senders[0] = found;
+      message.isDecidable = true;
+      this.isAwaitingName = false;
+      this.supplySoon();
+    });
+    return true;
+  }
+
+  /** A ring with a partner was decided on as a whole. In one for `'any'`, each sender is. */
+  private denies(
+    { client, request }: Bound,
+    reader: DatagramReader,
+    subject: DomainRecord,
+  ): boolean {
+    const needs = [['listen', request.port]] as const;
+    const asked = { caller: client.caller, subject, syscall: 'read', needs };
+    return !!reader.decisions.check(`${subject.domain} ${subject.incarnation}`, asked);
+  }
+}
