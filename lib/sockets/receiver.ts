@@ -93,6 +93,7 @@ export abstract class Receiver extends EventEmitter {
       if (this.failure) throw this.failure;
     } finally {
       this.iterators--;
+      this.refresh();
     }
   }
 

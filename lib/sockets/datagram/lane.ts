@@ -1,16 +1,42 @@
 import { ERRNO } from '../../abi/errno';
 import { ArgoError } from '../../abi/errors';
-import {
-  type DatagramSender,
-  MAX_BATCH,
-  type RoomWaiter,
-  type Route,
-} from '../../backends/contract';
+import { MAX_BATCH, type RoomWaiter, type Route } from '../../backends/contract';
 import type { DomainRecord } from '../../domains/contract';
-import type { DomainTable } from '../../domains/table';
 import { scheduler } from '../../loop/scheduler';
 import { MAX_SLICE, SLAB_SIZE } from '../../support/tuning';
-import { Load } from './load';
+import type { SendQueue } from './send-queue';
+
+/** What a queued message counts for against a limit, beyond its payload. */
+const OVERHEAD = 64;
+/** Each has a promise too. So however small they are, a limit allows one message for so many bytes. */
+const BYTES_PER_MESSAGE = 150;
+/** Even the smallest limit allows so many promises. */
+const FEW_MESSAGES = 300;
+
+/** How much waits to be sent: to one destination, or at all. */
+export class Load {
+  bytes = 0;
+  count = 0;
+
+  /** What it counts for against a limit. */
+  get size(): number {
+    return this.bytes + this.count * OVERHEAD;
+  }
+
+  /** `sign` is 1 for a message that comes, and -1 for one that goes. */
+  change(sign: number, length: number): void {
+    this.bytes += sign * length;
+    this.count += sign;
+  }
+
+  /** Whether one more message would take it beyond so many times the limit. The first always fits. */
+  refuses(limit: number, length: number, times = 1): boolean {
+    const mostMessages = Math.max(limit / BYTES_PER_MESSAGE, FEW_MESSAGES);
+    const isFull =
+      this.size + length + OVERHEAD > times * limit || this.count >= times * mostMessages;
+    return isFull && this.count > 0;
+  }
+}
 
 /** There can be hundreds of thousands, so each field counts. */
 export interface Outgoing {
@@ -24,17 +50,6 @@ export interface Outgoing {
   next: Outgoing | undefined;
 }
 
-export interface LaneOwner {
-  /** While true, nothing is sent but by flush(). */
-  readonly isHeld: boolean;
-  readonly domains: DomainTable;
-  /** The first `count` messages of a batch have these results. onSettled() follows for each. */
-  onSent(route: Route, batch: Uint8Array[], results: Int32Array, count: number): void;
-  /** A message has left its lane, sent or not. */
-  onSettled(lane: Lane, message: Outgoing): void;
-  onEmpty(lane: Lane): void;
-}
-
 const results = new Int32Array(MAX_BATCH);
 const resolved = Promise.resolve();
 const NOTHING = new Uint8Array(0);
@@ -42,6 +57,7 @@ const NOTHING = new Uint8Array(0);
 /** The datagrams that wait for one destination, in order. Those of one tick go as a batch. */
 export class Lane implements RoomWaiter {
   readonly load = new Load();
+  state: 'idle' | 'scheduled' | 'sending' | 'blocked' = 'idle';
   newest: Outgoing | undefined;
   private oldest: Outgoing | undefined;
   /** The first message that is still in its caller's buffer. */
@@ -49,43 +65,34 @@ export class Lane implements RoomWaiter {
   /** What waiting messages are copied into, and how much of it they have taken. */
   private block = NOTHING;
   private used = 0;
-  private state: 'idle' | 'scheduled' | 'sending' | 'blocked' = 'idle';
   private batch: Uint8Array[] = [];
   /** The messages whose results are still to come, each with its error if it is not to be tried again. */
   private readonly underWay = new Map<Outgoing, Error | undefined>();
   /** Whom the waiting messages are meant for. */
   private peer: DomainRecord | undefined;
 
-  /** @param domainLoad - Shared by the lanes to one domain. Its owner keeps the count. */
   constructor(
-    private readonly sender: DatagramSender,
+    private readonly queue: SendQueue,
     readonly route: Route,
-    readonly domainLoad: Load,
-    private readonly owner: LaneOwner,
+    private readonly sender = queue.backend.datagrams,
   ) {}
-
-  get isBlocked(): boolean {
-    return this.state === 'blocked';
-  }
 
   /** Whether it can do nothing until the backend calls back. */
   get isWaiting(): boolean {
     return this.state === 'blocked' || this.state === 'sending';
   }
 
-  get isScheduled(): boolean {
-    return this.state === 'scheduled' && this.oldest !== undefined;
-  }
-
   /** Rejects what was meant for a domain that has since died, so that the next with its id gets none of it. */
   dropIfOutlived(): void {
     const then = this.peer;
-    this.peer = this.owner.domains.get(this.route.domain);
+    this.peer = this.queue.backend.domains.get(this.route.domain);
     if (!this.oldest || !then || then.incarnation === this.peer?.incarnation) return;
     this.rejectAll(new ArgoError('ESRCH', 'send', this.route, 'that domain died while it waited'));
   }
 
   push(message: Outgoing): void {
+    this.load.change(1, message.length);
+    this.queue.load.change(1, message.length);
     message.previous = this.newest;
     if (this.newest) this.newest.next = message;
     else this.oldest = message;
@@ -114,17 +121,13 @@ export class Lane implements RoomWaiter {
   resume(): void {
     this.state = 'idle';
     this.dropIfOutlived();
-    while (this.oldest && !this.owner.isHeld) {
+    while (this.oldest && !this.queue.isHeld && (this.state as string) === 'idle') {
       this.sendBatch();
-      if (this.isWaiting) return;
-      if (this.load.count > 0 && this.sender.shouldYield) {
-        this.schedule();
-        return;
-      }
+      if (!this.isWaiting && this.load.count > 0 && this.sender.shouldYield) this.schedule();
     }
     if (this.oldest) return;
     this.block = NOTHING;
-    this.owner.onEmpty(this);
+    this.queue.onEmpty(this);
   }
 
   /** False for a message that is under way. That is rejected later, unless it has been sent. */
@@ -164,7 +167,7 @@ export class Lane implements RoomWaiter {
   }
 
   private unblock(): void {
-    if (!this.isBlocked) return;
+    if (this.state !== 'blocked') return;
     this.sender.stopWaiting(this);
     this.schedule();
   }
@@ -197,13 +200,11 @@ export class Lane implements RoomWaiter {
       this.settle(this.oldest!, error as Error);
       return;
     }
-    if (count > 0) {
-      this.settleBatch(results, count);
-      return;
-    }
-    this.state = 'sending';
-    for (let message = this.oldest; this.underWay.size < batch.length; message = message!.next) {
-      this.underWay.set(message!, undefined);
+    if (count > 0) this.settleBatch(results, count);
+    else {
+      this.state = 'sending';
+      for (let message = this.oldest; this.underWay.size < batch.length; message = message!.next)
+        this.underWay.set(message!, undefined);
     }
   }
 
@@ -215,17 +216,22 @@ export class Lane implements RoomWaiter {
       this.underWay.delete(message);
       if (error) this.reject(message, error);
     }
-    if (!this.isBlocked) this.resume();
+    if (!this.isWaiting) this.resume();
   };
 
   private settleBatch(results: Int32Array, tried: number): void {
     const { route, batch } = this;
+    const { socket, activity } = this.queue;
     const isFull = results[tried - 1] === -ERRNO.EAGAIN;
     const count = isFull ? tried - 1 : tried;
     this.batch = [];
-    this.owner.onSent(route, batch, results, count);
     for (let i = 0; i < count; i++) {
       const result = results[i]!;
+      if (result >= 0) {
+        socket.sent.messages++;
+        socket.sent.bytes += result;
+        activity.tap?.onDatagram(socket.port, route, true, batch[i]!);
+      }
       this.settle(this.oldest!, result < 0 ? new ArgoError(result, 'send', route) : undefined);
     }
     if (!isFull) return;
@@ -244,7 +250,9 @@ export class Lane implements RoomWaiter {
     if (this.underWay.size > 0) this.underWay.delete(message);
     // An old dead message would keep all younger ones from the cheap kind of garbage collection.
     message.next = undefined;
-    this.owner.onSettled(this, message);
+    this.load.change(-1, message.length);
+    this.queue.load.change(-1, message.length);
+    if (message.signal) this.queue.unwatch(message.signal, message);
     message.resolve(error && Promise.reject(error));
   }
 }

@@ -1,185 +1,157 @@
-import { XEN_ARGO_DOMID_ANY } from '../../abi/constants';
-import type { Datagram, DatagramPort } from '../../backends/contract';
+import type { Address } from '../../abi/address';
+import { XEN_ARGO_DOMID_ANY as ANY } from '../../abi/constants';
+import type { Backend, Binding, Datagram, DatagramPort } from '../../backends/contract';
 import type { DomainRecord } from '../../domains/contract';
-import type { DomainTable } from '../../domains/table';
+import { MESSAGES_IN_TURN } from '../../support/tuning';
+import type { DatagramSocket } from './socket';
 
 /** With so much put aside, what further partners leave unread is dropped. A message counts 64 more. */
 const LEFTOVER_LIMIT = 16 << 20;
 const COUNTED = 64;
 
-export interface PartnerPort {
+interface Entry {
   readonly port: DatagramPort;
   readonly partner: number;
   /** For an error in reading it. */
   readonly fail: (error: Error) => void;
+  /** Whom its ring is for. Undefined for `'any'`. */
+  sender: DomainRecord | undefined;
+  /** Its end() has been called, and it does not have all its messages yet. */
+  isEnding?: boolean;
 }
 
-/** A message that was taken out of its port before anybody asked for it. */
-interface Leftover extends Datagram {
-  /** What its sender was called then. */
-  readonly name: string | undefined;
-  readonly source: DatagramPort;
+/** The name is not enumerable, so that `from` still equals an Address. */
+function named(from: Address, sender: DomainRecord | undefined, whole?: Datagram): Address {
+  const value = sender?.name ?? undefined;
+  if (value === undefined || whole?.isUncertain) return from;
+  return Object.defineProperty(from, 'name', { value, writable: true, configurable: true });
 }
-
-export type Arrival = Datagram | Leftover;
 
 /** All that a socket can read: a port for each partner, and what partners that have gone had sent. */
 export class PartnerPorts {
   /** Why a port that was ended may have lost messages. */
   loss: Error | undefined;
-  private readonly entries = new Set<PartnerPort>();
-  /** Whom each partner's ring is for. */
-  private readonly senders = new Map<number, DomainRecord | undefined>();
-  /** Those whose end() has been called, until they have all their messages. */
-  private readonly ending = new Set<PartnerPort>();
-  private reading = false;
-  /** Those whose turn comes in this round, and those that have had a message in it. */
-  private round: PartnerPort[] = [];
-  private busy: PartnerPort[] = [];
-  private turn = 0;
-  private readsUntilReview = 0;
-  /** The next to be read is the last. */
-  private leftovers: Leftover[] = [];
+  /** While false, what is unread in a port that closes is dropped. */
+  keepsUnread = true;
+  isReading = false;
+  /** Messages that were taken out of their ports before anybody asked. The next to be read is the last. */
+  leftovers: (Datagram & { readonly source: Entry })[] = [];
   private leftoverSize = 0;
+  private readonly entries = new Set<Entry>();
+  private readonly turns = this.takeTurns();
+  /** Reading was stopped in the middle of one partner's messages, so it must not go on with those. */
+  private wasInterrupted = false;
 
-  constructor(private readonly domains: DomainTable) {}
+  constructor(
+    private readonly backend: Backend,
+    private readonly socket: Pick<DatagramSocket, 'type' | 'serve' | 'deliver'>,
+    private readonly onEnded: () => void,
+  ) {}
 
-  get size(): number {
-    return this.entries.size;
-  }
-
-  get isReading(): boolean {
-    return this.reading;
-  }
-
-  get hasLeftovers(): boolean {
-    return this.leftovers.length > 0;
+  get isEmpty(): boolean {
+    return this.entries.size + this.leftovers.length === 0;
   }
 
   /** What an earlier domain with this id has left is dropped, since it would pass for the new one's. */
-  add(entry: PartnerPort): void {
-    for (const old of this.ending) if (old.partner === entry.partner) this.close(old);
+  open(binding: Binding, fail: (error: Error) => void): { close(): void } {
+    const { backend, socket } = this;
+    const { partner } = binding;
+    const deliver = (data: Buffer, from: Address, whole?: Datagram): void => {
+      socket.deliver(data, named(from, this.senderOf(entry, from), whole));
+    };
+    const drain = (): void => {
+      const mayDrain =
+        this.leftovers.length === 0 && !(this.wasInterrupted && this.entries.size > 1);
+      this.wasInterrupted = false;
+      if (mayDrain) port.drain(deliver);
+      else this.deliverInTurn();
+    };
+    const port = backend.bind(binding, socket.type, {
+      onReadable: socket.serve.bind(socket, drain),
+      onEnd: (error) => {
+        this.onEnd(entry, error);
+      },
+      onFailure: fail,
+    });
+    const sender = partner === ANY ? undefined : backend.domains.last(partner);
+    const entry: Entry = { port, partner, fail, sender };
+    for (const old of this.entries) if (old.isEnding && old.partner === partner) this.close(old);
     this.entries.add(entry);
-    if (entry.partner !== XEN_ARGO_DOMID_ANY)
-      this.senders.set(entry.partner, this.domains.last(entry.partner));
-    entry.port.setReading(this.reading);
-    this.dropLeftovers(({ from }) => from.domain === entry.partner);
-  }
-
-  nameOf(domain: number): string | undefined {
-    return (this.senders.get(domain) ?? this.domains.last(domain))?.name ?? undefined;
+    port.setReading(this.isReading);
+    this.dropLeftovers(({ from }) => from.domain === partner);
+    return { close: this.retire.bind(this, entry) };
   }
 
   /** Puts aside what these domains have sent and nobody is reading, so that it keeps their former names. */
   readonly followChange = (former: readonly DomainRecord[]): void => {
-    const { domains, senders } = this;
-    const named = former.filter(({ name }) => name);
-    const formerName = (domain: number): string | undefined => {
-      const record = senders.get(domain) ?? named.find((each) => each.domain === domain);
-      if (!record) return this.nameOf(domain);
-      // In the ring for 'any', it could be from either domain that has had the id.
-      const isCertain =
-        senders.has(domain) || domains.last(domain)?.incarnation === record.incarnation;
-      return isCertain ? (record.name ?? undefined) : undefined;
-    };
-    for (const { port, partner } of this.reading ? [] : this.entries) {
-      const concerns = ({ domain }: DomainRecord): boolean =>
-        [domain, XEN_ARGO_DOMID_ANY].includes(partner);
-      if (named.some(concerns)) this.putAside(port, LEFTOVER_LIMIT, formerName);
+    const { domains } = this.backend;
+    for (const entry of this.entries) {
+      const { partner, sender } = entry;
+      const renamed = former.filter(({ domain, name }) => name && [domain, ANY].includes(partner));
+      const formerSender = (from: Address): DomainRecord | undefined => {
+        const then = renamed.find(({ domain }) => domain === from.domain);
+        if (sender || !then) return this.senderOf(entry, from);
+        // In the ring for 'any', it could be from either domain that has had the id.
+        return domains.last(from.domain)?.incarnation === then.incarnation ? then : undefined;
+      };
+      if (renamed.length > 0 && !this.isReading) this.putAside(entry, LEFTOVER_LIMIT, formerSender);
+      entry.sender &&= domains.latest(entry.sender);
     }
-    for (const [domain, record] of senders) senders.set(domain, record && domains.latest(record));
   };
-
-  /** Closes its port, and drops what is unread. */
-  remove(entry: PartnerPort): void {
-    this.dropLeftovers(({ source }) => source === entry.port);
-    this.close(entry);
-  }
-
-  removeAll(): void {
-    for (const entry of this.entries) this.close(entry);
-    this.dropLeftovers(() => true);
-  }
-
-  /** Closes the port of a partner that has gone. What it has sent can still be read. */
-  retire(entry: PartnerPort): void {
-    if (this.leftoverSize < LEFTOVER_LIMIT) this.end(entry);
-    else this.close(entry);
-  }
 
   /** Refuses all further messages. Those that were accepted can still be read. */
   endAll(): void {
     this.loss = undefined;
     // The ring for 'any' first: it would take the messages that a partner's own ring no longer does.
-    const all = [...this.entries].sort((a, b) => b.partner - a.partner);
-    for (const entry of all) this.end(entry);
+    for (const entry of [...this.entries].sort((a, b) => b.partner - a.partner)) this.end(entry);
   }
 
-  /** Nothing more will arrive in that port. */
-  onEnd(entry: PartnerPort, error?: Error): void {
-    this.loss ??= error;
-    this.putAside(entry.port, error ? this.leftoverSize + LEFTOVER_LIMIT : Infinity);
-    this.close(entry);
+  closeAll(): void {
+    for (const entry of this.entries) this.close(entry);
+    this.dropLeftovers(() => true);
   }
 
   setReading(on: boolean): void {
-    if (on === this.reading) return;
-    this.reading = on;
+    if (on === this.isReading) return;
+    this.isReading = on;
+    this.wasInterrupted ||= !on;
     for (const { port } of this.entries) port.setReading(on);
   }
 
   /** One message, from each partner in turn. */
-  read(): Arrival | null {
+  read(): Datagram | null {
     const leftover = this.leftovers.pop();
-    if (leftover) {
-      this.leftoverSize -= leftover.data.length + COUNTED;
-      return leftover;
+    if (leftover) this.leftoverSize -= leftover.data.length + COUNTED;
+    return leftover ?? this.turns.next().value;
+  }
+
+  readonly deliverInTurn = (): void => {
+    for (let left = MESSAGES_IN_TURN, message; left > 0 && this.isReading; left--) {
+      if (!(message = this.read())) break;
+      this.socket.deliver(message.data, message.from);
     }
-    for (let hasReviewed = false; ;) {
-      if (this.turn >= this.round.length) {
-        if (hasReviewed) return null;
-        hasReviewed = this.startRound();
+  };
+
+  /** The quiet ones are asked only now and then, so that they cost little. Null if all are quiet. */
+  private *takeTurns(): Generator<Datagram | null, never> {
+    for (;;) {
+      const busy = new Set(this.entries);
+      let reads = 0;
+      while (busy.size > 0 && reads < this.entries.size) {
+        for (const entry of busy) {
+          const message = this.readFrom(entry);
+          if (message) yield (reads++, message);
+          else busy.delete(entry);
+        }
       }
-      const entry = this.round[this.turn++];
-      const message = entry && this.readFrom(entry);
-      if (message) return message;
+      if (reads === 0) yield null;
     }
   }
 
-  private end(entry: PartnerPort): void {
-    if (!this.entries.has(entry) || this.ending.has(entry)) return;
-    this.ending.add(entry);
-    try {
-      if (entry.port.end()) this.onEnd(entry);
-    } catch (error) {
-      this.onEnd(entry, error as Error);
-    }
-  }
-
-  private close(entry: PartnerPort): void {
-    this.ending.delete(entry);
-    if (!this.entries.delete(entry)) return;
-    this.senders.delete(entry.partner);
-    entry.port.close();
-  }
-
-  /** The quiet ones are asked only now and then, so that they cost little. True if that is now. */
-  private startRound(): boolean {
-    const { busy } = this;
-    const isReview = busy.length === 0 || this.readsUntilReview <= 0;
-    if (isReview) this.readsUntilReview = this.entries.size;
-    this.round = isReview ? [...this.entries] : busy;
-    this.busy = [];
-    this.turn = 0;
-    return isReview;
-  }
-
-  private readFrom(entry: PartnerPort): Datagram | null {
+  private readFrom(entry: Entry): Datagram | null {
     try {
       const message = this.entries.has(entry) ? entry.port.read() : null;
-      if (!message) return null;
-      this.busy.push(entry);
-      this.readsUntilReview--;
+      if (message) named(message.from, this.senderOf(entry, message.from), message);
       return message;
     } catch (error) {
       entry.fail(error as Error);
@@ -187,23 +159,60 @@ export class PartnerPorts {
     }
   }
 
-  private dropLeftovers(test: (leftover: Leftover) => boolean): void {
-    if (!this.hasLeftovers) return;
+  private senderOf(entry: Entry, from: Address): DomainRecord | undefined {
+    return entry.sender ?? this.backend.domains.last(from.domain);
+  }
+
+  /** Closes the port of a partner that has gone or was removed. */
+  private retire(entry: Entry): void {
+    if (!this.keepsUnread) this.dropLeftovers(({ source }) => source === entry);
+    if (this.keepsUnread && this.leftoverSize < LEFTOVER_LIMIT) this.end(entry);
+    else this.close(entry);
+  }
+
+  private end(entry: Entry): void {
+    if (!this.entries.has(entry) || entry.isEnding) return;
+    entry.isEnding = true;
+    try {
+      if (entry.port.end()) this.onEnd(entry);
+    } catch (error) {
+      this.onEnd(entry, error as Error);
+    }
+  }
+
+  /** Nothing more will arrive in that port. */
+  private onEnd(entry: Entry, error?: Error): void {
+    this.loss ??= error;
+    this.putAside(entry, error ? this.leftoverSize + LEFTOVER_LIMIT : Infinity);
+    this.close(entry);
+    this.onEnded();
+  }
+
+  private close(entry: Entry): void {
+    if (this.entries.delete(entry)) entry.port.close();
+  }
+
+  private dropLeftovers(test: (leftover: PartnerPorts['leftovers'][number]) => boolean): void {
     this.leftovers = this.leftovers.filter((leftover) => !test(leftover));
     this.leftoverSize = this.leftovers.reduce((sum, { data }) => sum + data.length + COUNTED, 0);
   }
 
-  private putAside(port: DatagramPort, limit: number, nameOf = this.nameOf.bind(this)): void {
-    const found: Leftover[] = [];
+  private putAside(
+    source: Entry,
+    limit: number,
+    senderOf = this.senderOf.bind(this, source),
+  ): void {
+    const found = [];
     try {
-      for (let message; this.leftoverSize < limit && (message = port.read());) {
-        found.push({ ...message, name: nameOf(message.from.domain), source: port });
-        this.leftoverSize += message.data.length + COUNTED;
+      for (let message; this.leftoverSize < limit && (message = source.port.read());) {
+        const { data, from } = message;
+        found.push({ data, from: named(from, senderOf(from), message), source });
+        this.leftoverSize += data.length + COUNTED;
       }
     } catch (error) {
       // The rest of a corrupt ring cannot be had.
       this.loss ??= error as Error;
     }
-    if (found.length > 0) this.leftovers = found.reverse().concat(this.leftovers);
+    if (found.length > 0) this.leftovers = [...found.reverse(), ...this.leftovers];
   }
 }

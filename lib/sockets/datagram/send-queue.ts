@@ -1,67 +1,59 @@
 import { ArgoError } from '../../abi/errors';
 import type { Route, Backend } from '../../backends/contract';
-import type { DomainTable } from '../../domains/table';
-import { type Activity, activityOf, newTally } from '../../inspect/activity';
+import type { DomainRecord } from '../../domains/contract';
+import { knownAs, lookup } from '../../domains/names';
+import type { Activity } from '../../inspect/activity';
+import type { Tally } from '../../inspect/contract';
 import { abortError, onAbort } from '../../support/abort';
-import { Lane, type LaneOwner, type Outgoing } from './lane';
-import { Load } from './load';
+import { Lane, Load, type Outgoing } from './lane';
 
 /** A socket may hold this many destinations' worth. */
 const FULL_LANES = 8;
 
-/** What waits for one domain, with a lane for each of its ports. */
-interface Share {
-  readonly load: Load;
-  readonly lanes: Map<number, Lane>;
-}
+/** A message that waits for its name, and goes on when it is given the domain or an error. */
+type Unaddressed = (found: DomainRecord | Error) => void;
 
-/** One listener for each signal, however many messages have it. */
-interface Watch {
-  readonly messages: Map<Outgoing, Lane>;
-  readonly stop: () => void;
-}
+const keyOf = (domain: number, port: number): number => domain * 2 ** 32 + port;
 
-function largest<T extends { load: Load }>(items: Iterable<T>): T {
-  let found: T | undefined;
-  for (const item of items) if (!found || item.load.size > found.load.size) found = item;
-  return found!;
-}
+const noRoom = (to: Route | undefined, why: string): ArgoError =>
+  new ArgoError('ENOBUFS', 'send', to, `${why}. Await them, or raise sendQueueLimit`);
 
 /**
  * A socket's waiting datagrams: a lane for each destination, so that none delays another. When the
  * socket is full, the domain that has the most waiting makes room for the others.
  */
-export class SendQueue implements LaneOwner {
+export class SendQueue {
   readonly load = new Load();
-  readonly sent = newTally();
-  readonly domains: DomainTable;
+  readonly unaddressed = new Load();
+  /** While true, nothing is sent but by finish(). */
   isHeld = false;
-  private readonly activity: Activity;
-  private readonly shares = new Map<number, Share>();
+  /** Called when it may have become empty. */
+  onProgress: (() => void) | undefined;
+  private readonly lanes = new Map<number, Lane>();
   /** Kept even when it is empty: most sockets send to one place again and again. */
   private last: Lane | undefined;
-  private readonly watches = new Map<AbortSignal, Watch>();
+  /** Each signal has one listener, however many messages have it. */
+  private readonly watched = new Map<AbortSignal, Map<Outgoing, Lane>>();
+  private readonly lookups = new Map<string, Set<Unaddressed>>();
+  /** The last name that was found, and in which version of the table. */
+  private named: { name: string; record: DomainRecord | undefined; version: number } | undefined;
 
   constructor(
-    private readonly backend: Backend,
-    private readonly fromPort: number,
-    private readonly type: number,
+    readonly backend: Backend,
+    readonly activity: Activity,
+    readonly socket: { readonly port: number; readonly type: number; readonly sent: Tally },
     private readonly limit: number,
-  ) {
-    this.activity = activityOf(backend);
-    this.domains = backend.domains;
-  }
+  ) {}
 
   send(data: Uint8Array, domain: number, port: number, signal?: AbortSignal): Promise<void> {
     const lane = this.laneFor(domain, port);
-    if (!lane.isScheduled) lane.dropIfOutlived();
+    if (lane.state !== 'scheduled' || !lane.newest) lane.dropIfOutlived();
     const { length } = data;
     // While the whole socket is within the limit of one lane, so is each lane.
     const isClose = this.load.refuses(this.limit, length);
     if (isClose && (this.isFull() || lane.load.refuses(this.limit, length))) {
       this.makeRoom(lane, length);
     }
-    this.count(lane, 1, length);
     return new Promise((resolve) => {
       const message = { data, length, signal, resolve, previous: undefined, next: undefined };
       if (signal) this.watch(signal, message, lane);
@@ -69,69 +61,74 @@ export class SendQueue implements LaneOwner {
     });
   }
 
+  /** Messages to a name wait, in order, only while it is being looked up. */
+  sendToName(data: Uint8Array, name: string, port: number, signal?: AbortSignal): Promise<void> {
+    const { unaddressed, lookups } = this;
+    const { length } = data;
+    const known = !lookups.has(name) && this.known(name);
+    if (known) return this.send(data, known.domain, port, signal);
+    if (unaddressed.refuses(this.limit, length))
+      throw noRoom(undefined, `${unaddressed.count} messages wait for a name to be looked up`);
+    const waiting = lookups.get(name) ?? this.lookUp(name);
+    return new Promise((resolve, reject: (error: Error) => void) => {
+      const goOn: Unaddressed = (found) => {
+        waiting.delete(goOn);
+        stopAbortWatch();
+        unaddressed.change(-1, length);
+        try {
+          if (!('incarnation' in found)) throw found;
+          this.backend.domains.assertLive(found, 'send');
+          resolve(this.send(data, found.domain, port, signal));
+        } catch (error) {
+          reject(error as Error);
+          this.onProgress?.();
+        }
+      };
+      const stopAbortWatch = onAbort(signal, () => {
+        goOn(abortError(signal!));
+      });
+      waiting.add(goOn);
+      unaddressed.change(1, length);
+    });
+  }
+
   /** Ends a time in which `isHeld` was set. */
   release(): void {
+    if (!this.isHeld) return;
     this.isHeld = false;
-    for (const lane of this.lanes()) if (!lane.isWaiting) lane.resume();
+    for (const lane of this.lanes.values()) if (!lane.isWaiting) lane.resume();
   }
 
   /** Sends what fits, and nothing after that. It runs no callback of the user's. */
   finish(): void {
     this.isHeld = true;
-    for (const lane of this.lanes()) lane.flush();
+    for (const lane of this.lanes.values()) lane.flush();
   }
 
   cancelAll(): void {
-    for (const lane of this.lanes()) {
+    for (const lane of this.lanes.values())
       if (lane.newest) lane.rejectAll(new ArgoError('ECANCELED', 'send', lane.route));
-    }
+    for (const waiting of this.lookups.values())
+      for (const goOn of waiting) goOn(new ArgoError('ECANCELED', 'send'));
   }
 
   blockedRoutes(): Route[] {
-    return this.lanes().flatMap((lane) => (lane.isBlocked ? [lane.route] : []));
+    return [...this.lanes.values()].flatMap((lane) => (lane.state === 'blocked' ? lane.route : []));
   }
 
-  onSent(route: Route, batch: Uint8Array[], results: Int32Array, count: number): void {
-    const { tap } = this.activity;
-    let messages = 0;
-    let bytes = 0;
-    for (let i = 0; i < count; i++) {
-      const size = results[i]!;
-      if (size < 0) continue;
-      messages++;
-      bytes += size;
-      tap?.onDatagram(this.fromPort, route, true, batch[i]!);
-    }
-    this.sent.messages += messages;
-    this.sent.bytes += bytes;
-  }
-
-  onSettled(lane: Lane, message: Outgoing): void {
-    this.count(lane, -1, message.length);
-    const { signal } = message;
-    const watch = signal && this.watches.get(signal);
-    if (!watch?.messages.delete(message) || watch.messages.size > 0) return;
-    watch.stop();
-    this.watches.delete(signal!);
+  /** A message with this signal has left its lane, sent or not. */
+  unwatch(signal: AbortSignal, message: Outgoing): void {
+    const messages = this.watched.get(signal)!;
+    if (messages.delete(message) && messages.size > 0) return;
+    signal.removeEventListener('abort', this.abort);
+    this.watched.delete(signal);
   }
 
   onEmpty(lane: Lane): void {
+    this.onProgress?.();
     if (lane === this.last) return;
-    const { domain, port } = lane.route;
-    const lanes = this.shares.get(domain)?.lanes;
-    if (lanes?.get(port) !== lane) return;
-    lanes.delete(port);
-    if (lanes.size === 0) this.shares.delete(domain);
-  }
-
-  private lanes(): Lane[] {
-    return [...this.shares.values()].flatMap(({ lanes }) => [...lanes.values()]);
-  }
-
-  private count(lane: Lane, sign: number, length: number): void {
-    lane.load.change(sign, length);
-    lane.domainLoad.change(sign, length);
-    this.load.change(sign, length);
+    const key = keyOf(lane.route.domain, lane.route.port);
+    if (this.lanes.get(key) === lane) this.lanes.delete(key);
   }
 
   private isFull(): boolean {
@@ -140,56 +137,69 @@ export class SendQueue implements LaneOwner {
 
   /** Throws ENOBUFS unless `length` more bytes can be let into the lane. */
   private makeRoom(lane: Lane, length: number): void {
+    const { route, load } = lane;
     if (!this.isHeld) lane.sendWhatFits();
-    const refusal = (full: Lane, why: string): ArgoError =>
-      new ArgoError('ENOBUFS', 'send', full.route, `${why}. Await them, or raise sendQueueLimit`);
-    const tooMany = (full: Lane): ArgoError =>
-      refusal(
-        full,
-        `the socket is full, and ${full.domainLoad.count} messages wait for that domain`,
-      );
-
-    if (lane.load.refuses(this.limit, length)) {
-      throw refusal(lane, `${lane.load.count} messages wait for room there`);
-    }
+    if (load.refuses(this.limit, length))
+      throw noRoom(route, `${load.count} messages wait for room there`);
     while (this.isFull()) {
-      const hog = largest(this.shares.values());
-      const own = lane.domainLoad;
-      if (own.count > 0 && hog.load.size <= own.size + length) throw tooMany(lane);
-      const victim = largest(hog.lanes.values());
-      if (!victim.newest || !victim.reject(victim.newest, tooMany(victim))) return;
+      const sizes = new Map<number, number>();
+      const shareOf = (each: Lane): number => sizes.get(each.route.domain) ?? 0;
+      const lanes = [...this.lanes.values()];
+      for (const each of lanes) sizes.set(each.route.domain, shareOf(each) + each.load.size);
+      // The longest lane of the domain that has the most waiting.
+      const hog = lanes.reduce((a, b) =>
+        (shareOf(a) - shareOf(b) || a.load.size - b.load.size) < 0 ? b : a,
+      );
+      const tooMuch = (full: Lane): ArgoError =>
+        noRoom(
+          full.route,
+          `the socket is full, and ${shareOf(full)} bytes of messages wait for that domain`,
+        );
+      if (shareOf(lane) > 0 && shareOf(hog) <= shareOf(lane) + length) throw tooMuch(lane);
+      if (!hog.newest || !hog.reject(hog.newest, tooMuch(hog))) return;
     }
   }
 
   private laneFor(domain: number, port: number): Lane {
-    const { last } = this;
+    const { last, lanes, socket } = this;
     if (last?.route.port === port && last.route.domain === domain) return last;
-
-    let share = this.shares.get(domain);
-    if (!share) this.shares.set(domain, (share = { load: new Load(), lanes: new Map() }));
-    let lane = share.lanes.get(port);
-    if (!lane) {
-      const route = { domain, port, fromPort: this.fromPort, type: this.type };
-      share.lanes.set(port, (lane = new Lane(this.backend.datagrams, route, share.load, this)));
-    }
-    this.last = lane;
+    const key = keyOf(domain, port);
+    const lane =
+      lanes.get(key) ?? new Lane(this, { domain, port, fromPort: socket.port, type: socket.type });
+    lanes.set(key, (this.last = lane));
     if (last?.load.count === 0) this.onEmpty(last);
     return lane;
   }
 
-  private watch(signal: AbortSignal, message: Outgoing, lane: Lane): void {
-    let watch = this.watches.get(signal);
-    if (!watch) {
-      watch = { messages: new Map(), stop: onAbort(signal, this.abort.bind(this, signal)) };
-      this.watches.set(signal, watch);
-    }
-    watch.messages.set(message, lane);
+  private known(name: string): DomainRecord | undefined {
+    const { named } = this;
+    const { domains } = this.backend;
+    const isKept = named?.name === name && domains.isCurrent() && domains.isLive(named.record);
+    if (!isKept || named.version !== domains.version)
+      this.named = { name, record: knownAs(domains, name), version: domains.version };
+    return this.named?.record;
   }
 
-  private abort(signal: AbortSignal): void {
-    const error = abortError(signal);
-    for (const [message, lane] of this.watches.get(signal)?.messages ?? []) {
-      lane.reject(message, error);
-    }
+  private lookUp(name: string): Set<Unaddressed> {
+    const waiting = new Set<Unaddressed>();
+    const finish: Unaddressed = (found) => {
+      this.lookups.delete(name);
+      for (const goOn of waiting) goOn(found);
+    };
+    this.lookups.set(name, waiting);
+    lookup(this.backend.domains, name).then(finish, finish);
+    return waiting;
   }
+
+  private watch(signal: AbortSignal, message: Outgoing, lane: Lane): void {
+    const messages = this.watched.get(signal) ?? new Map<Outgoing, Lane>();
+    if (messages.size === 0) signal.addEventListener('abort', this.abort);
+    this.watched.set(signal, messages.set(message, lane));
+  }
+
+  private readonly abort = ({ target }: Event): void => {
+    const signal = target as AbortSignal;
+    const error = abortError(signal);
+    for (const [message, lane] of this.watched.get(signal)!) lane.reject(message, error);
+  };
 }

@@ -1,29 +1,24 @@
 import type { Address, Partner } from '../../abi/address';
 import { ArgoError } from '../../abi/errors';
-import type { Binding, DatagramPort, Backend } from '../../backends/contract';
+import type { Backend } from '../../backends/contract';
 import { NAME_PATIENCE_MS } from '../../domains/names';
 import { type Activity, activityOf, newTally } from '../../inspect/activity';
-import type { Tally } from '../../inspect/contract';
 import { nextTick, scheduler } from '../../loop/scheduler';
 import { abortError } from '../../support/abort';
 import type { CodedError, Subscribe } from '../../support/events';
-import { MESSAGES_IN_TURN } from '../../support/tuning';
 import * as validate from '../../support/validate';
 import { Partners } from '../partners/partners';
 import { destination, partnerPlan, type PartnerSpec, wantedPartner } from '../partners/spec';
 import { type Message, Receiver, type Sender } from '../receiver';
-import { NamedSends } from './by-name';
-import { type Arrival, type PartnerPort, PartnerPorts } from './partner-ports';
+import { PartnerPorts } from './partner-ports';
 import { SendQueue } from './send-queue';
 
 /** The message type of argo-linux's datagrams. */
-export const DATAGRAM_TYPE = 0x6447724d;
+const DATAGRAM_TYPE = 0x6447724d;
 
-const DEFAULT_QUEUE_LIMIT = 16 << 20;
+const QUEUE_LIMIT = 16 << 20;
 /** How many messages from barred domains one read drops, or a flood of them would never let go. */
 const MOST_DROPPED = 1024;
-/** How often end() looks whether all has been read and sent. */
-const END_LOOK_MS = 10;
 
 export interface SocketOptions {
   /** Default, and for 0: a free one. */
@@ -87,24 +82,21 @@ export class DatagramSocket extends Receiver {
   declare prependOnceListener: Subscribe<SocketEvents, this>;
   readonly port: number;
   /** @internal */
+  readonly type: number;
+  /** @internal */
+  readonly sent = newTally();
+  /** @internal */
   readonly received = newTally();
+  /** @internal */
+  isPaused = false;
   private readonly activity: Activity;
   private readonly ports: PartnerPorts;
-  private readonly stopFollowing: () => void;
-  private readonly byName: NamedSends;
   private readonly members: Partners<{ close(): void }>;
   private readonly queue: SendQueue;
-  private readonly type: number;
-  private paused = false;
+  private readonly stopFollowing: () => void;
   /** No message is delivered before the names have been read once. */
   private awaitsNames = true;
-  private isReleased = false;
-  private onClosed: (() => void) | undefined;
   private ended: Promise<void> | undefined;
-  /** While false, what is unread in a port that closes is dropped. */
-  private keepsUnread = true;
-  /** Reading was stopped in the middle of one partner's messages, so it must not go on with those. */
-  private wasInterrupted = false;
 
   /** @internal */
   constructor(
@@ -114,12 +106,7 @@ export class DatagramSocket extends Receiver {
     super('message');
     const { port = 0, type, sendQueueLimit } = validate.object('options', options);
     const plan = partnerPlan({ ...options, port }, validate.DEFAULT_RING_SIZE);
-    const limit = validate.integer(
-      'sendQueueLimit',
-      sendQueueLimit ?? DEFAULT_QUEUE_LIMIT,
-      0,
-      2 ** 40,
-    );
+    const limit = validate.integer('sendQueueLimit', sendQueueLimit ?? QUEUE_LIMIT, 0, 2 ** 40);
     this.type = validate.uint32('type', type ?? DATAGRAM_TYPE);
     backend.lifetime.assertOpen('bind');
     if (this.type !== DATAGRAM_TYPE && !backend.capabilities.messageTypes) {
@@ -128,24 +115,20 @@ export class DatagramSocket extends Receiver {
     }
 
     this.activity = activityOf(backend);
-    this.ports = new PartnerPorts(backend.domains);
-    this.byName = new NamedSends(backend.domains, limit);
+    const refresh = this.refresh.bind(this);
+    this.ports = new PartnerPorts(backend, this, refresh);
+    this.queue = new SendQueue(backend, this.activity, this, limit);
     this.members = new Partners(backend, plan, {
       events: this,
-      open: (binding, fail) => this.bind(binding, fail),
+      open: (binding, fail) => this.ports.open(binding, fail),
       onReady: () => {
-        if (this.queue.isHeld) this.queue.release();
+        this.queue.release();
         this.emit('listening');
       },
-      onNarrowed: () => {
-        this.refresh();
-      },
-      onFailure: (error) => {
-        this.shutDown(error);
-      },
+      onNarrowed: refresh,
+      onFailure: this.shutDown.bind(this),
     });
     this.port = this.members.port;
-    this.queue = new SendQueue(backend, this.port, this.type, limit);
     // An answer must find its ring, and these have none until the domains have been listed.
     this.queue.isHeld = plan.wanted.some((wanted) => typeof wanted !== 'number');
     this.lease = backend.lifetime.lease((exiting) => {
@@ -162,18 +145,8 @@ export class DatagramSocket extends Receiver {
   }
 
   /** @internal */
-  get sent(): Tally {
-    return this.queue.sent;
-  }
-
-  /** @internal */
   get isReading(): boolean {
     return this.ports.isReading;
-  }
-
-  /** @internal */
-  get isPaused(): boolean {
-    return this.paused;
   }
 
   /** @internal */
@@ -198,7 +171,7 @@ export class DatagramSocket extends Receiver {
   /** `partnerAdded` follows for each domain that this lets in, or `partnerError`. */
   addPartner(partner: PartnerSpec): this {
     const wanted = wantedPartner('partner', partner);
-    if (this.isReleased || this.ended) throw new ArgoError('EBADF', 'addPartner', this.address());
+    if (this.isClosed || this.ended) throw new ArgoError('EBADF', 'addPartner', this.address());
     this.members.add(wanted);
     return this;
   }
@@ -206,13 +179,10 @@ export class DatagramSocket extends Receiver {
   /** It can send no more when this returns, and what it has sent and nobody has read is dropped. */
   removePartner(partner: PartnerSpec): this {
     const wanted = wantedPartner('partner', partner);
-    if (this.isReleased) return this;
-    this.keepsUnread = false;
-    try {
-      this.members.remove(wanted);
-    } finally {
-      this.keepsUnread = true;
-    }
+    if (this.isClosed) return this;
+    this.ports.keepsUnread = false;
+    this.members.remove(wanted);
+    this.ports.keepsUnread = true;
     return this;
   }
 
@@ -227,12 +197,12 @@ export class DatagramSocket extends Receiver {
       const port = validate.uint32('to.port', to.port);
       const signal = options && validate.abortSignal('signal', options.signal);
       if (signal?.aborted) throw abortError(signal);
-      if (this.isReleased || this.backend.lifetime.closed) {
+      if (this.isClosed || this.backend.lifetime.closed) {
         const at = typeof host === 'number' ? { domain: host, port } : undefined;
         throw new ArgoError('EBADF', 'send', at);
       }
       if (typeof host === 'number') return this.queue.send(bytes, host, port, signal);
-      return this.sendToName(bytes, host.name, port, signal);
+      return this.queue.sendToName(bytes, host.name, port, signal);
     } catch (error) {
       return Promise.reject(error as Error);
     }
@@ -240,22 +210,22 @@ export class DatagramSocket extends Receiver {
 
   /** Payload bytes that wait to be sent. */
   getSendQueueSize(): number {
-    return this.queue.load.bytes + this.byName.load.bytes;
+    return this.queue.load.bytes + this.queue.unaddressed.bytes;
   }
 
   getSendQueueCount(): number {
-    return this.queue.load.count + this.byName.load.count;
+    return this.queue.load.count + this.queue.unaddressed.count;
   }
 
   /** Stops receiving. The ring fills, and senders wait. */
   pause(): this {
-    this.paused = true;
+    this.isPaused = true;
     this.refresh();
     return this;
   }
 
   resume(): this {
-    this.paused = false;
+    this.isPaused = false;
     this.refresh();
     return this;
   }
@@ -280,34 +250,43 @@ export class DatagramSocket extends Receiver {
     return this.close();
   }
 
+  /** @internal Messages wait, which `deliverSome` passes to deliver(). */
+  serve(deliverSome: () => void): void {
+    this.wakeIterators();
+    if (this.listenerCount('message') > 0) scheduler.enterMany(deliverSome);
+  }
+
+  /** @internal */
+  deliver(data: Buffer, from: Sender): void {
+    if (this.admit(data, from)) scheduler.enter(this.scope, this.announce, this, data, from);
+  }
+
   /** @internal */
   protected pull(): Message | null {
-    for (let left = this.mayRead ? MOST_DROPPED : 0; left > 0; left--) {
-      const message = this.ports.read();
-      if (!message) break;
-      const from = this.admit(message.data, message.from, message);
-      if (from) return { data: message.data, from, type: this.type };
+    for (let left = this.mayRead ? MOST_DROPPED : 0, message; left > 0; left--) {
+      if (!(message = this.ports.read())) break;
+      const { data, from } = message;
+      if (this.admit(data, from)) return { data, from, type: this.type };
     }
     return null;
   }
 
   /** @internal */
   protected demand(wanted: boolean): void {
-    const wasReading = this.ports.isReading;
-    this.ports.setReading(wanted && this.mayRead);
-    this.wasInterrupted ||= wasReading && !this.ports.isReading;
+    const { ports } = this;
+    ports.setReading(wanted && this.mayRead);
     // No port will call for these.
-    if (this.ports.isReading && this.ports.hasLeftovers) scheduler.soon(this.serveLeftovers);
+    if (ports.isReading && ports.leftovers.length > 0) scheduler.soon(this.serveLeftovers);
+    this.queue.onProgress?.();
   }
 
   private get mayRead(): boolean {
-    return !this.paused && !this.isReleased && !this.awaitsNames;
+    return !this.isPaused && !this.isClosed && !this.awaitsNames;
   }
 
   /** Whether a message is unread, unsent, or in the body of a `for await` loop. */
   private get isBusy(): boolean {
-    const { ports } = this;
-    return ports.size > 0 || ports.hasLeftovers || this.getSendQueueCount() > 0 || this.isIterating;
+    return !this.ports.isEmpty || this.getSendQueueCount() > 0 || this.isIterating;
   }
 
   private async drainAndClose(): Promise<void> {
@@ -316,119 +295,58 @@ export class DatagramSocket extends Receiver {
     this.ref();
     this.members.freeze();
     this.ports.endAll();
-    this.refresh();
-    if (this.queue.isHeld) this.queue.release();
-    await scheduler.nextTurn();
-    while (!this.closed && this.isBusy) {
-      await new Promise<void>((resolve) => {
-        scheduler.after(END_LOOK_MS, resolve);
-        this.onClosed = resolve;
-      });
-    }
+    this.queue.release();
+    do {
+      if (this.isBusy) await new Promise<void>((resolve) => (this.queue.onProgress = resolve));
+      // The last message can still be answered in this turn.
+      await scheduler.nextTurn();
+    } while (!this.closed && this.isBusy);
     await this.close();
     if (this.ports.loss) throw this.ports.loss;
   }
 
-  private sendToName(
-    data: Uint8Array,
-    name: string,
-    port: number,
-    signal?: AbortSignal,
-  ): Promise<void> {
-    const send = (domain: number): Promise<void> => this.queue.send(data, domain, port, signal);
-    return this.byName.send(name, data.length, signal, send);
-  }
-
-  /** Counts a message and returns its sender, unless that is barred. */
-  private admit(data: Buffer, from: Address, arrival?: Arrival): Sender | undefined {
-    if (this.members.bars(from.domain)) return undefined;
+  /** Counts a message, unless its sender is barred. */
+  private admit(data: Buffer, from: Address): boolean {
+    if (this.members.bars(from.domain)) return false;
     this.received.messages++;
     this.received.bytes += data.length;
     this.activity.tap?.onDatagram(this.port, from, false, data);
-    const value = arrival && 'name' in arrival ? arrival.name : this.ports.nameOf(from.domain);
-    if (value === undefined || arrival?.isUncertain) return from;
-    // The name is not enumerable, so that `from` still equals an Address.
-    return Object.defineProperty(from, 'name', { value, writable: true, configurable: true });
-  }
-
-  private bind(binding: Binding, fail: (error: Error) => void): { close(): void } {
-    const onEnd = (error?: Error): void => {
-      this.ports.onEnd(entry, error);
-      this.refresh();
-    };
-    const sink = { onReadable: this.serve, onEnd, onFailure: fail };
-    const entry: PartnerPort = {
-      port: this.backend.bind(binding, this.type, sink),
-      partner: binding.partner,
-      fail,
-    };
-    this.ports.add(entry);
-    return {
-      close: () => {
-        if (this.keepsUnread) this.ports.retire(entry);
-        else this.ports.remove(entry);
-      },
-    };
-  }
-
-  private readonly serve = (port?: DatagramPort): void => {
-    this.wakeIterators();
-    if (this.listenerCount('message') > 0) scheduler.enterMany(this.deliverFrom.bind(this, port));
-  };
-
-  private deliverFrom(port: DatagramPort | undefined): void {
-    const { ports } = this;
-    const takesTurns = !port || ports.hasLeftovers || (this.wasInterrupted && ports.size > 1);
-    this.wasInterrupted = false;
-    if (!takesTurns) {
-      port.drain(this.deliver);
-    } else {
-      for (let left = MESSAGES_IN_TURN, message; left > 0 && ports.isReading; left--) {
-        if (!(message = ports.read())) break;
-        this.deliver(message.data, message.from, message);
-      }
-    }
+    return true;
   }
 
   private readonly serveLeftovers = (): void => {
-    if (!this.ports.isReading || !this.ports.hasLeftovers) return;
-    this.serve();
+    if (!this.ports.isReading || this.ports.leftovers.length === 0) return;
+    this.serve(this.ports.deliverInTurn);
     this.refresh();
   };
 
   private readonly announce = (data: Buffer, from: Address): boolean =>
     this.emit('message', data, from);
 
-  private readonly deliver = (data: Buffer, from: Address, arrival?: Arrival): void => {
-    const sender = this.admit(data, from, arrival);
-    if (sender) scheduler.enter(this.scope, this.announce, this, data, sender);
-  };
-
   private shutDown(failure?: Error): void {
     if (this.isClosed) return;
     if (this.ended && this.isBusy) {
       this.ports.loss ??= failure ?? new ArgoError('ECANCELED', 'end', this.address());
     }
-    this.onClosed?.();
     this.finish(failure);
     try {
       this.release();
     } finally {
       this.queue.cancelAll();
-      this.byName.cancelAll();
+      this.queue.onProgress?.();
     }
   }
 
+  /** It runs no callback of the user's. */
   private release(): void {
-    if (this.isReleased) return;
-    this.isReleased = true;
-    this.keepsUnread = false;
+    this.isClosed = true;
+    this.ports.keepsUnread = false;
     this.ports.setReading(false);
     this.queue.finish();
     this.stopFollowing();
     this.activity.socketClosed(this);
     this.lease?.end();
     this.members.close();
-    this.ports.removeAll();
+    this.ports.closeAll();
   }
 }

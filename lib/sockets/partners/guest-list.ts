@@ -1,16 +1,12 @@
 import { XEN_ARGO_DOMID_ANY as ANY } from '../../abi/constants';
 import type { DomainRecord } from '../../domains/contract';
-import { excludes, nameKey, type Names, selects } from '../../domains/match';
+import { excludes, nameKey, type Selector, selects } from '../../domains/match';
 import { allNamed, ambiguity, untrustedName } from '../../domains/names';
 import { type DomainTable, isListed } from '../../domains/table';
 import type { Wanted } from './spec';
 
-export interface Resolution {
-  /** Who should have a ring, with what the directory says of each. */
-  readonly partners: Map<number, DomainRecord | undefined>;
-  /** Why a name admits nobody, or fewer than it might. */
-  readonly problems: Map<string, Error>;
-}
+/** Hears why a partner or a name admits nobody, or fewer than it might. */
+export type Note = (subject: number | string, error: Error) => void;
 
 /** One call of add() or remove() that still matters. */
 interface Rule {
@@ -27,23 +23,17 @@ function keyOf(wanted: Wanted): number | string {
 
 const isId = (wanted: Wanted): wanted is number => typeof wanted === 'number' && wanted !== ANY;
 
-const isSameDomain = (a: DomainRecord, b: DomainRecord | undefined): boolean =>
-  a.incarnation === b?.incarnation;
-
 /** Admitting takes the toolstack's word. Keeping out takes anything that the domain goes by. */
 function covers(rule: Rule, domain: number, entry: DomainRecord | undefined): boolean {
   const { wanted } = rule;
   if (typeof wanted === 'number') return wanted === domain;
   if (wanted === 'each' || !entry) return entry !== undefined;
-  if (!rule.allows) return !!excludes(wanted, { ...entry, ...claimOf(entry) });
-  return 'name' in wanted ? isSameDomain(entry, rule.entry) : !!selects(wanted, entry);
+  const { uuid, name, claimedName = name } = entry;
+  if (!rule.allows) return !!excludes(wanted, { uuid, name: claimedName });
+  return 'name' in wanted
+    ? entry.incarnation === rule.entry?.incarnation
+    : !!selects(wanted, entry);
 }
-
-/** What a guest calls itself, as if that were its name. */
-const claimOf = ({ name, claimedName }: DomainRecord): Names => ({
-  name: claimedName ?? name,
-  claimedName: undefined,
-});
 
 /** Who may use a port. Of the calls to add() and remove() that concern a domain, the last decides. */
 export class GuestList {
@@ -57,10 +47,7 @@ export class GuestList {
 
   /** Whether it can stand for any number of rings. */
   get isOpenEnded(): boolean {
-    return this.some(
-      ({ wanted, allows }) =>
-        allows && (wanted === 'each' || (typeof wanted === 'object' && 'pattern' in wanted)),
-    );
+    return this.following.some((wanted) => wanted === 'each' || 'pattern' in wanted);
   }
 
   get needsDirectory(): boolean {
@@ -68,11 +55,11 @@ export class GuestList {
   }
 
   /** The names and patterns that admit domains, and `'each'`. */
-  get followed(): string[] {
-    return [...this.rules.values()].flatMap(({ wanted, allows }) => {
-      if (!allows || typeof wanted === 'number') return [];
-      return wanted === 'each' ? wanted : 'name' in wanted ? wanted.name : wanted.pattern;
-    });
+  get following(): Exclude<Wanted, number>[] {
+    const allowed = [...this.rules.values()].flatMap(({ wanted, allows }) =>
+      allows ? wanted : [],
+    );
+    return allowed.filter((wanted) => typeof wanted !== 'number');
   }
 
   add(wanted: Wanted): void {
@@ -128,46 +115,42 @@ export class GuestList {
     return isBarred;
   }
 
-  /** @param reading - A new reading of the directory, if there is one. */
-  resolve(reading?: readonly DomainRecord[]): Resolution {
+  /** Who should have a ring. `reading` is a new reading of the directory, if there is one. */
+  resolve(reading?: readonly DomainRecord[], note?: Note): Set<number> {
     if (reading) this.live = new Map(reading.map((entry) => [entry.domain, entry]));
     this.hasRead ||= reading !== undefined;
-    const problems = new Map<string, Error>();
     for (const [key, rule] of this.rules) {
       const { wanted } = rule;
-      if (typeof wanted === 'object') this.reviewName(rule, wanted, problems);
+      if (typeof wanted === 'object') this.reviewName(rule, wanted, note);
       else if (this.hasLapsed(rule)) this.rules.delete(key);
     }
 
     const newestFirst = [...this.rules.values()].reverse();
     const ids = [...this.rules.keys()].filter((key) => typeof key === 'number');
-    const partners = new Map<number, DomainRecord | undefined>();
+    const partners = new Set<number>();
     for (const domain of new Set([...ids, ...this.live.keys()])) {
-      const entry = this.live.get(domain);
-      const decides = newestFirst.find((rule) => covers(rule, domain, entry));
-      if (decides?.allows) partners.set(domain, entry);
+      const decides = newestFirst.find((rule) => covers(rule, domain, this.live.get(domain)));
+      if (decides?.allows) partners.add(domain);
       else this.forgetId(domain);
     }
     this.prune(reading !== undefined);
     if (!this.needsDirectory) this.live.clear();
-    return { partners, problems };
+    return partners;
   }
 
   /** The domain that has a name keeps it when a second comes. Of two that come together, neither gets it. */
-  private reviewName(
-    rule: Rule,
-    wanted: Extract<Wanted, object>,
-    problems: Map<string, Error>,
-  ): void {
+  private reviewName(rule: Rule, wanted: Selector, note?: Note): void {
     const all = [...this.live.values()];
     for (const entry of all) {
-      if (entry.claimedName !== undefined && selects(wanted, claimOf(entry)))
-        problems.set(`@${entry.domain}`, untrustedName(entry));
+      if (entry.claimedName !== undefined && selects(wanted, { name: entry.claimedName }))
+        note?.(`@${entry.domain}`, untrustedName(entry));
     }
     if (!rule.allows || !('name' in wanted)) return;
     const found = allNamed(all, wanted.name);
-    if (found.length > 1) problems.set(`=${wanted.name}`, ambiguity(wanted.name, found));
-    rule.entry = found.find((entry) => found.length === 1 || isSameDomain(entry, rule.entry));
+    if (found.length > 1) note?.(`=${wanted.name}`, ambiguity(wanted.name, found));
+    rule.entry = found.find(
+      (entry) => found.length === 1 || entry.incarnation === rule.entry?.incarnation,
+    );
   }
 
   /** Whether an id that is kept out has passed to another domain. A guest does not get back in by a kexec. */

@@ -2,7 +2,7 @@ import { AsyncResource } from 'node:async_hooks';
 import type { EventEmitter } from 'node:events';
 
 import { type Partner, toPartner } from '../../abi/address';
-import { XEN_ARGO_DOMID_ANY } from '../../abi/constants';
+import { XEN_ARGO_DOMID_ANY as ANY } from '../../abi/constants';
 import { hasCode } from '../../abi/errors';
 import type { Binding, Backend, Handover } from '../../backends/contract';
 import type { DomainRecord } from '../../domains/contract';
@@ -11,7 +11,7 @@ import { now } from '../../support/clock';
 import { ephemeralPort } from '../../support/ports';
 import { trace } from '../../support/trace';
 import { DEFAULT_RING_SIZE } from '../../support/validate';
-import { GuestList, type Resolution } from './guest-list';
+import { GuestList, type Note } from './guest-list';
 import { explainConflict } from './port-taken';
 import type { PartnerPlan, Wanted } from './spec';
 
@@ -64,9 +64,8 @@ export class Partners<T extends { close(): void }> {
   private stopFollowingNames: (() => void) | undefined;
   private isAsking = false;
   private retry: Timer | undefined;
-  /** What has been reported, and is being tried again in silence. */
-  private troubles = new Set<number | string>();
-  private readonly refusedSince = new Map<number, number>();
+  /** What is being tried again. Each is reported only once. */
+  private troubles = new Map<number | string, { since: number; isReported: boolean }>();
   private ownId: number;
   private readonly since = Number(process.hrtime.bigint() / 1000n);
   private state: 'starting' | 'open' | 'closed' = 'starting';
@@ -106,25 +105,25 @@ export class Partners<T extends { close(): void }> {
   }
 
   get follows(): string[] {
-    return this.guests.followed;
+    return this.guests.following.map((each) => (each === 'each' ? each : Object.values(each)[0]!));
   }
 
   /** Whether a domain has a ring of its own, or may use the one for `'any'`. */
   admits(domain: number): boolean {
     const { members } = this;
-    return members.has(domain) || (members.has(XEN_ARGO_DOMID_ANY) && !this.guests.bars(domain));
+    return members.has(domain) || (members.has(ANY) && !this.guests.bars(domain));
   }
 
   /** Whether a domain was removed although it can reach the ring for `'any'`. */
   bars(domain: number): boolean {
-    return this.members.has(XEN_ARGO_DOMID_ANY) && !this.admits(domain);
+    return this.members.has(ANY) && !this.admits(domain);
   }
 
   /** An id is open when this returns, or `partnerError` follows. */
   add(wanted: Wanted): void {
     this.guests.add(wanted);
     if (typeof wanted !== 'number') this.readDirectory();
-    else if (!this.members.has(wanted)) this.giveUp(this.openAll([wanted]));
+    else this.giveUp(this.openAll([wanted]));
   }
 
   /**
@@ -133,7 +132,7 @@ export class Partners<T extends { close(): void }> {
    */
   remove(wanted: Wanted): void {
     this.guests.remove(wanted);
-    this.dropUnwanted(this.guests.resolve().partners);
+    this.dropUnwanted(this.guests.resolve());
     if (!this.guests.needsDirectory) this.stopAsking();
     else if (wanted !== 'each') this.readDirectory();
   }
@@ -161,24 +160,34 @@ export class Partners<T extends { close(): void }> {
     return this.members.size < room ? DEFAULT_RING_SIZE : COMPACT_RING_SIZE;
   }
 
-  /** Returns the errors of those that did not open. */
-  private openAll(partners: readonly number[]): Map<number, Error> {
+  /** Opens those that have no ring yet, and returns the errors of those that fail. */
+  private openAll(partners: Iterable<number>): Map<number, Error> {
+    const { backend, port, plan, since, follows } = this;
+    const hasHandover = plan.handover > 0 && backend.capabilities.handover;
+    const fullSize = plan.ringSize ?? plan.soleRingSize;
     const failures = new Map<number, Error>();
     for (const partner of partners) {
+      if (this.state === 'closed' || this.members.has(partner)) continue;
+      const handover = hasHandover ? { ms: plan.handover, since, follows } : undefined;
+      const binding = { port, partner, size: this.ringSize, fullSize, handover };
       try {
-        if (this.state !== 'closed') this.open(partner);
+        const bound = this.owner.open(binding, (error) => {
+          this.lose(member, error);
+        });
+        const member: Member<T> = { partner, bound, handover, record: undefined };
+        this.enrol(member, partner);
       } catch (error) {
         // `'each'` and a pattern mean those that the backend allows.
         const { concernsPartner } = error as { concernsPartner?: boolean };
         if (!concernsPartner || this.guests.singlesOut(partner))
-          failures.set(partner, error as Error);
+          failures.set(partner, explainConflict(error as Error, backend, port, partner));
       }
     }
     return failures;
   }
 
   /** As openAll(), but a port that is taken fails them all. So does any error if `oneIsNeeded` and none opens. */
-  private openFirst(partners: readonly number[], oneIsNeeded: boolean): Map<number, Error> {
+  private openFirst(partners: Iterable<number>, oneIsNeeded: boolean): Map<number, Error> {
     const failures = this.openAll(partners);
     const errors = [...failures.values()];
     const taken = errors.find((error) => hasCode(error, 'EADDRINUSE'));
@@ -196,29 +205,10 @@ export class Partners<T extends { close(): void }> {
     }
   }
 
-  private open(partner: number): void {
-    const { port, since, follows, plan, backend } = this;
-    const hasHandover = plan.handover > 0 && backend.capabilities.handover;
-    const handover = hasHandover ? { ms: plan.handover, since, follows } : undefined;
-    let bound;
-    try {
-      const fullSize = this.plan.ringSize ?? this.plan.soleRingSize;
-      bound = this.owner.open(
-        { port, partner, size: this.ringSize, fullSize, handover },
-        (error) => {
-          this.lose(member, error);
-        },
-      );
-    } catch (error) {
-      throw explainConflict(error as Error, this.backend, port, partner);
-    }
-    const member: Member<T> = { partner, bound, handover, record: this.recordOf(partner) };
-    this.members.set(partner, member);
+  private enrol(member: Member<T>, partner: number): void {
+    const record = partner === ANY ? undefined : this.backend.domains.last(partner);
+    this.members.set(partner, Object.assign(member, { partner, record }));
     this.tell('partnerAdded', partner);
-  }
-
-  private recordOf(partner: number): DomainRecord | undefined {
-    return partner === XEN_ARGO_DOMID_ANY ? undefined : this.backend.domains.last(partner);
   }
 
   private drop(member: Member<T>): void {
@@ -250,9 +240,7 @@ export class Partners<T extends { close(): void }> {
 
   private fail(error: Error): void {
     this.close();
-    scheduler.enter(this.scope, () => {
-      this.owner.onFailure(error);
-    });
+    scheduler.enter(this.scope, this.owner.onFailure.bind(this.owner, error));
   }
 
   private closeMembers(): void {
@@ -281,9 +269,7 @@ export class Partners<T extends { close(): void }> {
     this.stopFollowingNames ??= domains.follow();
     if (this.isAsking) return;
     this.isAsking = true;
-    domains.whenKnown(undefined, PATIENCE_MS, () => {
-      nextTick(this.reconcile);
-    });
+    domains.whenKnown(undefined, PATIENCE_MS, nextTick.bind(undefined, this.reconcile));
   };
 
   private stopAsking(): void {
@@ -297,16 +283,9 @@ export class Partners<T extends { close(): void }> {
     if (this.stopFollowingNames) this.ask();
   };
 
-  private dropUnwanted(wanted: Resolution['partners']): void {
-    for (const member of [...this.members.values()]) {
-      const { partner } = member;
-      const [then, now] = [this.update(member), wanted.get(partner)];
-      const isAnother = !!then && !!now && !this.backend.domains.isLive(then);
-      if (isAnother) this.guests.forgetId(partner);
-      const isWanted = wanted.has(partner) && !isAnother;
-      if (!isWanted && this.members.get(partner) === member) this.drop(member);
-    }
-    if (this.members.has(XEN_ARGO_DOMID_ANY)) this.owner.onNarrowed();
+  private dropUnwanted(wanted: ReadonlySet<number>): void {
+    for (const member of this.members.values()) if (!wanted.has(member.partner)) this.drop(member);
+    if (this.members.has(ANY)) this.owner.onNarrowed();
   }
 
   /** A partner by id stays one through its kexec, after which the backend puts its ring back. */
@@ -318,19 +297,22 @@ export class Partners<T extends { close(): void }> {
   }
 
   private readonly reconcile = (): void => {
-    const { domains } = this.backend;
     this.isAsking = false;
     if (this.state === 'closed') return;
     const known = this.troubles;
-    this.troubles = new Set();
-    const note = (subject: number | string, error: Error): void => {
-      this.troubles.add(subject);
-      if (!known.has(subject))
-        this.report(error, typeof subject === 'number' ? subject : undefined);
+    this.troubles = new Map();
+    const note: Note = (subject, error) => {
+      const trouble = known.get(subject) ?? { since: now(), isReported: false };
+      const partner = typeof subject === 'number' ? subject : undefined;
+      this.troubles.set(subject, trouble);
+      // A dying domain can still be listed. It loses its Argo first, as if a policy had given it none.
+      const isJustRefused = hasCode(error, 'ECONNREFUSED') && now() - trouble.since < DYING_MS;
+      const mayBeDying = partner !== undefined && (isJustRefused || hasCode(error, 'ESRCH'));
+      if (!mayBeDying && !trouble.isReported) this.report(error, partner);
+      trouble.isReported = !mayBeDying;
     };
     try {
-      if (domains.failure) throw domains.failure;
-      this.admit(domains.listed(), note);
+      this.admit(note);
     } catch (error) {
       if (this.state === 'starting') this.fail(error as Error);
       else note(DIRECTORY, error as Error);
@@ -343,33 +325,22 @@ export class Partners<T extends { close(): void }> {
     this.becomeReady();
   };
 
-  private admit(
-    reading: readonly DomainRecord[],
-    note: (subject: number | string, error: Error) => void,
-  ): void {
-    const { partners: before, problems } = this.guests.resolve(reading);
-    for (const [subject, error] of problems) note(subject, error);
-    this.dropUnwanted(before);
-    // Again, since an id whose domain has been replaced is no longer wanted for its own sake.
-    const { partners } = this.guests.resolve();
-    const missing = [...partners.keys()].filter((partner) => !this.members.has(partner));
-    const failures =
-      this.state === 'starting' ? this.openFirst(missing, true) : this.openAll(missing);
-    for (const [partner, error] of failures) {
-      if (this.mayBeDying(partner, error)) this.troubles.add(`dying ${partner}`);
-      else note(partner, error);
+  private admit(note: Note): void {
+    const { domains } = this.backend;
+    if (domains.failure) throw domains.failure;
+    const reading = domains.listed();
+    for (const { domain } of reading) {
+      const member = this.members.get(domain);
+      if (!member?.record || domains.isLive(this.update(member))) continue;
+      // Another domain has its id, which is no longer wanted for its own sake.
+      this.guests.forgetId(domain);
+      this.drop(member);
     }
-    for (const partner of this.refusedSince.keys()) {
-      if (!failures.has(partner)) this.refusedSince.delete(partner);
-    }
-  }
-
-  /** A dying domain can still be listed. It loses its Argo first, as if a policy had given it none. */
-  private mayBeDying(partner: number, error: Error): boolean {
-    if (!hasCode(error, 'ECONNREFUSED')) return hasCode(error, 'ESRCH');
-    const since = this.refusedSince.get(partner) ?? now();
-    this.refusedSince.set(partner, since);
-    return now() - since < DYING_MS;
+    const wanted = this.guests.resolve(reading, note);
+    this.dropUnwanted(wanted);
+    const isFirst = this.state === 'starting';
+    for (const failure of isFirst ? this.openFirst(wanted, true) : this.openAll(wanted))
+      note(...failure);
   }
 
   /** The backend has moved the ring that was partnered with this domain to its new id. */
@@ -377,12 +348,11 @@ export class Partners<T extends { close(): void }> {
     const [former, now] = [this.ownId, this.backend.domain];
     this.ownId = now;
     const member = this.members.get(former);
-    if (member && former !== now && !this.members.has(now)) {
+    if (member && !this.members.has(now)) {
       this.members.delete(former);
-      this.members.set(now, Object.assign(member, { partner: now, record: this.recordOf(now) }));
-      if (this.guests.forgetId(former)) this.guests.add(now);
       this.tell('partnerGone', former);
-      this.tell('partnerAdded', now);
+      this.enrol(member, now);
+      if (this.guests.forgetId(former)) this.guests.add(now);
     }
     if (this.guests.needsDirectory) this.ask();
   };
@@ -390,16 +360,13 @@ export class Partners<T extends { close(): void }> {
   private readonly becomeReady = (): void => {
     if (this.state !== 'starting') return;
     this.state = 'open';
-    for (const event of this.news.splice(0)) this.scope.runInAsyncScope(nextTick, undefined, event);
+    for (const event of this.news.splice(0)) this.later(event);
     this.owner.onReady();
   };
 
-  private later(action: () => void): void {
-    const event = (): void => {
-      if (this.state === 'open') action();
-    };
+  private later(event: () => unknown): void {
     if (this.state === 'starting') this.news.push(event);
-    else this.scope.runInAsyncScope(nextTick, undefined, event);
+    else this.scope.runInAsyncScope(nextTick, undefined, () => this.state === 'open' && event());
   }
 
   private tell(event: 'partnerAdded' | 'partnerGone', partner: number): void {

@@ -22,8 +22,7 @@ export function explainConflict(
   partner: number,
 ): Error {
   const { code, syscall = '', address, message } = error as CodedError;
-  const isBare =
-    code === 'EADDRINUSE' && message === new ArgoError('EADDRINUSE', syscall, address).message;
+  const isBare = message === new ArgoError('EADDRINUSE', syscall, address).message;
   if (!isBare && code !== 'EEXIST') return error;
   const whom = toPartner(partner) === 'any' ? 'any domain' : `domain ${partner}`;
   const detail =
