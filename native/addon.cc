@@ -14,7 +14,7 @@
 namespace {
 
 // Raised with every change to the exports, so that a binary from another release is refused.
-constexpr int kInterfaceVersion = 5;
+constexpr int kInterfaceVersion = 6;
 
 Napi::Object Init(Napi::Env env, Napi::Object exports) {
   exports.Set("interfaceVersion", kInterfaceVersion);

@@ -18,7 +18,7 @@ Napi::Function Journal::Define(Napi::Env env) {
                          InstanceMethod<&Journal::Open>("open"),
                          InstanceMethod<&Journal::Precede>("precede"),
                          InstanceMethod<&Journal::Run>("run"),
-                         InstanceMethod<&Journal::Bequeath>("bequeath"),
+                         InstanceMethod<&Journal::AddCleanup>("addCleanup"),
                          InstanceMethod<&Journal::UndoOnSignal>("undoOnSignal"),
                          InstanceMethod<&Journal::Seal>("seal"),
                          InstanceMethod<&Journal::Settle>("settle"),
@@ -94,9 +94,9 @@ Napi::Value Journal::Run(const Napi::CallbackInfo& info) {
 }
 
 // (entry, tolerated, op, ...args)
-void Journal::Bequeath(const Napi::CallbackInfo& info) {
+void Journal::AddCleanup(const Napi::CallbackInfo& info) {
   const Call call = ToKeptCall(info, 2);
-  will_.push_back({ToEntry(info[0]), ToInt(info[1]), call});
+  cleanups_.push_back({ToEntry(info[0]), ToInt(info[1]), call});
 }
 
 // (done, entry, tolerated, op, ...args)
@@ -128,10 +128,10 @@ void Journal::OnFatalSignal() const {
   if (to_undo_->result == 0) Complete(undo_);
 }
 
-long Journal::CompleteWill() {
+long Journal::RunCleanups() {
   const SignalLock lock;
   long failed = sealed_ ? 0 : -ECANCELED;
-  for (const Step& step : will_) {
+  for (const Step& step : cleanups_) {
     if (!failed) failed = Complete(step);
   }
   Disable(lock);
@@ -139,8 +139,8 @@ long Journal::CompleteWill() {
 }
 
 long Journal::Finish() {
-  long failed = CompleteWill();
-  will_.clear();
+  long failed = RunCleanups();
+  cleanups_.clear();
   prelude_.reset();
   sealed_ = false;
   map_.Reset();

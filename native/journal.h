@@ -4,12 +4,12 @@
 // through a multicall that lies in the file's mapping, and whoever finds the file later
 // knows what was done.
 //
-// The will is a list of such calls. It is carried out by settle(), or else by garbage collection
-// or the end of the thread, where no JavaScript can run. Only when all of it is done is the file
+// The cleanups are a list of such calls. They are run by settle(), or else by garbage collection
+// or the end of the thread, where no JavaScript can run. Only when all are done is the file
 // emptied.
 //
 // A fatal signal makes one call only, since other threads go on using what the rest would free. To
-// whoever finds the file, that is like a kill in the middle of the will.
+// whoever finds the file, that is like a kill in the middle of the cleanups.
 #pragma once
 
 #include <napi.h>
@@ -41,7 +41,7 @@ class Journal : public Napi::ObjectWrap<Journal>, private SignalCleanup {
   Napi::Value Open(const Napi::CallbackInfo& info);
   void Precede(const Napi::CallbackInfo& info);
   Napi::Value Run(const Napi::CallbackInfo& info);
-  void Bequeath(const Napi::CallbackInfo& info);
+  void AddCleanup(const Napi::CallbackInfo& info);
   void UndoOnSignal(const Napi::CallbackInfo& info);
   void Seal(const Napi::CallbackInfo& info);
   Napi::Value Settle(const Napi::CallbackInfo& info);
@@ -51,15 +51,15 @@ class Journal : public Napi::ObjectWrap<Journal>, private SignalCleanup {
   long Perform(MulticallEntry* last, std::initializer_list<const Call*> calls) const;
   long Complete(const Step& step) const;
   void OnFatalSignal() const override;
-  long CompleteWill();
+  long RunCleanups();
   long Finish();
 
   OwnedFd privcmd_;
   OwnedFd file_;
   OwnedMap map_;
   std::optional<Call> prelude_;
-  std::vector<Step> will_;
-  // A thread can be terminated halfway through writing its will. Half a will is never run.
+  std::vector<Step> cleanups_;
+  // A thread can be terminated halfway through adding its cleanups. Half of them never run.
   bool sealed_ = false;
   // A fatal signal takes the step if the call in that entry has succeeded. Under the SignalLock.
   const MulticallEntry* to_undo_ = nullptr;

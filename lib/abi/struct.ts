@@ -16,7 +16,7 @@ export type Fields<T> = {
 
 interface Field<T> {
   size: number;
-  encode(value: T, target: Buffer, offset: number): unknown;
+  encode(value: NoInfer<T>, target: Buffer, offset: number): unknown;
   decode(source: Buffer, offset: number): T;
 }
 

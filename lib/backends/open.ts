@@ -8,16 +8,16 @@ import { trace } from '../support/trace';
 import type { Backend } from './contract';
 import type * as clientPart from './daemon';
 import type * as driverPart from './driver';
-import { hasDevices, missingDevice } from './driver/paths';
 import { RingBackend } from './rings/backend';
 import { RingContext } from './rings/context';
 import type { Hypervisor, Progress } from './rings/hypervisor/contract';
 import {
   type BackendChoice,
-  hypervisorReady,
   chosenHypervisor,
   openHypervisor,
+  xen,
 } from './rings/hypervisor/select';
+import { STREAM_DEVICE } from './rings/hypervisor/xen/detect';
 
 /* eslint-disable @typescript-eslint/no-require-imports -- a process runs only what it uses */
 export const driver = (): typeof driverPart => require('./driver') as typeof driverPart;
@@ -42,36 +42,16 @@ export interface ChoiceOptions {
   needsRings?: boolean;
 }
 
-/** Holds back what is reported until it is known to matter. */
-function recording(): { progress: Progress; replay: (to?: Progress) => void } {
-  const lines: Parameters<Progress>[] = [];
-  return {
-    progress: (...line) => lines.push(line),
-    replay(to) {
-      for (const line of lines) to?.(...line);
-    },
-  };
-}
-
-function attempt<T>(action: () => T): { value: T } | { error: Error } {
+/** Throws if no ring can be registered. Its partner is dom0, which a policy is least likely to deny. */
+function tryRing(hypervisor: Hypervisor): void {
+  hypervisor.reclaim();
+  const spec = { port: ephemeralPort(), partner: 0, size: MIN_RING_SIZE };
   try {
-    return { value: action() };
+    hypervisor.registerRing(spec, false).release();
   } catch (error) {
-    return { error: error as Error };
+    // Some hosts have no dom0, or one without Argo.
+    if (!hasCode(error, 'ESRCH', 'ECONNREFUSED')) throw error;
   }
-}
-
-/** Why no ring can be registered, if so. Its partner is dom0, which a policy is least likely to deny. */
-function ringObstacle(hypervisor: Hypervisor): Error | undefined {
-  const result = attempt(() => {
-    hypervisor.reclaim();
-    hypervisor
-      .registerRing({ port: ephemeralPort(), partner: 0, size: MIN_RING_SIZE }, false)
-      .release();
-  });
-  // Some hosts have no dom0, or one without Argo.
-  if ('value' in result || hasCode(result.error, 'ESRCH', 'ECONNREFUSED')) return undefined;
-  return result.error;
 }
 
 function withBothRemedies(privcmd: Error, device: Error): Error {
@@ -95,77 +75,66 @@ function hasDaemon({ daemon, isDaemonNamed = false }: BackendChoice): boolean {
   }
 }
 
-/** For `'auto'` in a Xen guest that has a daemon's socket, or else the driver's devices. */
-function chooseAmong(
-  choice: BackendChoice,
-  other: 'daemon' | 'driver',
-  { progress, needsRings = true }: ChoiceOptions,
-): Chosen {
-  const [privcmdChecks, otherChecks] = [recording(), recording()];
-  const opened = attempt(() => openHypervisor(choice, privcmdChecks.progress));
-  const hypervisor = 'value' in opened ? opened.value : undefined;
-  const obstacle = 'error' in opened ? opened.error : needsRings && ringObstacle(opened.value);
-  const reach = (): number => (other === 'driver' ? driver().reachDriver(otherChecks.progress) : 0);
-  const reached = obstacle ? attempt(reach) : undefined;
-
-  // A backend that has opened can still send, so it gives way only to a driver that has rings.
-  // Nor does a policy that denies Argo as a whole give the driver any.
-  const needsProof =
-    hypervisor !== undefined ||
-    (obstacle instanceof ArgoUnavailableError && obstacle.reason === 'policy-denied');
-  if (obstacle && reached && 'value' in reached && (!needsProof || reached.value === 0)) {
+/** For `'auto'` in a Xen guest: privcmd, or else the daemon if it has a socket, or else the driver. */
+function chooseOnXen(choice: BackendChoice, progress: Progress, needsRings: boolean): Chosen {
+  const other = hasDaemon(choice) ? 'daemon' : 'driver';
+  // What is reported is held back until it is known to matter.
+  const checks: Parameters<Progress>[] = [];
+  let hypervisor: Hypervisor | undefined;
+  try {
+    hypervisor = openHypervisor(choice, (...line) => checks.push(line));
+    if (needsRings && (other === 'daemon' || exists(STREAM_DEVICE))) tryRing(hypervisor);
+    return hypervisor;
+  } catch (error) {
+    const { message, problem = message, reason } = error as Error & Partial<ArgoUnavailableError>;
+    const driverChecks: typeof checks = [];
+    let ringResult = 0;
+    try {
+      if (other === 'driver')
+        ringResult = driver().reachDriver((...line) => driverChecks.push(line));
+    } catch (deviceError) {
+      if (hypervisor) return hypervisor;
+      throw withBothRemedies(error as Error, deviceError as Error);
+    }
+    // A backend that has opened can still send, so it gives way only to a driver that has rings.
+    if (ringResult < 0 && hypervisor) return hypervisor;
+    // Nor does a policy that denies Argo as a whole give the driver any.
+    if (ringResult < 0 && reason === 'policy-denied') throw error;
     hypervisor?.close();
-    const why = obstacle instanceof ArgoUnavailableError ? obstacle.problem : obstacle.message;
-    trace('taking the %s: %s', other, why);
-    otherChecks.replay(progress);
-    progress?.('privcmd', `not used: ${why}`);
+    trace('taking the %s: %s', other, problem);
+    checks.splice(0, Infinity, ...driverChecks, ['privcmd', `not used: ${problem}`]);
     return other;
+  } finally {
+    for (const line of checks) progress(...line);
   }
-  privcmdChecks.replay(progress);
-  if ('value' in opened) return opened.value;
-  throw reached && 'error' in reached
-    ? withBothRemedies(opened.error, reached.error)
-    : opened.error;
 }
 
 export function choose(choice: BackendChoice, options: ChoiceOptions = {}): Chosen {
-  if (choice.backend === 'daemon') return 'daemon';
-  if (choice.backend === 'driver') {
-    driver().reachDriver(options.progress ?? (() => undefined));
-    return 'driver';
-  }
-  if (choice.backend !== 'auto') return openHypervisor(choice, options.progress);
-  if (chosenHypervisor(choice) !== 'xen') {
-    // A container may see nothing of Xen but the daemon's socket.
-    const takesDaemon = !choice.prefersBus && hasDaemon(choice);
-    return takesDaemon ? 'daemon' : openHypervisor(choice, options.progress);
-  }
-  if (hasDaemon(choice)) return chooseAmong(choice, 'daemon', options);
-  if (hasDevices()) return chooseAmong(choice, 'driver', options);
-  try {
-    return openHypervisor(choice, options.progress);
-  } catch (error) {
-    throw withBothRemedies(error as Error, missingDevice());
-  }
+  const { progress = () => undefined, needsRings = true } = options;
+  const { backend } = choice;
+  if (backend === 'driver') driver().reachDriver(progress);
+  if (backend === 'driver' || backend === 'daemon') return backend;
+  if (backend !== 'auto') return openHypervisor(choice, progress);
+  if (chosenHypervisor(choice) === 'xen') return chooseOnXen(choice, progress, needsRings);
+  // A container may see nothing of Xen but the daemon's socket.
+  return !choice.prefersBus && hasDaemon(choice) ? 'daemon' : openHypervisor(choice, progress);
 }
 
 export interface OpenBackend {
   /** Closing its lifetime closes everything. */
   readonly backend: Backend;
   /** For the raw operations. Undefined on the driver and the daemon, which have none. */
-  readonly context: RingContext | undefined;
+  readonly context?: RingContext;
 }
 
 /** Opens Argo for this domain, and reclaims the rings of processes that have died in it. */
 export async function openBackend(choice: BackendChoice): Promise<OpenBackend> {
-  if (choice.backend !== 'driver' && choice.backend !== 'daemon') await hypervisorReady(choice);
+  const mayUsePrivcmd = choice.backend !== 'driver' && choice.backend !== 'daemon';
+  if (mayUsePrivcmd && chosenHypervisor(choice) === 'xen') await xen().privcmdReady();
   const hypervisor = choose(choice);
-  if (hypervisor === 'daemon') {
-    const backend = await daemonClient().DaemonBackend.open(choice.daemon!);
-    return { backend, context: undefined };
-  }
-  if (hypervisor === 'driver')
-    return { backend: new (driver().DriverBackend)(), context: undefined };
+  if (hypervisor === 'daemon')
+    return { backend: await daemonClient().DaemonBackend.open(choice.daemon!) };
+  if (hypervisor === 'driver') return { backend: new (driver().DriverBackend)() };
   try {
     hypervisor.reclaim();
     const context = new RingContext(hypervisor);

@@ -18,6 +18,19 @@ export interface File {
    * -errno, and watches no more. Does not keep the process alive.
    */
   watch(onReadable: (status: number) => void): number;
+  /** After watch(): takes the file out of epoll, and adds it anew for these events, if any. */
+  watchFor(events: number): number;
+  setNonBlocking(): number;
+  /** argo-linux's SEND ioctl. `to` is an 8-byte address. A part that is not within `from` gives EFAULT. */
+  send(
+    from: Uint8Array,
+    flags: number,
+    to: Uint8Array | undefined,
+    at: number,
+    size: number,
+  ): number;
+  /** Its RECV ioctl, which writes the sender's address to `from`. */
+  receive(into: Uint8Array, flags: number, from?: Uint8Array): number;
   close(): void;
 }
 
@@ -47,12 +60,12 @@ export interface Journal {
   /** Puts a call before the next run()'s, in the same multicall and the entry before its own. */
   precede(op: number, ...args: (number | Slice)[]): void;
   run(entry: number, op: number, ...args: (number | Uint8Array | Slice)[]): number;
-  /** Adds a call to the will. It is skipped if its entry already holds 0 or `tolerated`. */
-  bequeath(entry: number, tolerated: number, op: number, ...args: (number | Slice)[]): void;
-  /** As bequeath(), for a signal that ends the process once the call in entry `done` has succeeded. */
-  undoOnSignal(done: number, ...call: Parameters<Journal['bequeath']>): void;
+  /** Adds a call for settle() to make. It is skipped if its entry already holds 0 or `tolerated`. */
+  addCleanup(entry: number, tolerated: number, op: number, ...args: (number | Slice)[]): void;
+  /** As addCleanup(), for a signal that ends the process once the call in entry `done` has succeeded. */
+  undoOnSignal(done: number, ...call: Parameters<Journal['addCleanup']>): void;
   seal(): void;
-  /** Carries out a sealed will and empties the file. Closes the journal in any case. */
+  /** Runs the cleanups if they are sealed, and then empties the file. Closes the journal in any case. */
   settle(): number;
 }
 

@@ -6,7 +6,7 @@ import { exists } from '../support/files';
 import * as settings from '../support/settings';
 import type { Addon } from './addon';
 
-const INTERFACE_VERSION = 5;
+const INTERFACE_VERSION = 6;
 const REMEDY =
   'On 64-bit Linux, install g++, make and python3 and run "npm rebuild xen-argo". In a bundle, ' +
   'set XEN_ARGO_ADDON to the path of the .node file.';

@@ -56,3 +56,22 @@ export function closing<T>(file: File, use: (file: File) => T): T {
     file.close();
   }
 }
+
+const FAULT_ATTEMPTS = 16;
+
+/**
+ * Repeats a call that changes nothing when it fails. Xen answers EFAULT for a page that Linux is
+ * swapping or moving just then, and the addon touches the pages anew each time.
+ */
+export function despiteFaults(call: () => number): number {
+  let result = call();
+  for (let i = 1; result === -ERRNO.EFAULT && i < FAULT_ATTEMPTS; i++) result = call();
+  return result;
+}
+
+/** The argument of an ioctl that takes one 32-bit word. */
+export function word(value: number): Buffer {
+  const encoded = Buffer.alloc(4);
+  encoded.writeUInt32LE(value);
+  return encoded;
+}

@@ -22,8 +22,8 @@ function fakeChannel(send = (length) => length, control = undefined) {
     watchFor: (events) => (fake.watching = events !== 0),
     close: () => fake.events.push('descriptor closed'),
   };
-  const context = { lifetime: {}, channels: new Set(), unblocker: { noteRead() {} } };
-  fake.channel = new DriverChannel(context, descriptor, { domain: 1, port: 2 }, control);
+  const backend = { lifetime: {}, channels: new Set(), unblocker: { noteRead() {} } };
+  fake.channel = new DriverChannel(backend, descriptor, { domain: 1, port: 2 }, control);
   fake.sink = {
     onOpen() {},
     onData: (data) => (fake.received += data.length),

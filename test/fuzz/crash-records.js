@@ -27,9 +27,10 @@ const xen = { rings: new Map(), handles: new Map() };
 
 /** As native/journal.cc, with the model in place of hypercalls. */
 addon().Journal = class {
-  will = [];
+  cleanups = [];
   open = (privcmd, fd) => ((this.fd = fd), 0);
-  bequeath = (entry, tolerated, op, command, slice) => this.will.push({ entry, tolerated, slice });
+  addCleanup = (entry, tolerated, op, command, slice) =>
+    this.cleanups.push({ entry, tolerated, slice });
   seal = () => (this.isSealed = true);
 
   /** Its one use here is to map a grant. */
@@ -46,7 +47,7 @@ addon().Journal = class {
     if (!this.isSealed) return -125;
     const path = fs.readlinkSync(`/proc/self/fd/${this.fd}`);
     const bytes = fs.readFileSync(path);
-    for (const { entry, tolerated, slice } of this.will) {
+    for (const { entry, tolerated, slice } of this.cleanups) {
       if ([0, tolerated].includes(bytes.readInt32LE(entry + RESULT))) continue;
       const request = bytes.subarray(slice[0], slice[0] + slice[1]);
       if (entry === UNMAP) unmap(request);
@@ -117,7 +118,7 @@ module.exports = (random) => {
 
   const pages = isPv
     ? new GrantPages(privcmd, { id: DOMAIN }, folder)
-    : new RamfsPages({ find: () => folder });
+    : Object.assign(new RamfsPages({}), { findFolder: () => folder });
   const ledger = new Ledger(privcmd, pages, { tryLock: () => true, unlock() {} });
   try {
     ledger.list(!isPv);

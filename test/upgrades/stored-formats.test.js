@@ -58,7 +58,7 @@ describe('version 1', () => {
       open = (privcmd, fd) => ((this.fd = fd), 0);
       // A probe that Xen has not answered says that there was no restore.
       run = () => 0;
-      bequeath(entry, tolerated, op, command, [at, length]) {
+      addCleanup(entry, tolerated, op, command, [at, length]) {
         const request = Buffer.alloc(length);
         fs.readSync(this.fd, request, 0, length, at);
         calls.push(request.toString('hex'));
@@ -77,7 +77,7 @@ describe('version 1', () => {
   it('of a crash record on a ramfs has its ring unregistered', () => {
     const folder = unpack('record-1-pvh.hex');
     assert.deepEqual(
-      sweep(folder, () => new RamfsPages({ find: () => folder })),
+      sweep(folder, () => Object.assign(new RamfsPages({}), { findFolder: () => folder })),
       released,
     );
   });

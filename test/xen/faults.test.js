@@ -7,7 +7,7 @@ const { exists, numbered, thrown } = require('../support/helpers');
 const { world } = require('../support/world');
 const { guestType } = require('../support/xen-settings');
 
-const { hypercalls: xen, library, RamfsPages, GrantPages, RingRecord } = internals;
+const { hypercalls: xen, library, RamfsPages, GrantPages, RingRecord, XenRing } = internals;
 const [EAGAIN, ENOSYS] = [11, 38];
 const [REGISTER, BODY] = [128, 4096];
 const Pages = guestType() === 'PV' ? GrantPages : RamfsPages;
@@ -61,9 +61,9 @@ describe('a ring on Xen', () => {
 
   it('is registered though a migration answers EAGAIN at first', () => {
     let refusals = 3;
-    patch(Pages, 'guarded', (guarded, ring, ...args) => {
-      if (refusals-- <= 0) return guarded(ring, ...args);
-      ring.record.setResult(REGISTER, -EAGAIN);
+    patch(XenRing, 'submit', function (submit, ...args) {
+      if (refusals-- <= 0) return submit(...args);
+      this.record.setResult(REGISTER, -EAGAIN);
       return -EAGAIN;
     });
     carries(register());
@@ -100,14 +100,14 @@ describe('a ring on Xen', () => {
     'is never registered with frames whose grants a restore has revoked',
     () => {
       // No grant has the reference that the record is given here, as none has after a restore.
-      const restore = patch(Pages, 'guarded', (guarded, ring, ...args) => {
-        const op = ring.record.read(BODY, xen.gnttab_map_grant_ref.size);
+      const restore = patch(Pages, 'guarded', (guarded, record, ...args) => {
+        const op = record.read(BODY, xen.gnttab_map_grant_ref.size);
         const revoked = { ...xen.gnttab_map_grant_ref.decode(op), ref: 511 * 64 };
-        ring.record.write(BODY, xen.gnttab_map_grant_ref.encode(revoked));
+        record.write(BODY, xen.gnttab_map_grant_ref.encode(revoked));
         try {
-          return guarded(ring, ...args);
+          return guarded(record, ...args);
         } finally {
-          ring.record.write(BODY, op);
+          record.write(BODY, op);
         }
       });
       assert.equal(thrown(register).code, 'EINVAL');

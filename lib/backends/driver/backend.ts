@@ -7,7 +7,6 @@ import { DomainTable } from '../../domains/table';
 import { XenstoreDirectory } from '../../domains/xenstore/directory';
 import { Lifetime } from '../../loop/lifetime';
 import { scheduler, type Timer } from '../../loop/scheduler';
-import { TimeSlice } from '../../loop/time-slice';
 import { isShortage } from '../../support/failures';
 import { trace } from '../../support/trace';
 import { DEFAULT_RING_SIZE } from '../../support/validate';
@@ -24,24 +23,23 @@ import type {
   Backend,
 } from '../contract';
 import { registerError } from '../rings/hypervisor/shared/register-error';
-import { isGone } from './availability';
-import { DriverChannel, type ChannelContext } from './channel';
+import { DATAGRAM_DEVICE, STREAM_DEVICE } from '../rings/hypervisor/xen/detect';
+import { isGone, learnOwnId, UNKNOWN_ID } from './availability';
+import { DriverChannel } from './channel';
 import { ControlPorts } from './control';
-import { Datagrams, type DriverPort } from './datagrams';
+import { Datagrams, DriverPort } from './datagrams';
 import { DATAGRAM_TYPE, Descriptor } from './descriptor';
-import { learnOwnId, UNKNOWN_ID } from './identity';
 import { ListeningPort } from './listener';
-import { DATAGRAM_DEVICE, STREAM_DEVICE } from './paths';
-import { ReconnectionWatch } from './reconnection';
+import { RestoreWatch } from './restore-watch';
 import { RingUnblocker } from './ring-unblocker';
-import { SuspensionWatch } from './suspension';
 
 /** The driver tells of no dead domain and no restore, so we look this often. */
 const REVIEW_MS = 1000;
-const LOOKS_FOR_ID = 5;
+/** What binding gives where the cause is the partner. */
+const ABOUT_PEER: number[] = [ERRNO.ESRCH, ERRNO.ECONNREFUSED, ERRNO.EPERM, ERRNO.EACCES];
 
 /** Sockets on the argo-linux driver's devices. See docs/backends.md. */
-export class DriverBackend extends Lifetime implements Backend, ChannelContext {
+export class DriverBackend extends Lifetime implements Backend {
   readonly name = 'driver';
   domain = learnOwnId();
   readonly crossProcess = true;
@@ -58,18 +56,15 @@ export class DriverBackend extends Lifetime implements Backend, ChannelContext {
     probe: (domain) =>
       domain === 0 || domain === this.domain ? PERMANENT : isGone(domain) ? 0 : 1,
   });
-  readonly datagrams = new Datagrams(new TimeSlice());
+  readonly datagrams = new Datagrams();
+  /** All that hold a descriptor. */
   readonly channels = new Set<DriverChannel>();
   readonly controlPorts = new ControlPorts();
   readonly unblocker: RingUnblocker = new RingUnblocker(this);
+  readonly listeners = new Set<ListeningPort>();
 
-  private readonly listeners = new Set<ListeningPort>();
   private readonly restoreListeners = new Set<() => void>();
-  private readonly suspension = new SuspensionWatch();
-  /** dom0 is never saved, and a user who cannot learn the id cannot watch either. */
-  private readonly reconnection = [0, UNKNOWN_ID].includes(this.domain)
-    ? undefined
-    : new ReconnectionWatch();
+  private readonly restores = new RestoreWatch(this.domain);
   private readonly reviews: Timer = scheduler.onSlowClock(REVIEW_MS, () => {
     try {
       this.review();
@@ -78,8 +73,6 @@ export class DriverBackend extends Lifetime implements Backend, ChannelContext {
       if (!isShortage(error)) throw error;
     }
   });
-  /** How many more reviews may try to learn the id, after a sign of a restore. */
-  private looksLeft = 0;
 
   connect({ to, peer, localPort, ringSize = DEFAULT_RING_SIZE }: Dial, sink: Sink): Channel {
     this.assertOpen('connect');
@@ -105,11 +98,7 @@ export class DriverBackend extends Lifetime implements Backend, ChannelContext {
       if (same && !port.isListening) return port.serve(acceptor);
     }
     const descriptor = this.mustBind(STREAM_DEVICE, binding);
-    const port = new ListeningPort(this, descriptor, binding, () => {
-      this.listeners.delete(port);
-    });
-    this.listeners.add(port);
-    return port.serve(acceptor);
+    return new ListeningPort(this, descriptor, binding).serve(acceptor);
   }
 
   bind(binding: Binding, type: number, sink: DatagramSink): DatagramPort {
@@ -118,15 +107,12 @@ export class DriverBackend extends Lifetime implements Backend, ChannelContext {
       const detail = 'the argo-linux driver has only the default message type';
       throw new ArgoError('ENOTSUP', 'bind', undefined, detail);
     }
-    return this.datagrams.add(this.mustBind(DATAGRAM_DEVICE, binding), binding, sink);
+    return new DriverPort(this.datagrams, this.mustBind(DATAGRAM_DEVICE, binding), binding, sink);
   }
 
   onRestored(listener: () => void): () => void {
-    const entry = (): void => {
-      listener();
-    };
-    this.restoreListeners.add(entry);
-    return () => this.restoreListeners.delete(entry);
+    this.restoreListeners.add(listener);
+    return () => this.restoreListeners.delete(listener);
   }
 
   protected setReferenced(): void {
@@ -139,21 +125,19 @@ export class DriverBackend extends Lifetime implements Backend, ChannelContext {
     for (const listener of this.listeners) listener.close();
     this.datagrams.close();
     this.unblocker.close();
-    this.reconnection?.close();
+    this.restores.close();
     this.domains.close();
   }
 
   private get ports(): (ListeningPort | DriverPort)[] {
-    return [...this.listeners, ...this.datagrams.all];
+    return [...this.listeners, ...this.datagrams.ports];
   }
 
   private sendSyn(binding: Binding, to: Address): Descriptor {
     const descriptor = this.tryBind(STREAM_DEVICE, binding);
     if (typeof descriptor === 'number') {
-      const aboutPeer = [ERRNO.ESRCH, ERRNO.ECONNREFUSED, ERRNO.EPERM, ERRNO.EACCES];
-      if (aboutPeer.some((errno) => errno === -descriptor))
-        throw new ArgoError(descriptor, 'connect', to);
-      throw this.bindError(descriptor, binding);
+      if (ABOUT_PEER.includes(-descriptor)) throw new ArgoError(descriptor, 'connect', to);
+      throw registerError(descriptor, this.domain, binding);
     }
     const errno = descriptor.connect(to);
     if (errno >= 0) return descriptor;
@@ -177,33 +161,16 @@ export class DriverBackend extends Lifetime implements Backend, ChannelContext {
 
   private mustBind(device: string, binding: Binding): Descriptor {
     const result = this.tryBind(device, binding);
-    if (typeof result === 'number') throw this.bindError(result, binding);
+    if (typeof result === 'number') throw registerError(result, this.domain, binding);
     return result;
   }
 
-  private bindError(errno: number, binding: Binding): ArgoError {
-    return registerError(errno, this.domain, binding, false);
-  }
-
   private review(): void {
-    const { reconnection } = this;
-    const wasSuspended = this.suspension.happened();
-    if (reconnection?.works ? reconnection.happened() : wasSuspended) this.looksLeft = LOOKS_FOR_ID;
-    if (this.looksLeft > 0) this.lookForRestore();
-    for (const channel of [...this.channels]) {
-      channel.review();
-    }
-    this.unblocker.review(() => [...this.listeners].flatMap((port) => port.newestClients));
+    const id = this.restores.look(this.domain);
+    if (id !== undefined) this.recover(id);
+    for (const channel of [...this.channels]) channel.review();
+    this.unblocker.review();
     this.noticeDeaths();
-  }
-
-  private lookForRestore(): void {
-    const id = learnOwnId();
-    // xenstore may be slow to answer just now.
-    if (--this.looksLeft > 0 && id === UNKNOWN_ID && this.domain !== UNKNOWN_ID) return;
-    this.looksLeft = 0;
-    // Without root nothing tells a snapshot from a restore, after which streams would wait for ever.
-    if (this.reconnection?.works || id !== this.domain || id === UNKNOWN_ID) this.recover(id);
   }
 
   private noticeDeaths(): void {
@@ -217,7 +184,8 @@ export class DriverBackend extends Lifetime implements Backend, ChannelContext {
         if (channel.remote.domain === domain) channel.cutOff("the peer's domain is gone");
       }
       for (const port of ports) {
-        if (port.binding.partner === domain) port.fail(this.bindError(-ERRNO.ESRCH, port.binding));
+        if (port.binding.partner === domain)
+          port.fail(registerError(-ERRNO.ESRCH, this.domain, port.binding));
       }
     }
   }
@@ -238,7 +206,7 @@ export class DriverBackend extends Lifetime implements Backend, ChannelContext {
       const device = port instanceof ListeningPort ? STREAM_DEVICE : DATAGRAM_DEVICE;
       // Not knowing the new id must not open the port to every domain.
       const result = id === UNKNOWN_ID ? -ERRNO.ESRCH : this.tryBind(device, binding);
-      if (typeof result === 'number') port.fail(this.bindError(result, port.binding));
+      if (typeof result === 'number') port.fail(registerError(result, this.domain, port.binding));
       else port.move(result, binding);
     }
     this.noticeDeaths();

@@ -2,19 +2,18 @@ import type { Address } from '../../abi/address';
 import { ERRNO } from '../../abi/errno';
 import { ArgoError } from '../../abi/errors';
 import { ChunkPool } from '../../loop/chunk-pool';
-import type { Lease, Lifetime } from '../../loop/lifetime';
+import type { Lease } from '../../loop/lifetime';
 import { scheduler, type Timer } from '../../loop/scheduler';
-import { NOTHING, READABLE, WRITABLE } from '../../native/device';
 import { now } from '../../support/clock';
 import { DRIVER_BULK_READ, DRIVER_READS_PER_TURN } from '../../support/tuning';
 import type { Channel, Closing, Sink } from '../contract';
+import type { DriverBackend } from './backend';
 import { CloseDelay, LONGEST_MS } from './close-delay';
-import { type Control, type ControlPorts, END, RESET, TAKEN } from './control';
-import type { Descriptor } from './descriptor';
-import { readStream } from './reader';
+import { type Control, END, RESET, TAKEN } from './control';
+import { type Descriptor, NOTHING, READABLE, WRITABLE } from './descriptor';
+import type { ListeningPort } from './listener';
 import { RetryTimer } from './retry-timer';
-import type { RingUnblocker } from './ring-unblocker';
-import { Writer, type WriterEvents } from './writer';
+import { Writer } from './writer';
 
 /** How far we read ahead of a reader that has paused, and what each piece counts beyond its size. */
 const [READ_AHEAD, PIECE_COST] = [1 << 20, 256];
@@ -25,26 +24,11 @@ const LATE_RST_MS = 500;
 /** A client that has heard nothing gives a server of ours this long to say so. */
 const HELLO_MS = 500;
 
-/** What the channels of a backend share. */
-export interface ChannelContext {
-  readonly lifetime: Lifetime;
-  /** All that hold a descriptor. */
-  readonly channels: Set<DriverChannel>;
-  readonly unblocker: RingUnblocker;
-  readonly controlPorts: ControlPorts;
-}
-
-/** The listener whose ring an accepted channel shares. */
-export interface SharedRing {
-  /** Whether an unread channel may be holding up the ring. */
-  readonly isStalled: boolean;
-  setStalled(channel: DriverChannel, stalled: boolean): void;
-  /** `midFlow` if data was still coming, so that the ring may have stalled on it. */
-  leave(channel: DriverChannel, midFlow: boolean): void;
-}
+/** All streams read into this, so an idle one holds no buffer. It takes the driver's three segments. */
+const scratch = Buffer.allocUnsafeSlow(96 << 10);
 
 /** One connection of the driver. It is paired if its peer is ours, and tells how much it has sent. */
-export class DriverChannel implements Channel, WriterEvents {
+export class DriverChannel implements Channel {
   readonly extended = false;
   readonly serial = 0;
   readonly localPort: number;
@@ -68,11 +52,12 @@ export class DriverChannel implements Channel, WriterEvents {
   private readonly writer: Writer;
 
   constructor(
-    private readonly context: ChannelContext,
+    private readonly backend: DriverBackend,
     private readonly descriptor: Descriptor,
     readonly remote: Address,
     private readonly control?: Control,
-    private readonly ring?: SharedRing,
+    /** The listener whose ring an accepted channel shares. */
+    private readonly ring?: ListeningPort,
   ) {
     this.localPort = descriptor.port;
     this.writer = new Writer(descriptor, this.closeDelay, this);
@@ -81,7 +66,7 @@ export class DriverChannel implements Channel, WriterEvents {
       else this.read();
     });
     if (control) control.onNews = this.onNews;
-    context.channels.add(this);
+    backend.channels.add(this);
   }
 
   get unsent(): number {
@@ -140,7 +125,7 @@ export class DriverChannel implements Channel, WriterEvents {
     if (this.state === 'closed' || this.state === 'parting') return;
     if (this.state === 'open' && (how === 'reset' || this.unsent > 0)) this.ending = RESET;
     this.writer.stop();
-    const { lifetime } = this.context;
+    const { lifetime } = this.backend;
     const isAbort = how === 'abort' || this.state === 'connecting';
     if (!this.isPaired) this.control?.update();
     const { isPaired } = this;
@@ -176,6 +161,7 @@ export class DriverChannel implements Channel, WriterEvents {
     this.sink?.onWritten();
   }
 
+  /** Nothing more will be sent. */
   onUnreachable(errno: number): void {
     if (errno !== -ERRNO.EPIPE && errno !== -ERRNO.ECONNREFUSED && errno !== -ERRNO.ESRCH) {
       this.fail(new ArgoError(errno, 'write', this.remote));
@@ -223,12 +209,12 @@ export class DriverChannel implements Channel, WriterEvents {
     // Closing does not restart a ring that has stalled on this descriptor, and reading does.
     let midFlow = false;
     if (this.ring && !peerHasEnded) {
-      for (let left = this.backlog, data; left > 0; left -= data.length, midFlow = true)
-        if (typeof (data = readStream(this.descriptor)) === 'string') break;
+      for (let left = this.backlog, count; left > 0; left -= count, midFlow = true)
+        if ((count = this.descriptor.receive(scratch)) <= 0) break;
     }
     this.descriptor.close();
     this.control?.close();
-    this.context.channels.delete(this);
+    this.backend.channels.delete(this);
     this.ring?.leave(this, midFlow);
     this.lease?.end();
     return sink;
@@ -344,23 +330,23 @@ export class DriverChannel implements Channel, WriterEvents {
   /** Returns how much it read. */
   private readOnce(): number {
     if (this.isClosed()) return 0;
-    const data = readStream(this.descriptor);
+    const count = this.descriptor.receive(scratch);
     // Even a read that gives nothing may have taken empty segments.
-    this.context.unblocker.noteRead();
-    if (data === 'end') this.onPeerClose(true);
-    if (typeof data === 'string') return 0;
+    this.backend.unblocker.noteRead();
+    if (count <= 0 && count !== -ERRNO.EAGAIN) this.onPeerClose(true);
+    if (count <= 0) return 0;
     if (this.peerEnd === 'reached') {
       this.fail(new ArgoError('EPROTO', 'read', this.remote, 'the peer sent data after its end'));
       return 0;
     }
     this.closeDelay.noteAnswer();
-    if (!this.reading && (this.readAhead += data.length + PIECE_COST) >= READ_AHEAD) this.stall();
-    const chunk = this.pool.take(data.length);
-    chunk.set(data);
-    this.received += data.length;
+    if (!this.reading && (this.readAhead += count + PIECE_COST) >= READ_AHEAD) this.stall();
+    const chunk = this.pool.take(count);
+    chunk.set(scratch.subarray(0, count));
+    this.received += count;
     this.sink?.onData(chunk);
     if (this.peerEnd === 'announced') this.compareCounts();
-    return data.length;
+    return count;
   }
 
   private stall(): void {

@@ -5,9 +5,8 @@ import type { Address } from '../../abi/address';
 import { ERRNO } from '../../abi/errno';
 import { struct, u32, u64 } from '../../abi/struct';
 import { scheduler } from '../../loop/scheduler';
-import { READABLE } from '../../native/device';
-import { decodeAddress, Descriptor, encodeAddress } from './descriptor';
-import { DATAGRAM_DEVICE } from './paths';
+import { DATAGRAM_DEVICE } from '../rings/hypervisor/xen/detect';
+import { decodeAddress, Descriptor, encodeAddress, READABLE } from './descriptor';
 
 const HELLO = 1;
 export const [END, RESET, TAKEN] = [2, 3, 4];

@@ -2,8 +2,7 @@ import { type Address, addressKey } from '../../abi/address';
 import { ERRNO } from '../../abi/errno';
 import { ArgoError } from '../../abi/errors';
 import { footprint } from '../../abi/ring-math';
-import type { TimeSlice } from '../../loop/time-slice';
-import { NOTHING, READABLE } from '../../native/device';
+import { TimeSlice } from '../../loop/time-slice';
 import type {
   Binding,
   Datagram,
@@ -13,8 +12,8 @@ import type {
   RoomWaiter,
   Route,
 } from '../contract';
-import { decodeAddress, Descriptor, encodeAddress } from './descriptor';
-import { DATAGRAM_DEVICE } from './paths';
+import { DATAGRAM_DEVICE } from '../rings/hypervisor/xen/detect';
+import { decodeAddress, Descriptor, encodeAddress, NOTHING, READABLE } from './descriptor';
 import { RetryTimer } from './retry-timer';
 
 /** How many ringfuls end() reads from a sender that never lets the ring run empty. */
@@ -24,33 +23,21 @@ const address = Buffer.alloc(8);
 
 /** The datagram ports of one backend, and what is sent from them. */
 export class Datagrams implements DatagramSender {
-  private readonly ports = new Map<number, Set<DriverPort>>();
+  readonly slice = new TimeSlice();
+  ports: readonly DriverPort[] = [];
   private readonly waiters = new Map<RoomWaiter, RetryTimer>();
   /** A waiter that finds no room on being resumed goes on from the delay that it had. */
   private resumed: { key: number; backoff: RetryTimer } | undefined;
   /** As large as any ring, since the driver silently cuts a datagram that does not fit. */
   private scratch = Buffer.alloc(0);
 
-  constructor(readonly slice: TimeSlice) {}
-
   get shouldYield(): boolean {
     return this.slice.exhausted;
   }
 
-  get all(): DriverPort[] {
-    return [...this.ports.values()].flatMap((ports) => [...ports]);
-  }
-
-  add(descriptor: Descriptor, binding: Binding, sink: DatagramSink): DatagramPort {
-    const port = new DriverPort(this, descriptor, binding, sink);
-    this.ports.set(binding.port, (this.ports.get(binding.port) ?? new Set()).add(port));
-    return port;
-  }
-
   remove(port: DriverPort): void {
-    const ports = this.ports.get(port.binding.port);
-    if (ports?.delete(port) && ports.size === 0) this.ports.delete(port.binding.port);
-    if (this.ports.size === 0) this.scratch = Buffer.alloc(0);
+    this.ports = this.ports.filter((other) => other !== port);
+    if (this.ports.length === 0) this.scratch = Buffer.alloc(0);
   }
 
   receive(descriptor: Descriptor): Datagram | null {
@@ -62,15 +49,12 @@ export class Datagrams implements DatagramSender {
   }
 
   trySend(route: Route, messages: readonly Uint8Array[], results: Int32Array): number {
-    const [port] = this.ports.get(route.fromPort) ?? [];
+    const port = this.ports.find(({ binding }) => binding.port === route.fromPort);
     if (port) return this.sendFrom(port.descriptor, route, messages, results);
     // A socket that has no partner just now has no ring, and the driver sends only from one.
-    const size = ((messages[0]!.length + 15) & ~15) + 48;
-    const spare = Descriptor.bind(DATAGRAM_DEVICE, {
-      port: route.fromPort,
-      partner: route.domain,
-      size,
-    });
+    const size = footprint(messages[0]!.length) + 32;
+    const binding = { port: route.fromPort, partner: route.domain, size };
+    const spare = Descriptor.bind(DATAGRAM_DEVICE, binding);
     if (typeof spare === 'number') {
       results[0] = spare === -ERRNO.EINVAL ? -ERRNO.EMSGSIZE : spare;
       return 1;
@@ -101,7 +85,7 @@ export class Datagrams implements DatagramSender {
 
   close(): void {
     for (const waiter of this.waiters.keys()) this.stopWaiting(waiter);
-    for (const port of this.all) port.close();
+    for (const port of this.ports) port.close();
   }
 
   private sendFrom(
@@ -140,6 +124,7 @@ export class DriverPort implements DatagramPort {
     private readonly sink: DatagramSink,
   ) {
     this.start();
+    owner.ports = [...owner.ports, this];
   }
 
   move(descriptor: Descriptor, binding: Binding): void {

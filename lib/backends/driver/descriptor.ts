@@ -1,4 +1,6 @@
 // The ioctls of the argo-linux driver. A negative number is always -errno.
+import { constants } from 'node:fs';
+
 import type { Address } from '../../abi/address';
 import { XEN_ARGO_DOMID_ANY, XEN_ARGO_MSG_SLOT_SIZE as SLOT } from '../../abi/constants';
 import { ERRNO } from '../../abi/errno';
@@ -7,9 +9,13 @@ import { PAGE_SIZE, ringPages } from '../../abi/ring-math';
 import { struct, u16, u32 } from '../../abi/struct';
 import { xen_argo_addr } from '../../abi/structs';
 import { scheduler } from '../../loop/scheduler';
-import { adoptDevice, type DeviceFile, NOTHING, openDevice } from '../../native/device';
-import { check } from '../../native/system';
+import type { File } from '../../native/addon';
+import { addon } from '../../native/load';
+import { adopt, check, despiteFaults, word } from '../../native/system';
 import type { Binding } from '../contract';
+
+/** What a descriptor can be watched for. */
+export const [NOTHING, READABLE, WRITABLE] = [0, 1, 2];
 
 /** The only message type that the datagram device sends or takes. */
 export const DATAGRAM_TYPE = 0x6447724d;
@@ -25,10 +31,8 @@ const ARGOIOCACCEPT = 0x40085708;
 const EINPROGRESS = 115;
 /** MSG_DONTWAIT and MSG_NOSIGNAL. */
 const FLAGS = 0x40 | 0x4000;
-const FAULT_ATTEMPTS = 16;
 
 const argo_ring_id = struct({ domain_id: u16, partner_id: u16, aport: u32 });
-const word = struct({ value: u32 });
 
 export function encodeAddress({ domain, port }: Address, into?: Buffer): Buffer {
   return xen_argo_addr.encode({ aport: port, domain_id: domain }, into);
@@ -56,16 +60,16 @@ export class Descriptor {
   private events = NOTHING;
 
   private constructor(
-    private readonly file: DeviceFile,
+    private readonly file: File,
     readonly port: number,
     readonly ringSize: number,
   ) {}
 
   /** For port 0 the driver picks one. */
   static bind(device: string, { port, partner, size }: Binding): Descriptor | number {
-    const fd = openDevice(device);
+    const fd = addon().open(device, constants.O_RDWR);
     if (fd < 0) return fd;
-    const file = adoptDevice(fd);
+    const file = adopt(fd);
     const ringSize = driverRingSize(size);
     const id = argo_ring_id.encode({
       domain_id: XEN_ARGO_DOMID_ANY,
@@ -75,7 +79,7 @@ export class Descriptor {
     // The driver's open discards O_NONBLOCK.
     const failed =
       file.setNonBlocking() ||
-      file.ioctl(ARGOIOCSETRINGSIZE, word.encode({ value: ringSize })) ||
+      file.ioctl(ARGOIOCSETRINGSIZE, word(ringSize)) ||
       file.ioctl(ARGOIOCBIND, id) ||
       file.ioctl(ARGOIOCGETSOCKNAME, id);
     if (!failed) return new Descriptor(file, argo_ring_id.decode(id).aport, ringSize);
@@ -90,7 +94,7 @@ export class Descriptor {
 
   /** It cannot fail on a stream that is only bound. */
   listen(): void {
-    this.file.ioctl(ARGOIOCLISTEN, word.encode({ value: 0 }));
+    this.file.ioctl(ARGOIOCLISTEN, word(0));
   }
 
   /** The driver has sent its ACK when this returns. */
@@ -99,7 +103,7 @@ export class Descriptor {
     const fd = this.file.ioctl(ARGOIOCACCEPT, remote);
     if (fd < 0) return fd;
     // It is blocking, which no call on it obeys: each has MSG_DONTWAIT.
-    const descriptor = new Descriptor(adoptDevice(fd), this.port, this.ringSize);
+    const descriptor = new Descriptor(adopt(fd), this.port, this.ringSize);
     return { descriptor, remote: decodeAddress(remote) };
   }
 
@@ -110,16 +114,13 @@ export class Descriptor {
   }
 
   connectError(): number {
-    const error = word.encode({ value: 0 });
+    const error = word(0);
     return this.file.ioctl(ARGOIOCGETCONNECTERR, error) || error.readInt32LE();
   }
 
   /** One datagram, or one segment at most. A full ring gives EAGAIN, and no event when it has room. */
   send(from: Uint8Array, offset: number, length: number, to?: Uint8Array): number {
-    let result = -ERRNO.EFAULT;
-    // Xen answers EFAULT for a page that Linux is swapping or moving just then.
-    for (let i = 0; result === -ERRNO.EFAULT && i < FAULT_ATTEMPTS; i++)
-      result = this.file.send(from, FLAGS, to, offset, length);
+    const result = despiteFaults(() => this.file.send(from, FLAGS, to, offset, length));
     return result === -ERRNO.EBUSY ? -ERRNO.EAGAIN : result;
   }
 

@@ -1,3 +1,2 @@
-export { reachDriver } from './availability';
-export { examineDriver } from './diagnosis';
+export { examineDriver, reachDriver } from './availability';
 export { DriverBackend } from './backend';

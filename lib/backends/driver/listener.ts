@@ -3,10 +3,10 @@ import { XEN_ARGO_DOMID_ANY } from '../../abi/constants';
 import { ERRNO } from '../../abi/errno';
 import { ArgoError } from '../../abi/errors';
 import { scheduler, type Timer } from '../../loop/scheduler';
-import { READABLE } from '../../native/device';
 import type { Acceptor, Binding, Listener } from '../contract';
-import { DriverChannel, type SharedRing, type ChannelContext } from './channel';
-import type { Descriptor } from './descriptor';
+import type { DriverBackend } from './backend';
+import { DriverChannel } from './channel';
+import { type Descriptor, READABLE } from './descriptor';
 
 /** The driver holds this many SYNs, and stalls the ring on the next. */
 const BACKLOG = 3;
@@ -17,7 +17,7 @@ const ACCEPTS_PER_TURN = 32;
  * do, and without the descriptor it would leave SYNs unanswered and refuse a new listener. So the
  * descriptor stays too: it refuses connections, until a new listener takes it over.
  */
-export class ListeningPort implements SharedRing {
+export class ListeningPort {
   private acceptor: Acceptor | undefined;
   private stallTimeout = Infinity;
   /** Since no SYN was waiting. */
@@ -27,18 +27,19 @@ export class ListeningPort implements SharedRing {
   private readonly stalls = new Map<DriverChannel, Timer | undefined>();
 
   constructor(
-    private readonly context: ChannelContext,
+    private readonly backend: DriverBackend,
     private descriptor: Descriptor,
     public binding: Binding,
-    private readonly onClosed: () => void,
   ) {
     this.start();
+    backend.listeners.add(this);
   }
 
   get isListening(): boolean {
     return this.acceptor !== undefined;
   }
 
+  /** Whether an unread channel may be holding up the ring. */
   get isStalled(): boolean {
     return this.stalls.size > 0;
   }
@@ -85,6 +86,7 @@ export class ListeningPort implements SharedRing {
     this.stalls.set(channel, limited ? scheduler.every(this.stallTimeout, judge) : undefined);
   }
 
+  /** `midFlow` if data was still coming, so that the ring may have stalled on it. */
   leave(channel: DriverChannel, midFlow: boolean): void {
     this.setStalled(channel, false);
     this.channels.delete(channel);
@@ -96,7 +98,7 @@ export class ListeningPort implements SharedRing {
     if (this.closed) return;
     this.closed = true;
     this.descriptor.close();
-    this.onClosed();
+    this.backend.listeners.delete(this);
   }
 
   private start(): void {
@@ -124,8 +126,8 @@ export class ListeningPort implements SharedRing {
     }
 
     const { descriptor, remote } = result;
-    const control = this.context.controlPorts.forServer(remote, descriptor.port);
-    const channel = new DriverChannel(this.context, descriptor, remote, control, this);
+    const control = this.backend.controlPorts.forServer(remote, descriptor.port);
+    const channel = new DriverChannel(this.backend, descriptor, remote, control, this);
     this.channels.add(channel);
     if (wasFull) this.restart();
     let sink;
@@ -139,7 +141,7 @@ export class ListeningPort implements SharedRing {
   }
 
   private restart(): void {
-    this.context.unblocker.restart(this.newestClients);
+    this.backend.unblocker.restart(this.newestClients);
   }
 
   /** The driver does not show whose messages wait in the ring, so any neighbour counts. */

@@ -1,9 +1,9 @@
 import type { Address } from '../../abi/address';
 import { scheduler } from '../../loop/scheduler';
-import { WRITABLE } from '../../native/device';
-import { Descriptor } from './descriptor';
-import { sendToSelf, UNKNOWN_ID } from './identity';
-import { STREAM_DEVICE } from './paths';
+import { STREAM_DEVICE } from '../rings/hypervisor/xen/detect';
+import { sendToSelf, UNKNOWN_ID } from './availability';
+import type { DriverBackend } from './backend';
+import { Descriptor, WRITABLE } from './descriptor';
 
 const ANSWER_MS = 1000;
 const MOST_QUESTIONS = 4;
@@ -22,21 +22,22 @@ export class RingUnblocker {
   private readonly questions = new Set<() => void>();
   private reviewsSinceRead = QUIET_REVIEWS;
 
-  constructor(private readonly own: { readonly domain: number }) {}
+  constructor(private readonly backend: DriverBackend) {}
 
   noteRead(): void {
     this.reviewsSinceRead = 0;
   }
 
   /** Called now and then. One interrupt restarts every ring, so any listener's clients will do. */
-  review(clients: () => readonly Address[]): void {
-    if (++this.reviewsSinceRead === QUIET_REVIEWS) this.restart(clients());
+  review(): void {
+    if (++this.reviewsSinceRead !== QUIET_REVIEWS) return;
+    this.restart([...this.backend.listeners].flatMap((port) => port.newestClients));
   }
 
   /** `clients` are connected to a listener, the newest last. */
   restart(clients: readonly Address[]): void {
     // A message to ourselves needs our id, and a policy that allows it.
-    const { domain } = this.own;
+    const { domain } = this.backend;
     if (domain === UNKNOWN_ID || sendToSelf(domain) <= 0)
       clients.findLast((client) => this.ask(client));
   }

@@ -7,6 +7,7 @@ import { Spinner } from '../../support/spinner';
 import { DRIVER_RETRY_MS, DRIVER_SMALL_PART } from '../../support/tuning';
 import { Outgoing } from '../rings/protocol/flow';
 import { DATA, DRIVER_SEGMENT, HEADER_SIZE } from '../rings/protocol/frames';
+import type { DriverChannel } from './channel';
 import type { CloseDelay } from './close-delay';
 import type { Descriptor } from './descriptor';
 import { RetryTimer } from './retry-timer';
@@ -15,12 +16,6 @@ import { RetryTimer } from './retry-timer';
 const spinner = new Spinner({ spinMs: DRIVER_RETRY_MS.first });
 const slice = new TimeSlice(DRIVER_RETRY_MS.first);
 let gathered: Buffer | undefined;
-
-export interface WriterEvents {
-  onWritten(): void;
-  /** Nothing more will be sent. */
-  onUnreachable(errno: number): void;
-}
 
 /** One connection's outgoing half: it cuts one write at a time into segments. */
 export class Writer {
@@ -31,7 +26,7 @@ export class Writer {
   constructor(
     private readonly descriptor: Descriptor,
     private readonly closeDelay: CloseDelay,
-    private readonly events: WriterEvents,
+    private readonly channel: DriverChannel,
   ) {
     // The driver refuses what would not fit our own ring.
     this.segment = Math.min(
@@ -44,13 +39,13 @@ export class Writer {
     return this.outgoing?.unsent ?? 0;
   }
 
-  /** True if all of it has been sent. If not, one of the events follows. */
+  /** True if all of it has been sent. If not, the channel hears of it later. */
   write(chunks: readonly Uint8Array[], size: number): boolean {
     this.outgoing = new Outgoing(chunks, size);
     const errno = this.pump();
     if (errno < 0) {
       scheduler.soon(() => {
-        if (this.outgoing) this.events.onUnreachable(errno);
+        if (this.outgoing) this.channel.onUnreachable(errno);
       });
     }
     return this.unsent === 0;
@@ -64,8 +59,8 @@ export class Writer {
 
   private readonly resume = (): void => {
     const errno = this.pump();
-    if (errno < 0) this.events.onUnreachable(errno);
-    else if (!this.outgoing) this.events.onWritten();
+    if (errno < 0) this.channel.onUnreachable(errno);
+    else if (!this.outgoing) this.channel.onWritten();
   };
 
   /** Sends what it can, and arranges to go on. Returns 0, or -errno if it never can. */

@@ -5,7 +5,7 @@ import type * as xenPart from './xen';
 import { isXenGuest } from './xen/detect';
 
 /* eslint-disable @typescript-eslint/no-require-imports -- a process runs only what it uses */
-const xen = (): typeof xenPart => require('./xen') as typeof xenPart;
+export const xen = (): typeof xenPart => require('./xen') as typeof xenPart;
 export const software = (): typeof softwarePart => require('./bus') as typeof softwarePart;
 /* eslint-enable */
 
@@ -29,11 +29,6 @@ export interface BackendChoice {
 export function chosenHypervisor({ backend }: BackendChoice): HypervisorName {
   if (backend !== 'auto') return backend === 'software' ? backend : 'xen';
   return explainingNodeRefusal(isXenGuest) ? 'xen' : 'software';
-}
-
-/** Await this first, and openBackend() will not block. */
-export async function hypervisorReady(choice: BackendChoice): Promise<void> {
-  if (chosenHypervisor(choice) === 'xen') await xen().privcmdReady();
 }
 
 export function openHypervisor(

@@ -40,7 +40,7 @@ export class SoftwareRing implements RegisteredRing {
     this.restores = bus.countRestores();
     const table = (this.table = bus.follow());
     if (!isRingSize(size)) {
-      throw registerError(ERRNO.EINVAL, table.domain, { port, partner, size }, replace);
+      throw registerError(ERRNO.EINVAL, table.domain, { port, partner });
     }
     const serial = table.locked(() => table.nextSerial());
     this.identity = { port, partner, size, serial, owner: bus.roster.token, pid: process.pid };

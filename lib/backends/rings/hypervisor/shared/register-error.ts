@@ -4,7 +4,9 @@ import { ArgoError } from '../../../../abi/errors';
 import { MAX_RINGS_PER_DOMAIN } from '../../../../abi/limits';
 import type { RingSpec } from '../contract';
 
-function explain(errno: number, spec: RingSpec, replace: boolean): string | undefined {
+type Key = Pick<RingSpec, 'port' | 'partner'>;
+
+function explain(errno: number, spec: Key, replace: boolean): string | undefined {
   switch (errno) {
     case ERRNO.EPERM:
       return spec.partner === XEN_ARGO_DOMID_ANY
@@ -39,8 +41,8 @@ function explain(errno: number, spec: RingSpec, replace: boolean): string | unde
 export function registerError(
   errno: number,
   domain: number,
-  spec: RingSpec,
-  replace: boolean,
+  spec: Key,
+  replace = false,
 ): ArgoError {
   const detail = explain(Math.abs(errno), spec, replace);
   return new ArgoError(errno, 'register_ring', { domain, port: spec.port }, detail);

@@ -6,33 +6,36 @@ import { HYPERVISOR_argo_op, XEN_ARGO_OP_notify } from '../../../../abi/constant
 import { ERRNO } from '../../../../abi/errno';
 import { ArgoUnavailableError } from '../../../../abi/errors';
 import { PAGE_SIZE } from '../../../../abi/ring-math';
-import type { File, Privcmd } from '../../../../native/addon';
+import type { Privcmd } from '../../../../native/addon';
 import { addon } from '../../../../native/load';
-import { adopt, check, checkShortage } from '../../../../native/system';
+import { check, checkShortage } from '../../../../native/system';
 import { readSetting } from '../../../../support/files';
 import type { Progress } from '../contract';
 import { guestType, isXenGuest } from './detect';
 import { HYPERVISOR_multicall, HYPERVISOR_xen_version } from './hypercalls';
 import { Identity } from './identity';
 
-type Device = 'privcmd' | 'evtchn' | 'gntalloc';
-
-function openDescriptor(device: Device): number {
-  const path = `/dev/xen/${device}`;
+/** A descriptor for a device, or an error with the remedy for being denied it or for its absence. */
+export function requireDevice(path: string, ifDenied: string, ifMissing: string): number {
   const fd = addon().open(path, constants.O_RDWR | constants.O_NONBLOCK);
-  if (fd === -ERRNO.EACCES || fd === -ERRNO.EPERM) {
-    const remedy = 'Run as root. In a container or sandbox, also allow the devices in /dev/xen.';
-    throw new ArgoUnavailableError('no-permission', fd, `This user may not open ${path}.`, remedy);
-  }
-  if (fd === -ERRNO.ENOENT || fd === -ERRNO.ENODEV || fd === -ERRNO.ENXIO) {
-    const remedy = `Load its kernel module: "modprobe xen-${device}".`;
-    throw new ArgoUnavailableError('module-missing', fd, `There is no ${path}.`, remedy);
-  }
+  if (fd === -ERRNO.EACCES || fd === -ERRNO.EPERM)
+    throw new ArgoUnavailableError(
+      'no-permission',
+      fd,
+      `This user may not open ${path}.`,
+      ifDenied,
+    );
+  if (fd === -ERRNO.ENOENT || fd === -ERRNO.ENODEV || fd === -ERRNO.ENXIO)
+    throw new ArgoUnavailableError('module-missing', fd, `There is no ${path}.`, ifMissing);
   return check(fd, 'open', path);
 }
 
-export function openDevice(device: Device): File {
-  return adopt(openDescriptor(device));
+export function openDevice(device: 'privcmd' | 'evtchn' | 'gntalloc'): number {
+  return requireDevice(
+    `/dev/xen/${device}`,
+    'Run as root. In a container or sandbox, also allow the devices in /dev/xen.',
+    `Load its kernel module: "modprobe xen-${device}".`,
+  );
 }
 
 function blockedByLinux(): ArgoUnavailableError {
@@ -148,7 +151,7 @@ export function reachXen(progress: Progress): { privcmd: Privcmd; identity: Iden
   progress('xen', `a ${guestType() ?? 'Xen'} guest`);
   const { Privcmd } = addon();
   progress('addon', 'loaded');
-  const privcmd = new Privcmd(openDescriptor('privcmd'));
+  const privcmd = new Privcmd(openDevice('privcmd'));
   try {
     const version = privcmd.call(HYPERVISOR_xen_version, 0);
     if (version === -ERRNO.EPERM) throw blockedByLinux();

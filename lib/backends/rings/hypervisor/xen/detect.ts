@@ -1,5 +1,8 @@
 import { exists, readSetting } from '../../../../support/files';
 
+/** Those of OpenXT's kernel driver, argo-linux. */
+export const [STREAM_DEVICE, DATAGRAM_DEVICE] = ['/dev/argo_stream', '/dev/argo_dgram'];
+
 export function isXenGuest(): boolean {
   return exists('/dev/xen/privcmd') || readSetting('/sys/hypervisor/type') === 'xen';
 }

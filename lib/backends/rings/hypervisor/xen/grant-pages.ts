@@ -3,7 +3,7 @@ import { ArgoError, ArgoUnavailableError } from '../../../../abi/errors';
 import { PAGE_SIZE } from '../../../../abi/ring-math';
 import type { File, Journal, Privcmd } from '../../../../native/addon';
 import { addon } from '../../../../native/load';
-import { check, closing, mapFile } from '../../../../native/system';
+import { adopt, check, closing, mapFile } from '../../../../native/system';
 import { readSetting } from '../../../../support/files';
 import { openDevice } from './availability';
 import {
@@ -25,7 +25,7 @@ import {
   ioctl_gntalloc_alloc_gref as allocOp,
 } from './hypercalls';
 import type { Identity } from './identity';
-import type { Allocation, GuardedRing, Pages } from './pages';
+import type { Allocation } from './ledger';
 import { BODY, MAP, PENDING, PROBE, REREGISTER, type RingRecord, SCRATCH, UNMAP } from './record';
 
 const LIMIT = '/sys/module/xen_gntalloc/parameters/limit';
@@ -43,6 +43,11 @@ const isMapped = (op: Mapped): boolean => op.status === 0 && op.flags === GNTMAP
 function encodeUnmap({ handle, dev_bus_addr }: Mapped): Buffer {
   // Xen checks the address against the handle, so a stale handle unmaps nothing.
   return unmapOp.encode({ handle, dev_bus_addr });
+}
+
+function encodeCopy(source: object, dest: object, len: number): Buffer {
+  const flags = GNTCOPY_source_gref | GNTCOPY_dest_gref;
+  return gnttab_copy.encode({ source, dest, len, flags, status: PENDING });
 }
 
 function denied(permissions: string): ArgoUnavailableError {
@@ -69,34 +74,28 @@ function mapError(ops: Mapped[]): ArgoError {
  *
  * A record's body holds the map operations, which Xen completes in place, and then the unmaps.
  */
-export class GrantPages implements Pages {
-  readonly recordsMayOutliveBoot = true;
-
+export class GrantPages {
   constructor(
     private readonly privcmd: Privcmd,
     private readonly identity: Identity,
-    private readonly folder: string,
+    /** Where the records are. It might be on a disk, and outlive the boot. */
+    readonly folder: string,
   ) {}
 
+  /** How many pages the domain's rings may have in all. */
   get limit(): number | undefined {
     return Number(readSetting(LIMIT)) || undefined;
   }
 
-  prepare(): string {
-    return this.folder;
+  /** It covers the body too. */
+  journalOf(record: RingRecord): Journal {
+    return record.openJournal(this.privcmd, record.pageCount * (mapOp.size + unmapOp.size));
   }
 
-  findFolder(): string {
-    return this.folder;
-  }
-
-  journalSize(pageCount: number): number {
-    return pageCount * (mapOp.size + unmapOp.size);
-  }
-
+  /** Zeroed pages. Whatever this does, even if it throws, is in the record. */
   allocate(record: RingRecord, journal: Journal): Allocation {
     const count = record.pageCount;
-    return closing(openDevice('gntalloc'), (gntalloc) => {
+    return closing(adopt(openDevice('gntalloc')), (gntalloc) => {
       const { index, refs } = this.grant(gntalloc, count);
       const ops = Buffer.concat(refs.map((ref) => this.encodeMap(ref)));
       record.write(BODY, ops);
@@ -112,24 +111,33 @@ export class GrantPages implements Pages {
     });
   }
 
-  bequeath(record: RingRecord, journal: Journal): void {
+  /** Adds the cleanup that gives the pages back to Linux. */
+  addUnmapCleanup(record: RingRecord, journal: Journal): void {
     const mapped = this.mapped(record);
     if (mapped.length === 0) return;
     const ops = Buffer.concat(mapped.map(encodeUnmap));
     const at = BODY + record.pageCount * mapOp.size;
     record.write(at, ops);
-    journal.bequeath(UNMAP, 0, GRANT_OP, GNTTABOP_unmap_grant_ref, [at, ops.length], mapped.length);
+    journal.addCleanup(
+      UNMAP,
+      0,
+      GRANT_OP,
+      GNTTABOP_unmap_grant_ref,
+      [at, ops.length],
+      mapped.length,
+    );
   }
 
   /**
-   * The unmaps must then be left out: their handles may by now be another ring's. To find out, it maps
-   * the first page once more. That is done in the record, since a mapping outlives a process that is killed.
+   * Whether the record is from before a restore. The unmaps must then be left out: their handles may by
+   * now be another ring's. To find out, it maps the first page once more. That is done in the record,
+   * since a mapping outlives a process that is killed.
    */
   predatesRestore(record: RingRecord): boolean {
     const [before] = this.mapped(record);
     if (!before || record.result(UNMAP) === 0) return false;
     if (before.dom !== this.identity.id) return true;
-    const journal = record.openJournal(this.privcmd, this.journalSize(record.pageCount));
+    const journal = this.journalOf(record);
     const left = mapOp.decode(record.read(PROBE, mapOp.size));
     record.write(PROBE, this.encodeMap(before.ref));
     journal.run(REREGISTER, GRANT_OP, GNTTABOP_map_grant_ref, [PROBE, mapOp.size], 1);
@@ -146,26 +154,26 @@ export class GrantPages implements Pages {
   }
 
   /**
+   * Calls `register` with a request that Xen refuses if a restore has made the frames name other memory.
    * A restore empties the grant table, and cannot come in the middle of a system call. So Xen is made
    * to copy the request into place, by grant, in the multicall that registers.
    */
   guarded(
-    { record, journal, memory }: GuardedRing,
+    record: RingRecord,
+    memory: Uint8Array,
     request: Buffer,
     register: (request: Uint8Array) => number,
   ): number {
     if (!this.identity.canBeRestored) return register(request);
     const { ref, dom: domid } = mapOp.decode(record.read(BODY, mapOp.size));
-    const copy = gnttab_copy.encode({
-      source: { ref, domid, offset: REQUEST_FROM },
-      dest: { ref, domid, offset: REQUEST_TO },
-      len: request.length,
-      flags: GNTCOPY_source_gref | GNTCOPY_dest_gref,
-      status: PENDING,
-    });
+    const copy = encodeCopy(
+      { ref, domid, offset: REQUEST_FROM },
+      { ref, domid, offset: REQUEST_TO },
+      request.length,
+    );
     record.write(SCRATCH, copy);
     memory.set(request, REQUEST_FROM);
-    journal.precede(GRANT_OP, GNTTABOP_copy, [SCRATCH, copy.length], 1);
+    this.journalOf(record).precede(GRANT_OP, GNTTABOP_copy, [SCRATCH, copy.length], 1);
     const result = register(memory.subarray(REQUEST_TO, REQUEST_TO + request.length));
     memory.fill(0, REQUEST_FROM, REQUEST_TO + request.length);
     const { status } = gnttab_copy.decode(record.read(SCRATCH, copy.length));
@@ -173,17 +181,13 @@ export class GrantPages implements Pages {
     return result;
   }
 
+  /** The first 8 bytes of any process's ring, if they can be read. */
   readPointers(record: RingRecord): Buffer | undefined {
     const first = mapOp.decode(record.read(BODY, mapOp.size));
-    return closing(openDevice('gntalloc'), (gntalloc) => {
+    return closing(adopt(openDevice('gntalloc')), (gntalloc) => {
       const { index, refs } = this.grant(gntalloc, 1);
-      const op = gnttab_copy.encode({
-        source: { ref: first.ref, domid: this.identity.id },
-        dest: { ref: refs[0], domid: this.identity.id },
-        len: 8,
-        flags: GNTCOPY_source_gref | GNTCOPY_dest_gref,
-        status: PENDING,
-      });
+      const domid = this.identity.id;
+      const op = encodeCopy({ ref: first.ref, domid }, { ref: refs[0], domid }, 8);
       this.privcmd.call(GRANT_OP, GNTTABOP_copy, op, 1);
       if (gnttab_copy.decode(op).status !== 0) return undefined;
       const page = mapFile(gntalloc, index, PAGE_SIZE);

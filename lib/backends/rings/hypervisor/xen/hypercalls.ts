@@ -1,5 +1,4 @@
 // The hypercalls and ioctls that Argo depends on, from Xen's and Linux's public headers.
-import { ERRNO } from '../../../../abi/errno';
 import { bytes, i16, struct, u16, u32, u64 } from '../../../../abi/struct';
 
 export const HYPERVISOR_multicall = 13;
@@ -46,16 +45,15 @@ export const gnttab_unmap_grant_ref = struct({
 });
 
 const copyPointer = struct({ ref: u32, _pad: u32, domid: u16, offset: u16, _tail: u32 });
-type CopyPointer = ReturnType<typeof copyPointer.decode>;
 
-export const gnttab_copy = struct<{
-  source: CopyPointer;
-  dest: CopyPointer;
-  len: number;
-  flags: number;
-  status: number;
-  _pad: number;
-}>({ source: copyPointer, dest: copyPointer, len: u16, flags: u16, status: i16, _pad: u16 });
+export const gnttab_copy = struct({
+  source: copyPointer,
+  dest: copyPointer,
+  len: u16,
+  flags: u16,
+  status: i16,
+  _pad: u16,
+});
 
 export const evtchn_status = struct({
   dom: u16,
@@ -76,21 +74,3 @@ export const vcpu_runstate_info = struct({
 
 /** The grant references follow. */
 export const ioctl_gntalloc_alloc_gref = struct({ domid: u16, flags: u16, count: u32, index: u64 });
-
-const FAULT_ATTEMPTS = 16;
-
-/**
- * Repeats a call that changes nothing when it fails. Xen answers EFAULT for a page that Linux is
- * swapping or moving just then, and the addon touches the pages anew each time.
- */
-export function despiteFaults(call: () => number): number {
-  let result = call();
-  for (let i = 1; result === -ERRNO.EFAULT && i < FAULT_ATTEMPTS; i++) result = call();
-  return result;
-}
-
-export function word(value: number): Buffer {
-  const encoded = Buffer.alloc(4);
-  encoded.writeUInt32LE(value);
-  return encoded;
-}

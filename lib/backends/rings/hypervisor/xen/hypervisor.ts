@@ -6,6 +6,7 @@ import type { DomainTable } from '../../../../domains/table';
 import { scheduler, type Timer } from '../../../../loop/scheduler';
 import type { Privcmd } from '../../../../native/addon';
 import { addon } from '../../../../native/load';
+import { despiteFaults } from '../../../../native/system';
 import { now } from '../../../../support/clock';
 import { Spinner } from '../../../../support/spinner';
 import { HYPERCALLS_PER_SLEEP, LONGEST_XEN_SPIN_MS } from '../../../../support/tuning';
@@ -24,17 +25,11 @@ import { agreeFormat } from '../shared/storage';
 import { assertRingsAreSafe, reachXen } from './availability';
 import { guestType } from './detect';
 import { GrantPages } from './grant-pages';
-import {
-  despiteFaults,
-  HYPERVISOR_sched_op,
-  HYPERVISOR_xen_version,
-  SCHEDOP_yield,
-} from './hypercalls';
+import { HYPERVISOR_sched_op, HYPERVISOR_xen_version, SCHEDOP_yield } from './hypercalls';
 import type { Identity } from './identity';
 import { Interrupt } from './interrupt';
 import { Ledger } from './ledger';
 import { Peers } from './peers';
-import { RamfsMount } from './ramfs-mount';
 import { RamfsPages } from './ramfs-pages';
 import { XenRing } from './registration';
 import { XenSender } from './sender';
@@ -65,7 +60,6 @@ export class XenHypervisor implements Hypervisor {
   private readonly peers: Peers;
   private readonly privcmd: Privcmd;
   private readonly storage: FolderStorage;
-  private readonly ramfs: RamfsMount;
   private readonly sender: XenSender;
   private readonly spinner: Spinner;
   private readonly housekeeping: Timer;
@@ -88,10 +82,9 @@ export class XenHypervisor implements Hypervisor {
       throw error;
     }
     progress('state', `${STATE_FOLDER} is private`);
-    this.ramfs = new RamfsMount(storage);
     const pages = isPv
       ? new GrantPages(this.privcmd, this.identity, storage.path)
-      : new RamfsPages(this.ramfs);
+      : new RamfsPages(storage);
     this.ledger = new Ledger(this.privcmd, pages, storage);
     this.peers = new Peers(this.privcmd, this.identity);
     this.domains = this.peers.table;
@@ -111,7 +104,7 @@ export class XenHypervisor implements Hypervisor {
   }
 
   get pageLimit(): number | undefined {
-    return this.ledger.pages.limit;
+    return this.ledger.grants?.limit;
   }
 
   listenForRestore(onRestore: () => void): void {
@@ -126,8 +119,7 @@ export class XenHypervisor implements Hypervisor {
   registerRing(spec: RingSpec, replace: boolean): RegisteredRing {
     if (!this.ringsAreSafe) assertRingsAreSafe(this.privcmd);
     this.ringsAreSafe = true;
-    const { ledger, identity, peers } = this;
-    const ring = XenRing.register({ ledger, identity, peers }, spec, replace);
+    const ring = XenRing.register(this.ledger, this.peers, spec, replace);
     this.signal.poller.watch(ring.memory.buffer);
     return ring;
   }
@@ -153,12 +145,8 @@ export class XenHypervisor implements Hypervisor {
 
   notify(list?: NotifyList): number {
     this.hypercalls.notify++;
-    if (list) {
-      return despiteFaults(() =>
-        this.privcmd.call(HYPERVISOR_argo_op, XEN_ARGO_OP_notify, list.bytes),
-      );
-    }
-    return this.privcmd.call(HYPERVISOR_argo_op, XEN_ARGO_OP_notify);
+    const entries = list?.bytes ?? 0;
+    return despiteFaults(() => this.privcmd.call(HYPERVISOR_argo_op, XEN_ARGO_OP_notify, entries));
   }
 
   heldRings(withFill = true): HeldRing[] {
@@ -183,7 +171,7 @@ export class XenHypervisor implements Hypervisor {
     this.peers.close();
     this.sender.close();
     this.signal.close();
-    this.ramfs.close();
+    if (this.ledger.pages instanceof RamfsPages) this.ledger.pages.close();
     this.storage.close();
     this.privcmd.close();
   }

@@ -6,10 +6,9 @@ import { readOwnId } from '../../../../domains/xenstore/client';
 import { scheduler } from '../../../../loop/scheduler';
 import type { Privcmd } from '../../../../native/addon';
 import { addon } from '../../../../native/load';
-import { checkShortage } from '../../../../native/system';
+import { checkShortage, despiteFaults } from '../../../../native/system';
 import { isShortage } from '../../../../support/failures';
 import {
-  despiteFaults,
   evtchn_status,
   EVTCHNOP_status,
   HYPERVISOR_event_channel_op,
@@ -17,6 +16,7 @@ import {
   vcpu_runstate_info,
   VCPUOP_get_runstate_info,
 } from './hypercalls';
+import type { XenRing } from './registration';
 
 const NO_PORT = 0x7fffffff;
 
@@ -51,24 +51,21 @@ export function domainExists(privcmd: Privcmd, id: number): boolean {
   return privcmd.call(HYPERVISOR_event_channel_op, EVTCHNOP_status, status) !== -ERRNO.ESRCH;
 }
 
-/** Xen's account of the first virtual CPU: the nanoseconds that it has spent in each state. */
-class Age {
-  readonly bytes = new Uint8Array(new ArrayBuffer(vcpu_runstate_info.size));
-  readonly spent = new BigUint64Array(this.bytes.buffer, vcpu_runstate_info.offsets.time);
-  private readonly entry = new BigUint64Array(
-    this.bytes.buffer,
-    vcpu_runstate_info.offsets.state_entry_time,
-    1,
-  );
-
+/** Xen's account of the first virtual CPU. */
+interface Age {
   /** The index in `spent` of the state that the CPU is in. */
-  get state(): number {
-    return this.bytes[vcpu_runstate_info.offsets.state]!;
-  }
+  readonly state: number;
+  readonly changedAt: bigint;
+  /** The nanoseconds that it has spent in each state. */
+  readonly spent: BigUint64Array;
+}
 
-  get changedAt(): bigint {
-    return this.entry[0]!;
-  }
+function readAge(privcmd: Privcmd): Age | undefined {
+  const info = Buffer.alloc(vcpu_runstate_info.size);
+  const ask = (): number => privcmd.call(HYPERVISOR_vcpu_op, VCPUOP_get_runstate_info, 0, info);
+  if (despiteFaults(ask) < 0) return undefined;
+  const { state, state_entry_time: changedAt, time } = vcpu_runstate_info.decode(info);
+  return { state, changedAt, spent: new BigUint64Array(new Uint8Array(time).buffer) };
 }
 
 /**
@@ -84,12 +81,6 @@ function isYounger(now: Age, before: Age): boolean {
   );
 }
 
-/** A ring that was registered before any restore that has yet to be noticed. */
-export interface Witness {
-  /** Whether Xen still has it, or undefined if Xen cannot say. */
-  isInXen(): boolean | undefined;
-}
-
 /**
  * Which domain this is. To Xen a restored or migrated guest is a new domain, perhaps with the same
  * id, and Linux tells no process. A CPU that has lost its past makes us look. What confirms a restore
@@ -101,16 +92,15 @@ export class Identity {
   epoch = 0;
   /** dom0 is never saved, and Xen on Arm cannot save a guest. */
   readonly canBeRestored: boolean;
-  readonly witnesses = new Set<Witness>();
+  /** Those that were registered before any restore that has yet to be noticed. */
+  readonly rings = new Set<XenRing>();
   onRestore: (() => void) | undefined;
   private age: Age | undefined;
-  /** A busy guest asks hundreds of times a second, so two take turns. */
-  private readonly ages = [new Age(), new Age()];
   private checkedAt = 0;
 
   constructor(private readonly privcmd: Privcmd) {
     // The age first: a restore between the two is then noticed.
-    this.age = process.arch === 'x64' ? this.readAge() : undefined;
+    this.age = process.arch === 'x64' ? readAge(privcmd) : undefined;
     this.id = findOwnId(privcmd, 0);
     this.canBeRestored = process.arch === 'x64' && this.id !== 0;
   }
@@ -123,7 +113,7 @@ export class Identity {
     if (!this.canBeRestored) return;
     const now = addon().coarseTime();
     if (now === this.checkedAt) return;
-    const [before, age] = [this.age, this.readAge()];
+    const [before, age] = [this.age, readAge(this.privcmd)];
     try {
       const looksNew = age && before ? isYounger(age, before) : this.hasNewId();
       if (looksNew && (this.hasNewId() || !this.hasKeptRings())) this.restart();
@@ -140,7 +130,7 @@ export class Identity {
   review(): void {
     this.refresh();
     if (this.canBeRestored && this.hasNewId()) {
-      this.age = this.readAge();
+      this.age = readAge(this.privcmd);
       this.restart();
     }
   }
@@ -151,7 +141,7 @@ export class Identity {
 
   /** False also if there is no ring to ask about. A restore then resets and drops nothing. */
   private hasKeptRings(): boolean {
-    for (const ring of this.witnesses) {
+    for (const ring of this.rings) {
       const isThere = ring.isInXen();
       if (isThere !== undefined) return isThere;
     }
@@ -160,16 +150,8 @@ export class Identity {
 
   private restart(): void {
     this.id = findOwnId(this.privcmd, this.id);
-    this.witnesses.clear();
+    this.rings.clear();
     this.epoch++;
     scheduler.soon(() => this.onRestore?.());
-  }
-
-  private readAge(): Age | undefined {
-    const age = this.ages[this.age === this.ages[0] ? 1 : 0]!;
-    const result = despiteFaults(() =>
-      this.privcmd.call(HYPERVISOR_vcpu_op, VCPUOP_get_runstate_info, 0, age.bytes),
-    );
-    return result < 0 ? undefined : age;
   }
 }

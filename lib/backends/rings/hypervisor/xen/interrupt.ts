@@ -5,7 +5,7 @@ import { ArgoUnavailableError } from '../../../../abi/errors';
 import { scheduler, type Timer } from '../../../../loop/scheduler';
 import type { File } from '../../../../native/addon';
 import { addon } from '../../../../native/load';
-import { adopt } from '../../../../native/system';
+import { adopt, word } from '../../../../native/system';
 import { now } from '../../../../support/clock';
 import { isShortage } from '../../../../support/failures';
 import { trace } from '../../../../support/trace';
@@ -13,8 +13,7 @@ import { POLLING_SPINS, ROOM_HINT_MS } from '../../../../support/tuning';
 import type { Signal, WakeUpChoice, WakeUps } from '../contract';
 import { Roster } from '../shared/roster';
 import type { Storage } from '../shared/storage';
-import { isDriverLoaded } from './detect';
-import { word } from './hypercalls';
+import { DATAGRAM_DEVICE, isDriverLoaded } from './detect';
 import type { Identity } from './identity';
 import { Poller } from './poller';
 import { obtainVirq } from './virq';
@@ -59,7 +58,6 @@ export class Interrupt implements Signal {
   private port = word(0);
   private onSignal: (() => void) | undefined;
   private timer: Timer | undefined;
-  private unmaskRetry: Timer | undefined;
   private isWatched = false;
   private masked = false;
   /** One of the driver's devices, which keeps it from being unloaded. */
@@ -122,7 +120,7 @@ export class Interrupt implements Signal {
     this.reason = REASONS.driver;
     if (!this.file || this.driverPin) return;
     this.poller.start();
-    const fd = addon().open('/dev/argo_dgram', constants.O_RDWR);
+    const fd = addon().open(DATAGRAM_DEVICE, constants.O_RDWR);
     if (fd >= 0) this.driverPin = adopt(fd);
   }
 
@@ -197,7 +195,6 @@ export class Interrupt implements Signal {
     this.poller.close();
     this.arm();
     this.timer?.cancel();
-    this.unmaskRetry?.cancel();
     this.file?.close();
     this.driverPin?.close();
     this.roster.leave();
@@ -205,12 +202,7 @@ export class Interrupt implements Signal {
 
   /** Linux needs a page for this, and a port that stayed masked would leave the whole domain deaf. */
   private unmask(): void {
-    if (this.file?.write(this.port) !== -ERRNO.ENOMEM) return;
-    this.unmaskRetry ??= scheduler.after(COVER_MS, () => {
-      this.unmaskRetry = undefined;
-      this.unmask();
-      this.onSignal?.();
-    });
+    if (this.file?.write(this.port) === -ERRNO.ENOMEM) this.unmaskLater();
   }
 
   private take(file: File): void {
@@ -230,16 +222,15 @@ export class Interrupt implements Signal {
     return others.length > 0;
   }
 
-  private othersOwe(): boolean {
-    const { roster } = this;
-    return roster.others().some((slot) => Atomics.load(roster.at(slot), OWES_UNMASK));
+  private coverDebts(): void {
+    const owes = (slot: number): number => Atomics.load(this.roster.at(slot), OWES_UNMASK);
+    if (!this.timer && this.file && this.roster.others().some(owes)) this.unmaskLater();
   }
 
-  private coverDebts(): void {
-    if (this.timer || !this.file || !this.othersOwe()) return;
-    this.timer = scheduler.after(COVER_MS, () => {
+  /** An unmask that nobody needs any more does no harm. */
+  private unmaskLater(): void {
+    this.timer ??= scheduler.after(COVER_MS, () => {
       this.timer = undefined;
-      if (!this.othersOwe()) return;
       this.unmask();
       this.coverDebts();
       this.onSignal?.();

@@ -5,6 +5,7 @@ import { addressKey } from '../../../../abi/address';
 import { ArgoError } from '../../../../abi/errors';
 import { sanitizeRx, usedBytes } from '../../../../abi/ring-math';
 import type { Journal, Privcmd } from '../../../../native/addon';
+import { closing } from '../../../../native/system';
 import { unlessMissing } from '../../../../support/files';
 import { retryFor } from '../../../../support/retry';
 import type { HeldRing, RingSpec } from '../contract';
@@ -12,11 +13,21 @@ import { FIRST_FREE_LOCK } from '../shared/roster';
 import type { Storage } from '../shared/storage';
 import { hasMulticall } from './availability';
 import { isDriverLoaded } from './detect';
-import type { Pages } from './pages';
+import { GrantPages } from './grant-pages';
+import type { RamfsPages } from './ramfs-pages';
 import { PENDING, recordPrefix, REGISTER, RingRecord, UNMAP, UNREGISTER } from './record';
 
 type RingKey = Pick<RingSpec, 'port' | 'partner'>;
-type Visit = (record: RingRecord, key: RingKey) => unknown;
+
+/**
+ * Memory for a ring. Xen writes to its frames until it is unregistered, whatever Linux has done with
+ * them since. So these pages never move, and stay allocated when their process dies.
+ */
+export interface Allocation {
+  readonly memory: ArrayBuffer;
+  /** One xen_argo_gfn_t for each page. */
+  readonly frames: BigUint64Array;
+}
 
 const RECORD_NAME = /^ring-(\d{1,10})-(\d{1,5})-/;
 
@@ -33,9 +44,14 @@ export class Ledger {
 
   constructor(
     readonly privcmd: Privcmd,
-    readonly pages: Pages,
+    readonly pages: GrantPages | RamfsPages,
     private readonly storage: Storage,
   ) {}
+
+  /** Only in a PV domain. */
+  get grants(): GrantPages | undefined {
+    return this.pages instanceof GrantPages ? this.pages : undefined;
+  }
 
   /** Returns undefined, without running `action`, if the lock cannot be had. */
   withKey<T>(key: RingKey, timeoutMs: number, action: () => T): T | undefined {
@@ -56,68 +72,59 @@ export class Ledger {
   }
 
   journalOf(record: RingRecord): Journal {
-    return record.openJournal(this.privcmd, this.pages.journalSize(record.pageCount));
+    return this.grants?.journalOf(record) ?? record.openJournal(this.privcmd, 0);
   }
 
   /**
-   * Seals the will that undoes whatever the record shows was done, unless there is no safe way.
+   * Seals the cleanups that undo whatever the record shows was done, unless there is no safe way.
    * Needs the key's lock.
    */
-  writeWill(record: RingRecord): void {
+  sealCleanups(record: RingRecord): void {
     const registered = this.mayBeRegistered(record);
     if (registered === undefined) return;
     const journal = this.journalOf(record);
-    if (registered) record.bequeathUnregister(journal);
-    this.pages.bequeath(record, journal);
+    if (registered) record.addUnregisterCleanup(journal);
+    this.grants?.addUnmapCleanup(record, journal);
     journal.seal();
   }
 
   /** Releases the rings of dead owners, and returns them. `held` is a key whose lock we have. */
   sweep(held?: RingKey): HeldRing[] {
     const released: HeldRing[] = [];
-    let isFinished = true;
     // It stays set if this throws.
     this.unfinished = true;
-    this.each('ring-', (record, key) => {
-      if (record.ownerIsAlive) return;
+    const results = this.each('ring-', (record, key) => {
+      if (record.ownerIsAlive) return true;
       const reclaim = (): boolean => this.reclaim(record, released);
       const isHeld = held?.port === key.port && held.partner === key.partner;
-      if (!(isHeld ? reclaim() : this.withKey(key, 0, reclaim))) isFinished = false;
+      return isHeld ? reclaim() : this.withKey(key, 0, reclaim);
     });
-    this.unfinished = !(isFinished as boolean);
+    this.unfinished = !results.every(Boolean);
     return released;
   }
 
   /** Whether a dead owner's record stands in the way of this key. */
   hasDead(spec: RingSpec): boolean {
-    let found = false;
-    this.each(recordPrefix(spec), (record) => (found ||= !record.ownerIsAlive));
-    return found;
+    return this.each(recordPrefix(spec), (record) => record.ownerIsAlive).includes(false);
   }
 
   list(withFill: boolean): HeldRing[] {
-    const rings: HeldRing[] = [];
-    this.each('ring-', (record) => {
-      if (record.kind === 'ring' && record.isRegistered)
-        rings.push(this.describe(record, withFill));
-    });
-    return rings;
+    return this.each('ring-', (record) =>
+      record.kind === 'ring' && record.isRegistered ? [this.describe(record, withFill)] : [],
+    ).flat();
   }
 
   /** The name of a record that nobody can release, if it is all that stands for this key. */
   findObstacle(spec: RingSpec): string | undefined {
-    const names: (string | undefined)[] = [];
-    this.each(recordPrefix(spec), (record) => {
-      names.push(
-        record.ownerIsAlive || !this.isUnreadable(record) ? undefined : basename(record.path),
-      );
-    });
+    const names = this.each(recordPrefix(spec), (record) =>
+      record.ownerIsAlive || !this.isUnreadable(record) ? undefined : basename(record.path),
+    );
     return names.includes(undefined) ? undefined : names[0];
   }
 
   /** A ramfs does not outlast its boot, so a record there that says otherwise is damaged. */
   private isUnreadable({ kind }: RingRecord): boolean {
-    return kind === 'foreign' || (kind === 'outdated' && !this.pages.recordsMayOutliveBoot);
+    return kind === 'foreign' || (kind === 'outdated' && !this.grants);
   }
 
   private reclaim(record: RingRecord, released: HeldRing[]): boolean {
@@ -129,8 +136,8 @@ export class Ledger {
       return true;
     }
     const ring = record.isRegistered && this.describe(record, false);
-    if (this.pages.predatesRestore(record)) record.setResult(UNMAP, 0);
-    this.writeWill(record);
+    if (this.grants?.predatesRestore(record)) record.setResult(UNMAP, 0);
+    this.sealCleanups(record);
     if (record.settle() !== 0) return false;
     if (ring) released.push(ring);
     return true;
@@ -145,16 +152,10 @@ export class Ledger {
     // Most likely the owner died just before its hypercall. But Xen may also have made the ring
     // and then been unable to write the result, so the pages cannot simply be freed.
     if (record.isUnregistered) return true;
-    let isUnclear = false;
-    this.each(
-      recordPrefix(record.header),
-      (other) => (isUnclear ||= other.ownerIsAlive && other.kind !== 'ring'),
-    );
-    if (isUnclear as boolean) return undefined;
+    const isUnclear = (other: RingRecord): boolean => other.ownerIsAlive && other.kind !== 'ring';
+    if (this.each(recordPrefix(record.header), isUnclear).includes(true)) return undefined;
     if (replace) return true;
-    let taken = false;
-    this.eachRival(record, (rival) => (taken ||= rival.isRegistered));
-    if (taken as boolean) return false;
+    if (this.eachRival(record, (rival) => rival.isRegistered).includes(true)) return false;
     return isDriverLoaded() ? undefined : true;
   }
 
@@ -163,13 +164,8 @@ export class Ledger {
     let used = null;
     try {
       const pointers = withFill ? this.pages.readPointers(record) : undefined;
-      if (pointers) {
-        used = usedBytes(
-          size,
-          sanitizeRx(size, pointers.readUInt32LE(0)),
-          pointers.readUInt32LE(4),
-        );
-      }
+      const rx = pointers && sanitizeRx(size, pointers.readUInt32LE(0));
+      if (pointers) used = usedBytes(size, rx!, pointers.readUInt32LE(4));
     } catch (error) {
       // Looking takes a page, and there may be none to be had.
       if (!(error instanceof ArgoError)) throw error;
@@ -177,25 +173,23 @@ export class Ledger {
     return { port, partner, size, pid, used, alive: record.ownerIsAlive };
   }
 
-  private eachRival(record: RingRecord, visit: (rival: RingRecord) => unknown): void {
-    this.each(recordPrefix(record.header), (other) => {
-      const isSame = other.path.endsWith(record.path.slice(record.path.lastIndexOf('/')));
-      if (!isSame && other.kind === 'ring') visit(other);
+  private eachRival(record: RingRecord, visit: (rival: RingRecord) => unknown): unknown[] {
+    return this.each(recordPrefix(record.header), (other) => {
+      const isSame = basename(other.path) === basename(record.path);
+      return !isSame && other.kind === 'ring' && visit(other);
     });
   }
 
-  private each(prefix: string, visit: Visit): void {
-    const folder = this.pages.findFolder();
-    if (folder === undefined) return;
-    for (const name of unlessMissing(() => readdirSync(folder)) ?? []) {
+  /** Opens each record whose name begins so, for a moment, and returns what `visit` made of them. */
+  private each<T>(prefix: string, visit: (record: RingRecord, key: RingKey) => T): T[] {
+    const folder = this.pages instanceof GrantPages ? this.pages.folder : this.pages.findFolder();
+    if (folder === undefined) return [];
+    return (unlessMissing(() => readdirSync(folder)) ?? []).flatMap((name) => {
       const parts = name.startsWith(prefix) ? RECORD_NAME.exec(name) : null;
       const record = parts && RingRecord.open(`${folder}/${name}`);
-      if (!record) continue;
-      try {
-        visit(record, { port: Number(parts[1]), partner: Number(parts[2]) });
-      } finally {
-        record.file.close();
-      }
-    }
+      if (!record) return [];
+      const key = { port: Number(parts[1]), partner: Number(parts[2]) };
+      return [closing(record.file, () => visit(record, key))];
+    });
   }
 }

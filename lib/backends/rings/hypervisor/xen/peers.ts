@@ -3,28 +3,18 @@ import { DomainTable } from '../../../../domains/table';
 import { XenstoreDirectory } from '../../../../domains/xenstore/directory';
 import type { Privcmd } from '../../../../native/addon';
 import { addon } from '../../../../native/load';
-import { domainExists, type Identity, type Witness } from './identity';
+import { domainExists, type Identity } from './identity';
+import type { XenRing } from './registration';
 
 /** Probes come each second. After a longer gap, a domain may have died and another have taken its id. */
 const GAP_MS = 2500;
 /** Without xenstore nothing hints at a kexec, so a silent ring is asked about this often. */
 const UNPROMPTED_MS = 60_000;
 
-/** A ring that is partnered with another guest. */
-export interface PartneredRing extends Witness {
-  readonly isLost: boolean;
-  partner: DomainRecord | undefined;
-  /** Whether a message has arrived since the last call. */
-  hasHeard(): boolean;
-  /** Its partner has died. */
-  orphan(): void;
-  /** Its partner has started anew in the same domain, which made Xen remove the ring. */
-  revive(): void;
-}
-
+/** Another guest, and our rings for it. */
 interface Peer {
   /** Oldest first. */
-  readonly rings: Set<PartneredRing>;
+  readonly rings: Set<XenRing>;
   record: DomainRecord;
   probedAt: number;
   askedAt: number;
@@ -44,7 +34,7 @@ export class Peers implements Probe {
 
   constructor(
     private readonly privcmd: Privcmd,
-    private readonly identity: Identity,
+    readonly identity: Identity,
   ) {
     const directory = new XenstoreDirectory();
     this.table = new DomainTable(directory, this);
@@ -58,30 +48,30 @@ export class Peers implements Probe {
     if (domain === 0 || domain === this.identity.id) return PERMANENT;
     const peer = this.peers.get(domain);
     if (!domainExists(this.privcmd, domain)) {
-      for (const ring of peer ? this.ringsOf(peer) : []) ring.orphan();
+      for (const ring of peer ? this.ringsOf(peer) : []) ring.markPartnerGone();
       this.peers.delete(domain);
       return 0;
     }
     if (peer) {
       const [before, now] = [peer.probedAt, (peer.probedAt = addon().coarseTime())];
-      if (now - before > GAP_MS) for (const ring of this.findRemoved(peer)) ring.orphan();
+      if (now - before > GAP_MS) for (const ring of this.findRemoved(peer)) ring.markPartnerGone();
     }
     return 1 + (this.removals.get(domain) ?? 0);
   }
 
   /** For a ring that has just been registered. Returns its partner. */
-  add(domain: number, ring: PartneredRing): DomainRecord | undefined {
+  add(domain: number, ring: XenRing): DomainRecord | undefined {
     // Without a record, a ring follows these two through a restore.
     if (domain === 0 || domain === this.identity.id) return undefined;
     const record = this.table.get(domain);
     const now = addon().coarseTime();
-    if (!record) ring.orphan();
+    if (!record) ring.markPartnerGone();
     else if (this.peers.get(domain)?.rings.size) this.peers.get(domain)!.rings.add(ring);
     else this.peers.set(domain, { rings: new Set([ring]), record, probedAt: now, askedAt: now });
     return record ?? this.table.last(domain);
   }
 
-  delete(domain: number, ring: PartneredRing): void {
+  delete(domain: number, ring: XenRing): void {
     this.peers.get(domain)?.rings.delete(ring);
   }
 
@@ -107,13 +97,13 @@ export class Peers implements Probe {
   }
 
   /** Without those that a restore of this domain has taken, which say nothing of their partner. */
-  private ringsOf(peer: Peer): PartneredRing[] {
+  private ringsOf(peer: Peer): XenRing[] {
     this.identity.refresh();
     return [...peer.rings].filter((ring) => !ring.isLost);
   }
 
   /** Asks Xen. If one ring is left, so are all that are newer. */
-  private findRemoved(peer: Peer): PartneredRing[] {
+  private findRemoved(peer: Peer): XenRing[] {
     const { domain } = peer.record;
     const rings = this.ringsOf(peer);
     const firstKept = rings.findIndex((ring) => ring.isInXen() !== false);
@@ -129,8 +119,8 @@ export class Peers implements Probe {
     const record = this.table.probe(domain);
     if (peer && record) peer.record = record;
     for (const ring of removed) {
-      if (isKexec) ring.revive();
-      else ring.orphan();
+      if (isKexec) ring.recoverFromKexec();
+      else ring.markPartnerGone();
     }
     for (const ring of record && peer ? peer.rings : []) ring.partner = record;
   }

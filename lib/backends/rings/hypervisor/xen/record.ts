@@ -196,11 +196,11 @@ export class RingRecord {
     return (this.journal = journal);
   }
 
-  bequeathUnregister(journal: Journal): void {
-    journal.bequeath(...UNREGISTER_CALL);
+  addUnregisterCleanup(journal: Journal): void {
+    journal.addCleanup(...UNREGISTER_CALL);
   }
 
-  /** Carries out the will, if one is sealed, and removes the file if that succeeds. */
+  /** Runs the cleanups, if they are sealed, and removes the file if they succeed. */
   settle(): number {
     const result = this.journal?.settle() ?? -ERRNO.ECANCELED;
     if (result === 0) removeFile(this.path);

@@ -9,22 +9,20 @@ import {
 import { ERRNO } from '../../../../abi/errno';
 import { ArgoError, ArgoUnavailableError, hasCode } from '../../../../abi/errors';
 import { MIN_RING_SIZE } from '../../../../abi/limits';
-import { isRingSize, PAGE_SIZE, RING_HEADER_SIZE } from '../../../../abi/ring-math';
+import { isRingSize, PAGE_SIZE, RING_HEADER_SIZE, TX_WORD } from '../../../../abi/ring-math';
 import { xen_argo_register_ring } from '../../../../abi/structs';
 import type { DomainRecord } from '../../../../domains/contract';
 import { addon } from '../../../../native/load';
+import { despiteFaults } from '../../../../native/system';
 import { LOCK_TIMEOUT_MS } from '../../../../support/retry';
 import type { RegisteredRing, RingSpec } from '../contract';
 import { registerError } from '../shared/register-error';
-import { despiteFaults } from './hypercalls';
 import type { Identity } from './identity';
-import type { Ledger } from './ledger';
-import type { Allocation } from './pages';
-import type { PartneredRing, Peers } from './peers';
+import type { Allocation, Ledger } from './ledger';
+import type { Peers } from './peers';
 import { PENDING, REGISTER, REREGISTER, RingRecord, UNMAP, UNREGISTER } from './record';
 
 const ATTEMPTS = 8;
-const TX_WORD = 1;
 /** Xen drops the old ring before it takes the new frames, which can fail with these. */
 const WHILE_TAKING_FRAMES: number[] = [ERRNO.EINVAL, ERRNO.EFAULT, ERRNO.ENOMEM, ERRNO.EAGAIN];
 
@@ -40,26 +38,20 @@ function unreadableRecord(name: string, { port }: RingSpec): ArgoUnavailableErro
   );
 }
 
-export interface RingHome {
-  readonly ledger: Ledger;
-  readonly identity: Identity;
-  readonly peers: Peers;
-}
-
 /** register_ring and unregister_ring on Xen, with every step in a crash record. */
-export class XenRing implements RegisteredRing, PartneredRing {
+export class XenRing implements RegisteredRing {
   readonly memory: Uint8Array;
   partner: DomainRecord | undefined;
   private readonly words: Int32Array;
   private readonly record: RingRecord;
   private readonly allocation: Allocation;
   private readonly epoch: number;
-  private isOrphan = false;
+  private isPartnerGone = false;
   private lastTx = 0;
 
-  static register(home: RingHome, spec: RingSpec, replace: boolean): XenRing {
-    const { ledger, identity, peers } = home;
-    const folder = ledger.pages.prepare();
+  static register(ledger: Ledger, peers: Peers, spec: RingSpec, replace: boolean): XenRing {
+    const { identity } = peers;
+    const folder = 'folder' in ledger.pages ? ledger.pages.folder : ledger.pages.prepareFolder();
     const ring = ledger.withKey(spec, LOCK_TIMEOUT_MS, () => {
       identity.refresh();
       if (ledger.hasDead(spec)) ledger.sweep(spec);
@@ -94,12 +86,7 @@ export class XenRing implements RegisteredRing, PartneredRing {
     folder: string,
   ) {
     this.epoch = identity.epoch;
-    const record = (this.record = RingRecord.create(
-      folder,
-      spec,
-      replace,
-      ledger.pages.recordsMayOutliveBoot,
-    ));
+    const record = (this.record = RingRecord.create(folder, spec, replace, !!ledger.grants));
     let allocation;
     try {
       this.allocation = allocation = ledger.pages.allocate(record, ledger.journalOf(record));
@@ -110,12 +97,12 @@ export class XenRing implements RegisteredRing, PartneredRing {
       if (result < 0 && replace) this.clearIfDropped(result);
       if (result < 0) throw registerError(result, identity.id, spec, replace);
       ledger.supersedeRivals(record);
-      ledger.writeWill(record);
+      ledger.sealCleanups(record);
     } catch (error) {
       try {
-        ledger.writeWill(record);
+        ledger.sealCleanups(record);
       } finally {
-        // Without a sealed will this frees nothing, and leaves the record for a later sweep.
+        // Without sealed cleanups this frees nothing, and leaves the record for a later sweep.
         if (this.settle() !== 0) ledger.unfinished = true;
         if (allocation) addon().unmap(allocation.memory);
       }
@@ -166,29 +153,30 @@ export class XenRing implements RegisteredRing, PartneredRing {
   findFault(): ArgoError | undefined {
     const { spec, identity } = this;
     if (spec.partner !== XEN_ARGO_DOMID_ANY) this.peers.table.get(spec.partner);
-    if (!this.isOrphan || this.isLost) return undefined;
+    if (!this.isPartnerGone || this.isLost) return undefined;
     const at = { domain: identity.id, port: spec.port };
     return new ArgoError('ESRCH', 'read', at, `its partner, domain ${spec.partner}, is gone`);
   }
 
+  /** Whether a message has arrived since the last call. */
   hasHeard(): boolean {
     const before = this.lastTx;
     return (this.lastTx = Atomics.load(this.words, TX_WORD)) !== before;
   }
 
-  orphan(): void {
-    this.isOrphan = true;
-    this.identity.witnesses.delete(this);
-    this.peers.delete(this.spec.partner, this);
+  markPartnerGone(): void {
+    this.isPartnerGone = true;
+    this.leaveLists();
   }
 
-  revive(): void {
+  /** Its partner has started anew in the same domain, which made Xen remove the ring. */
+  recoverFromKexec(): void {
     // A ring that another process has replaced is that one's to bring back.
     if (!this.record.isRegistered) return;
     try {
       this.registerAgain(false);
     } catch {
-      this.orphan();
+      this.markPartnerGone();
     }
   }
 
@@ -211,8 +199,7 @@ export class XenRing implements RegisteredRing, PartneredRing {
       const at = { domain: this.identity.id, port: spec.port };
       throw new ArgoError(result ?? ERRNO.EBUSY, 'unregister_ring', at);
     }
-    this.identity.witnesses.delete(this);
-    this.peers.delete(spec.partner, this);
+    this.leaveLists();
   }
 
   release(): void {
@@ -225,18 +212,20 @@ export class XenRing implements RegisteredRing, PartneredRing {
     this.ledger.unfinished = true;
     const at = { domain: this.identity.id, port: this.spec.port };
     const denial = `Xen's FLASK policy denies "grant unmap", so the ring's pages stay held`;
-    throw new ArgoError(
-      result,
-      'unregister_ring',
-      at,
-      result === -ERRNO.EACCES ? denial : undefined,
-    );
+    const detail = result === -ERRNO.EACCES ? denial : undefined;
+    throw new ArgoError(result, 'unregister_ring', at, detail);
+  }
+
+  /** Xen's answers about this ring say nothing of a restore or of its partner any more. */
+  private leaveLists(): void {
+    this.identity.rings.delete(this);
+    this.peers.delete(this.spec.partner, this);
   }
 
   private followPartner(): void {
     const { partner } = this.spec;
-    this.isOrphan = false;
-    if (!this.isLost) this.identity.witnesses.add(this);
+    this.isPartnerGone = false;
+    if (!this.isLost) this.identity.rings.add(this);
     if (partner !== XEN_ARGO_DOMID_ANY) this.partner = this.peers.add(partner, this);
   }
 
@@ -263,9 +252,9 @@ export class XenRing implements RegisteredRing, PartneredRing {
     const flags = replace ? 0 : XEN_ARGO_REGISTER_FLAG_FAIL_EXIST;
     const rest = [new Uint8Array(frames.buffer), frames.length, flags];
     const wanted = xen_argo_register_ring.encode({ aport: port, partner_id: partner, len: size });
-    return ledger.pages.guarded({ record, journal, memory }, wanted, (request) =>
-      journal.run(entry, HYPERVISOR_argo_op, XEN_ARGO_OP_register_ring, request, ...rest),
-    );
+    const register = (request: Uint8Array): number =>
+      journal.run(entry, HYPERVISOR_argo_op, XEN_ARGO_OP_register_ring, request, ...rest);
+    return ledger.grants?.guarded(record, memory, wanted, register) ?? register(wanted);
   }
 
   /**
@@ -288,19 +277,15 @@ export class XenRing implements RegisteredRing, PartneredRing {
   private settle(): number {
     const { ledger, record } = this;
     this.identity.refresh();
-    this.identity.witnesses.delete(this);
+    this.identity.rings.delete(this);
     // The unregister stays: the restore may have come just before the ring was registered.
-    if (this.isLost && ledger.pages.predatesRestore(record)) record.setResult(UNMAP, 0);
+    if (this.isLost && ledger.grants?.predatesRestore(record)) record.setResult(UNMAP, 0);
     return record.settle();
   }
 
   private markWritten(from: number, to: number): void {
-    for (
-      let at = from + RING_HEADER_SIZE;
-      at < to + RING_HEADER_SIZE;
-      at = (at | (PAGE_SIZE - 1)) + 1
-    ) {
+    const end = to + RING_HEADER_SIZE;
+    for (let at = from + RING_HEADER_SIZE; at < end; at = (at | (PAGE_SIZE - 1)) + 1)
       Atomics.or(this.words, at >> 2, 0);
-    }
   }
 }

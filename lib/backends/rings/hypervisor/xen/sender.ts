@@ -12,13 +12,12 @@ import { NotifyList } from '../../../../abi/notify-list';
 import { footprint, MESSAGE_HEADER_SIZE } from '../../../../abi/ring-math';
 import type { Privcmd } from '../../../../native/addon';
 import { addon } from '../../../../native/load';
-import { adopt, check, closing, mapFile } from '../../../../native/system';
+import { adopt, check, closing, despiteFaults, mapFile } from '../../../../native/system';
 import { isShortage } from '../../../../support/failures';
 import { retryFor } from '../../../../support/retry';
 import { MAX_BATCHED_SIZE, MIN_BATCH } from '../../../../support/tuning';
 import { type Hypercalls, MAX_BATCH, type Route } from '../contract';
 import type { Roster } from '../shared/roster';
-import { despiteFaults } from './hypercalls';
 
 /** A word of a roster slot: 1 while the member prepares or sends a batch. */
 const BATCHING = 7;

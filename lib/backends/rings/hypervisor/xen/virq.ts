@@ -3,10 +3,10 @@ import { fstatSync } from 'node:fs';
 import { VIRQ_ARGO } from '../../../../abi/constants';
 import type { File } from '../../../../native/addon';
 import { addon } from '../../../../native/load';
-import { adopt, checkShortage } from '../../../../native/system';
+import { adopt, checkShortage, word } from '../../../../native/system';
 import type { Roster } from '../shared/roster';
 import { openDevice } from './availability';
-import { IOCTL_EVTCHN_BIND_VIRQ, IOCTL_EVTCHN_NOTIFY, word } from './hypercalls';
+import { IOCTL_EVTCHN_BIND_VIRQ, IOCTL_EVTCHN_NOTIFY } from './hypercalls';
 
 const DEVICE = '/dev/xen/evtchn';
 /** Words of a roster slot: the member's descriptor for the VIRQ plus one, or zero, and its port. */
@@ -42,7 +42,7 @@ function copyFromMember(roster: Roster, slot: number, device: number): Virq | un
  * which needs no help from it. The binding then lasts as long as any of them.
  */
 export function obtainVirq(roster: Roster): Virq | undefined {
-  const file = openDevice('evtchn');
+  const file = adopt(openDevice('evtchn'));
   let virq;
   try {
     const device = fstatSync(file.fd).rdev;
