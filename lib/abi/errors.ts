@@ -28,20 +28,12 @@ const MEANINGS: Partial<Record<ErrorCode, string>> = {
   ECANCELED: 'closed before it was sent',
 };
 
-const SEND_DENIALS = {
+/** What Xen's security modules mean by their errors, in the operations that send. */
+const SENDING = ['sendv', 'notify', 'send', 'connect', 'write', 'read'];
+const DENIALS: typeof MEANINGS = {
   EPERM:
     "Xen's policy forbids it: under SILO, guests may talk only to dom0, and on OpenXT a viptables rule must allow it",
   EACCES: `Xen's FLASK policy does not give this domain "argo send" on that one`,
-};
-
-/** What Xen's security modules mean by their errors, by operation. */
-const DENIALS: Partial<Record<string, Partial<Record<ErrorCode, string>>>> = {
-  sendv: SEND_DENIALS,
-  notify: SEND_DENIALS,
-  send: SEND_DENIALS,
-  connect: SEND_DENIALS,
-  write: SEND_DENIALS,
-  read: SEND_DENIALS,
 };
 
 /** A failed operation, in the shape of Node's system errors. */
@@ -61,9 +53,8 @@ export class ArgoError extends Error {
     const errno = typeof error === 'number' ? Math.abs(error) : ERRNO[error];
     const code = typeof error === 'number' ? errorCode(errno) : error;
     const where = at ? ` ${at.domain}:${at.port}` : '';
-    super(
-      `${syscall} ${code}${where}: ${detail ?? DENIALS[syscall]?.[code] ?? MEANINGS[code] ?? `error ${errno}`}`,
-    );
+    const denial = SENDING.includes(syscall) ? DENIALS[code] : undefined;
+    super(`${syscall} ${code}${where}: ${detail ?? denial ?? MEANINGS[code] ?? `error ${errno}`}`);
     this.code = code;
     this.errno = -errno;
     this.syscall = syscall;

@@ -1,5 +1,5 @@
 // How `connections` and `capture` reach a handle: each listens on a Unix socket, its door.
-import { chmodSync, closeSync, constants, openSync, readdirSync, unlinkSync } from 'node:fs';
+import { chmodSync, closeSync, constants, openSync, readdirSync } from 'node:fs';
 
 import { ERRNO } from '../abi/errno';
 import type { Backend } from '../backends/contract';
@@ -9,6 +9,7 @@ import { addon } from '../native/load';
 import { adopt, check } from '../native/system';
 import { unixStreams } from '../native/unix-streams';
 import { isShortage } from '../support/failures';
+import { discard } from '../support/files';
 
 const O_PATH = 0o10000000;
 const RETRY_MS = 1000;
@@ -32,14 +33,6 @@ export function withShortPath<T>(path: string, use: (short: string) => T): T {
     return use(`/proc/self/fd/${fd}`);
   } finally {
     closeSync(fd);
-  }
-}
-
-function discard(path: string): void {
-  try {
-    unlinkSync(path);
-  } catch {
-    // Its owner, or root, removes it when they next come by.
   }
 }
 

@@ -38,12 +38,18 @@ export abstract class Lifetime {
   closed = false;
 
   private readonly leases = new Map<Lease, ShutDown>();
+  private readonly restoredListeners = new Set<() => void>();
   private refs = 0;
   private abandoned = false;
 
   constructor() {
     if (unclosed.size === 0) process.on('exit', closeAll).on('removeListener', catchFatalSignals);
     unclosed.add(this);
+  }
+
+  /** Whether any lease keeps the process alive. While none does, nothing else may. */
+  get isReferenced(): boolean {
+    return this.refs > 0;
   }
 
   assertOpen(syscall: string): void {
@@ -56,7 +62,8 @@ export abstract class Lifetime {
       setRef: (on) => {
         if (on === referenced || !this.leases.has(lease)) return;
         referenced = on;
-        this.countRef(on ? 1 : -1);
+        this.refs += on ? 1 : -1;
+        scheduler.hold(on ? 1 : -1);
       },
       end: () => {
         lease.setRef(false);
@@ -70,6 +77,12 @@ export abstract class Lifetime {
     this.leases.set(lease, shutDown);
     lease.setRef(true);
     return lease;
+  }
+
+  /** As Backend.onRestored. */
+  onRestored(listener: () => void): () => void {
+    this.restoredListeners.add(listener);
+    return () => this.restoredListeners.delete(listener);
   }
 
   /** For when the handle has been garbage collected. */
@@ -98,15 +111,11 @@ export abstract class Lifetime {
     if (errors.length > 0) throw errors[0];
   }
 
-  /** Told whether any lease keeps the process alive. While none does, nothing else may. */
-  protected abstract setReferenced(on: boolean): void;
+  protected reportRestored(): void {
+    // The oldest is the handle's, and its users should find the sockets ready.
+    for (const listener of [...this.restoredListeners].reverse()) if (!this.closed) listener();
+  }
 
   /** Called once, after every lease has been shut down. */
   protected abstract release(): void;
-
-  private countRef(change: 1 | -1): void {
-    this.refs += change;
-    this.setReferenced(this.refs > 0);
-    scheduler.hold(change);
-  }
 }

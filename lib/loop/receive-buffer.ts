@@ -20,24 +20,21 @@ export function receiveBuffer(size: number): Buffer {
 
 /** The same, to cut many chunks from. While data flows, blocks of the full size are used again. */
 export function receiveBlock(size: number): ArrayBufferLike {
-  const reused = size === RECEIVE_BLOCK ? takeFromPool() : undefined;
-  if (typeof reused === 'object') return reused;
+  const addon = loadedAddon();
+  if (addon && size === RECEIVE_BLOCK) {
+    pool ??= new addon.BlockPool(RECEIVE_BLOCK);
+    if (!review) pool.keep(MOST_BLOCKS_KEPT);
+    review ??= scheduler.onSlowClock(1000, emptyIfQuiet);
+    wasUsed = true;
+    // V8 looks at how much its young buffers hold only when it allocates one itself. Without this, it
+    // would wait for twice as much, and then collect the whole heap.
+    new ArrayBuffer(1);
+    const block = pool.take();
+    if (typeof block !== 'number') return block;
+  }
   const { buffer } = receiveBuffer(size);
   keepFromTransfer(buffer);
   return buffer;
-}
-
-function takeFromPool(): ArrayBuffer | number | undefined {
-  const addon = loadedAddon();
-  if (!addon) return undefined;
-  pool ??= new addon.BlockPool(RECEIVE_BLOCK);
-  if (!review) pool.keep(MOST_BLOCKS_KEPT);
-  review ??= scheduler.onSlowClock(1000, emptyIfQuiet);
-  wasUsed = true;
-  // V8 looks at how much its young buffers hold only when it allocates one itself. Without this, it
-  // would wait for twice as much, and then collect the whole heap.
-  new ArrayBuffer(1);
-  return pool.take();
 }
 
 function emptyIfQuiet(): void {

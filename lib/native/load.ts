@@ -7,6 +7,7 @@ import * as settings from '../support/settings';
 import type { Addon } from './addon';
 
 const INTERFACE_VERSION = 6;
+const ABSENCE = `There is no native addon for ${process.platform}-${process.arch}`;
 const REMEDY =
   'On 64-bit Linux, install g++, make and python3 and run "npm rebuild xen-argo". In a bundle, ' +
   'set XEN_ARGO_ADDON to the path of the .node file.';
@@ -28,10 +29,6 @@ export function isAddonDeclined(): boolean {
   return settings.variable('XEN_ARGO_ADDON')?.toLowerCase() === 'none';
 }
 
-function requireFrom(folder: string): NodeJS.Require {
-  return process.getBuiltinModule('node:module').createRequire(join(folder, 'index.js'));
-}
-
 /** This runs as part of dist/bundle.js, unless a bundler has made it part of something else. */
 function ownRoot(): string {
   return join(__dirname, '..');
@@ -40,7 +37,8 @@ function ownRoot(): string {
 /** Where a program that we are bundled into has the package installed, if it has. */
 function installedRoot(): string {
   const from = typeof __dirname === 'string' ? __dirname : dirname(resolve(process.argv[1] ?? ''));
-  return dirname(requireFrom(from).resolve('xen-argo/package.json'));
+  const nearby = process.getBuiltinModule('node:module').createRequire(join(from, 'index.js'));
+  return dirname(nearby.resolve('xen-argo/package.json'));
 }
 
 /** Where node-gyp and `npm pack` put the addon. The prebuilt one needs glibc, which Alpine lacks. */
@@ -113,21 +111,17 @@ export function loadedAddon(): Addon | undefined {
   return loaded;
 }
 
-function absence(): string {
-  return `There is no native addon for ${process.platform}-${process.arch}`;
-}
-
 export function addon(): Addon {
   const found = findAddon();
   if (found) return found;
-  throw unusable(`${absence()}.`);
+  throw unusable(`${ABSENCE}.`);
 }
 
 /** Says once that a program is cut off from other processes, unless it has asked for that. */
 export function warnOfNoAddon(): void {
   if (hasWarned || isAddonDeclined()) return;
   hasWarned = true;
-  process.emitWarning(`${absence()}, so xen-argo reaches no other process or thread.`, {
+  process.emitWarning(`${ABSENCE}, so xen-argo reaches no other process or thread.`, {
     code: 'XEN_ARGO_NO_ADDON',
     detail: `${REMEDY} XEN_ARGO_ADDON=none says that one thread is enough.`,
   });

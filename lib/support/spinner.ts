@@ -1,11 +1,5 @@
 import { now } from './clock';
-import {
-  CLOCK_READINGS_PER_SPIN,
-  LONGEST_YIELD_MS,
-  LOOKS_PER_SPIN_ROUND,
-  MOST_ROUNDS_PER_READING,
-  MOST_SPINS_SKIPPED,
-} from './tuning';
+import { LONGEST_YIELD_MS, LOOKS_PER_SPIN_ROUND, MOST_SPINS_SKIPPED } from './tuning';
 
 export interface SpinTerms {
   /** The longest that is worth a spin. */
@@ -18,7 +12,6 @@ export interface SpinTerms {
 export class Spinner {
   private penalty = 0;
   private skips = 0;
-  private roundsPerReading = 1;
 
   constructor(private readonly terms: SpinTerms) {}
 
@@ -52,22 +45,10 @@ export class Spinner {
   }
 
   private spin(cheap: (() => boolean) | undefined, dear?: () => boolean): boolean {
-    for (let start = 0, last = 0; last - start <= this.terms.spinMs;) {
-      for (let round = 0; round < this.roundsPerReading; round++) {
-        for (let look = 0; cheap && look < LOOKS_PER_SPIN_ROUND; look++) if (cheap()) return true;
-        if (dear?.()) return true;
-      }
-      const time = now();
-      if (start === 0) start = time;
-      else this.calibrate(time - last);
-      last = time;
+    for (const end = now() + this.terms.spinMs; now() <= end;) {
+      for (let look = 0; cheap && look < LOOKS_PER_SPIN_ROUND; look++) if (cheap()) return true;
+      if (dear?.()) return true;
     }
     return false;
-  }
-
-  private calibrate(betweenReadingsMs: number): void {
-    const factor = Math.min(this.terms.spinMs / CLOCK_READINGS_PER_SPIN / betweenReadingsMs, 2);
-    const rounds = Math.ceil(this.roundsPerReading * factor);
-    this.roundsPerReading = Math.min(Math.max(rounds, 1), MOST_ROUNDS_PER_READING);
   }
 }

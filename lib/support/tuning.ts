@@ -86,10 +86,6 @@ export const MOST_SPINS_SKIPPED = 256;
  * sleeping would have been quicker: Xen lets a domain that is woken run within a millisecond.
  */
 export const LONGEST_YIELD_MS = 2;
-/** A spin reads the clock about so often. In some guests each reading is a system call. */
-export const CLOCK_READINGS_PER_SPIN = 8;
-/** This bounds how far a spin overshoots if its rounds suddenly get slower. */
-export const MOST_ROUNDS_PER_READING = 64;
 /** However slow hypercalls are, a sleep is taken to cost no more than this. */
 export const LONGEST_XEN_SPIN_MS = 1;
 /** A polled wake-up takes a nap and two threads, so a spin is worth so many times as long. */
@@ -113,9 +109,7 @@ export const BUS_SPIN_MS = 0.2;
 export const MIN_BATCH = 3;
 /** A batch copies its messages first. For a larger one, the copy costs more than a hypercall of its own. */
 export const MAX_BATCHED_SIZE = 4096;
-/** Up to this size, a loop copies a message faster than making a view for memcpy does. */
-export const MAX_LOOP_COPY = 128;
-/** Small datagrams are cut from slabs this large. One that is kept holds its whole slab. */
+/** Small datagrams that wait to be sent are copied into blocks this large. */
 export const SLAB_SIZE = 16384;
 /** Larger messages get memory of their own. */
 export const MAX_SLICE = 4096;

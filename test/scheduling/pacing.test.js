@@ -5,11 +5,11 @@ const { Spinner, TimeSlice } = require('../../build/internals');
 
 describe('pacing', () => {
   const { uptime } = process;
-  let time, readings;
+  let time;
 
   beforeEach(() => {
-    [time, readings] = [1000, 0];
-    process.uptime = () => (readings++, time / 1000);
+    time = 1000;
+    process.uptime = () => time / 1000;
   });
   afterEach(() => (process.uptime = uptime));
 
@@ -20,14 +20,11 @@ describe('pacing', () => {
       return spinner.until(undefined, () => (time += 0.001) >= due);
     };
 
-    it('reads the clock a few times only, and still ends near its limit', () => {
+    it('ends at its limit', () => {
       const spinner = new Spinner({ spinMs: 1 });
-      waitFor(spinner, 0.9);
-      readings = 0;
       const start = time;
       assert.equal(waitFor(spinner, Infinity), false);
       assert.ok(time - start >= 1 && time - start < 1.3, `it took ${time - start} ms`);
-      assert.ok(readings < 20, `${readings} readings`);
     });
 
     it('is mostly skipped while it fails, but not for a failure in every two', () => {

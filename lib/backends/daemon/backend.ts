@@ -43,7 +43,6 @@ export class DaemonBackend extends Lifetime implements contract.Backend, Connect
   readonly domains = this.directory.table;
   readonly datagrams = new DaemonSender(() => this.connection, this.directory);
   private readonly bound = new Map<number, Bound>();
-  private readonly restoreListeners = new Set<() => void>();
   private looks: contract.LookSink | undefined;
   private left: contract.Spare | undefined;
   private lastId = -1;
@@ -120,11 +119,6 @@ export class DaemonBackend extends Lifetime implements contract.Backend, Connect
     return port;
   }
 
-  onRestored(listener: () => void): () => void {
-    this.restoreListeners.add(listener);
-    return () => this.restoreListeners.delete(listener);
-  }
-
   acceptLooks(sink: contract.LookSink): void {
     this.looks = sink;
     this.connection.send(frames.OFFER, 0);
@@ -158,10 +152,6 @@ export class DaemonBackend extends Lifetime implements contract.Backend, Connect
     this.looks?.onLost(connection);
     if (connection === this.connection) this.retryLater();
     if (connection === this.working) this.setWorking(undefined);
-  }
-
-  protected setReferenced(): void {
-    // Its poller never keeps the process alive.
   }
 
   protected release(): void {
@@ -312,8 +302,7 @@ export class DaemonBackend extends Lifetime implements contract.Backend, Connect
       if (request.partner === this.domain) request.partner = domain;
     }
     this.domain = domain;
-    // The oldest is the handle's, and its users should find the sockets ready.
-    for (const listener of [...this.restoreListeners].reverse()) if (!this.closed) listener();
+    this.reportRestored();
   }
 }
 

@@ -63,7 +63,6 @@ export class DriverBackend extends Lifetime implements Backend {
   readonly unblocker: RingUnblocker = new RingUnblocker(this);
   readonly listeners = new Set<ListeningPort>();
 
-  private readonly restoreListeners = new Set<() => void>();
   private readonly restores = new RestoreWatch(this.domain);
   private readonly reviews: Timer = scheduler.onSlowClock(REVIEW_MS, () => {
     try {
@@ -108,15 +107,6 @@ export class DriverBackend extends Lifetime implements Backend {
       throw new ArgoError('ENOTSUP', 'bind', undefined, detail);
     }
     return new DriverPort(this.datagrams, this.mustBind(DATAGRAM_DEVICE, binding), binding, sink);
-  }
-
-  onRestored(listener: () => void): () => void {
-    this.restoreListeners.add(listener);
-    return () => this.restoreListeners.delete(listener);
-  }
-
-  protected setReferenced(): void {
-    // Nothing here keeps the process alive.
   }
 
   protected release(): void {
@@ -210,8 +200,6 @@ export class DriverBackend extends Lifetime implements Backend {
       else port.move(result, binding);
     }
     this.noticeDeaths();
-    for (const listener of [...this.restoreListeners]) {
-      listener();
-    }
+    this.reportRestored();
   }
 }

@@ -3,16 +3,16 @@ import { ERRNO } from '../../abi/errno';
 import { ArgoError } from '../../abi/errors';
 import { ChunkPool } from '../../loop/chunk-pool';
 import type { Lease } from '../../loop/lifetime';
+import { RetryTimer } from '../../loop/retry-timer';
 import { scheduler, type Timer } from '../../loop/scheduler';
 import { now } from '../../support/clock';
-import { DRIVER_BULK_READ, DRIVER_READS_PER_TURN } from '../../support/tuning';
+import { DRIVER_BULK_READ, DRIVER_READS_PER_TURN, DRIVER_RETRY_MS } from '../../support/tuning';
 import type { Channel, Closing, Sink } from '../contract';
 import type { DriverBackend } from './backend';
 import { CloseDelay, LONGEST_MS } from './close-delay';
 import { type Control, END, RESET, TAKEN } from './control';
 import { type Descriptor, NOTHING, READABLE, WRITABLE } from './descriptor';
 import type { ListeningPort } from './listener';
-import { RetryTimer } from './retry-timer';
 import { Writer } from './writer';
 
 /** How far we read ahead of a reader that has paused, and what each piece counts beyond its size. */
@@ -48,7 +48,7 @@ export class DriverChannel implements Channel {
   private lease: Lease | undefined;
   private readonly pool = new ChunkPool();
   private readonly closeDelay = new CloseDelay();
-  private readonly connectCheck = new RetryTimer();
+  private readonly connectCheck = new RetryTimer(DRIVER_RETRY_MS);
   private readonly writer: Writer;
 
   constructor(

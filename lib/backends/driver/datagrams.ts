@@ -2,7 +2,9 @@ import { type Address, addressKey } from '../../abi/address';
 import { ERRNO } from '../../abi/errno';
 import { ArgoError } from '../../abi/errors';
 import { footprint } from '../../abi/ring-math';
+import { RetryTimer } from '../../loop/retry-timer';
 import { TimeSlice } from '../../loop/time-slice';
+import { DRIVER_RETRY_MS } from '../../support/tuning';
 import type {
   Binding,
   Datagram,
@@ -14,7 +16,6 @@ import type {
 } from '../contract';
 import { DATAGRAM_DEVICE } from '../rings/hypervisor/xen/detect';
 import { decodeAddress, Descriptor, encodeAddress, NOTHING, READABLE } from './descriptor';
-import { RetryTimer } from './retry-timer';
 
 /** How many ringfuls end() reads from a sender that never lets the ring run empty. */
 const MOST_RINGFULS = 64;
@@ -68,7 +69,7 @@ export class Datagrams implements DatagramSender {
     const key = addressKey(waiter.route.domain, waiter.route.port);
     const backoff =
       this.waiters.get(waiter) ??
-      (this.resumed?.key === key ? this.resumed.backoff : new RetryTimer());
+      (this.resumed?.key === key ? this.resumed.backoff : new RetryTimer(DRIVER_RETRY_MS));
     this.resumed = undefined;
     this.waiters.set(waiter, backoff);
     backoff.schedule(() => {

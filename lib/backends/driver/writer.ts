@@ -1,5 +1,6 @@
 import { ERRNO } from '../../abi/errno';
 import { MESSAGE_HEADER_SIZE } from '../../abi/ring-math';
+import { RetryTimer } from '../../loop/retry-timer';
 import { scheduler } from '../../loop/scheduler';
 import { TimeSlice } from '../../loop/time-slice';
 import { now } from '../../support/clock';
@@ -10,7 +11,6 @@ import { DATA, DRIVER_SEGMENT, HEADER_SIZE } from '../rings/protocol/frames';
 import type { DriverChannel } from './channel';
 import type { CloseDelay } from './close-delay';
 import type { Descriptor } from './descriptor';
-import { RetryTimer } from './retry-timer';
 
 // All the streams of a thread share these, so that many blocked ones spin no more than one.
 const spinner = new Spinner({ spinMs: DRIVER_RETRY_MS.first });
@@ -21,7 +21,7 @@ let gathered: Buffer | undefined;
 export class Writer {
   private outgoing: Outgoing | undefined;
   private segment: number;
-  private readonly backoff = new RetryTimer();
+  private readonly backoff = new RetryTimer(DRIVER_RETRY_MS);
 
   constructor(
     private readonly descriptor: Descriptor,

@@ -24,7 +24,6 @@ export class RingContext extends Lifetime {
   private readonly prober: RingProber;
   readonly inboxes = new Set<Inbox>();
   private readonly restoreListeners: ((formerId: number) => void)[] = [];
-  private readonly restoredListeners = new Set<() => void>();
   private readonly releaseListeners: (() => void)[] = [];
   private readonly reviews: Timer;
 
@@ -34,7 +33,7 @@ export class RingContext extends Lifetime {
     this.sendSlice = new TimeSlice(hypervisor.signal.wakeUpMs);
     this.prober = new RingProber(hypervisor);
     this.waiters = new Waiters(this.prober, hypervisor.signal);
-    this.readyRings = new ReadyRings(hypervisor, this.waiters);
+    this.readyRings = new ReadyRings(hypervisor, this.waiters, this);
     this.reviews = scheduler.onSlowClock(REVIEW_MS, this.review);
     hypervisor.listenForRestore(this.recover);
     hypervisor.domains.onChange((former) => {
@@ -77,12 +76,6 @@ export class RingContext extends Lifetime {
     this.restoreListeners.push(listener);
   }
 
-  /** Calls back after a restore, once the rings are back. Returns what stops the calls. */
-  onRestored(listener: () => void): () => void {
-    this.restoredListeners.add(listener);
-    return () => this.restoredListeners.delete(listener);
-  }
-
   /** Calls back when this closes, after every lease and before the hypervisor. */
   onRelease(listener: () => void): void {
     this.releaseListeners.push(listener);
@@ -96,10 +89,6 @@ export class RingContext extends Lifetime {
       rings: MAX_RINGS_PER_DOMAIN - held.length,
       pages: (this.hypervisor.pageLimit ?? Infinity) - pages,
     };
-  }
-
-  protected setReferenced(on: boolean): void {
-    this.readyRings.referenced = on;
   }
 
   protected release(): void {
@@ -125,7 +114,6 @@ export class RingContext extends Lifetime {
     // All go before any comes back: the new id may be the partner of another.
     for (const inbox of this.inboxes) inbox.releaseIfLost();
     for (const inbox of this.inboxes) inbox.renew();
-    // The oldest is the handle's, and its users should find the sockets ready.
-    for (const listener of [...this.restoredListeners].reverse()) if (!this.closed) listener();
+    this.reportRestored();
   };
 }

@@ -1,3 +1,4 @@
+import type { Lifetime } from '../../loop/lifetime';
 import { scheduler } from '../../loop/scheduler';
 import { TimeSlice } from '../../loop/time-slice';
 import { Spinner } from '../../support/spinner';
@@ -13,8 +14,6 @@ import type { Waiters } from './waiters';
  */
 export class ReadyRings {
   readonly slice: TimeSlice;
-  /** Whether this handle keeps the process alive. If not, nothing is worth a spin. */
-  referenced = false;
   /** Set by whoever sends data: an answer may be on its way. */
   hasSent = false;
 
@@ -33,6 +32,8 @@ export class ReadyRings {
   constructor(
     private readonly hypervisor: Hypervisor,
     private readonly waiters: Waiters,
+    /** Unless it keeps the process alive, nothing is worth a spin. */
+    private readonly lifetime: Lifetime,
   ) {
     this.slice = new TimeSlice(hypervisor.signal.wakeUpMs);
     this.spinner = new Spinner(hypervisor.signal);
@@ -83,7 +84,8 @@ export class ReadyRings {
     let looksAgain = true;
     try {
       const hasWorked = this.serveAll() || (!loopComesFirst && this.spin() && this.serveAll());
-      looksAgain = (hasWorked || loopComesFirst) && this.referenced && !this.spinner.skipsTurn();
+      looksAgain =
+        (hasWorked || loopComesFirst) && this.lifetime.isReferenced && !this.spinner.skipsTurn();
       looksAgain ||= !this.sleep();
     } finally {
       this.isScheduled = false;
@@ -123,7 +125,7 @@ export class ReadyRings {
 
   private spin(): boolean {
     const mayCome = this.busiest !== undefined || this.waiters.size > 0;
-    if (!mayCome || !this.referenced || !scheduler.isIdle) return false;
+    if (!mayCome || !this.lifetime.isReferenced || !scheduler.isIdle) return false;
     return this.spinner.until(this.busiestIsReady, this.hasNews);
   }
 

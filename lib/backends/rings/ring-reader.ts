@@ -11,13 +11,10 @@ import {
 } from '../../abi/ring-math';
 import { receiveBuffer } from '../../loop/receive-buffer';
 import { ZERO_AS_DOUBLE } from '../../support/totals';
-import { MAX_LOOP_COPY, MAX_SLICE } from '../../support/tuning';
+import { MAX_SLICE } from '../../support/tuning';
 import type { RegisteredRing } from './hypervisor/contract';
-import { Slab } from './slab';
 
 const FIRST_WORD = RING_HEADER_SIZE / 4;
-
-const slab = new Slab();
 
 function wordsOf(memory: Uint8Array): Int32Array {
   return new Int32Array(memory.buffer, memory.byteOffset, memory.length >> 2);
@@ -111,23 +108,17 @@ export class RingReader {
   /** The payload. A small one shares its ArrayBuffer with others. */
   copyPooled(): Buffer {
     const { length } = this;
-    if (length > MAX_SLICE) return this.copyTo(receiveBuffer(length), 0);
-    const offset = slab.take(length);
-    const payload = Buffer.from(slab.memory, offset, length);
-    const start = this.offsetOf(0);
-    if (length > MAX_LOOP_COPY || start + length > this.size) return this.fill(payload, start);
-
-    const from = this.words;
-    const to = slab.words;
-    const shift = FIRST_WORD + ((start - offset) >> 2);
-    for (let i = offset >> 2, end = (offset + length + 3) >> 2; i < end; i++)
-      to[i] = from[i + shift]!;
-    return payload;
+    return this.copyTo(length > MAX_SLICE ? receiveBuffer(length) : Buffer.allocUnsafe(length), 0);
   }
 
   /** Fills `target` with the payload from byte `skip` on, which must be exactly as long. */
   copyTo(target: Buffer, skip: number): Buffer {
-    return this.fill(target, this.offsetOf(skip));
+    const start = this.offsetOf(skip);
+    const { data } = this;
+    const first = Math.min(target.length, this.size - start);
+    target.set(data.subarray(start, start + first));
+    if (first < target.length) target.set(data.subarray(0, target.length - first), first);
+    return target;
   }
 
   /** Passes the message. Senders see the room only after publish(). */
@@ -161,14 +152,6 @@ export class RingReader {
   private offsetOf(payloadByte: number): number {
     const offset = this.rx + MESSAGE_HEADER_SIZE + payloadByte;
     return offset >= this.size ? offset - this.size : offset;
-  }
-
-  private fill(target: Buffer, start: number): Buffer {
-    const { data } = this;
-    const first = Math.min(target.length, this.size - start);
-    target.set(data.subarray(start, start + first));
-    if (first < target.length) target.set(data.subarray(0, target.length - first), first);
-    return target;
   }
 
   private corrupt(what: string): ArgoError {

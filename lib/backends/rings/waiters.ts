@@ -1,8 +1,7 @@
 import type { Address } from '../../abi/address';
 import { XEN_ARGO_RING_EMSGSIZE, XEN_ARGO_RING_SUFFICIENT } from '../../abi/constants';
 import { ERRNO } from '../../abi/errno';
-import { scheduler, type Timer } from '../../loop/scheduler';
-import { Backoff } from '../../support/backoff';
+import { RetryTimer } from '../../loop/retry-timer';
 import { ROOM_LOOK_MS } from '../../support/tuning';
 import type { Signal } from './hypervisor/contract';
 import type { RingProber } from './ring-prober';
@@ -27,8 +26,7 @@ export function isFull(result: number): boolean {
 export class Waiters {
   /** The payload size that each waits for. */
   private readonly waiting = new Map<Waiter, number>();
-  private timer: Timer | undefined;
-  private backoff: Backoff | undefined;
+  private timer: RetryTimer | undefined;
 
   constructor(
     private readonly prober: RingProber,
@@ -44,8 +42,10 @@ export class Waiters {
     this.waiting.set(waiter, Math.max(length, 1));
     // A timer that is running may be a slow one.
     const pace = this.signal.kind === 'polling' ? ROOM_LOOK_MS.polling : ROOM_LOOK_MS.signalled;
-    if (this.backoff?.waitedMs !== pace.first) this.stop();
-    this.timer ??= scheduler.after((this.backoff = new Backoff(pace)).next(), this.look);
+    if (this.timer?.waitedMs === pace.first) return;
+    this.timer?.reset();
+    this.timer = new RetryTimer(pace);
+    this.timer.schedule(this.look);
   }
 
   /** False if it was not waiting. */
@@ -74,19 +74,13 @@ export class Waiters {
   }
 
   close(): void {
-    this.stop();
+    this.timer?.reset();
     this.waiting.clear();
   }
 
-  private stop(): void {
-    this.timer?.cancel();
-    this.timer = undefined;
-  }
-
   private readonly look = (): void => {
-    this.timer = undefined;
-    if (this.waiting.size === 0) return;
-    this.timer = scheduler.after(this.backoff!.next(), this.look);
+    if (this.waiting.size === 0) this.timer!.reset();
+    else this.timer!.schedule(this.look);
     this.check();
   };
 }

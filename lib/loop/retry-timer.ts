@@ -1,14 +1,9 @@
-import { scheduler, type Timer } from '../../loop/scheduler';
-import { Backoff } from '../../support/backoff';
-import { DRIVER_RETRY_MS } from '../../support/tuning';
+import { Backoff } from '../support/backoff';
+import { scheduler, type Timer } from './scheduler';
 
-/** A timer for what the driver does not signal. */
+/** A timer for what nothing signals. Each pause is longer than the last, until a reset. */
 export class RetryTimer extends Backoff {
   private timer: Timer | undefined;
-
-  constructor() {
-    super(DRIVER_RETRY_MS);
-  }
 
   schedule(retry: () => void): void {
     this.timer?.cancel();
