@@ -15,6 +15,8 @@ const COMMANDS: Record<string, () => Promise<{ define: (command: Command) => voi
   exec: () => import('./commands/exec.js'),
   proxy: () => import('./commands/proxy.js'),
   daemon: () => import('./commands/daemon.js'),
+  install: () => import('./commands/install.js'),
+  uninstall: () => import('./commands/install.js'),
   ttcp: () => import('./commands/ttcp.js'),
   probe: () => import('./commands/probe.js'),
   domains: () => import('./commands/domains.js'),

@@ -7,12 +7,8 @@ const { policy } = require('../../build/internals');
 const { needing } = require('../support/cli');
 
 describe('what is shipped for deployment', () => {
-  needing('systemd-analyze', '/usr/sbin/sshd')('has valid units, and a confined daemon', () => {
+  needing('systemd-analyze')('has a confined daemon', () => {
     const analyze = (...words) => spawnSync('systemd-analyze', words, { encoding: 'utf8' });
-    const units = fs.readdirSync('systemd').map((name) => `systemd/${name}`);
-    const verified = analyze('verify', ...units);
-    assert.doesNotMatch(verified.stderr, /xen-argo/);
-    assert.equal(verified.status, 0, verified.stderr);
     const unit = 'systemd/xen-argo-daemon.service';
     const rated = analyze('security', '--offline=true', '--threshold=25', unit);
     assert.equal(rated.status, 0, rated.stdout + rated.stderr);
@@ -25,7 +21,7 @@ describe('what is shipped for deployment', () => {
         execFileSync('ssh', ['-GTF', 'ssh/20-xen-argo.conf', host], { encoding: 'utf8' }),
       )?.[1];
     for (const host of ['web.argo', 'root@5.argo', 'Web.argo.', 'WEB.ARGO']) {
-      assert.match(proxyOf(host) ?? host, /^xen-argo cat /);
+      assert.match(proxyOf(host) ?? host, /^\S+\/xen-argo cat /);
     }
     for (const host of ['localhost', 'argo', 'web.argo.invalid'])
       assert.equal(proxyOf(host), undefined);

@@ -115,10 +115,10 @@ function full(inputs) {
   ];
   return [
     boot('Default options', life, { options: 'argo=1' }),
-    boot('dom0 under systemd', [inDom0("the daemon's units", xen('daemon-units'))], {
+    boot('dom0 under systemd', [inDom0('install and upgrade', xen('daemon-units'))], {
       options: 'argo=1',
       dom0Systemd: true,
-      programs: ['ssh', 'sshd', 'scp', 'rsync', 'ssh-keygen'],
+      programs: ['ssh', 'sshd', 'scp', 'rsync', 'ssh-keygen', 'modprobe', 'depmod'],
     }),
     boot('oxenstored', [inDom0('names', xen('names'), { set: { XENSTORE: 'ocaml' } })]),
     boot(

@@ -1,5 +1,5 @@
-// The daemon as it is deployed: the shipped units and ssh files, under real systemd. It runs in dom0,
-// whose pid 1 must be systemd.
+// The daemon as it is deployed: by `xen-argo install`, under real systemd, in domains that have none of
+// Xen's modules loaded. It runs in dom0, whose pid 1 must be systemd.
 const assert = require('node:assert/strict');
 const fs = require('node:fs');
 
@@ -18,14 +18,44 @@ const ANN = { uid: 1000, gid: 1000, env: { HOME: '/home/ann', SHELL: '/bin/sh' }
 const SANDBOX =
   '-p DynamicUser=yes -p CapabilityBoundingSet= -p PrivateDevices=yes -p PrivateNetwork=yes';
 
-const install = (place, policy) =>
-  place.sh(
-    `mkdir -p /etc/systemd/system /etc/xen-argo
-    cat >/etc/xen-argo/policy
-    cp systemd/* examples/xen-argo-setup.service /etc/systemd/system
-    systemctl daemon-reload`,
-    { input: policy },
-  );
+const MODULES = 'xen_gntalloc xen_evtchn xen_privcmd';
+const LIMIT = '/sys/module/xen_gntalloc/parameters/limit';
+const RULES = '/etc/xen-argo/policy.d/services.policy';
+/** A package and a Node of root's own, which the daemon's sandbox hides. */
+const HOME = '/root/my 100%h';
+
+/** Lets modprobe find the lab's modules in the system under `root`. */
+const offerModules = (root) => `
+  modules=${root}/lib/modules/$(uname -r)
+  mkdir -p $modules; cp /modules/xen-privcmd.ko /modules/xen-evtchn.ko /modules/xen-gntalloc.ko $modules
+  depmod -b ${root}/ 2>/dev/null`;
+
+/** A guest's files do not outlast a reboot, so it boots from an image in which install has run. */
+const makeImage = (dom0) =>
+  dom0.sh(`set -e
+    xen-argo install --sshd --root /image
+    ${offerModules('/image')}
+    cd /image
+    mkdir -p etc/systemd/system-generators root/.ssh
+    printf '#!/bin/sh\\n[ -e /unloaded ] || { rmmod ${MODULES} && : >/unloaded; }' >etc/systemd/system-generators/unload
+    chmod +x etc/systemd/system-generators/unload
+    echo 'allow user:app connect 5432 db' >.${RULES}
+    (cat /etc/passwd; echo sshd:x:100:65534::/run/sshd:/bin/false) >etc/passwd
+    cp /home/ann/.ssh/id_ed25519.pub root/.ssh/authorized_keys
+    ssh-keygen -q -t ed25519 -N '' -f etc/ssh/ssh_host_ed25519_key
+    printf 'HostKey /etc/ssh/ssh_host_ed25519_key\\nSubsystem sftp internal-sftp\\n' >etc/ssh/sshd_config
+    [ ! -L /lib ] || { cp -a lib usr; rm -r lib; }
+    find . | cpio -o -H newc | cat /guest/initramfs /guest/systemd - >/guest/installed
+    rm -r /image`);
+
+const addAnn = (dom0) =>
+  dom0.sh(`
+    echo ann:x:1000:1000::/home/ann:/bin/sh >>/etc/passwd
+    echo ops:x:1000: >>/etc/group
+    mkdir -p /home/ann/.ssh /etc/ssh
+    printf 'Include /etc/ssh/ssh_config.d/*.conf\\nUser root\\nStrictHostKeyChecking accept-new\\nLogLevel error\\n' >/etc/ssh/ssh_config
+    ssh-keygen -q -t ed25519 -N '' -f /home/ann/.ssh/id_ed25519
+    chown -R 1000:1000 /home/ann`);
 
 const audit = () =>
   fs.readFileSync('/var/log/xen-argo/audit.jsonl', 'utf8').trim().split('\n').map(JSON.parse);
@@ -70,25 +100,36 @@ const skipped = hasDriver ? '' : ' (SKIPPED: its small guests need the argo-linu
   const hello = ({ name, id }) => `hello, ${name} (domain ${id})\n`;
   const isServed = async (guest) =>
     (await guest.run('http-get', ['0', '80'])).stdout.includes(hello(guest));
+  const pids = async () =>
+    (await dom0.sh('systemctl show --value -p MainPID xen-argo-daemon www')).split(/\s+/);
   const echo = () => db.sh(`driver-peer listen ${web.id} 5432 echo >/dev/null 2>&1 &`);
 
   before(async () => {
     assert.equal(fs.readFileSync('/proc/1/comm', 'utf8'), 'systemd\n');
     dom0 = await world.here();
+    await addAnn(dom0);
+    await makeImage(dom0);
+    await dom0.sh(`set -e
+      ${offerModules('')}
+      umount /proc/xen; rmmod xenfs ${MODULES}
+      mkdir -p '${HOME}/node_modules' '${HOME}/build' /etc/xen-argo
+      cp -R package.json dist systemd ssh '${HOME}'; cp -R build/Release '${HOME}/build'
+      cp -R node_modules/commander '${HOME}/node_modules'; ln /usr/bin/node '${HOME}'`);
+    fs.writeFileSync('/etc/xen-argo/policy', POLICY);
+    await dom0.sh(`umask 077; '${HOME}/node' '${HOME}/dist/cli/main.js' install`);
+    assert.equal(fs.readFileSync(LIMIT, 'utf8'), '8192\n');
+    await dom0.sh(`rm -r '${HOME}'; insmod /modules/xenfs.ko; mount -t xenfs xenfs /proc/xen`);
+    // On a real host xenstore is up before the daemon.
+    await systemctl(dom0, 'stop xen-argo-daemon.service');
+    startToolstack();
+
     const tiny = (name) =>
       world.createDomain({ name, type: 'pv', vcpus: 1, tiny: true, modules: ['xen-argo'] });
-    startToolstack();
-    await install(dom0, POLICY);
-    await systemctl(dom0, 'start xen-argo-daemon.socket');
-    assert.equal(
-      await dom0.sh('systemctl show --value -p ActiveState xen-argo-daemon'),
-      'inactive',
-    );
-    // Under emulation, the daemon can take longer to start than a client waits for it.
     const service = '/usr/bin/node /project/examples/each-guest-service.js';
     await dom0.sh(`systemd-run -u www -p Restart=on-failure ${SANDBOX} ${service}`);
     const big = async () => {
-      web = await world.createDomain({ name: 'web', type: 'pvh', systemd: true });
+      const config = { ramdisk: '/guest/installed' };
+      web = await world.createDomain({ name: 'web', type: 'pvh', systemd: true, config });
       actor = await web.actor({ lasting: true });
     };
     const small = async () => ([db, stranger] = [await tiny('db'), await tiny('stranger')]);
@@ -97,7 +138,7 @@ const skipped = hasDriver ? '' : ' (SKIPPED: its small guests need the argo-linu
 
   afterEach(async function () {
     if (this.currentTest.state !== 'failed') return;
-    for (const place of [dom0, web])
+    for (const place of [dom0, web].filter(Boolean))
       console.log(await place.sh('journalctl -n 25 --no-pager -u www -u app -u "xen-argo*"'));
   });
 
@@ -147,35 +188,38 @@ const skipped = hasDriver ? '' : ' (SKIPPED: its small guests need the argo-linu
     await actor.run(({ kept }) => void kept.server.close());
   });
 
-  it('gives a permitted user ssh by name, with its exit status', async () => {
-    const key = await dom0.sh(`
-      echo ann:x:1000:1000::/home/ann:/bin/sh >>/etc/passwd
-      echo ops:x:1000: >>/etc/group
-      mkdir -p /home/ann/.ssh /etc/ssh/ssh_config.d
-      cp ssh/20-xen-argo.conf /etc/ssh/ssh_config.d
-      printf 'Include /etc/ssh/ssh_config.d/*.conf\\nUser root\\nStrictHostKeyChecking accept-new\\nLogLevel error\\n' >/etc/ssh/ssh_config
-      ssh-keygen -q -t ed25519 -N '' -f /home/ann/.ssh/id_ed25519
-      chown -R 1000:1000 /home/ann
-      cat /home/ann/.ssh/id_ed25519.pub`);
-    await web.sh(
-      `echo sshd:x:100:65534::/run/sshd:/bin/false >>/etc/passwd
-      mkdir -p /etc/ssh /root/.ssh /etc/systemd/system
-      cat >/root/.ssh/authorized_keys
-      ssh-keygen -q -t ed25519 -N '' -f /etc/ssh/ssh_host_ed25519_key
-      printf 'HostKey /etc/ssh/ssh_host_ed25519_key\\nSubsystem sftp internal-sftp\\n' >/etc/ssh/sshd_config
-      cp systemd/xen-argo-sshd.service /etc/systemd/system
-      systemctl daemon-reload`,
-      { input: key },
-    );
-    await systemctl(web, 'enable --now xen-argo-sshd');
+  it('comes up when a guest boots', async () => {
+    const units = 'xen-argo-boot xen-argo-setup xen-argo-daemon xen-argo-sshd';
+    await eventually(async () => !/activating/.test(await web.sh('systemctl list-units "xen*"')));
+    const states = await web.sh(`ls /unloaded; cat ${LIMIT}; systemctl is-active ${units}`);
+    assert.equal(states, `/unloaded\n8192${'\nactive'.repeat(4)}`);
+  });
 
+  it("gives a permitted user ssh by name, with its exit status, after Debian's sshd has stopped", async () => {
+    await web.sh('rmdir /run/sshd');
     const exit = await dom0.run('ssh', ['web.argo', 'exit 7'], ANN);
     assert.deepEqual([exit.code, exit.stderr], [7, '']);
   });
 
+  it('is upgraded under a service, which runs on with its open stream', async () => {
+    const before = await pids();
+    await actor.run(async ({ argo, kept, once }) => {
+      kept.stream = argo.connect({ domain: 0, port: 80 });
+      await once(kept.stream, 'connect');
+    });
+    const said = await dom0.sh('xen-argo install');
+    assert.match(said, /^link \S+current to [^]*xen-argo-daemon.service runs its old release/m);
+    const finish = async ({ kept }) => {
+      kept.stream.write('GET / HTTP/1.0\r\n\r\n');
+      return (await kept.stream.toArray()).join('');
+    };
+    assert.ok((await actor.run(finish)).endsWith(hello(web)));
+    assert.deepEqual(await pids(), before);
+    assert.equal(fs.readFileSync('/etc/xen-argo/policy', 'utf8'), POLICY);
+  });
+
   it('resumes after it is killed in mid-traffic, with no restart of the service', async () => {
-    const pids = () => dom0.sh('systemctl show --value -p MainPID xen-argo-daemon www');
-    const [daemon, service] = (await pids()).split(/\s+/);
+    const [daemon, service] = await pids();
     await actor.run(async ({ argo, kept, once, outcome }) => {
       const stream = argo.connect({ domain: 0, port: 80 }).setKeepAlive(true, 2000);
       kept.outcome = outcome(stream);
@@ -191,14 +235,12 @@ const skipped = hasDriver ? '' : ' (SKIPPED: its small guests need the argo-linu
     await dom0.sh(`kill -KILL ${daemon}`);
     await traffic;
     assert.notEqual(await actor.run(({ kept }) => kept.outcome), 'clean');
-    const now = (await pids()).split(/\s+/);
+    const now = await pids();
     assert.deepEqual([now[0] === daemon, now[1]], [false, service]);
     assert.deepEqual(await actor.run(names), [{ domain: db.id, name: 'db' }]);
   });
 
   it('serves a sandboxed service by name in a PVH guest, whose rings need the ramfs', async () => {
-    await install(web, 'allow user:app connect 5432 db');
-    await systemctl(web, 'start xen-argo-daemon');
     await echo();
     const app = `require('/project').open().then((argo) => (${callDb})({ argo })).then(console.log)`;
     const unit = `-u app -p Type=oneshot -p StandardOutput=file:/run/said ${SANDBOX}`;
@@ -229,7 +271,7 @@ const skipped = hasDriver ? '' : ' (SKIPPED: its small guests need the argo-linu
       library.open({ backend: 'driver' }).then((argo) => argo.lookup('stranger'));
     assert.equal(await actor.run(onDriver), stranger.id);
 
-    fs.appendFileSync('/etc/xen-argo/policy', 'alow\n');
+    fs.writeFileSync(RULES, 'alow\n');
     assert.equal((await dom0.run('systemctl', ['reload', 'xen-argo-daemon'])).code, 1);
     assert.ok(await isServed(stranger));
 
@@ -237,5 +279,39 @@ const skipped = hasDriver ? '' : ' (SKIPPED: its small guests need the argo-linu
     assert.equal(await dom0.sh('systemctl show --value -p Result xen-argo-daemon'), 'success');
     assert.equal(await actor.run(names), 'EACCES');
     assert.deepEqual(listRings(), []);
+  });
+
+  it("releases a killed service's ring at shutdown", async () => {
+    const argo = await world.open();
+    const service = `/usr/bin/xen-argo cat -l -u --recv-only --backend xen -d 0 -p 99`;
+    const killed = '-p Type=notify -p KillSignal=SIGKILL';
+    await web.sh(`systemd-run -u doomed ${killed} ${service}`);
+    const hasRing = () => argo.notify([{ domain: web.id, port: 99 }])[0].exists;
+    assert.ok(hasRing());
+    // This hook runs just before a kexec would, and keeps the guest there.
+    const hook = '/lib/systemd/system-shutdown/wait';
+    await web.sh(`mkdir -p $(dirname ${hook}); cat >${hook}; chmod +x ${hook}`, {
+      input: '#!/bin/sh\necho "<2>the last hook" >/dev/kmsg; sleep 80\n',
+    });
+    web.spawn('systemctl', ['poweroff'], { lasting: true });
+    await eventually(() => web.guest.consoleLines.some((line) => line.includes('the last hook')));
+    assert.equal(hasRing(), false);
+  });
+
+  it('is uninstalled only by root under systemd, which leaves the policy', async () => {
+    const refusal = async (word, options) => {
+      const { code, stderr } = await dom0.run('xen-argo', [word], options);
+      return `${code} ${stderr}`;
+    };
+    assert.match(await refusal('uninstall', ANN), /^1 xen-argo: uninstall needs root/);
+    fs.renameSync('/run/systemd/system', '/run/systemd/hidden');
+    const withoutSystemd = await refusal('install');
+    fs.renameSync('/run/systemd/hidden', '/run/systemd/system');
+    assert.match(withoutSystemd, /^1 xen-argo: install needs systemd/);
+
+    await dom0.sh('/usr/local/lib/xen-argo/current/xen-argo uninstall');
+    assert.equal(await dom0.sh('systemctl list-units --no-legend "xen-argo*"'), '');
+    const left = await dom0.sh('find /etc /usr/local -name "*xen-argo*" -o -name "*policy" | sort');
+    assert.equal(left, `/etc/xen-argo\n/etc/xen-argo/policy\n${RULES}`);
   });
 });

@@ -6,7 +6,7 @@ const { listening, once } = require('../support/helpers');
 const { systemctl, systemdGuest } = require('../support/systemd');
 const { world } = require('../support/world');
 
-const UNITS = 'xen-argo-setup.service argo-forward.* argo-vsock@.*';
+const UNITS = 'argo-forward.* argo-vsock@.*';
 
 describe("the proxy's example units", () => {
   it('start on the first client, say when they are ready, and stop cleanly', async () => {
@@ -16,10 +16,9 @@ describe("the proxy's example units", () => {
       argo.createServer((stream) => stream.end('from dom0')),
       { port: 7, partner: guest.id },
     );
-    const folder = '/etc/systemd/system';
-    await guest.sh(
-      `mkdir -p ${folder}; cd examples; cp ${UNITS} ${folder}; systemctl daemon-reload`,
-    );
+    await guest.sh(`xen-argo install; cd examples; cp ${UNITS} /etc/systemd/system`);
+    await systemctl(guest, 'stop xen-argo-daemon.service');
+    await systemctl(guest, 'daemon-reload');
     // A guest cannot read names, so the instance is dom0's id.
     const services = 'argo-forward.service argo-vsock@0.service';
     const show = async (property) =>
