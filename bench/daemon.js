@@ -4,7 +4,7 @@
 const fs = require('node:fs');
 const net = require('node:net');
 
-const { startDaemon } = require('../test/support/daemon');
+const { frame, startDaemon } = require('../test/support/daemon');
 const { once, sleep } = require('../test/support/helpers');
 const { world } = require('../test/support/world');
 const { chosen, describeMachine, readOptions } = require('./options');
@@ -12,6 +12,7 @@ const { figure, inTurn, median, spread, verdict } = require('./report');
 const { measure, WORKS } = require('./works');
 
 const ROWS = ['upload', 'download', 'smallWrites', 'roundTrips', 'connects', 'http', 'datagrams'];
+const FLOODING = 90;
 const STREAMS = 10_000;
 const MOST_BYTES_EACH = 32 << 10;
 
@@ -92,7 +93,69 @@ async function idle(title, connect) {
   );
 }
 
-const IDLE = {
+/** Runs in an actor, as a user with no `allow` line. Each connection asks again as soon as it can. */
+function flood({ kept, require }, count, path, isPlain, requests) {
+  kept.refusedBytes = 0;
+  const ask = () => {
+    const socket = require('node:net')
+      .connect(path)
+      .on('error', () => {});
+    const write = () =>
+      socket.write(Buffer.from(requests, 'base64'), (error) => error || setImmediate(write));
+    socket.on('data', (data) => (kept.refusedBytes += data.length)).on('close', ask);
+    if (isPlain) socket.write('CONNECT 0 1\n');
+    else socket.write('HELLO 2\n', write);
+  };
+  for (let i = 0; i < count; i++) ask();
+}
+
+/** One user's connects, one after another, with and without another's flood. It needs root. */
+async function flooded(name, { rounds, seconds }) {
+  const server = await (await world.there()).actor();
+  const daemon = await startDaemon(await world.here(), 'allow user:0 connect * *\n');
+  const to = { domain: server.domain, port: world.port() };
+  await server.run(async ({ argo, listening }, port) => {
+    await listening(
+      argo.createServer((stream) => stream.on('error', () => {})),
+      { port, partner: 0 },
+    );
+  }, to.port);
+  const argo = await daemon.open();
+  const requests = Buffer.concat(Array(256).fill(frame(10, 1, 0, to))).toString('base64');
+  const meanMs = async () => {
+    const [began, end] = [performance.now(), performance.now() + 1000 * seconds];
+    let count = 0;
+    for (; performance.now() < end; count++) {
+      const stream = argo.connect(to);
+      await once(stream, 'connect');
+      stream.destroy();
+    }
+    return (performance.now() - began) / count;
+  };
+  let bytes = 0;
+  const besideFlood = async () => {
+    const flooder = await daemon.actor({ wrapper: ['setpriv', '--reuid', '4242'] });
+    await flooder.run(flood, FLOODING, daemon.socket, name === 'plainFlood', requests);
+    await sleep(500);
+    const result = await meanMs();
+    bytes += await flooder.run(({ kept }) => kept.refusedBytes);
+    await flooder.kill();
+    await sleep(1000);
+    return result;
+  };
+  for (let i = 0; i < 3; i++) await meanMs();
+  const results = await inTurn(rounds, meanMs, besideFlood);
+  const [alone, beside] = results.map(median);
+  console.log(
+    `A connect beside ${name === 'plainFlood' ? 'plain' : 'framed'} requests that are refused, on ${FLOODING} connections: ` +
+      `${(beside / alone).toFixed(2)}x the time, target 3x ${verdict(beside <= 3 * alone)}\n` +
+      `    ${figure(beside)} ms, and ${figure(alone)} ms alone. The flood got ${figure(bytes, 1024)} KiB of refusals`,
+  );
+}
+
+const OTHERS = {
+  framedFlood: flooded,
+  plainFlood: flooded,
   idleStreams: () => idle('streams of the library', (argo, _, to) => argo.connect(to)),
   idlePlain: () =>
     idle('plain streams', async (_, { socket }, { domain, port }) => {
@@ -109,8 +172,8 @@ async function main() {
     { rounds: 2, seconds: 0.4, 'warm-up': 1.2 },
   );
   console.log(`Software backend, ${describeMachine()}`);
-  for (const name of chosen(options, [...ROWS, ...Object.keys(IDLE)])) {
-    await (IDLE[name] ?? compare)(name, options);
+  for (const name of chosen(options, [...ROWS, ...Object.keys(OTHERS)])) {
+    await (OTHERS[name] ?? compare)(name, options);
     await world.cleanUp();
   }
 }

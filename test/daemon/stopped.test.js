@@ -3,7 +3,7 @@ const assert = require('node:assert/strict');
 const fs = require('node:fs');
 
 const { daemon: part } = require('../../dist/bundle');
-const { ALLOW_ALL, startDaemon } = require('../support/daemon');
+const { ALLOW_ALL, frame, startDaemon } = require('../support/daemon');
 const { listening, numbered, once, range, readAll, sleep, until } = require('../support/helpers');
 const { scaleLongWaits } = require('../support/networks');
 const { world } = require('../support/world');
@@ -71,6 +71,18 @@ describe('a daemon that is stopped', () => {
     assert.deepEqual(await allOf(far), range(codes.indexOf('ABORT_ERR') + 1));
   });
 
+  it('does not act on the requests of a client that has died meanwhile', async () => {
+    const client = daemon.call('HELLO 2\n');
+    await client.firstLine();
+    daemon.signal('SIGSTOP');
+    const batch = Buffer.from(Uint32Array.of(5, far.port, near.port, 0x6447724d, 4, 7).buffer);
+    await new Promise((written) => client.write(frame(24, 0, 1, batch), written));
+    await client.destroy().outcome;
+    daemon.signal('SIGCONT');
+    for (const i of [1, 2]) await near.send(numbered(i), far.address());
+    assert.deepEqual(await allOf(far), [1, 2]);
+  });
+
   it('fails the end() of a socket whose messages die with it', async () => {
     await far.send('unread', near.address());
     daemon.signal('SIGSTOP');
@@ -109,6 +121,27 @@ describe("a client that does not read its ring for 'any'", () => {
     assert.ok(!names.includes('other'), String(names));
     await send('new');
     assert.equal(await until(() => names[3]), 'other');
+  });
+
+  it("gets no message of a denied domain's under the rights of its successor", async () => {
+    const bus = await world.bus();
+    await bus.createDomain(5, { name: 'vault' });
+    const policy = `deny * listen * vault\n${ALLOW_ALL}`;
+    const argo = await (await startDaemon(world.softwarePlace(bus, 0), policy)).open();
+    const socket = argo.createSocket({ partner: 'any' });
+    const send = async (id, data) =>
+      (await bus.open(id)).createSocket({ partner: 0 }).send(data, socket.address());
+    for (const data of ['denied', 'denied too']) await send(5, data);
+    await send(6, 'allowed');
+    await bus.destroyDomain(5);
+    await bus.createDomain(5, { name: 'web' });
+    await until(() => argo.lookup('web').catch(() => 0));
+    const seen = [];
+    socket.on('message', (data) => seen.push(String(data)));
+    await until(() => seen.includes('allowed'));
+    await send(5, 'new');
+    await until(() => seen.includes('new'));
+    assert.deepEqual(seen, ['allowed', 'new']);
   });
 });
 

@@ -20,14 +20,15 @@ function requests(random) {
     return random(60) ? fields : pick(random, ODD.slice(0, -1));
   };
   const words = (...values) => Buffer.from(Uint32Array.from(values).buffer);
-  const binding = { port: OURS, partner: pick(random, [PEER, 0x7ff4]), size: 4096 };
+  const handover = random(2) ? json({ ms: 1, since: random(3), follows: ['each'] }) : undefined;
+  const binding = { port: OURS, partner: pick(random, [PEER, 0x7ff4]), size: 4096, handover };
   const id = () => 1 + random(3) * 2;
   return [
     () => frame(10, id(), 0, json({ domain: PEER, port: ECHO, localPort: random(2) * OURS })),
     () => frame(20, id(), 1, json({ ...binding, stallTimeout: null })),
     () => frame(21, id(), 2, json({ ...binding, type: 7 })),
     () => frame(1, id(), 0, randomBytes(random, pick(random, [0, 9, 5000]))),
-    () => frame(pick(random, [2, 11, 12, 13, 14, 22, 23, 25, 28]), id(), random(2)),
+    () => frame(pick(random, [2, 11, 12, 13, 14, 22, 23, 25, 26, 28]), id(), random(2)),
     () => frame(15, id(), 0, json({ delayMs: 1, timeoutMs: null })),
     () => frame(24, 0, 3, words(PEER, ECHO, OURS, 7, 4, oddWord(random))),
   ];
@@ -61,9 +62,12 @@ module.exports = async (random) => {
   world.after(() => daemon.close());
 
   const isFramed = random(3) > 0;
-  const line = Buffer.from(
-    isFramed ? 'HELLO 2\n' : `CONNECT ${pick(random, [PEER, 'web'])} ${ECHO}\n`,
-  );
+  const plainLines = [
+    `CONNECT ${pick(random, [PEER, 'web'])} ${ECHO}\n`,
+    `LISTEN ${OURS} ${pick(random, [PEER, 'web', 'w*,0', 'each', 'any'])}\n`,
+    `ACCEPT ${OURS}\n`,
+  ];
+  const line = Buffer.from(isFramed ? 'HELLO 2\n' : pick(random, plainLines));
   const pieces = [random(isFramed ? 8 : 2) ? line : mangle(random, line)];
   for (let left = isFramed ? random(12) : 0; left > 0; left--) {
     const sound = pick(random, requests(random))();
@@ -79,6 +83,11 @@ module.exports = async (random) => {
   }
   if (isFramed) await until(() => chunks.length > 0 || !pieces[0].equals(line));
   client.end();
+  // A LISTEN outlasts a half-close.
+  await until(
+    () => client.closed || (!isFramed && /^\s*listen/i.test(pieces[0]) && chunks.length > 0),
+  );
+  client.destroy();
   await closed;
 
   const next = net.connect(socket).end(`CONNECT web ${ECHO}\nstill there`);

@@ -76,6 +76,59 @@ describe('the daemon on Xen', () => {
     assert.equal(await peer.run(echoed, { domain: 0, port: OURS }, 10), hash(pattern(10)));
   });
 
+  it('refuses no call while a service with `handover` is killed and started again', async () => {
+    const port = 7003;
+    await daemon.reload(`${policy('web')}allow user:${uid} listen ${port} web\n`);
+    const serve = async ({ argo, listening }, port, word) => {
+      const server = argo.createServer((stream) => stream.on('error', () => {}).end(word));
+      await listening(server, { port, partner: 'each', handover: 120_000 });
+    };
+    const [old, next] = await Promise.all([0, 1].map(() => dom0.actor(asUser(daemon))));
+    await old.run(serve, port, 'old');
+    const begin = ({ argo, kept, readAll }, port) => {
+      const call = () => readAll(argo.connect({ domain: 0, port, connectTimeout: 0 }));
+      (kept.calls ??= []).push(...[1, 2, 3].map(() => call().then(String, ({ code }) => code)));
+    };
+    const answers = ({ kept }) => Promise.all(kept.calls.splice(0));
+    await peer.run(begin, port);
+    assert.deepEqual(await peer.run(answers), Array(3).fill('old'));
+    old.signal('SIGSTOP');
+    await peer.run(begin, port);
+    await old.kill();
+    await peer.run(begin, port);
+    await next.run(serve, port, 'new');
+    assert.deepEqual(await peer.run(answers), Array(6).fill('new'));
+  });
+
+  it('serves a plain LISTEN and ACCEPT, which see a cut as a reset', async () => {
+    await daemon.reload(`${policy('web')}allow user:${uid} listen 80 web\n`);
+    await user.run(async ({ kept, once, require }, path) => {
+      kept.send = (line) => {
+        const socket = require('node:net').connect({ path, allowHalfOpen: true });
+        socket.write(line);
+        return socket;
+      };
+      await once((kept.listener = kept.send('LISTEN 80 each\n')), 'data');
+    }, daemon.socket);
+    const accept = ({ kept }) =>
+      new Promise((resolve) => {
+        const socket = kept.send('ACCEPT 80\n');
+        let text = '';
+        socket.on('data', (data) => (text += data)).on('end', () => socket.end('bye'));
+        socket.on('error', ({ code }) => (text += code)).on('close', () => resolve(text));
+      });
+    const call = ({ argo, readAll }, how) => {
+      const stream = argo.connect({ domain: 0, port: 80, connectTimeout: 0 });
+      stream.write('hello', () => stream[how]());
+      return readAll(stream).then(String, () => 'cut');
+    };
+    const [whole, answer] = await Promise.all([user.run(accept), peer.run(call, 'end')]);
+    assert.match(`${whole} ${answer}`, RegExp(`^OK ${guest.id} \\d+ web\nhello bye$`));
+    const [cut] = await Promise.all([user.run(accept), peer.run(call, 'destroy')]);
+    assert.match(cut, /\nhelloECONNRESET$/);
+    await user.run(({ kept }) => void kept.listener.destroy());
+  });
+
   it('ends what a rule about a name allowed, when the guest is renamed', async () => {
     await user.run(({ kept }) => void kept.server.on('partnerError', () => {}));
     const partners = (count) =>
