@@ -17,34 +17,11 @@ export type { DomainInfo } from './domains/contract';
 export type { ArgoAgentOptions } from './sockets/agent';
 export { type Argo, open } from './api/argo';
 export type { ServeOptions } from './sockets/serve';
-export type {
-  ArgoCore,
-  NotifyEntry,
-  RingOptions,
-  RingStatus,
-  SendvOptions,
-  WhenWritableOptions,
-} from './api/core';
+export type * from './api/core';
 export type { RefusalCause } from './inspect/contract';
-export type {
-  ConnectionRow,
-  DatagramRow,
-  DiagnosticsMessages,
-  Peer,
-  ServerRow,
-  Stats,
-  StreamRow,
-  WaitCause,
-} from './inspect/stats';
+export type * from './inspect/stats';
 export type { PartnerSpec } from './sockets/partners/spec';
-export {
-  DatagramSocket,
-  type HostAddress,
-  type Payload,
-  type SendOptions,
-  type SocketEvents,
-  type SocketOptions,
-} from './sockets/datagram/socket';
+export * from './sockets/datagram/socket';
 export type {
   ClientOptions,
   ConnectOptions,

@@ -93,17 +93,14 @@ function nextChance(
   signal: AbortSignal | undefined,
 ): Promise<void> {
   return new Promise((resolve) => {
-    const scope = new AsyncResource('ARGOWRITABLE');
-    const resume = (exiting = false): void => {
+    const resume = (exiting?: unknown): void => {
       context.waiters.delete(waiter);
       stopAbortWatch();
       lease.end();
-      if (!exiting) scheduler.enter(scope, resolve);
+      if (exiting !== true) resolve();
     };
     const waiter = { route, resume };
-    const stopAbortWatch = onAbort(signal, () => {
-      resume();
-    });
+    const stopAbortWatch = onAbort(signal, resume);
     const lease = context.lease(resume);
     context.waitForRoom(waiter, size);
   });
@@ -145,24 +142,20 @@ export class ArgoCore extends EventEmitter<{
   /** False on a software bus without the native addon, which reaches only this thread. */
   readonly crossProcess: boolean;
   readonly capabilities: Capabilities;
-  /** @internal */
-  protected readonly implementation: Backend;
-  /** What the four operations work on. The driver has none. */
-  private readonly state: RingContext | undefined;
   private readonly pin: () => void;
 
   /** @internal */
-  constructor(implementation: Backend, state?: RingContext) {
+  constructor(
+    /** @internal */
+    protected readonly implementation: Backend,
+    /** What the four operations work on. The driver has none. */
+    private readonly state?: RingContext,
+  ) {
     super();
     this.backend = implementation.name;
-    Object.defineProperty(this, 'domain', {
-      enumerable: true,
-      get: () => this.implementation.domain,
-    });
+    Object.defineProperty(this, 'domain', { enumerable: true, get: () => implementation.domain });
     this.crossProcess = implementation.crossProcess;
     this.capabilities = implementation.capabilities;
-    this.implementation = implementation;
-    this.state = state;
     this.pin = followEvents(this, implementation);
     (this as EventEmitter).on('newListener', this.pin);
     unreachable.register(this, activityOf(implementation));

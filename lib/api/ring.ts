@@ -14,7 +14,6 @@ class Anchor {
   readonly inbox: Inbox;
   readonly lease: Lease;
   pinned: Ring | undefined;
-  private readonly stopFollowing: () => void;
 
   constructor(context: RingContext, spec: RingSpec, replace: boolean, ring: WeakRef<Ring>) {
     this.inbox = context.openInbox(spec, replace, {
@@ -24,10 +23,6 @@ class Anchor {
         if (!hasCode(error, 'EBADMSG', 'ESRCH')) ring.deref()?.fail(error);
       },
     });
-    this.stopFollowing = context.onRestored(() => {
-      const alive = ring.deref();
-      if (alive) alive.partner = toPartner(this.inbox.spec.partner);
-    });
     this.lease = context.lease((exiting) => {
       if (!exiting) ring.deref()?.close();
       this.release();
@@ -35,7 +30,6 @@ class Anchor {
   }
 
   release(): void {
-    this.stopFollowing();
     this.lease.end();
     this.inbox.close();
   }
@@ -68,7 +62,7 @@ export class Ring extends Receiver {
   declare prependOnceListener: Subscribe<RingEvents, this>;
   readonly port: number;
   /** If it was this domain's own id, it follows that through a restore. */
-  partner: Partner;
+  declare partner: Partner;
   readonly size: number;
   /** The largest payload that fits. */
   readonly maxMessageSize: number;
@@ -82,7 +76,8 @@ export class Ring extends Receiver {
   ) {
     super('readable');
     this.port = spec.port;
-    this.partner = toPartner(spec.partner);
+    const get = (): Partner => toPartner(this.anchor.inbox.spec.partner);
+    Object.defineProperty(this, 'partner', { get, enumerable: true });
     this.size = spec.size;
     this.maxMessageSize = maxPayload(spec.size);
     this.anchor = new Anchor(owner, spec, replace, new WeakRef(this));
@@ -146,11 +141,6 @@ export class Ring extends Receiver {
       this.wakeIterators();
       this.emit('readable');
     });
-  }
-
-  /** @internal */
-  protected pull(): Message | null {
-    return this.read();
   }
 
   /** @internal */

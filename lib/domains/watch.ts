@@ -15,61 +15,53 @@ export function watchDomains(
 ): AsyncGenerator<DomainInfo[], void> {
   let isLeft = false;
   /** Ends the current wait. */
-  let interrupt = (): void => undefined;
-  const isOver = (): boolean => isLeft || lifetime.closed || signal?.aborted === true;
-  const unlessOver = <T>(wait: Promise<T>): Promise<T | undefined> =>
-    new Promise((resolve, reject) => {
-      interrupt = resolve.bind(undefined, undefined);
-      wait.then(resolve, reject);
-      if (isOver()) interrupt();
-    });
+  let wake = (): void => undefined;
 
   async function* changes(): AsyncGenerator<DomainInfo[], void> {
     lifetime.assertOpen('lookup');
-    let onChange = (): void => undefined;
-    const stopWatching = table.onChange(() => {
-      onChange();
-    });
-    const lease = lifetime.lease((exiting) => {
+    const isOver = (): boolean => isLeft || lifetime.closed || signal?.aborted === true;
+    // The loop may be resting, and may never ask again.
+    const stop = (exiting?: unknown): void => {
       lease.end();
-      if (!exiting) interrupt();
-    });
-    const stopAbortWatch = onAbort(signal, () => {
-      // The loop may be resting, and may never ask again.
-      lease.end();
-      interrupt();
-    });
+      if (exiting !== true) wake();
+    };
+    const lease = lifetime.lease(stop);
+    const stops = [
+      stop,
+      onAbort(signal, stop),
+      table.onChange(() => {
+        wake();
+      }),
+    ];
     try {
       for (let last = ''; !isOver();) {
-        // Armed before the look, so that a change during it is not missed.
-        const changed = new Promise<void>((resolve) => (onChange = resolve));
         const isCurrent = last !== '' && table.isCurrent() && !table.failure;
-        const now = (isCurrent ? table.listed() : await unlessOver(table.list()))?.map(toInfo);
-        if (!now || isOver()) break;
+        // Armed before the look, so that a change during it is not missed.
+        const woken = new Promise<void>((resolve) => (wake = resolve));
+        const now = (isCurrent ? table.listed() : await Promise.race([table.list(), woken]))?.map(
+          toInfo,
+        );
+        if (!now || isOver()) continue;
         const summary = JSON.stringify(now);
         if (summary !== last) yield now;
         last = summary;
-        await unlessOver(changed);
+        await woken;
       }
       if (signal?.aborted && !isLeft) throw abortError(signal);
     } finally {
-      stopAbortWatch();
-      stopWatching();
-      lease.end();
+      for (const each of stops) each();
     }
   }
 
   // A generator takes return() and throw() only after the next() that waits, so they end that first.
   const generator = changes();
-  const leaving =
-    <A, R>(method: (argument: A) => R) =>
-    (argument: A): R => {
+  for (const name of ['return', 'throw'] as const) {
+    const method = generator[name].bind(generator);
+    generator[name] = (value: never) => {
       isLeft = true;
-      interrupt();
-      return method.call(generator, argument);
+      wake();
+      return method(value);
     };
-  return Object.assign(generator, {
-    return: leaving(generator.return.bind(generator)),
-    throw: leaving(generator.throw.bind(generator)),
-  });
+  }
+  return generator;
 }

@@ -10,19 +10,16 @@ export function joinCluster(server: Server): void {
     worker?: NodeJS.EventEmitter & { state: string };
   };
   if (!worker) return;
-  const close = (): void => {
-    if (server.listening) server.close();
-  };
+  const close = (): unknown => server.listening && server.close();
   const announce = (): void => {
     const { address, port } = server.address() as AddressInfo;
     worker.state = 'listening';
     const message = { cmd: 'NODE_CLUSTER', act: 'listening', addressType: 4, address, port };
     if (process.connected) process.send!(message);
   };
-  const leave = (): void => {
+  worker.once('disconnect', close);
+  server.once('listening', announce).once('close', () => {
     worker.off('disconnect', close);
     server.off('listening', announce);
-  };
-  worker.once('disconnect', close);
-  server.once('listening', announce).once('close', leave);
+  });
 }

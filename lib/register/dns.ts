@@ -10,6 +10,7 @@ import { type Method, replace } from './replace';
 /** An answer as a promise gives it, and as a callback does where that differs. */
 type Answer = [promised: unknown, passed?: unknown[]];
 
+const QUESTION = /^(lookup|resolve|reverse)/;
 /** Node's own, taken before they are replaced. */
 const [lookUp, lookUpAsPromised] = [dns.lookup as Method, dns.promises.lookup as Method];
 
@@ -82,15 +83,11 @@ function withPromise(method: string, original: Method): Method {
 }
 
 export function divertDns(): void {
-  for (const [api, wrap] of [
-    [dns, withCallback],
-    [dns.promises, withPromise],
-  ] as const) {
+  for (const api of [dns, dns.promises]) {
+    const wrap = api === dns ? withCallback : withPromise;
     for (const holder of [api, api.Resolver.prototype]) {
-      for (const method of Object.getOwnPropertyNames(holder)) {
-        if (!/^(lookup|resolve|reverse)/.test(method)) continue;
-        replace(holder, method, (original) => wrap(method, original));
-      }
+      const methods = Object.getOwnPropertyNames(holder).filter((name) => QUESTION.test(name));
+      for (const method of methods) replace(holder, method, wrap.bind(undefined, method));
     }
   }
 }

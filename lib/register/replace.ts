@@ -1,40 +1,23 @@
 export type Method<This = unknown> = (this: This, ...args: unknown[]) => unknown;
-
-interface Replacement<This> {
-  readonly original: Method<This>;
-  current: Method<This>;
-}
-
-/** Jest loads the preload anew for each test file, while Node's modules stay the same. */
-const REPLACEMENTS = Symbol.for('xen-argo.replacements');
+type Wrap<This> = (original: Method<This>) => Method<This>;
 
 /**
  * Puts a wrapper in a function's place. It keeps the name, and what `util.promisify` looks for. A
- * second wrapper of ours takes the place of the first.
+ * second wrapper of ours takes the place of the first: Jest loads the preload anew for each test file,
+ * while Node's modules stay the same.
  */
-export function replace<This>(
-  holder: object,
-  name: string,
-  wrap: (original: Method<This>) => Method<This>,
-): void {
-  if (!Object.hasOwn(holder, REPLACEMENTS)) {
-    Object.defineProperty(holder, REPLACEMENTS, { value: new Map() });
+export function replace<This>(holder: object, name: string, wrap: Wrap<This>): void {
+  const rewrap = Symbol.for(`xen-argo.${name}`);
+  if (!Object.hasOwn(holder, rewrap)) {
+    const original = Reflect.get(holder, name) as Method<This>;
+    let current = original;
+    const wrapper: Method<This> = function (...args) {
+      return current.apply(this, args);
+    };
+    for (const key of ['name', 'length', ...Object.getOwnPropertySymbols(original)])
+      Object.defineProperty(wrapper, key, Object.getOwnPropertyDescriptor(original, key)!);
+    Object.defineProperty(holder, rewrap, { value: (by: Wrap<This>) => (current = by(original)) });
+    Reflect.set(holder, name, wrapper);
   }
-  const replacements = Reflect.get(holder, REPLACEMENTS) as Map<string, Replacement<This>>;
-  const known = replacements.get(name);
-  if (known) {
-    known.current = wrap(known.original);
-    return;
-  }
-  const methods = holder as Record<string, Method<This>>;
-  const original = methods[name]!;
-  const replacement = { original, current: wrap(original) };
-  const wrapper: Method<This> = function (...args) {
-    return replacement.current.apply(this, args);
-  };
-  for (const key of ['name', 'length', ...Object.getOwnPropertySymbols(original)]) {
-    Object.defineProperty(wrapper, key, Object.getOwnPropertyDescriptor(original, key)!);
-  }
-  replacements.set(name, replacement);
-  methods[name] = wrapper;
+  (Reflect.get(holder, rewrap) as (by: Wrap<This>) => void)(wrap);
 }

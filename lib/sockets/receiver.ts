@@ -78,7 +78,7 @@ export abstract class Receiver extends EventEmitter {
     this.iterators++;
     try {
       while (!this.isClosed) {
-        const message = this.pull();
+        const message = this.read();
         if (message) {
           slice.spend(1, message.data.length);
           yield message;
@@ -109,7 +109,7 @@ export abstract class Receiver extends EventEmitter {
    * The next message, or null.
    * @internal
    */
-  protected abstract pull(): Message | null;
+  protected abstract read(): Message | null;
 
   /**
    * Told whenever it may have changed whether anyone waits for messages.

@@ -3,24 +3,13 @@ import { constants } from 'node:fs';
 
 import { DOMID_FIRST_RESERVED } from '../../abi/constants';
 import { ERRNO } from '../../abi/errno';
-import { ArgoError, withoutStack } from '../../abi/errors';
-import { scheduler, type Timer } from '../../loop/scheduler';
+import { ArgoError, hasCode, withoutStack } from '../../abi/errors';
+import { scheduler } from '../../loop/scheduler';
 import type { File } from '../../native/addon';
 import { addon } from '../../native/load';
 import { adopt, check, closing } from '../../native/system';
 import { retryFor } from '../../support/retry';
-import {
-  encodeRequest,
-  protocolError,
-  refusal,
-  type Reply,
-  ReplyParser,
-  wordsOf,
-  XENSTORE_PAYLOAD_MAX,
-  XS_ERROR,
-  XS_READ,
-  XS_WATCH_EVENT,
-} from './wire';
+import * as xs from './wire';
 
 const DEVICE = '/dev/xen/xenbus';
 /** How often a silent xenstore is noted, and how many times. A blocked event loop so counts once. */
@@ -37,18 +26,33 @@ export function openXenbus(): File {
   return adopt(check(fd, 'xenstore', why));
 }
 
-/** Turns what the device has to read into messages. */
+interface Reply {
+  readonly type: number;
+  readonly id: number;
+  readonly payload: Buffer;
+}
+
+/** Cuts what the device has to read into messages. It holds less than one message between calls. */
 class ReplyReader {
-  private readonly parser = new ReplyParser();
-  private readonly bytes = new Uint8Array(new ArrayBuffer(4 * XENSTORE_PAYLOAD_MAX));
+  private readonly bytes = new Uint8Array(new ArrayBuffer(4 * xs.XENSTORE_PAYLOAD_MAX));
+  private held = Buffer.alloc(0);
 
   constructor(private readonly file: XenstoreFile) {}
 
-  read(): Reply[] {
+  /** After it has thrown, the connection is of no use. */
+  *read(): Generator<Reply, void> {
     const count = this.file.read(this.bytes);
-    if (count === -ERRNO.EAGAIN) return [];
+    if (count === -ERRNO.EAGAIN) return;
     check(count || -ERRNO.EPIPE, 'xenstore', `cannot read ${DEVICE}`);
-    return this.parser.push(this.bytes.subarray(0, count));
+    this.held = Buffer.concat([this.held, this.bytes.subarray(0, count)]);
+    for (let { held } = this; held.length >= xs.xsd_sockmsg.size; held = this.held) {
+      const { type, req_id: id, len } = xs.xsd_sockmsg.decode(held);
+      if (len > xs.XENSTORE_PAYLOAD_MAX) throw xs.protocolError(`a message of ${len} bytes`);
+      const end = xs.xsd_sockmsg.size + len;
+      if (held.length < end) return;
+      this.held = held.subarray(end);
+      yield { type, id, payload: held.subarray(xs.xsd_sockmsg.size, end) };
+    }
   }
 }
 
@@ -56,11 +60,11 @@ class ReplyReader {
 export function readOwnId(): number | undefined {
   try {
     return closing(openXenbus(), (file) => {
-      check(file.write(encodeRequest(XS_READ, 1, ['domid'])), 'xenstore', 'cannot ask');
+      check(file.write(xs.encodeRequest(xs.XS_READ, 1, ['domid'])), 'xenstore', 'cannot ask');
       const reader = new ReplyReader(file);
       let reply: Reply | undefined;
-      retryFor(OWN_ID_MS, () => (reply = reader.read()[0]) !== undefined);
-      return reply?.type === XS_READ ? parseDomainId(reply.payload.toString()) : undefined;
+      retryFor(OWN_ID_MS, () => (reply = [...reader.read()][0]) !== undefined);
+      return reply?.type === xs.XS_READ ? parseDomainId(reply.payload.toString()) : undefined;
     });
   } catch (error) {
     if (error instanceof ArgoError) return undefined;
@@ -68,16 +72,16 @@ export function readOwnId(): number | undefined {
   }
 }
 
-export function parseDomainId(text: string): number | undefined {
+function parseDomainId(text: string): number | undefined {
   const isId = /^(0|[1-9]\d{0,4})$/.test(text) && Number(text) < DOMID_FIRST_RESERVED;
   return isId ? Number(text) : undefined;
 }
 
-interface Request {
-  readonly type: number;
-  readonly words: readonly [subject: string, ...more: string[]];
-  resolve(payload: Buffer): void;
-  reject(error: Error): void;
+/** The ids among these names, in order. */
+export function idsIn(names: readonly string[]): number[] {
+  return [...new Set(names.map(parseDomainId))]
+    .filter((id) => id !== undefined)
+    .sort((a, b) => a - b);
 }
 
 /**
@@ -89,12 +93,13 @@ interface Request {
 export class Xenstore {
   /** The transaction that requests belong to, or 0. Change it only while none is waiting. */
   transaction = 0;
-  /** The first has been written, with `lastId`. */
-  private readonly requests: Request[] = [];
   private readonly reader: ReplyReader;
+  /** Resolves when all requests so far have been answered. */
+  private idle: Promise<unknown> = Promise.resolve();
+  /** The request that has been written, with `lastId`. */
+  private asked:
+    { type: number; resolve(reply: Reply): void; reject(error: Error): void } | undefined;
   private lastId = 0;
-  private silences = 0;
-  private timer: Timer | undefined;
   private failure: Error | undefined;
 
   /**
@@ -113,10 +118,17 @@ export class Xenstore {
   }
 
   /** Linux answers XS_WATCH and XS_UNWATCH only when xenstore has, so know that it is awake first. */
-  request(type: number, ...words: Request['words']): Promise<Buffer> {
-    return new Promise((resolve, reject) => {
-      if (this.failure) throw this.failure;
-      if (this.requests.push({ type, words, resolve, reject }) === 1) this.sendNext();
+  request(type: number, subject: string, ...more: string[]): Promise<Buffer> {
+    const answer = this.idle.then(() => this.ask(type, subject, more));
+    this.idle = answer.catch(() => undefined);
+    return answer;
+  }
+
+  /** As request(), but undefined if xenstore refuses with one of these errors. */
+  unless(codes: string[], ...what: Parameters<Xenstore['request']>): Promise<Buffer | undefined> {
+    return this.request(...what).catch((error: unknown) => {
+      if (hasCode(error, ...codes)) return undefined;
+      throw error;
     });
   }
 
@@ -124,36 +136,30 @@ export class Xenstore {
     if (this.failure) return;
     this.failure = error;
     this.file.close();
-    for (const request of this.requests.splice(0)) request.reject(error);
-    this.stopWaiting();
+    this.asked?.reject(error);
   }
 
-  private sendNext(): void {
-    this.silences = 0;
-    for (let request; (request = this.requests[0]); this.requests.shift()) {
-      const { type, words } = request;
-      this.lastId = (this.lastId % 0x7fffffff) + 1;
-      try {
-        check(
-          this.file.write(encodeRequest(type, this.lastId, words, this.transaction)),
-          'xenstore',
-          words[0],
-        );
-        if (!this.timer) scheduler.hold(1);
-        this.timer ??= scheduler.every(SILENCE_MS, this.noteSilence);
-        return;
-      } catch (error) {
-        request.reject(error as Error);
-      }
+  private async ask(type: number, subject: string, more: string[]): Promise<Buffer> {
+    if (this.failure) throw this.failure;
+    this.lastId = (this.lastId % 0x7fffffff) + 1;
+    const request = xs.encodeRequest(type, this.lastId, [subject, ...more], this.transaction);
+    check(this.file.write(request), 'xenstore', subject);
+    let silences = 0;
+    const timer = scheduler.every(SILENCE_MS, () => {
+      if (++silences < MOST_SILENCES) return;
+      this.fail(new ArgoError('ETIMEDOUT', 'xenstore', undefined, 'xenstore does not answer'));
+    });
+    scheduler.hold(1);
+    try {
+      const reply = await new Promise<Reply>((resolve, reject) => {
+        this.asked = { type, resolve, reject };
+      });
+      if (reply.type === xs.XS_ERROR) throw xs.refusal(reply.payload, subject);
+      return reply.payload;
+    } finally {
+      timer.cancel();
+      scheduler.hold(-1);
     }
-    this.stopWaiting();
-  }
-
-  private stopWaiting(): void {
-    if (!this.timer) return;
-    this.timer.cancel();
-    this.timer = undefined;
-    scheduler.hold(-1);
   }
 
   private readonly receive = (status: number): void => {
@@ -161,7 +167,7 @@ export class Xenstore {
     try {
       check(status, 'xenstore', `cannot watch ${DEVICE}`);
       for (const reply of this.reader.read()) {
-        if (reply.type === XS_WATCH_EVENT) fired.push(wordsOf(reply.payload)[0] ?? '');
+        if (reply.type === xs.XS_WATCH_EVENT) fired.push(xs.wordsOf(reply.payload)[0] ?? '');
         else this.answer(reply);
       }
     } catch (error) {
@@ -171,21 +177,13 @@ export class Xenstore {
     for (const path of fired) this.onEvent(path);
   };
 
-  private answer({ type, id, payload }: Reply): void {
-    const [request] = this.requests;
-    if (!request || id !== this.lastId || (type !== request.type && type !== XS_ERROR)) {
-      throw protocolError('an answer to nothing that was asked');
-    }
-    this.requests.shift();
-    if (type === XS_ERROR) request.reject(refusal(payload, request.words[0]));
-    else request.resolve(payload);
-    this.sendNext();
+  private answer(reply: Reply): void {
+    const { asked } = this;
+    if (!asked || reply.id !== this.lastId || ![asked.type, xs.XS_ERROR].includes(reply.type))
+      throw xs.protocolError('an answer to nothing that was asked');
+    this.asked = undefined;
+    asked.resolve(reply);
   }
-
-  private readonly noteSilence = (): void => {
-    if (++this.silences < MOST_SILENCES) return;
-    this.fail(new ArgoError('ETIMEDOUT', 'xenstore', undefined, 'xenstore does not answer'));
-  };
 
   private fail(error: Error): void {
     this.close(error);

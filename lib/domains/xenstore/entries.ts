@@ -1,37 +1,18 @@
 // What xenstore says of the domains, and how much of that can be believed.
-import { ArgoError, hasCode } from '../../abi/errors';
+import { ArgoError } from '../../abi/errors';
 import type { DomainEntry } from '../contract';
-import { parseDomainId, type Xenstore } from './client';
-import {
-  protocolError,
-  wordsOf,
-  XS_DIRECTORY,
-  XS_DIRECTORY_PART,
-  XS_GET_PERMS,
-  XS_IS_DOMAIN_INTRODUCED,
-  XS_READ,
-} from './wire';
+import { idsIn, type Xenstore } from './client';
+import * as xs from './wire';
 
 const DOMAINS = '/local/domain';
 /** From Xen 4.22, a permission for this id holds for all domains. */
 const EVERY_DOMAIN = '32757';
 /** Every id fits in 50 parts. The rest are for starting again when the list changes meanwhile. */
 const MOST_PARTS = 500;
+/** The errors for a node that is not there, as far as this domain can tell. */
+export const ABSENT = ['ENOENT', 'EACCES'];
 
 export const nodeOf = (domain: number, node: string): string => `${DOMAINS}/${domain}/${node}`;
-
-/** Undefined if xenstore refuses with one of these errors. */
-export async function unless(
-  codes: string[],
-  answer: Promise<Buffer>,
-): Promise<Buffer | undefined> {
-  try {
-    return await answer;
-  } catch (error) {
-    if (hasCode(error, ...codes)) return undefined;
-    throw error;
-  }
-}
 
 /** Each part starts with the list's generation, and the last ends with an empty name. */
 async function listInParts(store: Xenstore): Promise<string[]> {
@@ -39,25 +20,28 @@ async function listInParts(store: Xenstore): Promise<string[]> {
   let first: string | undefined;
   for (let part = 0; part < MOST_PARTS; part++) {
     const offset = names.reduce((sum, name) => sum + Buffer.byteLength(name) + 1, 0);
-    const asked = store.request(XS_DIRECTORY_PART, DOMAINS, `${offset}`);
-    const reply = await unless(['EINVAL', 'ENOSYS'], asked);
+    const reply = await store.unless(
+      ['EINVAL', 'ENOSYS'],
+      xs.XS_DIRECTORY_PART,
+      DOMAINS,
+      `${offset}`,
+    );
     if (!reply) {
       const detail = 'this xenstore cannot list so many domains. Use ids, or the C xenstored';
       throw new ArgoError('E2BIG', 'xenstore', undefined, detail);
     }
-    const [generation, ...more] = wordsOf(reply);
+    const [generation, ...more] = xs.wordsOf(reply);
     if (offset === 0) first = generation;
     names = generation === first ? names.concat(more) : [];
     if (names.at(-1) === '') return names;
   }
-  throw protocolError('a list of domains that does not end');
+  throw xs.protocolError('a list of domains that does not end');
 }
 
 /** The ids that have nodes, in order. */
 export async function listIds(store: Xenstore): Promise<number[]> {
-  const whole = await unless(['E2BIG'], store.request(XS_DIRECTORY, DOMAINS));
-  const ids = (whole ? wordsOf(whole) : await listInParts(store)).map(parseDomainId);
-  return [...new Set(ids.filter((id) => id !== undefined))].sort((a, b) => a - b);
+  const whole = await store.unless(['E2BIG'], xs.XS_DIRECTORY, DOMAINS);
+  return idsIn(whole ? xs.wordsOf(whole) : await listInParts(store));
 }
 
 /** The first permission names the owner, who may do anything, and says what all those not listed may do. */
@@ -76,6 +60,8 @@ interface Birth {
   readonly vm: string | undefined;
 }
 
+type Known = { entry: DomainEntry; birth: Birth };
+
 const markOf = ({ uniqueId, started }: Birth): string | undefined => uniqueId ?? started;
 
 /** Reads the entries of domains, and keeps each until it is told that its nodes have changed. */
@@ -84,7 +70,7 @@ export class EntryReader {
   readonly forgeable = new Set<string>();
   /** The domains whose entries can be used again. */
   readonly unchanged = new Set<number>();
-  private known = new Map<number, { entry: DomainEntry; birth: Birth }>();
+  private known = new Map<number, Known>();
 
   /** Leaves out a domain that is still being built, or is dead and has left its nodes behind. */
   async read(store: Xenstore, ids: readonly number[]): Promise<DomainEntry[]> {
@@ -95,14 +81,10 @@ export class EntryReader {
     return live.map(({ entry }) => entry);
   }
 
-  private async readEntry(
-    store: Xenstore,
-    domain: number,
-  ): Promise<{ entry: DomainEntry; birth: Birth } | undefined> {
+  private async readEntry(store: Xenstore, domain: number): Promise<Known | undefined> {
     // A domain that may read these nodes need not be privileged, and then cannot ask.
-    const asked = store.request(XS_IS_DOMAIN_INTRODUCED, `${domain}`);
-    const introduced = (await unless(['EACCES'], asked))?.toString();
-    if (domain !== 0 && introduced?.startsWith('F')) return undefined;
+    const introduced = await store.unless(['EACCES'], xs.XS_IS_DOMAIN_INTRODUCED, `${domain}`);
+    if (domain !== 0 && introduced?.toString().startsWith('F')) return undefined;
     const known = this.known.get(domain);
     if (known && this.unchanged.has(domain)) return known;
     this.unchanged.add(domain);
@@ -126,14 +108,13 @@ export class EntryReader {
     store: Xenstore,
     domain: number,
     node: string,
-    absent = ['ENOENT', 'EACCES'],
+    absent = ABSENT,
   ): Promise<{ trusted?: string; claimed?: string }> {
     const path = nodeOf(domain, node);
-    const value = (await unless(absent, store.request(XS_READ, path)))?.toString();
-    if (value === undefined) return {};
-    const permissions = await unless(absent, store.request(XS_GET_PERMS, path));
+    const value = (await store.unless(absent, xs.XS_READ, path))?.toString();
+    const permissions = value !== undefined && (await store.unless(absent, xs.XS_GET_PERMS, path));
     if (!permissions) return {};
-    if (!guestMayWrite(wordsOf(permissions), domain)) return { trusted: value };
+    if (!guestMayWrite(xs.wordsOf(permissions), domain)) return { trusted: value };
     this.forgeable.add(path);
     this.unchanged.delete(domain);
     return { claimed: value };
@@ -141,9 +122,7 @@ export class EntryReader {
 }
 
 async function startTime(store: Xenstore, vm: string | undefined): Promise<string | undefined> {
-  if (!vm) return undefined;
-  const asked = store.request(XS_READ, `${vm}/start_time`);
-  return (await unless(['ENOENT', 'EACCES'], asked))?.toString();
+  return vm && (await store.unless(ABSENT, xs.XS_READ, `${vm}/start_time`))?.toString();
 }
 
 /** A changed `vm` node proves nothing, since xenopsd rewrites that of a live guest. */

@@ -4,7 +4,7 @@ import { randomBytes } from 'node:crypto';
 import { hasCode } from '../../abi/errors';
 import type { DomainEntry, Noticeboard } from '../contract';
 import { openXenbus, Xenstore, type XenstoreFile } from './client';
-import { nodeOf, unless } from './entries';
+import { nodeOf } from './entries';
 import { LIFE, readFromDom0, SHOWN } from './shown';
 import * as xs from './wire';
 
@@ -15,7 +15,7 @@ const ignore = (): void => undefined;
 /** Whether a domain is still as it was listed. Writing under one that has gone would leave nodes for ever. */
 async function isStillThere(store: Xenstore, { domain, name }: DomainEntry): Promise<boolean> {
   const path = nodeOf(domain, name === null ? 'domid' : 'name');
-  const value = await unless(['ENOENT'], store.request(xs.XS_READ, path));
+  const value = await store.unless(['ENOENT'], xs.XS_READ, path);
   return value !== undefined && (name === null || value.toString() === name);
 }
 
@@ -35,7 +35,7 @@ export class XenstoreNoticeboard implements Noticeboard {
   post(guest: DomainEntry, shown: readonly DomainEntry[] | undefined): Promise<void> {
     const folder = nodeOf(guest.domain, SHOWN);
     return this.transact(async (store) => {
-      const hasList = await unless(['ENOENT'], store.request(xs.XS_READ, folder));
+      const hasList = await store.unless(['ENOENT'], xs.XS_READ, folder);
       if (!(hasList ?? shown) || !(await isStillThere(store, guest))) return;
       if (hasList) await store.request(xs.XS_RM, folder);
       await store.request(xs.XS_MKDIR, folder);
@@ -51,13 +51,13 @@ export class XenstoreNoticeboard implements Noticeboard {
   }
 
   withdraw(guest: DomainEntry): Promise<void> {
-    return this.transact(async (store) => {
-      await unless(['ENOENT'], store.request(xs.XS_RM, nodeOf(guest.domain, SHOWN)));
-    });
+    return this.transact((store) =>
+      store.unless(['ENOENT'], xs.XS_RM, nodeOf(guest.domain, SHOWN)),
+    );
   }
 
   /** Each has a connection of its own, whose closing abandons a transaction that failed halfway. */
-  private async transact(work: (store: Xenstore) => Promise<void>): Promise<void> {
+  private async transact(work: (store: Xenstore) => Promise<unknown>): Promise<void> {
     for (let attempt = 1; ; attempt++) {
       const store = new Xenstore(this.open(), ignore, ignore);
       try {

@@ -1,7 +1,7 @@
 // The names that dom0's daemon shows to this guest. docs/formats.md has the nodes.
 import type { DomainEntry } from '../contract';
-import { parseDomainId, type Xenstore } from './client';
-import { nodeOf, unless } from './entries';
+import { idsIn, type Xenstore } from './client';
+import { ABSENT, nodeOf } from './entries';
 import { wordsOf, XS_DIRECTORY, XS_GET_PERMS, XS_READ } from './wire';
 
 /** A folder in the guest's own part of xenstore, with a node for each domain that it is shown. */
@@ -11,17 +11,16 @@ export const SHOWN = 'argo-names-v1';
  * a name cannot pass to the next domain with that id, even after the daemon was killed.
  */
 export const LIFE = 'argo-life-v1';
-const ABSENT = ['ENOENT', 'EACCES'];
 
 /** No guest can give a node to dom0, so one that dom0 owns and alone can write is dom0's word. */
 async function isDom0s(store: Xenstore, path: string): Promise<boolean> {
-  const permissions = await unless(ABSENT, store.request(XS_GET_PERMS, path));
+  const permissions = await store.unless(ABSENT, XS_GET_PERMS, path);
   const [owner, ...others] = permissions ? wordsOf(permissions) : [];
   return (owner === 'n0' || owner === 'r0') && others.every((each) => /^[nr]/.test(each));
 }
 
 export async function readFromDom0(store: Xenstore, path: string): Promise<string | undefined> {
-  const value = await unless(ABSENT, store.request(XS_READ, path));
+  const value = await store.unless(ABSENT, XS_READ, path);
   return value && (await isDom0s(store, path)) ? value.toString() : undefined;
 }
 
@@ -34,11 +33,9 @@ async function readEntry(store: Xenstore, domain: number): Promise<DomainEntry |
 
 /** Undefined if dom0 has left nothing. */
 export async function readShown(store: Xenstore): Promise<DomainEntry[] | undefined> {
-  const listing = await unless(ABSENT, store.request(XS_DIRECTORY, SHOWN));
+  const listing = await store.unless(ABSENT, XS_DIRECTORY, SHOWN);
   if (!listing) return undefined;
-  const ids = new Set(wordsOf(listing).map(parseDomainId));
-  const inOrder = [...ids].filter((id) => id !== undefined).sort((a, b) => a - b);
-  const entries = await Promise.all(inOrder.map((id) => readEntry(store, id)));
+  const entries = await Promise.all(idsIn(wordsOf(listing)).map((id) => readEntry(store, id)));
   // Last, so that a list that was withdrawn meanwhile is not taken for a shorter one.
   return (await isDom0s(store, SHOWN)) ? entries.filter((entry) => entry !== undefined) : undefined;
 }

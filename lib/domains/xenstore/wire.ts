@@ -22,12 +22,6 @@ export const XENSTORE_PAYLOAD_MAX = 4096;
 
 export const xsd_sockmsg = struct({ type: u32, req_id: u32, tx_id: u32, len: u32 });
 
-export interface Reply {
-  readonly type: number;
-  readonly id: number;
-  readonly payload: Buffer;
-}
-
 export function encodeRequest(
   type: number,
   id: number,
@@ -56,25 +50,4 @@ export function refusal(payload: Buffer, subject: string): ArgoError {
   const code = Object.hasOwn(ERRNO, name) ? (name as keyof typeof ERRNO) : 'EIO';
   const said = /^E[A-Z\d]{1,16}$/.test(name) ? name : 'an unknown error';
   return new ArgoError(code, 'xenstore', undefined, `xenstore answers ${said} for ${subject}`);
-}
-
-/** Cuts a byte stream into messages. It holds less than one message between calls. */
-export class ReplyParser {
-  private held = Buffer.alloc(0);
-
-  /** The messages that these bytes complete. Throws EPROTO, after which the stream is of no use. */
-  push(bytes: Uint8Array): Reply[] {
-    let rest = Buffer.concat([this.held, bytes]);
-    const replies = [];
-    while (rest.length >= xsd_sockmsg.size) {
-      const { type, req_id: id, len } = xsd_sockmsg.decode(rest);
-      if (len > XENSTORE_PAYLOAD_MAX) throw protocolError(`a message of ${len} bytes`);
-      const end = xsd_sockmsg.size + len;
-      if (rest.length < end) break;
-      replies.push({ type, id, payload: rest.subarray(xsd_sockmsg.size, end) });
-      rest = rest.subarray(end);
-    }
-    this.held = rest;
-    return replies;
-  }
 }

@@ -262,7 +262,7 @@ export class DatagramSocket extends Receiver {
   }
 
   /** @internal */
-  protected pull(): Message | null {
+  protected read(): Message | null {
     for (let left = this.mayRead ? MOST_DROPPED : 0, message; left > 0; left--) {
       if (!(message = this.ports.read())) break;
       const { data, from } = message;

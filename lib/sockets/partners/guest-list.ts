@@ -171,12 +171,12 @@ export class GuestList {
 
   /** Drops the removals that have nothing before them to overrule. */
   private prune(idsAreSettled: boolean): void {
-    let [hasIds, hasOthers] = [false, false];
+    let hasIds = false;
     for (const [key, { wanted, allows }] of this.rules) {
+      if (allows && !isId(wanted)) return;
       const mayNameAnId = hasIds && !idsAreSettled && typeof wanted === 'object';
-      if (allows && isId(wanted)) hasIds = true;
-      else if (allows) hasOthers = true;
-      else if (!hasOthers && !mayNameAnId) this.rules.delete(key);
+      if (!allows && !mayNameAnId) this.rules.delete(key);
+      hasIds ||= allows;
     }
   }
 

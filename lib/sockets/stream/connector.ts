@@ -62,14 +62,12 @@ export class Connector implements Opener {
     this.handle.announce(this.peer, this.scope, this.done);
   }
 
-  onFailure(failure: Error): void {
+  onFailure(error: Error): void {
     this.timer?.cancel();
     const { remote } = this.handle;
     const { localPort } = this.plan;
-    const isChosen = remote && localPort > 0;
-    const error = isChosen
-      ? explainConflict(failure, this.context.backend, localPort, remote.domain)
-      : failure;
+    if (remote && localPort > 0)
+      error = explainConflict(error, this.context.backend, localPort, remote.domain);
     scheduler.enter(this.scope, () => {
       if (remote) this.tell('connectionAttemptFailed', remote, error);
       this.retryOrGiveUp(error);
@@ -129,21 +127,21 @@ export class Connector implements Opener {
     this.tell('connectionAttempt', to);
     try {
       handle.attach(backend.connect({ to, peer, localPort, ringSize, willRetry }, handle));
-      if (connectTimeout > 0) this.countDown(to, SLICES, SLICES);
+      if (connectTimeout > 0) this.countDown(to);
     } catch (error) {
       this.onFailure(error as Error);
     }
   }
 
-  private countDown(to: Address, left: number, excuses: number): void {
+  private countDown(to: Address): void {
     const slice = this.plan.connectTimeout / SLICES;
     // Most connects end within the first slice, which therefore goes without the clock.
-    const due = left === SLICES ? Infinity : now() + slice;
-    this.after(slice, () => {
-      if (excuses > 0 && now() - due > LATE_MS) this.countDown(to, left, excuses - 1);
-      else if (left > 1) this.countDown(to, left - 1, excuses);
+    let [left, excuses, due] = [SLICES, SLICES, Infinity];
+    this.timer = scheduler.every(slice, () => {
+      const isExcused = now() - due > LATE_MS && excuses-- > 0;
+      due = now() + slice;
       // One more turn of the event loop, for an answer that is already here.
-      else this.after(0, this.timeOut.bind(this, to));
+      if (!isExcused && --left === 0) this.after(0, this.timeOut.bind(this, to));
     });
   }
 
@@ -178,6 +176,7 @@ export class Connector implements Opener {
   }
 
   private after(ms: number, action: () => void): void {
+    this.timer?.cancel();
     this.timer = scheduler.after(ms, () => {
       scheduler.enter(this.scope, action);
     });

@@ -9,13 +9,13 @@ import { nextTick, scheduler } from '../../loop/scheduler';
 import { ZERO_AS_DOUBLE } from '../../support/totals';
 import {
   carriesHttp2,
+  inheritJSStream,
   type Methods,
   NativeStream,
-  prepare,
   type Request,
   userBufferOf,
 } from './node-internals';
-import { asIpAddress, type StreamSettings } from './options';
+import { asIpAddress, SLOW_KEEP_ALIVE_TIMEOUT_MS, type StreamSettings } from './options';
 
 /** Reports a request as done. It is called from one of the scheduler's tasks. */
 export type Report = (error?: Error) => void;
@@ -57,7 +57,7 @@ export abstract class LibuvHandle extends NativeStream {
   private currentReader: Reader = ignore;
 
   constructor(readonly settings: StreamSettings) {
-    const isNative = prepare(LibuvHandle);
+    const isNative = inheritJSStream(LibuvHandle);
     super();
     this.isNative = isNative;
     // Beneath TLS nobody sets it, and Node aborts if data finds none after TLS has let go.
@@ -132,7 +132,7 @@ export abstract class LibuvHandle extends NativeStream {
   }
 
   setKeepAlive(on: boolean, seconds: number): void {
-    this.keepAlive(on ? (seconds || 1) * 1000 : Infinity, this.settings.slowKeepAliveTimeout);
+    this.keepAlive(on ? (seconds || 1) * 1000 : Infinity, SLOW_KEEP_ALIVE_TIMEOUT_MS);
   }
 
   ref(): void {
@@ -205,7 +205,7 @@ export abstract class LibuvHandle extends NativeStream {
   /** One at a time. True if it is done already, or its error. If false, call awaitWrite(). */
   abstract write(chunks: readonly Uint8Array[]): boolean | Error;
   abstract awaitWrite(isDone: boolean, report: Report): void;
-  abstract keepAlive(delayMs: number, timeoutMs: number): void;
+  abstract keepAlive(delayMs: number, usualTimeoutMs: number): void;
   /** Ends our data, after the current write. */
   protected abstract end(report: Report): void;
   protected abstract setReading(on: boolean): void;

@@ -58,7 +58,7 @@ export function userBufferOf(socket: Socket | undefined): Uint8Array | undefined
 /** Undefined until the first handle is made. */
 let hasJSStream: boolean | undefined;
 
-/** The base of a handle. prepare() puts JSStream in its place. */
+/** The base of a handle. inheritJSStream() puts JSStream in its place. */
 export class NativeStream {
   declare readBuffer: (data: Uint8Array) => void;
   declare emitEOF: () => void;
@@ -84,16 +84,20 @@ function jsStreamClass(): { prototype: Methods } {
   return found.constructor;
 }
 
-function inheritJSStream(subclass: { prototype: object }): boolean {
+/** Call it before making a handle. Returns whether that is a JSStream. */
+export function inheritJSStream(subclass: { prototype: object }): boolean {
+  if (hasJSStream !== undefined) return hasJSStream;
+  assertNodeFits();
   try {
     const found = jsStreamClass();
     const needed = ['readBuffer', 'emitEOF', 'finishWrite', 'finishShutdown', 'useUserBuffer'];
-    if (!needed.every((name) => typeof found.prototype[name] === 'function')) return false;
+    hasJSStream = needed.every((name) => typeof found.prototype[name] === 'function');
+    if (!hasJSStream) return false;
     Object.setPrototypeOf(subclass, found);
     Object.setPrototypeOf(subclass.prototype, found.prototype);
     return true;
   } catch {
-    return false;
+    return (hasJSStream = false);
   }
 }
 
@@ -118,12 +122,6 @@ export function assertNodeFits(): void {
     `streams need the private member ${missing[0]}, which Node ${process.version} lacks. ` +
     'They work on Node 20.19 to 26';
   throw new ArgoError('ENOTSUP', 'socket', undefined, detail);
-}
-
-/** Call it before making a handle. Returns whether that is a JSStream. */
-export function prepare(handleClass: { prototype: object }): boolean {
-  assertNodeFits();
-  return (hasJSStream ??= inheritJSStream(handleClass));
 }
 
 /** Whether this Node's readBuffer() catches exceptions, and throws only the last when it returns. */

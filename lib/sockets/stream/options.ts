@@ -73,19 +73,11 @@ export interface ListenOptions {
   signal?: AbortSignal | undefined;
 }
 
-export interface StreamSettings {
-  readonly allowHalfOpen: boolean;
-  readonly highWaterMark: number;
-  readonly keepAlive: boolean;
-  readonly keepAliveInitialDelay: number;
-  readonly keepAliveTimeout: number;
-  /** Its counterpart for a keep-alive that is turned on through TLS. */
-  readonly slowKeepAliveTimeout: number;
-  readonly resetOnDestroy: boolean;
-  readonly blockList: Pick<BlockList, 'check'> | undefined;
+/** @internal The options of both ends, checked. */
+export type StreamSettings = ReturnType<typeof streamSettings> & {
   /** Set where all must be exactly as on `net`. It gives the error that `net` would. */
   readonly asNet?: (error: Error, syscall: 'read' | 'write', peerEnded: boolean) => Error;
-}
+};
 
 /** @internal The options of connecting, checked. */
 export type DialPlan = ReturnType<typeof dialPlan>;
@@ -102,29 +94,25 @@ export function bothForms({ domain, port }: Address): Address & AddressInfo {
 }
 
 /** @internal */
-export function streamSettings(options: StreamOptions): StreamSettings {
+export function streamSettings(options: StreamOptions) {
   const {
     highWaterMark = 65536,
-    keepAliveInitialDelay = 0,
-    keepAliveTimeout = 3000,
-    resetOnDestroy = true,
+    keepAliveTimeout,
     blockList,
   } = validate.object('options', options);
-  if (
-    blockList !== undefined &&
-    typeof validate.object('blockList', blockList).check !== 'function'
-  ) {
-    throw validate.typeError('blockList', 'a net.BlockList', blockList);
-  }
-  const timeout = validate.milliseconds('keepAliveTimeout', keepAliveTimeout);
+  const { keepAliveInitialDelay = 0, resetOnDestroy = true } = options;
+  const isList =
+    blockList === undefined || typeof validate.object('blockList', blockList).check === 'function';
+  if (!isList) throw validate.typeError('blockList', 'a net.BlockList', blockList);
   return {
     allowHalfOpen: validate.flag('allowHalfOpen', options.allowHalfOpen),
     highWaterMark: validate.integer('highWaterMark', highWaterMark, 0, 2 ** 30),
     keepAlive: validate.flag('keepAlive', options.keepAlive),
     keepAliveInitialDelay: validate.milliseconds('keepAliveInitialDelay', keepAliveInitialDelay),
-    keepAliveTimeout: timeout,
-    slowKeepAliveTimeout:
-      options.keepAliveTimeout === undefined ? SLOW_KEEP_ALIVE_TIMEOUT_MS : timeout,
+    keepAliveTimeout:
+      keepAliveTimeout === undefined
+        ? undefined
+        : validate.milliseconds('keepAliveTimeout', keepAliveTimeout),
     resetOnDestroy: validate.flag('resetOnDestroy', resetOnDestroy),
     blockList,
   };

@@ -21,6 +21,7 @@ import type { Receipts } from './receipts';
 import { HandleSocket } from './shortcuts';
 
 const DEFAULT_KEEP_ALIVE_MS = 1000;
+const KEEP_ALIVE_TIMEOUT_MS = 3000;
 
 const connecting = channel('net.client.socket');
 
@@ -133,7 +134,7 @@ export class ArgoStream extends HandleSocket {
     const given = isOptions ? first : { enable: first, initialDelay: second };
     const { enable, initialDelay = 0 } = given as { enable?: unknown; initialDelay?: number };
     const delay = validate.milliseconds('initialDelay', initialDelay) || DEFAULT_KEEP_ALIVE_MS;
-    this.connection.keepAlive(enable ? delay : Infinity, this.connection.settings.keepAliveTimeout);
+    this.connection.keepAlive(enable ? delay : Infinity, KEEP_ALIVE_TIMEOUT_MS);
     return this;
   }
 

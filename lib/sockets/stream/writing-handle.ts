@@ -84,9 +84,9 @@ export abstract class WritingHandle extends LibuvHandle implements InspectedStre
     return missing === 0 && this.peerEnd !== 'no' && this.hasPeerClosed;
   }
 
-  keepAlive(delayMs: number, timeoutMs: number): void {
-    this.pings = [delayMs, timeoutMs];
-    if (!this.opener) this.channel?.setKeepAlive(delayMs, timeoutMs);
+  keepAlive(delayMs: number, usualTimeoutMs: number): void {
+    this.pings = [delayMs, this.settings.keepAliveTimeout ?? usualTimeoutMs];
+    if (!this.opener) this.channel?.setKeepAlive(...this.pings);
   }
 
   write(chunks: readonly Uint8Array[]): boolean | Error {
