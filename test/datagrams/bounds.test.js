@@ -3,6 +3,9 @@ const assert = require('node:assert/strict');
 const { fillRing, numbered, once, pattern, range, sleep, until } = require('../support/helpers');
 const { world } = require('../support/world');
 
+/** Resolves once a message has found its destination full. */
+const isBlocked = (argo) =>
+  until(() => argo.stats().connections.some((row) => row.blockedOn.length));
 const outcomeOf = (send) =>
   send.then(
     () => 'sent',
@@ -71,7 +74,7 @@ describe("a datagram socket's send queue", () => {
     const all = pattern(20_000);
     const messages = [0, 1, 255, 1024, 1025, 8000].map((size) => all.subarray(size, 2 * size));
     const sends = messages.map((data) => socket.send(data, to));
-    await sleep(30);
+    await isBlocked(argo);
     empty();
     const received = [];
     for await (const { data } of ring) if (received.push(data) === messages.length) break;
@@ -120,7 +123,7 @@ describe("a datagram socket's send queue", () => {
     const sends = aborts.map(({ signal }, i) =>
       outcomeOf(socket.send(numbered(i), to, { signal })),
     );
-    await sleep(1);
+    await isBlocked(argo);
     for (const i of [4, 0, 8, 1, 7]) aborts[i].abort();
     sends.push(outcomeOf(socket.send(numbered(9), to)));
     empty();
@@ -136,7 +139,7 @@ describe("a datagram socket's send queue", () => {
       const { ring, to, empty } = fullRing(await bus.open(1), 1);
       const socket = argo.createSocket({ partner: 1 });
       const sends = ['fits', 'does not'].map((text) => outcomeOf(socket.send(text, to)));
-      await sleep(1);
+      await isBlocked(argo);
       empty();
       await (closer === 'socket' ? socket : argo).close();
       assert.deepEqual(await Promise.all(sends), ['sent', 'ECANCELED']);
@@ -240,8 +243,7 @@ describe("a datagram socket's partners", () => {
     assert.deepEqual(socket.partners, [0, 1]);
     const received = [];
     socket.on('message', (data, from) => received.push(data.readUInt32LE() - from.domain * 1000));
-    await until(() => received.length >= 100);
-    await sleep(10);
+    await socket.end();
     assert.deepEqual(received, range(100));
   });
 

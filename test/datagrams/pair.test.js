@@ -28,6 +28,9 @@ describe('datagrams', () => {
       await until(() => kept.seen.length >= count);
       return kept.seen;
     }, count);
+  /** Resolves once a message has found its destination full. */
+  const isBlocked = () =>
+    until(() => pair.argo.stats().connections.some((row) => row.blockedOn.length));
   const send = (number, size, options) => socket.send(numbered(number, size), pair.to, options);
 
   beforeEach(() => {
@@ -57,7 +60,7 @@ describe('datagrams', () => {
     let done = 0;
     const sends = range(300).map((i) => send(i, 16).then(() => done++));
     await until(() => done === 31);
-    await sleep(100);
+    await isBlocked();
     assert.deepEqual(
       [done, socket.getSendQueueCount(), socket.getSendQueueSize()],
       [31, 269, 269 * 16],
@@ -139,7 +142,7 @@ describe('datagrams', () => {
         (error) => error.code,
       ),
     );
-    await sleep(20);
+    await isBlocked();
     assert.ok(socket.getSendQueueSize() <= 10_000);
 
     const other = pair.argo.createSocket({ partner: pair.argo.domain });
@@ -161,7 +164,7 @@ describe('datagrams', () => {
       send(3, 900, { signal: abort.signal }),
       send(4),
     ];
-    await sleep(20);
+    await isBlocked();
     abort.abort();
     const results = await Promise.allSettled(sends);
     assert.deepEqual(
@@ -249,7 +252,9 @@ describe('datagrams', () => {
       assert.equal(from.domain, pair.to.domain);
       if (received.push(data[0]) === 50) break;
       if (received.length > 1) continue;
-      await sleep(100);
+      await pair.peer.run(({ argo, until }) =>
+        until(() => argo.stats().connections[0].blockedOn.length),
+      );
       assert.ok((await pair.peer.run(({ kept }) => kept.source.getSendQueueCount())) >= 42);
     }
     assert.deepEqual(received, range(50));

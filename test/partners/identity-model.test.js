@@ -11,11 +11,11 @@ const NAMES = ['web-1', 'web-2', 'web-3', 'vault', 'other'];
 const POLICY = 'deny * connect * vault\nallow * listen,connect * *\nshow web-* to watcher';
 const [WATCHER, PORT, DATAGRAMS] = [9, 80, 81];
 
-async function play(seed, { subject, hasPolicy }) {
+async function play(seed, { subject, hasPolicy, isAlone }) {
   const random = seeded(seed);
   const bus = await world.bus({ guestNames: false });
   await bus.createDomain(WATCHER, { name: 'watcher' });
-  const daemon = await startDaemon(world.softwarePlace(bus, 0), POLICY);
+  const daemon = !isAlone && (await startDaemon(world.softwarePlace(bus, 0), POLICY));
   const argo = await subject(bus, daemon);
   /** Each is one incarnation, with all the names that it has had. */
   const [lives, live, wrong] = [[], new Map(), []];
@@ -100,7 +100,7 @@ async function play(seed, { subject, hasPolicy }) {
 
 describe('names, grants and queued datagrams, while ids are used again', () => {
   for (const [where, setting] of Object.entries({
-    'in dom0': { subject: (bus) => bus.open(0) },
+    'in dom0': { subject: (bus) => bus.open(0), isAlone: true },
     'behind the daemon': { subject: (_, daemon) => daemon.open(), hasPolicy: true },
     'in a guest that is shown some names': { subject: (bus) => bus.open(WATCHER) },
   })) {

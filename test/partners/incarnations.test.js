@@ -23,9 +23,9 @@ describe('the next domain with an id', () => {
   const eavesdrop = async () => (await replace()).registerRing({ port: 80, partner: 0 });
 
   it('gets none of the connects that were queued', async () => {
-    web.registerRing({ port: 80, partner: 0 });
+    const first = web.registerRing({ port: 80, partner: 0 });
     const streams = range(8).map(() => dom0.connect({ host: 'web.argo', port: 80 }).end('secret'));
-    await sleep(20);
+    await once(first, 'readable');
     const ring = await eavesdrop();
     const outcomes = await Promise.all(streams.map(outcome));
     assert.deepEqual([outcomes, ring.read()], [['ECONNREFUSED', ...Array(7).fill('ESRCH')], null]);
@@ -43,8 +43,9 @@ describe('the next domain with an id', () => {
   });
 
   it('gets no connect that was waiting for the id', async () => {
-    const ended = outcome(dom0.connect({ ...to, wait: true }));
-    await sleep(20);
+    const stream = dom0.connect({ ...to, wait: true });
+    const ended = outcome(stream);
+    await once(stream, 'connectionAttemptFailed');
     const ring = await eavesdrop();
     assert.deepEqual([await ended, ring.read()], ['ESRCH', null]);
   });
@@ -54,7 +55,7 @@ describe('the next domain with an id', () => {
       web.registerRing({ port: 80, partner: 0, size: 48 });
       const socket = dom0.createSocket({ partner });
       const sent = Promise.allSettled(range(3).map(() => socket.send('secret', to)));
-      await sleep(20);
+      await until(() => dom0.stats().connections[0].blockedOn.length > 0);
       const ring = await eavesdrop();
       await socket.send('new', to);
       assert.deepEqual(

@@ -1,4 +1,5 @@
 const assert = require('node:assert/strict');
+const { setImmediate: nextTurn } = require('node:timers/promises');
 
 const { ArgoError, listRings } = require('../..');
 const { ringPages } = require('xen-argo/abi');
@@ -57,7 +58,7 @@ for (const [kind, { start, ask }] of Object.entries(KINDS)) {
     async function serve(partner, options) {
       const owner = watch(start(argo, { partner, ...options }));
       await once(owner, 'listening');
-      await sleep(0);
+      await nextTurn();
       return owner;
     }
 
@@ -84,7 +85,7 @@ for (const [kind, { start, ask }] of Object.entries(KINDS)) {
       owner.removePartner(1).removePartner(9);
       assert.deepEqual(owner.partners, [2]);
       await assert.rejects(ask(await bus.open(1)), { code: 'ECONNREFUSED' });
-      await sleep(0);
+      await nextTurn();
       assert.deepEqual(events, ['+1', '+2', '-1']);
       assert.throws(() => owner.addPartner('web'), /"partner".*\{ name \}/);
       assert.throws(() => owner.addPartner({ name: '' }), { code: 'ERR_OUT_OF_RANGE' });
@@ -111,7 +112,7 @@ for (const [kind, { start, ask }] of Object.entries(KINDS)) {
       await serve('each');
       await bus.createDomain(2);
       await until(() => refusals > 0);
-      await sleep(20);
+      await nextTurn();
       assert.deepEqual(events, ['+0']);
 
       const { uptime } = process;
@@ -207,7 +208,7 @@ for (const [kind, { start, ask }] of Object.entries(KINDS)) {
       assert.equal(await ask(await bus.open(1)), 1);
       await bus.destroyDomain(1);
       await has(owner, [2, 9]);
-      await sleep(0);
+      await nextTurn();
       assert.deepEqual(events, ['+9', '+1', 'ENOTUNIQ undefined', '-1', '+2']);
     });
 
@@ -272,7 +273,8 @@ for (const [kind, { start, ask }] of Object.entries(KINDS)) {
       argo = await bus.open(0);
       for (const id of [1, 2, 3]) await bus.createDomain(id, { name: `guest${id}` });
       const owner = (await serve('any')).removePartner(1).removePartner({ name: 'guest2' });
-      await sleep(10);
+      await argo.domains();
+      await nextTurn();
       const answers = [];
       const call = async (id) =>
         ask(await bus.open(id)).then(
@@ -294,7 +296,7 @@ for (const [kind, { start, ask }] of Object.entries(KINDS)) {
       await until(() => events.includes('ENOSPC 1'));
       others[0].close();
       await has(owner, [0, 1]);
-      await sleep(0);
+      await nextTurn();
       assert.deepEqual(events, ['+0', 'ENOSPC 1', '+1']);
     });
 
@@ -305,6 +307,7 @@ for (const [kind, { start, ask }] of Object.entries(KINDS)) {
         range(65).reduce((owner, id) => owner.addPartner(id), await serve(0)),
     })) {
       it(`fit dom0 and 64 guests ${how} into a PV domain's default 1,024 pages`, async () => {
+        Object.defineProperty(argo.state.hypervisor, 'pageLimit', { value: 1024 });
         for (const id of range(64)) await bus.createDomain(id + 1);
         assert.deepEqual((await start()).partners, range(65));
         const pages = rings().reduce((sum, { size }) => sum + ringPages(size), 0);

@@ -131,7 +131,7 @@ describe('bounds on streams', () => {
     assert.equal((await until(() => greedy.read(4 << 20))).length, 4 << 20);
     for (let i = 0; i < 3; i++) assert.equal((await readAll(await send(400_000))).length, 400_000);
     const [first, second] = [await send(300_000), await send(300_000)];
-    await until(() => second.connection.peerEnd !== 'no');
+    await until(() => dom0.stats().connections.at(-1).state === 'write-only');
     first.read(1);
     await send(300_000);
     assert.deepEqual([await outcome(second), first.destroyed], ['ENOBUFS', false]);

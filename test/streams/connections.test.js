@@ -284,8 +284,8 @@ describe('connections', () => {
       const outcomes = accepted.map(outcome);
       const failures = failNotify({ 2: 'ENOMEM', 3: 'EACCES' });
       assert.equal(await outcomes[1], 'EACCES');
-      await sleep(20);
-      assert.ok(failures.count >= 2);
+      await until(() => failures.count >= 2);
+      await new Promise(setImmediate);
       assert.deepEqual(
         accepted.map((stream) => stream.destroyed),
         [false, true, false],

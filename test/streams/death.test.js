@@ -9,21 +9,26 @@ describe('dying peers', () => {
   const pair = usePair();
 
   it("an idle stream ends when its peer's ring goes without a word", async () => {
-    await pair.serve((stream, { kept }) => (kept.stream = stream.on('error', () => {})));
+    await pair.peer.run(({ argo: { state }, kept }) => {
+      const register = state.hypervisor.registerRing.bind(state.hypervisor);
+      state.hypervisor.registerRing = (...args) => (kept.ring = register(...args));
+    });
+    await pair.serve((stream) => stream.on('error', () => {}));
     const ended = outcome((await pair.connected()).resume());
-    await pair.peer.run(({ kept }) => kept.stream.connection.channel.ring.inbox.close());
+    await pair.peer.run(({ kept }) => void kept.ring.unregister());
     assert.equal(await ended, 'ECONNRESET');
   });
 
   it('keep-alive finds a process that is gone or frozen, and spares one that is idle', async () => {
     await pair.serve(echo);
+    const keepAliveTimeout = world.onXen ? 2000 : 1000;
     const stream = await pair.connected({
       keepAlive: true,
       keepAliveInitialDelay: 1,
-      keepAliveTimeout: 2000,
+      keepAliveTimeout,
     });
     const ended = outcome(stream.resume());
-    await sleep(2500);
+    await sleep(keepAliveTimeout + 500);
     stream.write('still here');
     await once(stream, 'data');
     pair.peer.signal('SIGSTOP');

@@ -88,7 +88,7 @@ describe('streams', () => {
       const stream = await connected();
       const closed = outcome(stream);
       await there('gone');
-      await sleep(100);
+      await until(() => pair.argo.stats().connections[0].state === 'down');
       assert.deepEqual(
         [hash(await readAll(stream)), await closed],
         [hash(pattern(300_000)), 'clean'],
@@ -103,7 +103,7 @@ describe('streams', () => {
       let written = false;
       stalled.end(pattern(4 << 20), () => (written = true));
       assert.equal(String(await readAll(connect().end('lively'))), 'lively');
-      await sleep(200);
+      await until(() => pair.argo.stats().connections[0].waits.includes('no-credit'));
       const held = await pair.peer.run(({ kept }) => kept.stalled.readableLength);
       assert.ok(!written && held > 0 && held <= 640 << 10, `${held} bytes are held`);
       const rest = async ({ kept, hash, readAll }) => hash(await readAll(kept.stalled));
@@ -141,7 +141,7 @@ describe('streams', () => {
     });
 
     it('by the peer settles a write that waits', async () => {
-      await serve((stream) => setTimeout(() => stream.destroy(), 100));
+      await serve((stream) => stream.once('readable', () => stream.destroy()));
       const stream = connect().on('error', () => {});
       const error = await new Promise((resolve) => stream.write(Buffer.alloc(4 << 20), resolve));
       assert.equal(error.code, 'ECONNRESET');
@@ -190,8 +190,11 @@ describe('streams', () => {
       const sendv = hypervisor.sendv.bind(hypervisor);
       const results = [];
       hypervisor.sendv = (...args) => results[results.push(sendv(...args)) - 1];
-      const answer = readAll(connect({ wait: true }).end('early'));
-      await sleep(2000);
+      const stream = connect({ wait: true });
+      const answer = readAll(stream.end('early'));
+      // By then the pauses between them are at their longest.
+      for (let attempts = 0; attempts < 7; attempts++)
+        await once(stream, 'connectionAttemptFailed');
       await serve(echo);
       assert.deepEqual(
         [String(await answer), results.filter((result) => result < 0)],

@@ -71,10 +71,12 @@ describe('an exception in a listener', () => {
 
 describe('a stream', () => {
   it('that is unreferenced, and reset with data unread, lets the process end at once', async () => {
-    const isOpenAtExit = await run(async ({ argo, to, serve, sleep }) => {
+    const isOpenAtExit = await run(async ({ argo, to, serve, until }) => {
       const server = await serve((stream) => stream.write('unread', () => stream.destroy()));
       const stream = argo.connect(to).on('error', () => {});
-      await sleep(100);
+      await until(() =>
+        argo.stats().connections.some((row) => row.side === 'client' && row.state === 'down'),
+      );
       stream.unref();
       server.close();
       await new Promise((resolve) => process.once('beforeExit', resolve));

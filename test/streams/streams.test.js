@@ -24,6 +24,7 @@ const { world } = require('../support/world');
 const quiet = (stream) => stream.on('error', () => {});
 const to = { domain: 0, port: 80 };
 
+const isDown = (argo) => until(() => argo.stats().connections[0].state === 'down');
 const hurry = () => scaleLongWaits(1 / 50);
 const block = (ms) => Atomics.wait(new Int32Array(new SharedArrayBuffer(4)), 0, 0, ms);
 
@@ -53,7 +54,7 @@ describe('streams and servers', () => {
     await serve((stream) => stream.end(() => stream.destroy()));
     const stream = (await connected(guest, { allowHalfOpen: true })).resume();
     await once(stream, 'end');
-    await sleep(20);
+    await isDown(guest);
     const [error] = await once(stream.end('late'), 'error');
     assert.equal(error.code, 'ECONNRESET');
     assert.doesNotMatch(error.stack, /\n +at /);
@@ -129,7 +130,7 @@ describe('streams and servers', () => {
       secure.write(Buffer.alloc(8 << 20));
       const [ended, chunks] = [outcome(secure), []];
       await until(() => server.connections === 0);
-      await sleep(30);
+      await isDown(guest);
       secure.on('data', (chunk) => chunks.push(chunk));
       assert.deepEqual([await ended, hash(Buffer.concat(chunks))], ['ECONNRESET', hash(ANSWER)]);
     });
@@ -201,9 +202,10 @@ describe('streams and servers', () => {
     const stream = await connected();
     let [ticks, timeouts] = [0, 0];
     stream.on('timeout', () => timeouts++).write(Buffer.alloc(64 << 20));
-    for (let unsent = Infinity; ticks < 3; ticks++) {
-      await until(() => stream.connection.writeQueueSize < unsent);
-      unsent = stream.connection.writeQueueSize;
+    const sent = () => guest.stats().connections[0].bytesSent;
+    for (let before = -1; ticks < 3; ticks++) {
+      await until(() => sent() > before);
+      before = sent();
       stream._onTimeout();
     }
     assert.equal(timeouts, 0);
@@ -326,8 +328,9 @@ describe('streams and servers', () => {
         response.end(request.socket.localAddress),
       );
       for (const id of [5, 6]) {
-        const answered = once(http.get({ host: 'db.argo', agent }), 'response');
-        await sleep(20);
+        const request = http.get({ host: 'db.argo', agent });
+        const answered = once(request, 'response');
+        await once((await once(request, 'socket'))[0], 'lookup');
         await bus.createDomain(id, { name: 'db' });
         const server = (await bus.open(id)).createServer((stream) =>
           web.emit('connection', stream),

@@ -2,9 +2,10 @@
 const assert = require('node:assert/strict');
 const { Readable } = require('node:stream');
 const { pipeline } = require('node:stream/promises');
+const { setImmediate: nextTurn } = require('node:timers/promises');
 
 const { startDaemon } = require('../support/daemon');
-const { listening, once, pattern, sleep, until } = require('../support/helpers');
+const { listening, once, pattern, until } = require('../support/helpers');
 const { world } = require('../support/world');
 
 /** The events by which a stream tells how it went, once it has closed. */
@@ -27,12 +28,12 @@ for (const way of ['directly', 'through the daemon']) {
       [[peer]] = await Promise.all([once(server, 'connection'), once(client, 'connect')]);
       peer.on('error', () => {});
     });
-    /** Ends the client once it has surely had the peer's reset, which it does not report at once. */
-    async function endAfterReset() {
-      peer.destroy();
-      await sleep(100);
-      return ending(client.end());
+    /** Resolves once our newest stream has had that peer's reset, which it does not report at once. */
+    async function resetBy(itsPeer) {
+      itsPeer.destroy();
+      await until(() => argo.stats().connections.at(-1).state === 'down');
     }
+    const endAfterReset = () => resetBy(peer).then(() => ending(client.end()));
 
     it('does not finish if the peer ended, and then left with data unread', async () => {
       client.write('unread');
@@ -45,8 +46,10 @@ for (const way of ['directly', 'through the daemon']) {
     it('does not finish while unread data puts its error off', async () => {
       peer.write('unread');
       await once(client, 'readable');
-      const events = endAfterReset();
-      setTimeout(() => client.read(), 200);
+      await resetBy(peer);
+      const events = ending(client.end());
+      for (let turn = 0; turn < 10; turn++) await nextTurn();
+      client.read();
       assert.deepEqual(await events, ['ECONNRESET']);
     });
 
@@ -65,8 +68,7 @@ for (const way of ['directly', 'through the daemon']) {
       const [other] = await once(server, 'connection');
       await once(other, 'readable');
       await once(other.end(), 'finish');
-      other.destroy();
-      await sleep(100);
+      await resetBy(other);
       const write = (data) =>
         new Promise((resolve) => stream.write(data, (error) => resolve(error?.code)));
       assert.deepEqual(await Promise.all(['', 'more'].map(write)), ['ECONNRESET', 'ECONNRESET']);
