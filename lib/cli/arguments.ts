@@ -29,10 +29,6 @@ export function size(min: number, max: number): Parser<number> {
   return parser((name, text) => settings.size(name, text, min, max));
 }
 
-function choice(words: readonly string[]): Parser<string> {
-  return parser((name, text) => settings.choice(name, text, words));
-}
-
 function domainParser<T>(read: (name: string, text: string) => T): Parser<T> {
   const parse = parser(read);
   return (text) => {
@@ -71,18 +67,23 @@ export function waitOption(description: string): Option {
   return new Option('-w, --wait [seconds]', description).argParser(time);
 }
 
-export function sourcePortOption(): Option {
-  const description = 'the Argo port to call or send from (default: a free one)';
-  return new Option('--source-port <port>', description).argParser(uint32);
-}
-
-export function ringSizeOption(): Option {
-  return new Option('--ring-size <bytes>', 'the size of our own ring').argParser(anySize);
+/** The options of a command that calls out, unless the option `listening` is given. */
+export function addDialingOptions(command: Command, listening: string[] = []): Command {
+  const sourcePort = new Option(
+    '--source-port <port>',
+    'the Argo port to call or send from (default: a free one)',
+  );
+  return command
+    .addOption(waitOption('wait for a peer that is not up yet').conflicts(listening))
+    .addOption(sourcePort.argParser(uint32).conflicts(listening))
+    .option('--ring-size <bytes>', 'the size of our own ring', anySize);
 }
 
 export function addBackendOptions(command: Command): void {
-  const addChoice = (flags: string, variable: string, words: string[]): unknown =>
-    command.option(flags, `as ${variable}: ${words.join(', ')}`, choice(words));
+  const addChoice = (flags: string, variable: string, words: string[]): void => {
+    const choice = parser((name, text) => settings.choice(name, text, words));
+    command.option(flags, `as ${variable}: ${words.join(', ')}`, choice);
+  };
   const backends = ['auto', 'xen', 'driver', 'daemon', 'software'];
   addChoice('--backend <name>', 'XEN_ARGO_BACKEND', backends);
   addChoice('--wake-ups <how>', 'XEN_ARGO_WAKE_UPS', ['auto', 'interrupt', 'polling']);

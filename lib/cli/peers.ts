@@ -4,35 +4,21 @@ import { totalmem } from 'node:os';
 
 import type { Command } from 'commander';
 
-import {
-  type Address,
-  type Argo,
-  type ArgoServer,
-  type ArgoStream,
-  type DatagramSocket,
-  open,
-  type PartnerSpec,
-  type Payload,
-} from '..';
-import {
-  backendOptions,
-  domainsOption,
-  ringSizeOption,
-  sourcePortOption,
-  uint32,
-  UsageError,
-  waitOption,
-} from './arguments';
+import { open } from '..';
+import type { Address, Argo, ArgoServer, ArgoStream, DatagramSocket, PartnerSpec } from '..';
+import { addDialingOptions, backendOptions, domainsOption, uint32, UsageError } from './arguments';
 import { codeOf, complain, complainSparingly } from './messages';
-import { type Serve, Shares } from './shares';
+import { type Serve, share } from './shares';
 import { announceReady } from './systemd';
-import { Waiting } from './waiting';
+import { allowing, retry } from './waiting';
 
 /** No ring has room for this, so asking for it cancels no other sender's wake-up. */
 export const JUST_LOOKING = 0xffffffff;
 
 /** One domain's unread data may take this share of the memory that we can have. */
 const UNREAD_SHARE = 1 / 4;
+/** Unless --max-connections says otherwise. It bounds the memory that one guest can take. */
+const PER_DOMAIN = 1024;
 /** We ping only to hear from a peer that has closed. One that is stopped may take its time. */
 const STREAM_OPTIONS = { allowHalfOpen: true, keepAliveTimeout: Infinity };
 
@@ -46,6 +32,8 @@ export interface PeerOptions extends Dialing {
   domain?: PartnerSpec[] | undefined;
   port: number;
   listen?: boolean | undefined;
+  /** Argo's message type, for datagrams. */
+  type?: number | undefined;
 }
 
 export interface Destination {
@@ -54,15 +42,13 @@ export interface Destination {
 }
 
 export function addPeerOptions(command: Command): Command {
-  return command
+  command
     .addOption(
       domainsOption('the id or name to reach. With -l: who may call, "each" or "any" (repeatable)'),
     )
     .option('-p, --port <port>', 'the Argo port', uint32, 5555)
-    .option('-l, --listen', 'wait for a peer instead of calling one')
-    .addOption(waitOption('wait for a peer that is not up yet').conflicts('listen'))
-    .addOption(sourcePortOption().conflicts('listen'))
-    .addOption(ringSizeOption());
+    .option('-l, --listen', 'wait for a peer instead of calling one');
+  return addDialingOptions(command, ['listen']);
 }
 
 /** Who may call a listener. There is no default, so that nobody is let in by mistake. */
@@ -91,11 +77,7 @@ export async function withArgo(
   use: (argo: Argo) => Promise<void>,
 ): Promise<void> {
   const argo = await openArgo(command);
-  try {
-    await use(argo);
-  } finally {
-    await argo.close();
-  }
+  await use(argo).finally(() => argo.close());
 }
 
 function isPattern(partner: PartnerSpec | undefined): partner is { pattern: string } {
@@ -137,25 +119,26 @@ export async function resolve(argo: Argo, { domain, port }: Destination): Promis
   return { domain: typeof domain === 'number' ? domain : await argo.lookup(domain.name), port };
 }
 
-function describe(partners: PartnerSpec[]): string {
-  if (partners.includes('any')) return 'any domain';
-  if (partners.includes('each')) return 'each domain';
-  const labels = partners.map((each) =>
-    typeof each !== 'object' ? each : isPattern(each) ? each.pattern : each.name,
-  );
-  return `domain ${labels.join(', ')}`;
+export function nameOf(partner: PartnerSpec): string {
+  if (typeof partner !== 'object') return String(partner);
+  return isPattern(partner) ? partner.pattern : partner.name;
 }
 
-/** Runs `bind`, which returns the port it got, and says who is let in. */
-async function bindFor(
+/** Waits until a server or socket listens, and says who is let in. */
+async function listen<T extends ArgoServer | DatagramSocket>(
   options: PeerOptions,
-  bind: (partners: PartnerSpec[]) => Promise<number>,
-): Promise<void> {
-  const partners = partnersOf(options);
+  bind: (where: { port: number; partner: PartnerSpec[]; ringSize: number | undefined }) => T,
+): Promise<T> {
+  const partner = partnersOf(options);
+  const all = (['any', 'each'] as const).find((word) => partner.includes(word));
+  const who = all ? `${all} domain` : `domain ${partner.map(nameOf).join(', ')}`;
   try {
-    complain(`listening on port ${await bind(partners)} for ${describe(partners)}`);
+    const listener = bind({ port: options.port, partner, ringSize: options.ringSize });
+    await once(listener.addListener('partnerError', complainSparingly), 'listening');
+    complain(`listening on port ${listener.address()!.port} for ${who}`);
+    return listener;
   } catch (error) {
-    if (!partners.includes('any') || codeOf(error) !== 'EPERM') throw error;
+    if (all !== 'any' || codeOf(error) !== 'EPERM') throw error;
     throw new Error(
       'Xen forbids listening for any domain. Name each with -d DOMAIN, use -d each, or boot Xen ' +
         'with "argo=1,mac-permissive=1"',
@@ -164,38 +147,24 @@ async function bindFor(
   }
 }
 
-function listen(server: ArgoServer, options: PeerOptions): Promise<void> {
-  server.on('partnerError', complainSparingly);
-  return bindFor(options, async (partner) => {
-    await once(
-      server.listen({ port: options.port, partner, ringSize: options.ringSize }),
-      'listening',
-    );
-    return server.address()!.port;
-  });
-}
-
-function isForSeveral(partners: PartnerSpec[]): boolean {
-  const distinct = new Set(partners.map((each) => JSON.stringify(each)));
-  return distinct.size > 1 || typeof partners[0] === 'string' || isPattern(partners[0]);
-}
-
 /** Listens, and has `handle` serve every stream, with the places shared among the domains. */
-export function serve(
+export async function serve(
   argo: Argo,
   options: PeerOptions,
-  { places, perDomain = places }: { places: number; perDomain?: number },
+  places: number,
   handle: Serve,
+  perDomain = PER_DOMAIN,
 ): Promise<void> {
-  const shares = new Shares(places, isForSeveral(partnersOf(options)), handle);
-  const server = argo.createServer({ ...STREAM_OPTIONS, maxConnectionsPerDomain: perDomain });
-  server.on('connection', (stream) => {
-    shares.admit(holdReceipt(stream));
-  });
+  const partners = partnersOf(options);
+  const isOne = (each: PartnerSpec): boolean => typeof each !== 'string' && !isPattern(each);
+  const isForOne = partners.every(isOne) && new Set(partners.map(nameOf)).size === 1;
+  const maxConnectionsPerDomain = Math.min(places, perDomain);
+  const server = argo.createServer({ ...STREAM_OPTIONS, maxConnectionsPerDomain }, holdReceipt);
+  server.on('connection', share(places, isForOne ? 1 : 1 / 2, handle));
   server.on('drop', ({ remoteDomain }) => {
-    shares.reportRefusal(remoteDomain);
+    complainSparingly(`refused domain ${remoteDomain}, which has as many connections as it may`);
   });
-  return listen(server, options);
+  await listen(options, (where) => server.listen(where));
 }
 
 /** One open stream: the first that comes in if `listen` is set, and else one that goes out. */
@@ -205,28 +174,18 @@ export async function oneStream(argo: Argo, options: PeerOptions): Promise<ArgoS
     await once(stream, 'connect');
     return stream;
   }
-  const server = argo
-    .createServer(STREAM_OPTIONS, holdReceipt)
-    .on('connection', () => server.close());
+  const server = argo.createServer(STREAM_OPTIONS, holdReceipt);
   server.maxConnections = 1;
+  server.on('connection', () => server.close());
   const first = new Promise<ArgoStream>((resolve) => server.once('connection', resolve));
-  await listen(server, options);
+  await listen(options, (where) => server.listen(where));
   announceReady();
   return first;
 }
 
-export async function listeningSocket(
-  argo: Argo,
-  options: PeerOptions,
-  type?: number,
-): Promise<DatagramSocket> {
-  const { port, ringSize } = options;
-  let socket!: DatagramSocket;
-  await bindFor(options, async (partner) => {
-    socket = argo.createSocket({ port, partner, ringSize, type });
-    await once(socket.on('partnerError', complainSparingly), 'listening');
-    return socket.port;
-  });
+export async function listeningSocket(argo: Argo, options: PeerOptions): Promise<DatagramSocket> {
+  const { type } = options;
+  const socket = await listen(options, (where) => argo.createSocket({ ...where, type }));
   announceReady();
   return socket;
 }
@@ -235,25 +194,20 @@ export async function listeningSocket(
 export async function callingSocket(
   argo: Argo,
   options: PeerOptions,
-  type?: number,
-): Promise<{ socket: DatagramSocket; send: (data: Payload) => Promise<unknown> }> {
-  const [target, waiting] = [destination(options), new Waiting(options.wait)];
+): Promise<{ socket: DatagramSocket; send: (data: Buffer) => Promise<unknown> }> {
+  const { wait, ringSize, sourcePort: port, type } = options;
+  const [target, timeLeft] = [destination(options), allowing(wait)];
   const { rawOperations } = argo.capabilities;
-  const exists = (at: Address): boolean =>
-    argo.notify([{ ...at, spaceRequired: JUST_LOOKING }])[0]!.exists;
   // Unlike a refused send, asking leaves nothing in Xen's log. The driver can only try.
-  const to = await waiting.until(
-    () => resolve(argo, target),
-    (at) => !options.wait || !rawOperations || exists(at),
-  );
-  const { ringSize, sourcePort: port } = options;
-  const socket = await waiting.until(() =>
-    argo.createSocket({ port, partner: to.domain, ringSize, type }),
-  );
+  const isUp = (at: Address): boolean =>
+    !wait || !rawOperations || argo.notify([{ ...at, spaceRequired: JUST_LOOKING }])[0]!.exists;
+  const to = await retry(timeLeft, () => resolve(argo, target), isUp);
+  const where = { port, partner: to.domain, ringSize, type };
+  const socket = await retry(timeLeft, () => argo.createSocket(where));
   let reached = rawOperations;
-  const send = async (data: Payload): Promise<unknown> => {
-    await waiting.until(() => socket.send(data, to));
-    return (reached = true);
+  const sendFirst = async (data: Buffer): Promise<void> => {
+    await retry(timeLeft, () => socket.send(data, to));
+    reached = true;
   };
-  return { socket, send: (data) => (reached ? socket.send(data, to) : send(data)) };
+  return { socket, send: (data) => (reached ? socket.send(data, to) : sendFirst(data)) };
 }

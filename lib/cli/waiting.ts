@@ -6,58 +6,34 @@ import { codeOf } from './messages';
 const PAUSE_MS = { first: 10, slowest: 100 };
 const NOT_UP_YET = ['ECONNREFUSED', 'ESRCH', 'ENOENT', 'ENOTFOUND', 'ETIMEDOUT'];
 
-/** Errors that are worth waiting out for so long, even without --wait. */
-interface Patience {
-  codes: string[];
-  ms: number;
+/** For how many more milliseconds it is worth trying, after this error or after none. */
+export type TimeLeft = (error?: unknown) => number;
+
+/** The time that --wait allows from now, for a peer that is not up yet. */
+export function allowing(wait: boolean | number | undefined): TimeLeft {
+  const deadline = performance.now() + (wait === true ? Infinity : Number(wait ?? 0));
+  return (error) => {
+    if (error && !NOT_UP_YET.includes(codeOf(error) ?? '')) return 0;
+    return Math.max(deadline - performance.now(), 0);
+  };
 }
 
-/** The time that --wait allows, from now. */
-export class Waiting {
-  private readonly startedAt = performance.now();
-  private readonly allowedMs: number;
-
-  constructor(
-    wait: boolean | number | undefined,
-    private readonly patience?: Patience,
-  ) {
-    this.allowedMs = wait === true ? Infinity : Number(wait ?? 0);
-  }
-
-  /** In milliseconds. */
-  get left(): number {
-    return this.leftOf(this.allowedMs);
-  }
-
-  /**
-   * Tries again while `attempt` finds that the peer is not up yet, or its result is not `enough`.
-   * When the time is up, the last outcome stands.
-   */
-  async until<T>(
-    attempt: () => T | Promise<T>,
-    enough: (result: T) => boolean = () => true,
-  ): Promise<T> {
-    const pauses = new Backoff(PAUSE_MS);
-    for (;;) {
-      let left;
-      try {
-        const result = await attempt();
-        if (enough(result) || (left = this.left) === 0) return result;
-      } catch (error) {
-        if ((left = this.leftAfter(codeOf(error) ?? '')) === 0) throw error;
-      }
-      // Unevenly, or callers that came together would all meet the same full backlog again.
-      await sleep(Math.min(pauses.next() * (0.5 + Math.random()), left));
+/** Tries again while `attempt` fails or is not `enough`. When the time is up, the last outcome stands. */
+export async function retry<T>(
+  timeLeft: TimeLeft,
+  attempt: () => T | Promise<T>,
+  enough: (result: T) => boolean = () => true,
+): Promise<T> {
+  const pauses = new Backoff(PAUSE_MS);
+  for (;;) {
+    let left;
+    try {
+      const result = await attempt();
+      if (enough(result) || (left = timeLeft()) === 0) return result;
+    } catch (error) {
+      if ((left = timeLeft(error)) === 0) throw error;
     }
-  }
-
-  private leftAfter(code: string): number {
-    const { patience } = this;
-    if (patience?.codes.includes(code)) return Math.max(this.leftOf(patience.ms), this.left);
-    return NOT_UP_YET.includes(code) ? this.left : 0;
-  }
-
-  private leftOf(ms: number): number {
-    return Math.max(this.startedAt + ms - performance.now(), 0);
+    // Unevenly, or callers that came together would all meet the same full backlog again.
+    await sleep(Math.min(pauses.next() * (0.5 + Math.random()), left));
   }
 }

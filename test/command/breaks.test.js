@@ -122,6 +122,19 @@ describe('xen-argo proxy', () => {
     });
   }
 
+  it("resets a Unix target's TCP clients too, when it is killed", async () => {
+    const path = world.file('socket');
+    await serveLocally({ path }, (socket) => {
+      world.after(() => socket.destroy());
+      socket.write('part');
+    });
+    const proxy = await startCli(guest, `proxy tcp:0 unix:${path}`);
+    const client = net.connect(proxy.port, '127.0.0.1');
+    await once(client, 'data');
+    proxy.child.kill('SIGKILL');
+    assert.equal(await outcome(client), 'ECONNRESET');
+  });
+
   it('logs nothing for a server that answers and closes', async () => {
     await serveArgo((stream) => stream.once('data', () => stream.end('all').destroySoon()));
     const proxy = await startCli(guest, 'proxy tcp:0 argo:0:80');

@@ -13,7 +13,6 @@ import { endAtSignal, isStopping, noteProgress } from '../stop';
 const [DEFAULT_SIZE, DEFAULT_LINE_SIZE] = [1024, 32768];
 
 export interface DatagramOptions extends PeerOptions {
-  type?: number;
   size?: number;
   lines?: boolean;
   label?: boolean;
@@ -32,17 +31,6 @@ async function* messagesToSend({ lines, size }: DatagramOptions): AsyncGenerator
   }
 }
 
-/** Copies messages to stdout. */
-function receive(socket: DatagramSocket, { sendOnly, lines, label }: DatagramOptions): void {
-  socket.on('message', (data, from) => {
-    noteProgress();
-    if (sendOnly) return;
-    const text = label ? labelled(data, from) : lines ? asLines(data) : data;
-    if (!output().write(text)) socket.pause();
-  });
-  output().on('drain', () => socket.resume());
-}
-
 /** Sends the input to whoever wrote last. A domain that is full or gone holds up no other. */
 async function answerCallers(socket: DatagramSocket, options: DatagramOptions): Promise<void> {
   let caller: Address | undefined;
@@ -51,33 +39,28 @@ async function answerCallers(socket: DatagramSocket, options: DatagramOptions): 
     if (from.domain !== caller?.domain) onNewDomain();
     caller = from;
   });
-  await new Promise<void>((resolve) => (onNewDomain = resolve));
-
-  const unsent = new Set<Promise<unknown>>();
+  const newDomain = (): Promise<void> => new Promise((resolve) => (onNewDomain = resolve));
+  await newDomain();
   for await (const piece of messagesToSend(options)) {
-    await new Promise<void>((resolve) => {
-      onNewDomain = resolve;
-      const sending: Promise<unknown> = socket
-        .send(piece, caller!)
-        .catch((error: unknown) => {
-          complainSparingly(error);
-          process.exitCode = 1;
-        })
-        .finally(() => {
-          unsent.delete(sending);
-          resolve();
-        });
-      unsent.add(sending);
+    const sent = socket.send(piece, caller!).catch((error: unknown) => {
+      complainSparingly(error);
+      process.exitCode = 1;
     });
+    await Promise.race([sent, newDomain()]);
   }
-  await Promise.all(unsent);
 }
 
 export async function exchangeDatagrams(argo: Argo, options: DatagramOptions): Promise<void> {
-  const { type, quitAfter } = options;
-  const call = options.listen ? undefined : await callingSocket(argo, options, type);
-  const socket = call?.socket ?? (await listeningSocket(argo, options, type));
-  receive(socket, options);
+  const { quitAfter, sendOnly, lines, label } = options;
+  const call = options.listen ? undefined : await callingSocket(argo, options);
+  const socket = call?.socket ?? (await listeningSocket(argo, options));
+  socket.on('message', (data, from) => {
+    noteProgress();
+    if (sendOnly) return;
+    const text = label ? labelled(data, from) : lines ? asLines(data) : data;
+    if (!output().write(text)) socket.pause();
+  });
+  output().on('drain', () => socket.resume());
   endAtSignal(() => socket.end());
   const send = async (): Promise<void> => {
     if (call) for await (const piece of messagesToSend(options)) await call.send(piece);

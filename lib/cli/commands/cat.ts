@@ -4,7 +4,7 @@ import type { ArgoStream } from '../..';
 import { duration, size, uint32, UsageError } from '../arguments';
 import { codeOf } from '../messages';
 import { addPeerOptions, ignoreData, oneStream, withArgo } from '../peers';
-import { closeInput, input, inputIsStored } from '../stdio/input';
+import { input, inputIsStored } from '../stdio/input';
 import { endOutput, output } from '../stdio/output';
 import { showProgress } from '../stdio/progress';
 import { Pump } from '../stdio/pump';
@@ -86,21 +86,17 @@ export function define(cat: Command): void {
     )
     .option('-q, --quit-after <seconds>', 'with -u: listen so long after the input ends', duration)
     .action(async (options: CatOptions) => {
-      if (
-        !options.datagram &&
-        ['type', 'size', 'lines', 'quitAfter'].some((name) => name in options)
-      ) {
+      const needsDatagrams = ['type', 'size', 'lines', 'quitAfter'].some((name) => name in options);
+      if (needsDatagrams && !options.datagram) {
         throw new UsageError('--type, --size, --lines, --label and --quit-after need -u');
       }
-      if (!options.recvOnly) input();
+      const stdin = options.recvOnly ? undefined : input();
       await withArgo(cat, async (argo) => {
-        if (options.datagram) {
-          await exchangeDatagrams(argo, options);
-        } else {
-          const stream = await oneStream(argo, options);
-          await converse(stream, options).finally(options.progress ? showProgress(stream) : null);
-        }
+        if (options.datagram) return exchangeDatagrams(argo, options);
+        const stream = await oneStream(argo, options);
+        await converse(stream, options).finally(options.progress ? showProgress(stream) : null);
       });
-      closeInput();
+      // The process can end although the input has not.
+      stdin?.destroy();
     });
 }

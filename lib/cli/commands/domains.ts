@@ -6,30 +6,21 @@ import { withArgo } from '../peers';
 import { answer, print, table } from '../stdio/output';
 import { announceReady } from '../systemd';
 
-interface Change extends DomainInfo {
-  event: 'added' | 'renamed' | 'gone';
-}
-
 const SIGNS = { added: '+', renamed: '=', gone: '-' };
 
-function changes(before: DomainInfo[], now: DomainInfo[]): Change[] {
-  const names = new Map(before.map(({ domain, name }) => [domain, name]));
-  const live = new Set(now.map(({ domain }) => domain));
-  return [
-    ...before.filter(({ domain }) => !live.has(domain)).map((old) => ({ event: 'gone', ...old })),
-    ...now
-      .filter(({ domain, name }) => names.get(domain) !== name)
-      .map((info) => ({ event: names.has(info.domain) ? 'renamed' : 'added', ...info })),
-  ] as Change[];
-}
-
 async function watch(argo: Argo, json: boolean | undefined): Promise<void> {
-  const line = (change: Change): string =>
-    json ? JSON.stringify(change) : `${SIGNS[change.event]} ${change.domain} ${change.name ?? '-'}`;
-  let known: DomainInfo[] = [];
-  for await (const now of argo.watchDomains()) {
-    print(changes(known, now).map(line));
-    known = now;
+  const report = (event: keyof typeof SIGNS, info: DomainInfo): void => {
+    const text = `${SIGNS[event]} ${info.domain} ${info.name ?? '-'}`;
+    print([json ? JSON.stringify({ event, ...info }) : text]);
+  };
+  let before = new Map<number, DomainInfo>();
+  for await (const all of argo.watchDomains()) {
+    const now = new Map(all.map((info) => [info.domain, info]));
+    for (const [id, info] of before) if (!now.has(id)) report('gone', info);
+    for (const [id, info] of now) {
+      if (before.get(id)?.name !== info.name) report(before.has(id) ? 'renamed' : 'added', info);
+    }
+    before = now;
     announceReady();
   }
 }

@@ -10,8 +10,9 @@ import { duration, integer, UsageError } from '../arguments';
 import { onDeparture } from '../departures';
 import { codeOf, complain, complainSparingly, messageOf, statusOf } from '../messages';
 import { addPeerOptions, oneStream, openArgo, type PeerOptions, serve, withArgo } from '../peers';
+import type { Serve } from '../shares';
 import { affordableConnections, pendingReset } from '../stdio/descriptors';
-import { Pump } from '../stdio/pump';
+import { onEnd, Pump } from '../stdio/pump';
 import { announceReady, takePassedSockets } from '../systemd';
 
 /** The command's stdin and stdout, and on the driver its stream. */
@@ -42,39 +43,31 @@ interface ExecOptions extends PeerOptions {
 type Words = [file: string, ...args: string[]];
 type Child = ChildProcessByStdio<Writable, Readable, null>;
 
-interface Job {
-  readonly child: Child;
-  /** With -k, it also reaches the processes that the command has started. */
-  signal(name: NodeJS.Signals): void;
-}
+/** The commands that run, and whether each has a session of its own. */
+const running = new Map<Child, boolean>();
 
-const running = new Set<Job>();
-
-function signalGroup(child: Child, name: NodeJS.Signals): void {
+/** With -k, it also reaches the processes that the command has started. */
+function signal(child: Child, name: NodeJS.Signals): void {
   try {
-    process.kill(-child.pid!, name);
+    if (running.get(child)) process.kill(-child.pid!, name);
+    else child.kill(name);
   } catch {
     // They have all ended.
   }
 }
 
-async function start([file, ...args]: Words, stream: ArgoStream, detached = false): Promise<Job> {
+async function start([file, ...args]: Words, stream: ArgoStream, detached = false): Promise<Child> {
+  const env = {
+    ...process.env,
+    XEN_ARGO_PEER_DOMAIN: String(stream.remoteDomain),
+    XEN_ARGO_PEER_PORT: String(stream.remotePort),
+    XEN_ARGO_PEER_NAME: stream.remoteName,
+  };
   try {
-    const child = spawn(file, args, {
-      stdio: ['pipe', 'pipe', 'inherit'],
-      detached,
-      env: {
-        ...process.env,
-        XEN_ARGO_PEER_DOMAIN: String(stream.remoteDomain),
-        XEN_ARGO_PEER_PORT: String(stream.remotePort),
-        XEN_ARGO_PEER_NAME: stream.remoteName,
-      },
-    });
+    const child = spawn(file, args, { stdio: ['pipe', 'pipe', 'inherit'], detached, env });
     await once(child, 'spawn');
-    return {
-      child,
-      signal: detached ? signalGroup.bind(undefined, child) : child.kill.bind(child),
-    };
+    running.set(child, detached);
+    return child.once('close', () => running.delete(child));
   } catch (error) {
     stream.destroy();
     const code = codeOf(error) ?? messageOf(error);
@@ -82,20 +75,13 @@ async function start([file, ...args]: Words, stream: ArgoStream, detached = fals
   }
 }
 
-/** For when its peer has gone. The command may go on while it has the grace or `mayFinish`. */
-async function dismiss(job: Job, graceMs: number, mayFinish: () => boolean): Promise<void> {
-  const pause = (ms: number): Promise<void> => sleep(ms, undefined, { ref: false });
-  const deadline = performance.now() + graceMs;
-  while (running.has(job) && (performance.now() < deadline || mayFinish())) {
-    await pause(LOOK_EVERY_MS);
-  }
-  if (!running.has(job)) return;
-  complainSparingly(
-    `hanging up on ${job.child.spawnfile} (pid ${job.child.pid!}): its peer has gone`,
-  );
-  job.signal('SIGHUP');
-  await pause(KILL_AFTER_MS);
-  if (running.has(job)) job.signal('SIGKILL');
+/** For when its peer has gone. The command may go on for as long as `mayFinish` says. */
+async function hangUp(child: Child, mayFinish: () => boolean): Promise<void> {
+  while (running.has(child) && mayFinish()) await sleep(LOOK_EVERY_MS, undefined, { ref: false });
+  if (!running.has(child)) return;
+  complainSparingly(`hanging up on ${child.spawnfile} (pid ${child.pid!}): its peer has gone`);
+  signal(child, 'SIGHUP');
+  setTimeout(signal, KILL_AFTER_MS, child, 'SIGKILL').unref();
 }
 
 /** Resolves, at the command's exit, to whether it has read all that was written to its stdin. */
@@ -125,16 +111,13 @@ async function run(
   let failure: Error | undefined;
   stream.on('error', (error) => (failure = stream.readableEnded ? undefined : error));
   stream.askForReceipt();
-  const job = await start(words, stream, keepOpen);
-  const { child } = job;
+  const child = await start(words, stream, keepOpen);
 
-  running.add(job);
   const isInputRead = hasReadAll(child);
   const input: Pump = new Pump(stream, child.stdin, () => {
     input.release();
   });
-  if (stream.readableEnded) child.stdin.end();
-  else stream.once('end', () => child.stdin.end());
+  onEnd(stream, () => child.stdin.end());
   onDeparture(stream, input.release);
   const feed = new Pump(child.stdout, stream);
   // With the driver an end closes both ways, so it has to wait for the command to exit.
@@ -146,16 +129,16 @@ async function run(
   }
   void closed.then(async () => {
     // Input that was cut short must not pass for complete.
-    if (!stream.readableEnded && running.has(job)) job.signal('SIGHUP');
+    if (!stream.readableEnded) signal(child, 'SIGHUP');
     child.stdin.end();
     await feed.settle(false);
     child.stdout.destroy();
     const hasWork = stream.readableEnded && stream.bytesRead > 0;
-    await dismiss(job, grace, () => hasWork && !isPlaceNeeded());
+    const deadline = performance.now() + grace;
+    await hangUp(child, () => performance.now() < deadline || (hasWork && !isPlaceNeeded()));
   });
 
-  const [status, signal] = (await once(child, 'close')) as [number | null, NodeJS.Signals];
-  running.delete(job);
+  const [status, cause] = (await once(child, 'close')) as [number | null, NodeJS.Signals];
   stream.sendReceipt(status === 0 && (await isInputRead) && input.upToDate);
   input.release();
   const { receipts } = stream;
@@ -167,7 +150,7 @@ async function run(
     stream.destroySoon();
   } else {
     if (status === null)
-      complainSparingly(`${words[0]} died of ${signal}, so its peer gets a reset`);
+      complainSparingly(`${words[0]} died of ${cause}, so its peer gets a reset`);
     stream.write('', () => stream.destroy());
   }
   await closed;
@@ -175,7 +158,7 @@ async function run(
   if (status === 0 && !(feed.upToDate && stream.isDelivered)) {
     throw new Error(`the peer left, or failed, before it had taken all that ${words[0]} wrote`);
   }
-  return status ?? statusOf(signal);
+  return status ?? statusOf(cause);
 }
 
 export function define(exec: Command): void {
@@ -199,7 +182,7 @@ export function define(exec: Command): void {
       // We have no use for them, and the command does not inherit them.
       takePassedSockets();
       process.on('exit', () => {
-        for (const job of running) job.signal('SIGHUP');
+        for (const child of running.keys()) signal(child, 'SIGHUP');
       });
       if (!options.keepOpen) {
         await withArgo(exec, async (argo) => {
@@ -209,9 +192,8 @@ export function define(exec: Command): void {
       }
       const argo = await openArgo(exec);
       const places = Math.min(options.maxConnections, affordableConnections(DESCRIPTORS_EACH));
-      await serve(argo, options, { places }, (stream, isPlaceNeeded) =>
-        run(stream, words, options, isPlaceNeeded),
-      );
+      const handle: Serve = (stream, isPlaceNeeded) => run(stream, words, options, isPlaceNeeded);
+      await serve(argo, options, places, handle, places);
       if (places < options.maxConnections) {
         complain(`the limit on open files allows only ${places} connections at once`);
       }

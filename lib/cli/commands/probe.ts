@@ -4,21 +4,17 @@ import type { Address, Argo, RingStatus } from '../..';
 import { anySize, domain, uint32, waitOption } from '../arguments';
 import { type Destination, type Dialing, JUST_LOOKING, resolve, withArgo } from '../peers';
 import { answer } from '../stdio/output';
-import { Waiting } from '../waiting';
+import { allowing, retry } from '../waiting';
 
 interface ProbeOptions extends Destination, Pick<Dialing, 'wait'> {
   size?: number;
   json?: boolean;
 }
 
-interface Findings
-  extends Address, Pick<RingStatus, 'exists' | 'shared' | 'empty' | 'maxMessageSize'> {
-  full: boolean;
-  /** The largest payload that fits now. */
-  space: number;
-}
+type Findings = ReturnType<typeof examine>;
 
-function examine(argo: Argo, { domain, port }: Address): Findings {
+/** `space` is the largest payload that fits now. */
+function examine(argo: Argo, { domain, port }: Address) {
   const ask = (spaceRequired: number): RingStatus =>
     argo.notify([{ domain, port, spaceRequired }])[0]!;
   const { exists, shared, empty, maxMessageSize } = ask(JUST_LOOKING);
@@ -30,31 +26,15 @@ function examine(argo: Argo, { domain, port }: Address): Findings {
     // Each size that fitted cancelled this domain's wake-up, which another sender may be waiting for.
     ask(space + 1);
   }
-  return {
-    domain,
-    port,
-    exists,
-    shared,
-    empty,
-    full: exists && space === 0,
-    space,
-    maxMessageSize,
-  };
+  const full = exists && space === 0;
+  return { domain, port, exists, shared, empty, full, space, maxMessageSize };
 }
 
-function describe({
-  domain,
-  port,
-  exists,
-  shared,
-  empty,
-  full,
-  space,
-  maxMessageSize,
-}: Findings): string {
-  if (!exists) return `${domain}:${port} has no ring that this domain may send to`;
-  const fill = empty ? 'empty' : full ? 'full' : `room for ${space} bytes now`;
-  const who = shared ? 'any domain' : 'this domain';
+function describe(ring: Findings): string {
+  const { domain, port, space, maxMessageSize } = ring;
+  if (!ring.exists) return `${domain}:${port} has no ring that this domain may send to`;
+  const fill = ring.empty ? 'empty' : ring.full ? 'full' : `room for ${space} bytes now`;
+  const who = ring.shared ? 'any domain' : 'this domain';
   return `${domain}:${port} takes messages of up to ${maxMessageSize} bytes from ${who}: ${fill}`;
 }
 
@@ -75,7 +55,8 @@ export function define(command: Command): void {
               'Run this as root, with --backend xen',
           );
         }
-        const found = await new Waiting(wait).until(
+        const found = await retry(
+          allowing(wait),
           async () => examine(argo, await resolve(argo, options)),
           ({ exists, space, maxMessageSize }) => exists && (size <= space || size > maxMessageSize),
         );

@@ -6,9 +6,8 @@ export type Format = (typeof FORMATS)[number];
 function amount(bytes: number, format: Format): string {
   const prefix = format.toUpperCase();
   const scaled = bytes / 1024 ** ('KMG'.indexOf(prefix) + 1);
-  return format === prefix
-    ? `${scaled.toFixed(2)} ${prefix}B`
-    : `${(scaled * 8).toFixed(2)} ${prefix}bit`;
+  const [value, unit] = format === prefix ? [scaled, 'B'] : [8 * scaled, 'bit'];
+  return `${value.toFixed(2)} ${prefix}${unit}`;
 }
 
 /** Counts a transfer, and reports it in the lines that ttcp's users parse. */
@@ -28,19 +27,16 @@ export class Meter {
     say(`ttcp-${this.role}: ${text}`);
   }
 
-  /** Reads every byte, so that the figures include what that costs. */
-  touch(data: Buffer): void {
-    for (const byte of data) this.sum = (this.sum + byte) | 0;
-  }
-
   start(): void {
     this.startedAt = performance.now();
     this.cpuAtStart = process.cpuUsage();
   }
 
-  count(bytes: number): void {
-    this.bytes += bytes;
+  /** With `touch` it reads every byte, so that the figures include what that costs. */
+  count(data: Buffer, touch?: boolean): void {
+    this.bytes += data.length;
     this.calls++;
+    if (touch) for (const byte of data) this.sum = (this.sum + byte) | 0;
   }
 
   report(verbose: boolean | undefined): void {

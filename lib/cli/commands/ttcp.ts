@@ -1,33 +1,14 @@
-import { Readable } from 'node:stream';
 import { pipeline } from 'node:stream/promises';
 import { setTimeout as sleep } from 'node:timers/promises';
 
 import { type Command, Option } from 'commander';
 
 import { type Argo, formatDomain } from '../..';
-import {
-  domain,
-  domainsOption,
-  ringSizeOption,
-  size,
-  sourcePortOption,
-  uint32,
-  UsageError,
-  waitOption,
-} from '../arguments';
+import { addDialingOptions, domain, domainsOption, size, uint32, UsageError } from '../arguments';
 import { printable } from '../messages';
-import {
-  callingSocket,
-  type Destination,
-  ignoreData,
-  listeningSocket,
-  oneStream,
-  type PeerOptions,
-  withArgo,
-} from '../peers';
+import * as peers from '../peers';
 import { input, inputPieces } from '../stdio/input';
-import { output, write } from '../stdio/output';
-import { Pump } from '../stdio/pump';
+import { write } from '../stdio/output';
 import { endAtSignal, noteProgress } from '../stop';
 import { type Format, FORMATS, Meter } from './ttcp-meter';
 
@@ -38,7 +19,9 @@ const IN_FLIGHT = 256 << 10;
 /** As a kernel does with a socket's buffer, -b is raised to what works: one segment of the driver's. */
 const LEAST_RING = 32_800;
 
-interface TtcpOptions extends PeerOptions {
+type Host = peers.Destination['domain'];
+
+interface TtcpOptions extends peers.PeerOptions {
   transmit?: boolean;
   receive?: boolean;
   datagram?: boolean;
@@ -64,7 +47,7 @@ async function* source(options: TtcpOptions, meter: Meter): AsyncGenerator<Buffe
   }
   let dueAt = performance.now();
   for await (const piece of sink ? copies() : inputPieces(length)) {
-    meter.count(piece.length);
+    meter.count(piece);
     yield piece;
     if (!pause) continue;
     // A timer cannot wait less than 1 ms, so shorter pauses add up.
@@ -90,57 +73,45 @@ async function* inBlocks(chunks: AsyncIterable<Buffer>, length: number): AsyncGe
 }
 
 async function transmitStream(argo: Argo, options: TtcpOptions, meter: Meter): Promise<void> {
-  const stream = await oneStream(argo, options);
+  const stream = await peers.oneStream(argo, options);
   meter.say('connect');
   meter.start();
   stream.askForReceipt();
-  await pipeline(source(options, meter), ignoreData(stream));
+  await pipeline(source(options, meter), peers.ignoreData(stream));
 }
 
 async function receiveStream(argo: Argo, options: TtcpOptions, meter: Meter): Promise<void> {
-  const stream = await oneStream(argo, options);
+  const stream = await peers.oneStream(argo, options);
   meter.say(`accept from ${stream.remoteAddress}`);
   meter.start();
-  const received: Readable = options.blocks
-    ? Readable.from(inBlocks(stream.iterator({ destroyOnReturn: false }), options.length))
-    : stream;
-  const pump = options.sink ? undefined : new Pump(received, output());
-  await new Promise((resolve, reject) => {
-    if (options.blocks) stream.on('error', () => undefined);
-    received
-      .on('error', reject)
-      .on('end', resolve)
-      .on('data', (data: Buffer) => {
-        meter.count(data.length);
-        if (options.touch) meter.touch(data);
-      });
-  });
-  stream.sendReceipt((await pump?.flush()) ?? true);
+  const chunks = stream.on('error', () => undefined).iterator({ destroyOnReturn: false });
+  const pieces = options.blocks ? inBlocks(chunks, options.length) : chunks;
+  for await (const data of pieces as AsyncIterable<Buffer>) {
+    meter.count(data, options.touch);
+    if (!options.sink) await write(data);
+  }
+  stream.sendReceipt(true);
   stream.end();
 }
 
 async function transmitDatagrams(argo: Argo, options: TtcpOptions, meter: Meter): Promise<void> {
-  const { send } = await callingSocket(argo, options);
+  const { send } = await peers.callingSocket(argo, options);
   const mark = Buffer.alloc(MARK_SIZE);
   meter.start();
   if (options.sink) await send(mark);
-  let batch: Buffer[] = [];
-  const flush = async (): Promise<void> => {
-    await Promise.all(batch.map(send));
-    batch = [];
-  };
+  const atOnce = options.sink && !options.pause ? IN_FLIGHT / (options.length + 64) : 1;
+  const batch: Buffer[] = [];
   for await (const piece of source(options, meter)) {
-    if (batch.push(piece) * (options.length + 64) >= IN_FLIGHT || !options.sink || options.pause)
-      await flush();
+    if (batch.push(piece) >= atOnce) await Promise.all(batch.splice(0).map(send));
   }
-  await flush();
+  await Promise.all(batch.map(send));
   // Argo loses nothing, so one mark is enough. Without -s, an empty datagram reads as the end.
-  await send(options.sink ? mark : '');
+  await send(options.sink ? mark : Buffer.alloc(0));
 }
 
 async function receiveDatagrams(argo: Argo, options: TtcpOptions, meter: Meter): Promise<void> {
   let started = false;
-  const socket = await listeningSocket(argo, options);
+  const socket = await peers.listeningSocket(argo, options);
   endAtSignal(() => socket.end());
   for await (const { data } of socket) {
     noteProgress();
@@ -148,36 +119,21 @@ async function receiveDatagrams(argo: Argo, options: TtcpOptions, meter: Meter):
     if (!started) meter.start();
     if (isMark && (started || !options.sink)) return;
     started = true;
-    if (!isMark) meter.count(data.length);
-    if (options.touch) meter.touch(data);
+    if (!isMark) meter.count(data, options.touch);
     if (!options.sink) await write(data);
   }
 }
 
-function hostName(host: Destination['domain']): string {
-  return typeof host === 'number' ? formatDomain(host) : printable(host.name);
-}
-
-function firstLine(host: Destination['domain'] | undefined, options: TtcpOptions): string {
+function firstLine(host: Host | undefined, options: TtcpOptions): string {
   const { length, count, align, offset, port, buffer, datagram } = options;
   const settings = `buflen=${length}, nbuf=${count}, align=${align}/${offset}, port=${port}`;
-  const target = host === undefined ? '' : `  -> ${hostName(host)}`;
+  const name = typeof host === 'number' ? formatDomain(host) : host?.name;
+  const target = name === undefined ? '' : `  -> ${printable(name)}`;
   return `${settings}${buffer ? `, sockbufsize=${buffer}` : ''}  ${datagram ? 'udp' : 'tcp'}${target}`;
 }
 
-/** Scripts that were written for ttcp-argo pass them. */
-function addIdleOptions(command: Command): void {
-  command
-    .option('-D, --no-delay', 'no effect: writes are never held back')
-    .option('-A, --align <bytes>', 'no effect', uint32, 16384)
-    .option('-O, --offset <bytes>', 'no effect', uint32, 0)
-    .option('-I, --interface <name>', 'no effect')
-    .option('-4, --ipv4', 'no effect')
-    .option('-6, --ipv6', 'no effect');
-}
-
 export function define(command: Command): void {
-  command
+  addDialingOptions(command, ['receive'])
     .description('measure throughput, as ttcp-argo does')
     .argument('[host]', 'with -t: the domain to send to', domain)
     .option('-t, --transmit', 'send')
@@ -189,9 +145,6 @@ export function define(command: Command): void {
     .option('-s, --sink', 'send a pattern instead of stdin; discard instead of writing to stdout')
     .addOption(new Option('-f, --format <unit>', 'bits or bytes').choices(FORMATS).default('K'))
     .addOption(domainsOption('with -r: who may send, or "each" (repeatable)').conflicts('transmit'))
-    .addOption(waitOption('with -t: wait for a receiver that is not up yet').conflicts('receive'))
-    .addOption(sourcePortOption().conflicts('receive'))
-    .addOption(ringSizeOption())
     .option(
       '-b, --buffer <bytes>',
       'as --ring-size, rounded up to a size that works',
@@ -201,7 +154,14 @@ export function define(command: Command): void {
     .option('-B, --blocks', 'with -r: write only full blocks of the size that -l gives')
     .option('-T, --touch', 'with -r: read each byte that arrives')
     .option('-v, --verbose', 'also report the rate for each second of CPU time')
-    .action(async (host: Destination['domain'] | undefined, options: TtcpOptions) => {
+    // Scripts that were written for ttcp-argo pass these.
+    .option('-D, --no-delay', 'no effect: writes are never held back')
+    .option('-A, --align <bytes>', 'no effect', uint32, 16384)
+    .option('-O, --offset <bytes>', 'no effect', uint32, 0)
+    .option('-I, --interface <name>', 'no effect')
+    .option('-4, --ipv4', 'no effect')
+    .option('-6, --ipv6', 'no effect')
+    .action(async (host: Host | undefined, options: TtcpOptions) => {
       const { transmit, receive, datagram, length, buffer } = options;
       if (buffer) options.ringSize ??= Math.max(Math.ceil(buffer / 16) * 16, LEAST_RING);
       if (host === undefined ? !receive : !transmit) throw new UsageError('use -t HOST or -r');
@@ -214,11 +174,10 @@ export function define(command: Command): void {
       const [send, take] = datagram
         ? [transmitDatagrams, receiveDatagrams]
         : [transmitStream, receiveStream];
-      await withArgo(command, async (argo) => {
+      await peers.withArgo(command, async (argo) => {
         if (host === undefined) await take(argo, { ...options, listen: true }, meter);
         else await send(argo, { ...options, domain: [host] }, meter);
         meter.report(options.verbose);
       });
     });
-  addIdleOptions(command);
 }

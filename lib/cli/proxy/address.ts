@@ -4,61 +4,30 @@ import type { PartnerSpec } from '../..';
 import * as settings from '../../support/settings';
 import { host, integer, partner, socketPath, uint32 } from '../arguments';
 
-export interface TcpAddress {
-  kind: 'tcp';
-  /** Missing for loopback. */
-  host: string | undefined;
-  port: number;
-}
+/** `systemd` is the sockets that it passed: all of them, or those with this name. */
+export type ProxyAddress =
+  | { kind: 'tcp'; host: string | undefined; port: number }
+  | { kind: 'udp'; host: string | undefined; port: number }
+  | { kind: 'unix'; path: string }
+  | { kind: 'systemd'; name?: string }
+  | { kind: 'argo'; domain?: PartnerSpec; port?: number }
+  | { kind: 'vsock-mux'; socket: ProxyAddress };
 
-export interface UdpAddress extends Omit<TcpAddress, 'kind'> {
-  kind: 'udp';
-}
-
-export interface UnixAddress {
-  kind: 'unix';
-  path: string;
-}
-
-/** The sockets that systemd passed: all of them, or those with this name. */
-export interface PassedAddress {
-  kind: 'systemd';
-  name: string | undefined;
-}
-
-export interface ArgoAddress {
-  kind: 'argo';
-  domain: PartnerSpec | undefined;
-  port: number;
-}
-
-/** `argo:NAME` or `argo:1.0.0.N`: a domain with no port. */
-export interface GuestAddress {
-  kind: 'guest';
-  domain: PartnerSpec;
-}
-
-export interface MuxAddress {
-  kind: 'vsock-mux';
-  socket: UnixAddress | PassedAddress;
-}
-
-export type LocalAddress = TcpAddress | UnixAddress | PassedAddress;
-export type ProxyAddress = LocalAddress | UdpAddress | ArgoAddress | GuestAddress | MuxAddress;
+export type AddressOf<Kind> = Extract<ProxyAddress, { kind: Kind }>;
 
 export const LOOPBACK = '127.0.0.1';
 export const ADDRESS_FORMS =
   'tcp:[HOST:]PORT, udp:[HOST:]PORT, unix:PATH, argo:[DOMAIN:]PORT, vsock-mux:PATH or systemd[:NAME]';
 const tcpPort = integer(0, 65535);
 
-export function unixAddress(text: string): UnixAddress {
+export function unixAddress(text: string): AddressOf<'unix'> {
   const path = socketPath(text.replace(/^\/+/, '/'));
   // Node would take a path that looks like a number for a TCP port.
   return { kind: 'unix', path: Number.isNaN(Number(path)) ? path : `./${path}` };
 }
 
 /** The addresses to try for a target. A server that binds `localhost` may have only the second. */
-export function hostsOf({ host = 'localhost' }: TcpAddress | UdpAddress): [string, string?] {
+export function hostsOf(host = 'localhost'): string[] {
   return host.toLowerCase() === 'localhost' ? [LOOPBACK, '::1'] : [host];
 }
 
@@ -80,17 +49,15 @@ export function proxyAddress(text: string): ProxyAddress {
   const [scheme = '', ...parts] = settings.tidy(text).split(':');
   const kind = scheme.trim().toLowerCase();
   const rest = settings.tidy(parts.join(':'));
-  if (kind === 'systemd' && parts.length === 0) return { kind, name: undefined };
+  if (kind === 'systemd' && parts.length === 0) return { kind };
   if (rest === '') throw new InvalidArgumentError(`Use ${ADDRESS_FORMS}.`);
   switch (kind) {
     case 'systemd':
       return { kind, name: rest };
     case 'unix':
       return unixAddress(rest);
-    case 'vsock-mux': {
-      const passed = /^systemd(:|$)/i.test(rest);
-      return { kind, socket: passed ? (proxyAddress(rest) as PassedAddress) : unixAddress(rest) };
-    }
+    case 'vsock-mux':
+      return { kind, socket: /^systemd(:|$)/i.test(rest) ? proxyAddress(rest) : unixAddress(rest) };
     case 'tcp':
     case 'udp': {
       const [where, port] = splitPort(rest);
@@ -99,9 +66,8 @@ export function proxyAddress(text: string): ProxyAddress {
     case 'argo': {
       const [where, port] = splitPort(rest);
       if (where !== undefined) return { kind, domain: partner(where), port: uint32(port) };
-      if (/^\+?(\d+|0x[\da-f]+)$/i.test(port))
-        return { kind, domain: undefined, port: uint32(port) };
-      return { kind: 'guest', domain: partner(port) };
+      const isPort = /^\+?(\d+|0x[\da-f]+)$/i.test(port);
+      return isPort ? { kind, port: uint32(port) } : { kind, domain: partner(port) };
     }
     default:
       throw new InvalidArgumentError(`Use ${ADDRESS_FORMS}.`);

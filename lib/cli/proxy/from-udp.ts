@@ -1,20 +1,20 @@
 // Forwards UDP datagrams to an Argo port, and its answers back. Each client has an Argo port of its
 // own, by which the target's answers are told apart. A port takes a ring, so there are few.
-import dgram, { type RemoteInfo } from 'node:dgram';
+import dgram from 'node:dgram';
 import { lookup } from 'node:dns/promises';
 import { once } from 'node:events';
 import { fstatSync } from 'node:fs';
 import { setTimeout as sleep } from 'node:timers/promises';
 
 import type { Address, Argo, DatagramSocket } from '../..';
-import { codeOf, complainSparingly, messageOf } from '../messages';
+import { codeOf, complainSparingly } from '../messages';
 import { type Destination, type Dialing, resolve } from '../peers';
 import { endAtSignal, isStopping, noteProgress } from '../stop';
 import type { PassedSocket } from '../systemd';
-import { Waiting } from '../waiting';
-import { LOOPBACK, type UdpAddress } from './address';
+import { allowing, retry } from '../waiting';
+import { type AddressOf, LOOPBACK } from './address';
 import { report } from './listen';
-import { FlowTable, RING_SIZE, udpSockets } from './udp';
+import { FlowTable, reportLoss, RING_SIZE, udpSockets } from './udp';
 
 /** How many clients can get answers at once, unless --max-connections says otherwise. */
 const CLIENTS = 16;
@@ -25,130 +25,94 @@ const COST_OF_A_DATAGRAM = 512;
 const ANSWER_MS = 1000;
 const LOOK_EVERY_MS = 2;
 
-type Options = Dialing & { maxConnections?: number | undefined };
+const lost = reportLoss('a datagram');
 
-interface Datagram {
-  data: Buffer;
-  /** The same for all datagrams of one client. */
-  key: string;
-  answer: (data: Buffer) => Promise<void>;
-}
+type Options = Dialing & { maxConnections?: number; passed: PassedSocket[] };
+type Answer = (data: Buffer) => Promise<void>;
 
 interface Flow {
   readonly socket: DatagramSocket;
   readonly to: Address;
-  answer: Datagram['answer'];
+  answer?: Answer;
   /** When it last sent, unless that has been answered. */
-  askedAt: number | undefined;
+  askedAt?: number | undefined;
 }
 
-class Forwarder {
-  /** The sockets that are still giving out their last answers. */
-  private readonly ending = new Set<Promise<unknown>>();
-  private readonly flows = new FlowTable<string, Flow>(({ socket }) => {
-    const ended: Promise<unknown> = socket
-      .end()
-      .catch(complainSparingly)
-      .then(() => this.ending.delete(ended));
-    this.ending.add(ended);
-  });
-  private drained: Promise<void> | undefined;
-  private queue: Datagram[] = [];
-  private queued = 0;
+/** Returns the function that takes a datagram. All datagrams of one client have the same `key`. */
+function forwarder(argo: Argo, target: Destination, options: Options) {
+  const { maxConnections = CLIENTS, ringSize = RING_SIZE, sourcePort: port, wait } = options;
+  let queued = 0;
+  /** These settle when all that waits has been sent, and when closed ports have given their answers. */
+  let [sent, ended] = [Promise.resolve(), Promise.resolve()];
   /** A target that never answers, as syslog, need not be waited for. */
-  private targetAnswers: boolean | undefined;
+  let targetAnswers: boolean | undefined;
+  const flows = new FlowTable<string, Flow>(({ socket }) => {
+    const ending = socket.end().catch(complainSparingly);
+    ended = ended.then(() => ending);
+  });
 
-  constructor(
-    private readonly argo: Argo,
-    private readonly target: Destination,
-    private readonly options: Options,
-  ) {}
-
-  take(datagram: Datagram): void {
-    if (this.queued >= QUEUE_LIMIT || isStopping()) {
-      const why = isStopping() ? 'the proxy is stopping' : 'too many are waiting for the target';
-      complainSparingly(`lost a datagram: ${why}`);
-      return;
-    }
-    const isIdle = this.queued === 0;
-    this.queued += datagram.data.length + COST_OF_A_DATAGRAM;
-    this.queue.push(datagram);
-    if (isIdle) this.drained = this.drain();
+  function expectsNoAnswer({ askedAt }: Flow): boolean {
+    if (askedAt === undefined || targetAnswers === false) return true;
+    if (performance.now() - askedAt < ANSWER_MS) return false;
+    targetAnswers ??= false;
+    return true;
   }
 
-  /** Sends what waits, and passes on the answers that have come. */
-  async end(): Promise<void> {
-    await this.drained;
-    while (this.flows.closeOldest());
-    await Promise.all(this.ending);
-  }
-
-  private async drain(): Promise<void> {
-    while (this.queued > 0) {
-      const batch = this.queue;
-      this.queue = [];
-      // They wait together, so that a target that is down costs the time of --wait only once.
-      let waiting: Waiting | undefined;
-      for (const datagram of batch) {
-        try {
-          await (waiting ??= new Waiting(this.options.wait)).until(() => this.send(datagram));
-          waiting = undefined;
-          noteProgress();
-        } catch (error) {
-          complainSparingly(`lost a datagram: ${messageOf(error)}`);
-        }
-        if ((this.queued -= datagram.data.length + COST_OF_A_DATAGRAM) === 0) return;
-      }
+  async function passAnswers(key: string, flow: Flow): Promise<void> {
+    for await (const { data, from } of flow.socket) {
+      if (from.port !== flow.to.port) continue;
+      targetAnswers = true;
+      flow.askedAt = undefined;
+      flows.use(key);
+      await flow.answer?.(data);
     }
   }
 
-  private async send(datagram: Datagram): Promise<void> {
-    // All clients share a source port, and the answers go to the last.
-    const key = this.options.sourcePort ? '' : datagram.key;
-    const known = this.flows.use(key);
-    const flow = known ?? (await this.open(key, datagram));
-    flow.answer = datagram.answer;
+  async function open(key: string): Promise<Flow> {
+    const to = await resolve(argo, target);
+    while (flows.size >= maxConnections && !flows.closeOldest(expectsNoAnswer))
+      await sleep(LOOK_EVERY_MS);
+    const flow = { socket: argo.createSocket({ port, partner: to.domain, ringSize }), to };
+    const close = flows.close.bind(flows, key, flow);
+    flow.socket.on('partnerGone', close).on('close', close);
+    passAnswers(key, flow).catch(complainSparingly);
+    return flows.add(key, flow);
+  }
+
+  async function send(key: string, data: Buffer, answer: Answer): Promise<void> {
+    const known = flows.use(key);
+    const flow = known ?? (await open(key));
+    flow.answer = answer;
     flow.askedAt = performance.now();
     try {
-      await flow.socket.send(datagram.data, flow.to);
+      await flow.socket.send(data, flow.to);
     } catch (error) {
       flow.askedAt = undefined;
       if (!['ESRCH', 'ENODEV', 'EBADF', 'ECANCELED'].includes(codeOf(error) ?? '')) throw error;
       // The domain has died, and its name may be another's by now.
-      this.flows.close(key, flow);
+      flows.close(key, flow);
       if (!known) throw error;
-      await this.send(datagram);
+      await send(key, data, answer);
     }
   }
 
-  private async open(key: string, { answer }: Datagram): Promise<Flow> {
-    const { maxConnections = CLIENTS, ringSize = RING_SIZE, sourcePort: port } = this.options;
-    const to = await resolve(this.argo, this.target);
-    while (this.flows.size >= maxConnections && !this.flows.closeOldest(this.expectsNoAnswer))
-      await sleep(LOOK_EVERY_MS);
-    const socket = this.argo.createSocket({ port, partner: to.domain, ringSize });
-    const flow: Flow = { socket, to, answer, askedAt: undefined };
-    const close = this.flows.close.bind(this.flows, key, flow);
-    socket.on('partnerGone', close).on('close', close);
-    this.passAnswers(key, flow).catch(complainSparingly);
-    return this.flows.add(key, flow);
-  }
-
-  private async passAnswers(key: string, flow: Flow): Promise<void> {
-    for await (const { data, from } of flow.socket) {
-      if (from.port !== flow.to.port) continue;
-      this.targetAnswers = true;
-      flow.askedAt = undefined;
-      this.flows.use(key);
-      await flow.answer(data);
+  endAtSignal(async () => {
+    await sent;
+    while (flows.closeOldest());
+    await ended;
+  });
+  return (key: string, data: Buffer, answer: Answer): void => {
+    if (queued >= QUEUE_LIMIT || isStopping()) {
+      lost(isStopping() ? 'the proxy is stopping' : 'too many are waiting for the target');
+      return;
     }
-  }
-
-  private readonly expectsNoAnswer = ({ askedAt }: Flow): boolean => {
-    if (askedAt === undefined || this.targetAnswers === false) return true;
-    if (performance.now() - askedAt < ANSWER_MS) return false;
-    this.targetAnswers ??= false;
-    return true;
+    const [cost, timeLeft] = [data.length + COST_OF_A_DATAGRAM, allowing(wait)];
+    queued += cost;
+    sent = sent.then(async () => {
+      // If all clients share a source port, the answers go to the last.
+      await retry(timeLeft, () => send(port ? '' : key, data, answer)).then(noteProgress, lost);
+      queued -= cost;
+    });
   };
 }
 
@@ -173,23 +137,21 @@ function bindPassed({ fd }: PassedSocket): Promise<dgram.Socket> {
 /** Sockets that systemd has passed take the place of the address. */
 export async function forwardFromUdp(
   argo: Argo,
-  from: UdpAddress,
+  from: AddressOf<'udp'>,
   target: Destination,
-  options: Options & { passed: PassedSocket[] },
+  options: Options,
 ): Promise<void> {
-  const forwarder = new Forwarder(argo, target, options);
-  endAtSignal(() => forwarder.end());
+  const take = forwarder(argo, target, options);
   const serve = (socket: dgram.Socket, id: number): void => {
-    socket.on('message', (data, { address, port }: RemoteInfo) => {
-      const answer = async (reply: Buffer): Promise<void> => {
+    socket.on('message', (data, { address, port }) => {
+      take(`${id} ${address} ${port}`, data, async (answer) => {
         // A client that sends from port 0 expects no answer.
         if (port === 0) return;
         const error = await new Promise<Error | null>((resolve) => {
-          socket.send(reply, port, address, resolve);
+          socket.send(answer, port, address, resolve);
         });
-        if (error) complainSparingly(`lost an answer: ${error.message}`);
-      };
-      forwarder.take({ data, key: `${id} ${address} ${port}`, answer });
+        if (error) reportLoss('an answer')(error);
+      });
     });
     report(socket.address().port);
   };

@@ -1,166 +1,152 @@
-// What the proxy's command line asks for.
-import type { PartnerSpec } from '../..';
+// What the proxy's command line asks for. A route is checked whole before any begins to listen.
+import net from 'node:net';
+
+import type { Argo, PartnerSpec } from '../..';
 import * as settings from '../../support/settings';
 import { UsageError } from '../arguments';
-import { type Destination, destination, type PeerOptions } from '../peers';
-import {
-  ADDRESS_FORMS,
-  type ArgoAddress,
-  type LocalAddress,
-  type MuxAddress,
-  type ProxyAddress,
-  type TcpAddress,
-  type UdpAddress,
-  unixAddress,
-  type UnixAddress,
-} from './address';
+import type { Side } from '../departures';
+import { messageOf } from '../messages';
+import * as peers from '../peers';
+import type { PassedSocket } from '../systemd';
+import { ADDRESS_FORMS, type AddressOf, hostsOf, type ProxyAddress, unixAddress } from './address';
+import { forwardFromUdp } from './from-udp';
+import { listenLocally, SOCKET_OPTIONS } from './listen';
+import type { Dial, Target } from './reach';
+import { relay } from './relay';
+import { forwardToUdp } from './to-udp';
+import * as mux from './vsock-mux';
 
-const ALL_PASSED = { kind: 'systemd', name: undefined } as const;
-
-export interface RouteOptions extends Pick<PeerOptions, 'domain'> {
+/** The command's options, and what its routes share. */
+export interface Proxy extends peers.Dialing {
+  domain?: PartnerSpec[];
   port?: number[];
   bind?: string;
+  maxConnections?: number;
+  proxyProtocol?: boolean;
+  passed: PassedSocket[];
+  /** These two are set before a route starts. `argo` is missing if no route needs it. */
+  argo?: Argo;
+  places: number;
 }
 
-type ArgoTarget = Destination & { kind: 'argo' };
-export type Target = TcpAddress | UnixAddress | ArgoTarget;
-
-export interface PlainRoute {
-  from: LocalAddress | ArgoAddress;
-  to: Target;
-}
-
-/** Each client names its own port. If there is a `port`, it must name that one. */
-export interface MuxRoute {
-  from: MuxAddress;
-  to: Omit<ArgoTarget, 'port'> & { port: number | undefined };
-}
-
-/** Datagrams. One side is UDP, and the other Argo. */
-export type UdpRoute = { from: UdpAddress; to: ArgoTarget } | { from: ArgoAddress; to: UdpAddress };
-
-export type Route = PlainRoute | MuxRoute | UdpRoute;
-
-export function isUdp(route: Route): route is UdpRoute {
-  return route.from.kind === 'udp' || route.to.kind === 'udp';
-}
-
-export function isMux(route: Route): route is MuxRoute {
-  return route.from.kind === 'vsock-mux';
-}
-
-function argoTarget(domain: PartnerSpec[], port: number): ArgoTarget {
-  return { kind: 'argo', ...destination({ domain, port }) };
-}
-
-function muxTarget(to: ProxyAddress): MuxRoute['to'] {
-  if (to.kind === 'guest') return { ...argoTarget([to.domain], 0), port: undefined };
-  if (to.kind !== 'argo') throw new UsageError('vsock-mux forwards only to Argo');
-  if (to.domain !== undefined) return argoTarget([to.domain], to.port);
-  // With no port needed, a lone number can only be the domain.
-  if (settings.domainIfId(String(to.port)) === undefined) {
-    throw new UsageError(`${to.port} is no domain: use argo:DOMAIN or argo:DOMAIN:PORT`);
-  }
-  return muxTarget({ kind: 'guest', domain: to.port });
-}
-
-/** Where a guest's call to a port goes. */
-function hostSocket({ socket }: MuxAddress, port: number): UnixAddress {
-  if (socket.kind !== 'unix') throw new UsageError("a guest's calls need vsock-mux:PATH");
-  if (port === 0) throw new UsageError("a guest's calls need a port other than 0");
-  try {
-    return unixAddress(`${socket.path}_${port}`);
-  } catch (error) {
-    throw new UsageError(`${socket.path}_${port} is too long. ${(error as Error).message}`);
-  }
-}
+export type Route = [from: ProxyAddress, to: ProxyAddress];
+type Start = () => Promise<void>;
 
 /** The forms of argo-proxy: TCP ports to the same Argo ports. */
-function portRoutes({ port: ports = [80], bind, domain = [0] }: RouteOptions): Route[] {
-  return [...new Set(ports)].map((port) => {
+function portRoutes({ port: ports = [80], bind, domain = [0], passed }: Proxy): Route[] {
+  const all = [...new Set(ports)].map((port): Route => {
     if (port > 65535) throw new UsageError(`-p ${port} is no TCP port: use 0 to 65535`);
-    return {
-      from: { kind: 'tcp', host: bind, port },
-      to: argoTarget(domain, port),
-    };
+    const to = { kind: 'argo', ...peers.destination({ domain, port }) } as const;
+    return [{ kind: 'tcp', host: bind, port }, to];
   });
+  if (passed.length === 0 || all.length === 1) return all;
+  throw new UsageError("systemd's sockets can have only one -p");
 }
 
 /** One guest, both ways: to whichever port a client names, and from the ports of -p. */
-function guestRoutes(mux: MuxAddress, { port: ports = [], bind, domain }: RouteOptions): Route[] {
+function guestRoutes(socket: ProxyAddress, { port: ports, bind, domain }: Proxy): Route[] {
   if (domain?.length !== 1) throw new UsageError('vsock-mux serves one guest: name it with -d');
   if (bind) throw new UsageError('--bind is for TCP');
-  const guest = argoTarget(domain, 0);
-  return [
-    { from: mux, to: { ...guest, port: undefined } },
-    ...[...new Set(ports)].map((port) => ({ from: { ...guest, port }, to: hostSocket(mux, port) })),
-  ];
+  const fromGuest = [...new Set(ports)].map((port): Route => [{ kind: 'argo', port }, socket]);
+  return [[socket, { kind: 'argo', domain: domain[0]! }], ...fromGuest];
 }
 
-function udpRoute(from: ProxyAddress, to: ProxyAddress): UdpRoute {
+export function routes([from, to]: Partial<Route>, proxy: Proxy): Route[] {
+  if (!from) return portRoutes(proxy);
+  if (!to && from.kind === 'vsock-mux') return guestRoutes(from, proxy);
+  if (!to && (proxy.passed.length === 0 || from.kind === 'systemd')) {
+    throw new UsageError(`say where to forward to: ${ADDRESS_FORMS}`);
+  }
+  if (proxy.port ?? proxy.bind) {
+    throw new UsageError('give either -p and --bind, or FROM and TO');
+  }
+  if (proxy.domain && (!to || from.kind !== 'argo')) {
+    throw new UsageError('here -d is for an Argo listener. Name the target as argo:DOMAIN:PORT');
+  }
+  return [to ? [from, to] : [{ kind: 'systemd' }, from]];
+}
+
+function portOf({ port }: AddressOf<'argo'>): number {
+  if (port !== undefined) return port;
+  throw new UsageError('an Argo address needs a number for its port: argo:[DOMAIN:]PORT');
+}
+
+function destinationOf(to: AddressOf<'argo'>): peers.Destination {
+  return peers.destination({ domain: [to.domain ?? 0], port: portOf(to) });
+}
+
+/** The domain in the address and those of -d may all call. */
+function listenerFor(from: AddressOf<'argo'>, proxy: Proxy): peers.PeerOptions {
+  const all = from.domain === undefined ? proxy.domain : [from.domain, ...(proxy.domain ?? [])];
+  return { ...proxy, port: portOf(from), domain: peers.partnersOf({ domain: all }) };
+}
+
+/** Where a guest's call to a port goes. */
+function hostSocket(from: ProxyAddress, { socket }: AddressOf<'vsock-mux'>): ProxyAddress {
+  if (from.kind !== 'argo') throw new UsageError('only an Argo listener forwards to vsock-mux');
+  if (socket.kind !== 'unix') throw new UsageError("a guest's calls need vsock-mux:PATH");
+  if (from.port === 0) throw new UsageError("a guest's calls need a port other than 0");
+  const path = `${socket.path}_${portOf(from)}`;
+  try {
+    return unixAddress(path);
+  } catch (error) {
+    throw new UsageError(`${path} is too long. ${messageOf(error)}`);
+  }
+}
+
+function targetOf([from, to]: Route, proxy: Proxy): Target {
+  if (to.kind === 'systemd') throw new UsageError("systemd's sockets can only be listened on");
+  if (to.kind === 'vsock-mux') return targetOf([from, hostSocket(from, to)], proxy);
+  if (to.kind === 'argo') {
+    const at = destinationOf(to);
+    const dial: Dial = (wait) => peers.connect(proxy.argo!, at, { ...proxy, wait });
+    return { ...proxy, name: `${peers.nameOf(at.domain)}:${at.port}`, dials: [dial] };
+  }
+  const name = to.kind === 'unix' ? to.path : `${to.host ?? 'localhost'}:${to.port}`;
+  const addresses = to.kind === 'unix' ? [to] : hostsOf(to.host).map((host) => ({ ...to, host }));
+  const dials = addresses.map((at) => () => net.connect({ ...at, ...SOCKET_OPTIONS }));
+  return { ...proxy, name, dials };
+}
+
+function planUdp([from, to]: Route, proxy: Proxy): Start {
+  if (proxy.proxyProtocol) throw new UsageError('--proxy-protocol is not for udp:');
   if (from.kind === 'udp' && to.kind === 'argo') {
-    return { from, to: argoTarget([to.domain ?? 0], to.port) };
+    const target = destinationOf(to);
+    return () => forwardFromUdp(proxy.argo!, from, target, proxy);
   }
   if (from.kind !== 'argo' || to.kind !== 'udp') {
     throw new UsageError('udp: carries datagrams, so the other address must be argo:[DOMAIN:]PORT');
   }
   if (to.port === 0) throw new UsageError('a UDP target needs a port other than 0');
-  return { from, to };
+  const listener = listenerFor(from, proxy);
+  return () => forwardToUdp(proxy.argo!, listener, to, proxy.maxConnections);
 }
 
-function oneRoute(from: ProxyAddress, to: ProxyAddress, options: RouteOptions): Route {
-  if (options.port ?? options.bind) {
-    throw new UsageError('give either -p and --bind, or FROM and TO');
+/** Each client names its own port. If the target has a port, it must name that one. */
+function planMux(socket: ProxyAddress, to: ProxyAddress, proxy: Proxy): Start {
+  if (to.kind !== 'argo') throw new UsageError('vsock-mux forwards only to Argo');
+  // With no port needed, a lone number can only be the domain.
+  const [domain, only] = to.domain === undefined ? [to.port!] : [to.domain, to.port];
+  if (typeof domain === 'number' && settings.domainIfId(String(domain)) === undefined) {
+    throw new UsageError(`${domain} is no domain: use argo:DOMAIN or argo:DOMAIN:PORT`);
   }
-  if (options.domain && from.kind !== 'argo') {
-    throw new UsageError('here -d is for an Argo listener. Name the target as argo:DOMAIN:PORT');
-  }
-  if (from.kind === 'vsock-mux') return { from, to: muxTarget(to) };
-  if (from.kind === 'guest' || to.kind === 'guest') {
-    throw new UsageError('an Argo address needs a number for its port: argo:[DOMAIN:]PORT');
-  }
-  if (to.kind === 'systemd') throw new UsageError("systemd's sockets can only be listened on");
-  if (from.kind === 'udp' || to.kind === 'udp') return udpRoute(from, to);
-  if (to.kind === 'argo') return { from, to: argoTarget([to.domain ?? 0], to.port) };
-  if (to.kind !== 'vsock-mux') return { from, to };
-  if (from.kind === 'argo') return { from, to: hostSocket(to, from.port) };
-  throw new UsageError('only an Argo listener forwards to vsock-mux');
+  const guest = destinationOf({ ...to, domain, port: 0 });
+  const handle = async (client: net.Socket): Promise<void> => {
+    const port = await mux.readRequest(client, only);
+    if (port === undefined) return;
+    const target = targetOf([socket, { ...to, ...guest, port }], proxy);
+    await relay(client, target, ({ localPort }) => mux.accept(client, localPort!));
+  };
+  return () => listenLocally(socket, proxy, handle);
 }
 
-/** As with other daemons, what systemd passes takes the place of the one address to listen on. */
-function onPassedSockets(route: Route): Route {
-  if (isUdp(route)) return route;
-  if (!isMux(route)) return isOwnSocket(route.from) ? { ...route, from: ALL_PASSED } : route;
-  if (!isOwnSocket(route.from.socket)) return route;
-  return { ...route, from: { ...route.from, socket: ALL_PASSED } };
-}
-
-function isOwnSocket({ kind }: ProxyAddress): boolean {
-  return kind === 'tcp' || kind === 'unix';
-}
-
-function asWritten(
-  from: ProxyAddress | undefined,
-  to: ProxyAddress | undefined,
-  options: RouteOptions,
-  activated: boolean,
-): Route[] {
-  if (!from) return portRoutes(options);
-  if (to) return [oneRoute(from, to, options)];
-  if (from.kind === 'vsock-mux') return guestRoutes(from, options);
-  if (activated && from.kind !== 'systemd') return [oneRoute(ALL_PASSED, from, options)];
-  throw new UsageError(`say where to forward to: ${ADDRESS_FORMS}`);
-}
-
-/** @param activated - Whether systemd has passed sockets. */
-export function routes(
-  from: ProxyAddress | undefined,
-  to: ProxyAddress | undefined,
-  options: RouteOptions,
-  activated: boolean,
-): Route[] {
-  const all = asWritten(from, to, options, activated);
-  if (!activated) return all;
-  if (!from && all.length > 1) throw new UsageError("systemd's sockets can have only one -p");
-  return all.map(onPassedSockets);
+/** Throws if the route makes no sense. */
+export function plan([from, to]: Route, proxy: Proxy): Start {
+  if (from.kind === 'vsock-mux') return planMux(from.socket, to, proxy);
+  if (from.kind === 'udp' || to.kind === 'udp') return planUdp([from, to], proxy);
+  const target = targetOf([from, to], proxy);
+  const handle = (client: Side): Promise<void> => relay(client, target);
+  if (from.kind !== 'argo') return () => listenLocally(from, proxy, handle);
+  const listener = listenerFor(from, proxy);
+  return () => peers.serve(proxy.argo!, listener, proxy.places, handle, proxy.maxConnections);
 }

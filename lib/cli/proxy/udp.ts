@@ -1,12 +1,15 @@
 // What both directions of the proxy's UDP share.
-import { readFileSync } from 'node:fs';
-
-import { fromProc } from '../stdio/descriptors';
+import { complainSparingly, messageOf } from '../messages';
+import { socketTable } from '../stdio/descriptors';
 
 /** A sender that has been silent for so long, both ways, is forgotten. */
 const IDLE_MS = 60_000;
 /** The fewest whole pages that take the largest UDP datagram. */
 export const RING_SIZE = 69_568;
+
+export const reportLoss = (what: string) => (why: unknown) => {
+  complainSparingly(`lost ${what}: ${messageOf(why)}`);
+};
 
 /** A socket for each sender, by which the target's answers are told apart. */
 export class FlowTable<Key, Flow> {
@@ -56,11 +59,7 @@ export class FlowTable<Key, Flow> {
 
 /** The UDP sockets of one IP version in this network namespace. */
 export function udpSockets(family: 4 | 6): { port: number; inode: number }[] {
-  const file = family === 4 ? '/proc/net/udp' : '/proc/net/udp6';
-  const table = fromProc(() => readFileSync(file, 'latin1')) ?? '';
-  const rows = table.matchAll(/^ *\d+: \w+:(\w{4})(?: +\S+){7} +(\d+)/gm);
-  return Array.from(rows, ([, port, inode]) => ({
-    port: parseInt(port!, 16),
-    inode: Number(inode),
-  }));
+  const table = socketTable(family === 4 ? 'udp' : 'udp6');
+  const rows = [...table.matchAll(/^ *\d+: \w+:(\w{4})(?: +\S+){7} +(\d+)/gm)];
+  return rows.map(([, port, inode]) => ({ port: parseInt(port!, 16), inode: Number(inode) }));
 }

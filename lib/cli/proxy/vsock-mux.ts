@@ -12,51 +12,31 @@ const REQUEST_TIMEOUT_MS = 10_000;
 /** A client that has not read its answer by then is not waiting for it. */
 const LONGEST_HOLD_MS = 1000;
 
-function portOf(line: string): number | undefined {
-  const port = Number(/^\s*connect\s+(\d+)\s*$/i.exec(line)?.[1]);
-  return port <= 0xffffffff ? port : undefined;
-}
-
 /**
  * Resolves to the port that a client asks for, and leaves what follows unread. Resolves to undefined
- * if it leaves without a word. Unless there is a port, the client is closed.
+ * if it leaves without a word. If there is an `only`, it must ask for that port.
  */
-export function readRequest(client: Socket): Promise<number | undefined> {
-  return new Promise((resolve, reject) => {
-    let received = Buffer.alloc(0);
-    const stop = (): void => {
-      clearTimeout(timer);
-      client.off('readable', onReadable).off('end', onLeft).off('close', onLeft);
-    };
-    const refuse = (why: string): void => {
-      stop();
-      client.destroy();
-      reject(new Error(`a client of vsock-mux ${why}`));
-    };
-    const onLeft = (): void => {
-      stop();
-      client.destroy();
-      resolve(undefined);
-    };
-    const onReadable = (): void => {
-      const chunk = client.read() as Buffer | null;
-      if (!chunk) return;
-      received = Buffer.concat([received, chunk]);
-      const end = received.subarray(0, LONGEST_REQUEST).indexOf('\n');
-      if (end < 0 && received.length < LONGEST_REQUEST) return;
-      const port = end < 0 ? undefined : portOf(received.toString('latin1', 0, end));
-      if (port === undefined) {
-        refuse('did not begin with "CONNECT <port>"');
-        return;
-      }
-      stop();
-      client.unshift(received.subarray(end + 1));
-      resolve(port);
-    };
-    const timer = setTimeout(refuse, REQUEST_TIMEOUT_MS, 'named no port in time');
-    client.on('error', () => undefined);
-    client.on('readable', onReadable).on('end', onLeft).on('close', onLeft);
-  });
+export async function readRequest(client: Socket, only?: number): Promise<number | undefined> {
+  const refusal = (why: string): Error => new Error(`a client of vsock-mux ${why}`);
+  const giveUp = (): unknown => client.destroy(refusal('named no port in time'));
+  const timer = setTimeout(giveUp, REQUEST_TIMEOUT_MS);
+  let received = Buffer.alloc(0);
+  try {
+    for await (const chunk of client.iterator({ destroyOnReturn: false })) {
+      received = Buffer.concat([received, chunk as Buffer]);
+      const start = received.toString('latin1', 0, LONGEST_REQUEST);
+      if (!start.includes('\n') && start.length < LONGEST_REQUEST) continue;
+      const line = start.slice(0, start.indexOf('\n') + 1);
+      const port = Number(/^\s*connect\s+(\d+)\s*$/i.exec(line)?.[1]);
+      if (!(port <= 0xffffffff)) throw refusal('did not begin with "CONNECT <port>"');
+      if (port !== (only ?? port)) throw refusal(`asked for port ${port}, which is not forwarded`);
+      client.unshift(received.subarray(line.length));
+      return port;
+    }
+    return undefined;
+  } finally {
+    clearTimeout(timer);
+  }
 }
 
 /** Resolves when the client has read the answer: firecracker-go-sdk drops what comes along with it. */

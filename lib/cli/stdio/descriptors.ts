@@ -28,24 +28,23 @@ export function pendingReset(socket: object): Error | undefined {
   }
 }
 
-/** Undefined unless the descriptor is a regular file. */
-export function fileSize(fd: number): number | undefined {
-  const status = fstatSync(fd);
-  return status.isFile() ? status.size : undefined;
-}
-
 export function isSameFile(fd: number, other: number): boolean {
   const [a, b] = [fstatSync(fd), fstatSync(other)];
   return a.dev === b.dev && a.ino === b.ino;
 }
 
 /** /proc may be missing, closed to us, or change while it is read. */
-export function fromProc<T>(read: () => T): T | undefined {
+function fromProc<T>(read: () => T): T | undefined {
   try {
     return read();
   } catch {
     return undefined;
   }
+}
+
+/** The kernel's tables of this network namespace, such as `tcp6`, with a line for each socket. */
+export function socketTable(...names: string[]): string {
+  return names.map((name) => fromProc(() => readFileSync(`/proc/net/${name}`, 'latin1'))).join('');
 }
 
 /** Whether our parent has this socket open too, as a shell does and as inetd does not. */

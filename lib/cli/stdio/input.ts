@@ -18,11 +18,6 @@ export function input(): Readable {
   return (stdin ??= openInput());
 }
 
-/** Lets the process end although the input has not. */
-export function closeInput(): void {
-  stdin?.destroy();
-}
-
 /** Whether all of the input is there already, so that a read never waits for a writer. */
 export function inputIsStored(): boolean {
   const status = fstatSync(0);

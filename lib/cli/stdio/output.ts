@@ -40,9 +40,13 @@ export function afterOutput(callback: () => void): void {
   else stdout.once('finish', callback);
 }
 
-/** Resolves when more may be written. */
-export async function write(data: Uint8Array): Promise<void> {
-  if (!output().write(data)) await new Promise((resolve) => output().once('drain', resolve));
+/** Resolves when it has gone out. A failure ends the process. */
+export function write(data: Uint8Array): Promise<void> {
+  return new Promise((resolve) => {
+    output().write(data, (error) => {
+      if (!error) resolve();
+    });
+  });
 }
 
 /** Shows whoever reads our output its end, while we go on running. Node never closes stdout. */

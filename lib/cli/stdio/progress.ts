@@ -1,5 +1,7 @@
+import { fstatSync } from 'node:fs';
+import { isatty } from 'node:tty';
+
 import type { ArgoStream } from '../..';
-import { fileSize } from './descriptors';
 
 const EVERY_MS = 250;
 
@@ -9,18 +11,13 @@ function amount(bytes: number): string {
   return `${(bytes / 1024 ** power).toFixed(power && 1)} ${unit}`;
 }
 
-/** Not in a chat, and not between two pipes, where the terminal is another program's (as ssh's). */
-function isTransfer(): boolean {
-  const hasFile = fileSize(0) !== undefined || fileSize(1) !== undefined;
-  return (
-    hasFile || Boolean(process.stdin.isTTY as unknown) !== Boolean(process.stdout.isTTY as unknown)
-  );
-}
-
 /** Keeps a line of figures on the terminal, if there is one. Returns the function that ends it. */
 export function showProgress(stream: ArgoStream): () => void {
-  if (!process.stderr.isTTY || !isTransfer()) return () => undefined;
-  const total = fileSize(0);
+  const [stdin, stdout] = [fstatSync(0), fstatSync(1)];
+  // Not in a chat, and not between two pipes, where the terminal is another program's (as ssh's).
+  const isTransfer = stdin.isFile() || stdout.isFile() || isatty(0) !== isatty(1);
+  if (!isatty(2) || !isTransfer) return () => undefined;
+  const total = stdin.isFile() ? stdin.size : 0;
   const startedAt = performance.now();
   const draw = (end: string): void => {
     const { bytesRead, bytesWritten } = stream;

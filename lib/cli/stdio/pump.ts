@@ -1,6 +1,12 @@
 import type { Readable, Writable } from 'node:stream';
 import { setImmediate as nextTurn } from 'node:timers/promises';
 
+/** Calls back at the stream's end, or at once if that has been. */
+export function onEnd(source: Readable, listener: () => void): void {
+  if (source.readableEnded) listener();
+  else source.once('end', listener);
+}
+
 /** Copies a source into a sink, at the sink's pace, and knows whether every byte was handed over. */
 export class Pump {
   private writing = 0;
