@@ -7,7 +7,6 @@ const { startDaemon } = require('../support/daemon');
 const { hash, listening, once, outcome, pattern, range, readAll } = require('../support/helpers');
 const { until } = require('../support/helpers');
 const { world } = require('../support/world');
-const { startDriverPeer } = require('./driver-guests');
 
 const PLACEHOLDERS = Number(process.env.XEN_ARGO_TEST_GUESTS ?? 10);
 const TRUNK = 0x74726b31;
@@ -87,15 +86,13 @@ describe('a fleet behind the daemon', function () {
       const hasRing = (port) => ringsFor(old).some((ring) => ring.port === port);
       await assertServed(PORTS, 100);
       await until(() => PORTS.every(hasRing));
-      await (
-        await startDriverPeer(old, 'connect', 0, PORTS.at(-1), 'receive', '/tmp/got')
-      ).done;
+      await old.sh(`driver-peer connect 0 ${PORTS.at(-1)} receive /tmp/got`);
       assert.equal(await old.sh('cat /tmp/got'), 'hello');
-      await startDriverPeer(old, 'listen', 0, 22, 'echo');
-      const stream = argo.connect({ domain: old.id, port: 22 });
+      const listener = old.sh('driver-peer listen 0 22 echo');
+      const stream = argo.connect({ domain: old.id, port: 22, wait: true });
       stream.write('from dom0');
       assert.equal(String((await once(stream, 'data'))[0]), 'from dom0');
-      stream.destroy();
+      await Promise.all([outcome(stream.end()), listener]);
     }
 
     // This stream is open while the rings are taken back.
