@@ -1,13 +1,13 @@
-// What the daemon costs, on the software backend. docs/daemon.md has the figures.
+// What the daemon costs, on the software backend. docs/performance.md has the figures.
 //
 //   node bench/daemon.js [--short] [--only REGEXP]
-const fs = require('node:fs');
 const net = require('node:net');
 
 const { frame, startDaemon } = require('../test/support/daemon');
 const { once, sleep } = require('../test/support/helpers');
 const { world } = require('../test/support/world');
 const { chosen, describeMachine, readOptions } = require('./options');
+const { cpuTime, residentBytes } = require('./processes');
 const { figure, inTurn, median, spread, verdict } = require('./report');
 const { measure, WORKS } = require('./works');
 
@@ -15,16 +15,6 @@ const ROWS = ['upload', 'download', 'smallWrites', 'roundTrips', 'connects', 'ht
 const FLOODING = 90;
 const STREAMS = 10_000;
 const MOST_BYTES_EACH = 32 << 10;
-
-/** Microseconds, of all its threads. */
-function cpuTime(pid) {
-  const of = (task) => parseInt(fs.readFileSync(`/proc/${pid}/task/${task}/schedstat`, 'utf8'));
-  return fs.readdirSync(`/proc/${pid}/task`).reduce((sum, task) => sum + of(task), 0) / 1000;
-}
-
-function residentBytes(pid) {
-  return 1024 * /VmRSS:\s*(\d+)/.exec(fs.readFileSync(`/proc/${pid}/status`, 'utf8'))[1];
-}
 
 /** The server is behind the daemon, as a service in dom0 would be. */
 async function compare(name, options) {
