@@ -6,17 +6,12 @@ import type { Lease } from '../loop/lifetime';
 import { nextTick } from '../loop/scheduler';
 import { now } from '../support/clock';
 import { ZERO_AS_DOUBLE } from '../support/totals';
-import type {
-  InspectedServer,
-  InspectedSocket,
-  InspectedStream,
-  Observed,
-  RefusalCause,
-  Source,
-  Tally,
-  Tap,
-} from './contract';
+import type { Source } from './answer';
+import type { Answerer } from './answering';
+import type { InspectedServer, InspectedSocket, InspectedStream } from './contract';
+import type { RefusalCause, Tally } from './contract';
 import { Door } from './door';
+import type { Recorder } from './recorder';
 import type * as toolsPart from './tools';
 
 // eslint-disable-next-line @typescript-eslint/no-require-imports -- it runs only when somebody looks
@@ -50,12 +45,15 @@ function announce(to: Channel, stream: InspectedStream, more?: object): void {
 }
 
 /** The sockets of one backend report here. This and the door are all that runs while nobody looks. */
-export class Activity implements Observed {
+export class Activity {
+  /** What is open, with the time at which each was made. */
   readonly streams = new Map<InspectedStream, number>();
   readonly servers = new Map<InspectedServer, number>();
   readonly sockets = new Map<InspectedSocket, number>();
+  /** In the daemon: the handles that it asks on a command's behalf. */
   readonly clients = new Set<Source>();
-  tap: Tap | undefined;
+  /** Set while a capture runs. */
+  tap: Recorder | undefined;
 
   connects = 0;
   accepts = 0;
@@ -63,25 +61,24 @@ export class Activity implements Observed {
   readonly failedConnects: Record<string, number> = {};
   readonly refusals: Record<string, number> = {};
   readonly resets: Record<string, number> = {};
+  /** What the streams and sockets that have closed had carried. */
   readonly sent = newTally();
   readonly received = newTally();
 
   private door: Door | undefined;
-  private madeAnswerer: toolsPart.Answerer | undefined;
+  private madeAnswerer: Answerer | undefined;
   private readonly lease: Lease;
   private isAbandoned = false;
 
   constructor(readonly backend: Backend) {
-    this.lease = backend.lifetime.lease(() => {
-      this.close();
-    });
+    this.lease = backend.lifetime.lease(this.close.bind(this));
     this.lease.setRef(false);
     if (backend.acceptLooks) {
       backend.acceptLooks({
         onFrame: (frame, output) => {
           this.answerer.onRelayed(frame, output);
         },
-        onLost: (output) => this.madeAnswerer?.stopRelayed(output),
+        onLost: (output) => this.madeAnswerer?.close(output),
       });
       // Node's permission model would let the addon make a file that we may not delete.
     } else if (backend.crossProcess && !('permission' in process)) {
@@ -96,7 +93,7 @@ export class Activity implements Observed {
     });
   }
 
-  get answerer(): toolsPart.Answerer {
+  get answerer(): Answerer {
     return (this.madeAnswerer ??= new (tools().Answerer)(this));
   }
 

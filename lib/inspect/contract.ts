@@ -1,8 +1,10 @@
-// What the sockets show of themselves, and what a capture is told. docs/inspect.md has the design.
+// What the sockets show of themselves. docs/inspect.md has the design.
 import type { Socket } from 'node:net';
 
 import type { Address, Partner } from '../abi/address';
-import type { Channel, Backend } from '../backends/contract';
+import type { Channel } from '../backends/contract';
+
+export type { Answer, Request, Source } from './answer';
 
 /** Why a server did not accept a connection. */
 export type RefusalCause =
@@ -53,75 +55,4 @@ export interface InspectedSocket {
   getSendQueueSize(): number;
   /** The destinations whose rings are too full for the next message. */
   blockedRoutes(): Address[];
-}
-
-/** An empty list lets all pass. */
-export interface Filter {
-  domains: number[];
-  ports: number[];
-}
-
-export interface Request {
-  version: number;
-  /** The same on all connections of one command. */
-  token: string;
-  /** Without it, each item of the answer is a row in JSON. With it, each is a record. */
-  capture?: Filter | undefined;
-}
-
-/** The way from one handle to one command. No method waits. */
-export interface Answer {
-  begin(): void;
-  /** If the command is too far behind, the item is dropped and counted. */
-  add(parts: readonly Uint8Array[], droppedBefore?: number): void;
-  /** @param isWhole - False if the handle has gone without a word. */
-  end(isWhole: boolean, droppedBefore?: number): void;
-}
-
-/** A handle that can be asked. */
-export interface Source {
-  readonly uid: number;
-  readonly pid: number;
-  /** Returns what has a capture end its answer. */
-  ask(request: Request, to: Answer): () => void;
-}
-
-/** What is open on one backend, with the time at which each was made, and what has happened there. */
-export interface Observed {
-  readonly backend: Backend;
-  readonly streams: ReadonlyMap<InspectedStream, number>;
-  readonly servers: ReadonlyMap<InspectedServer, number>;
-  readonly sockets: ReadonlyMap<InspectedSocket, number>;
-  /** In the daemon: the handles that it asks on a command's behalf. */
-  readonly clients: ReadonlySet<Source>;
-  /** Set while a capture runs. */
-  tap: Tap | undefined;
-  readonly connects: number;
-  readonly accepts: number;
-  readonly restores: number;
-  readonly failedConnects: Record<string, number>;
-  readonly refusals: Record<string, number>;
-  readonly resets: Record<string, number>;
-  /** What the streams and sockets that have closed had carried. */
-  readonly sent: Tally;
-  readonly received: Tally;
-}
-
-/**
- * A capture. No method throws, waits or runs code of the user's, and each is called before the stream's
- * own counts change.
- */
-export interface Tap {
-  onOpen(stream: InspectedStream): void;
-  /** Unless `isDone`, the chunks stay as they are until onWritten() or the stream's end. */
-  onWrite(stream: InspectedStream, chunks: readonly Uint8Array[], isDone: boolean): void;
-  onWritten(stream: InspectedStream): void;
-  onData(stream: InspectedStream, data: Uint8Array): void;
-  onEnd(stream: InspectedStream, isOurs: boolean): void;
-  /** This end closes the connection. */
-  onHangUp(stream: InspectedStream, isClean: boolean): void;
-  /** The connection has gone down by itself. */
-  onDown(stream: InspectedStream, error: Error | undefined): void;
-  onRefused(local: Address, remote: Address, isClient: boolean, why: string): void;
-  onDatagram(port: number, remote: Address, isOurs: boolean, data: Uint8Array): void;
 }

@@ -26,6 +26,13 @@ function doorPrefix({ place, domain }: Backend): string {
 
 export const pidOfDoor = (path: string): number => Number(path.split('.').at(-2));
 
+/** Who is at the other end of a Unix socket. */
+export function peerOf(fd: number): { pid: number; uid: number } {
+  const ids = new Uint32Array(3);
+  check(unixStreams().peerIds(fd, new Uint8Array(ids.buffer)), 'getsockopt', 'a door');
+  return { pid: ids[0]!, uid: ids[1]! };
+}
+
 /** A socket's address has at most 107 bytes, so this gives a file a short path. It follows no link. */
 export function withShortPath<T>(path: string, use: (short: string) => T): T {
   const fd = openSync(path, O_PATH | constants.O_NOFOLLOW);

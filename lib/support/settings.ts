@@ -100,13 +100,6 @@ export function oneOf(words: readonly string[]): string {
     .replace(/, (?=[^,]*$)/, ' or ');
 }
 
-export function flag(name: string, text: string): boolean {
-  const clean = plain(text);
-  if (['1', 'true', 'yes', 'on'].includes(clean)) return true;
-  if (['0', 'false', 'no', 'off'].includes(clean)) return false;
-  throw rangeError(name, 'true or false', text);
-}
-
 /** A domain id: `5`, `0x5`, `1.0.0.5` or `dom0`. Undefined for anything else, which may be a name. */
 export function domainIfId(text: string): number | undefined {
   const word = unwrap(plain(text), BRACKETS);

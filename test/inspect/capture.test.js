@@ -181,6 +181,23 @@ describe('xen-argo capture', () => {
     });
   }
 
+  it('leaves out an excluded port, and the next domain with the id of its filter', async () => {
+    const sockets = [9, 22].map((port) => host.createSocket({ port, partner: 'any' }));
+    const send = (from, socket, words) =>
+      Promise.all([
+        from.createSocket({ partner: 0 }).send(words, socket.address()),
+        once(socket, 'message'),
+      ]);
+    const capture = await startCapture(dom0, '-w', file, '-d', 'web', '-x', 22);
+    await send(guest, sockets[1], 'excluded');
+    await send(guest, sockets[0], 'wanted');
+    await until(() => fs.readFileSync(file).includes('wanted'));
+    await bus.destroyDomain(1);
+    await bus.createDomain(1, { name: 'vault' });
+    await send(await bus.open(1), sockets[0], 'secret');
+    assert.deepEqual(await capture.stop(), { captured: 1, dropped: 0 });
+  });
+
   it('attaches to a later process, and has its last words although it is killed', async () => {
     const capture = await startCapture(dom0, '-w', file);
     guest.createSocket({ port: 9, partner: 0 });

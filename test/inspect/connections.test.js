@@ -82,6 +82,27 @@ describe('xen-argo connections', () => {
     assert.match(stdout, / 80 +for nobody \(db\) .* 81 +for 1 \(we\*\) /s);
   });
 
+  it('filters by peer and by port', async () => {
+    const argo = await bus.open(0);
+    await listening(
+      argo.createServer((stream) => stream.on('error', () => {})),
+      { port: 80, partner: 1 },
+    );
+    argo.createSocket({ port: 81, partner: 0 });
+    argo.createSocket({ port: 82, partner: 'any' });
+    const { localPort } = await upload();
+    const listed = async (words) => {
+      const { stdout } = await cli(dom0, `connections --json --timeout 30 ${words}`);
+      return JSON.parse(stdout)
+        .connections.map((row) => `${row.kind} ${row.localPort}`)
+        .join();
+    };
+    assert.deepEqual(
+      await Promise.all(['-d web', `-p 81,${localPort}`, '-x 80 -x 82'].map(listed)),
+      ['server 80,stream 80,datagram 82', 'stream 80,datagram 81', 'datagram 81'],
+    );
+  });
+
   it('lists a stopped process as not answering, and its peer as finding the ring full', async () => {
     const server = await dom0.actor();
     await server.run(serveUnread);

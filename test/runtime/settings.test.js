@@ -39,7 +39,6 @@ const READERS = {
     ['', 's', '-1', '0,5', '5d', '2000001', 'Infinity'],
   ],
   choice: [[['xen', 'auto']], { xen: 'xen', XEN: 'xen', Auto: 'auto' }, ['', 'xe', 'xen auto']],
-  flag: [[], { 1: true, Yes: true, FALSE: false, off: false }, ['', '2', 'maybe']],
   domain: [
     [],
     { 5: 5, '0x5': 5, '1.0.0.5': 5, '[1.0.1.44]': 300 },

@@ -2,8 +2,9 @@ import { type Command, Option } from 'commander';
 
 import type { Peer, WaitCause } from '../..';
 import { inspectionTools } from '../../bundle';
-import type { Listing, Silence } from '../../inspect/tools';
-import { backendOptions, duration } from '../arguments';
+import type { Inquiry, Listing, Silence } from '../../inspect/tools';
+import * as settings from '../../support/settings';
+import { backendOptions, domain, duration, uint32, UsageError } from '../arguments';
 import { printable } from '../messages';
 import { answer, table } from '../stdio/output';
 
@@ -13,6 +14,8 @@ const HEADINGS = 'PID COMMAND KIND STATE PORT PEER AGE SENT RECEIVED UNSENT UNRE
   ' ',
 );
 const MOST_PARTNERS_SHOWN = 8;
+/** A process takes a request only up to a size. */
+const MOST_FILTERS = 128;
 
 const WAITS: Record<WaitCause, string> = {
   'no-credit': 'no credit: the peer is not reading',
@@ -34,10 +37,22 @@ export function notAnswering({ pid, command, reason }: Silence): string {
   return printable(`process ${pid} (${command}) is not answering: ${SILENCES[reason]}`);
 }
 
-export function timeoutOption(): Option {
-  return new Option('--timeout <seconds>', 'how long a process may take to answer')
-    .argParser(duration)
-    .default(2000, '2');
+/** For an option that may be repeated, or hold a list with commas. */
+function listOf<T>(parse: (text: string) => T): (text: string, before?: T[]) => T[] {
+  return (text, before = []) => {
+    const all = [...before, ...settings.tidy(text).split(',').map(parse)];
+    if (all.length <= MOST_FILTERS) return all;
+    throw new UsageError(`a filter takes at most ${MOST_FILTERS} domains, and as many ports`);
+  };
+}
+
+export function withInquiryOptions(command: Command): Command {
+  const timeout = new Option('--timeout <seconds>', 'how long a process may take to answer');
+  return command
+    .option('-d, --domain <domain>', 'only with this peer. Repeatable', listOf(domain))
+    .option('-p, --port <port>', 'only to or from this port. Repeatable', listOf(uint32))
+    .option('-x, --exclude-port <port>', 'not to or from this port. Repeatable', listOf(uint32))
+    .addOption(timeout.argParser(duration).default(2000, '2'));
 }
 
 function bytes(count: number | null): string {
@@ -77,14 +92,13 @@ function cells(row: Row): unknown[] {
 }
 
 export function define(command: Command): void {
-  command
+  withInquiryOptions(command)
     .description("list the streams, servers and sockets of xen-argo's processes in this domain")
-    .addOption(timeoutOption())
     .option('--json', 'answer in JSON')
-    .action(async ({ timeout, json }: { timeout: number; json?: boolean }) => {
+    .action(async ({ json, ...inquiry }: Inquiry & { json?: boolean }) => {
       const { Inspector, listConnections } = inspectionTools();
-      const inspector = await Inspector.open(backendOptions(command));
-      const listing = await listConnections(inspector, timeout);
+      const inspector = await Inspector.open(backendOptions(command), inquiry);
+      const listing = await listConnections(inspector);
       inspector.close();
       const rows = listing.connections.map((row) => cells(row).map((it) => printable(String(it))));
       const lines = rows.length > 0 ? table([HEADINGS, ...rows]) : [];

@@ -1,116 +1,95 @@
+// The records of all handles in a domain, also of those that open later, as a pcapng file.
+import { STOP } from '../../daemon/wire/frames';
+import type { DomainRecord } from '../../domains/contract';
 import { now } from '../../support/clock';
-import type { Filter } from '../contract';
-import { Inquiry, isOpen, type Reply } from './inquiry';
-import { type Inspector, silence, type Silence } from './inspector';
-import { type CaptureRecord, decodeRecord } from './records';
+import { decodeRecord } from '../records';
+import { type Inspector, isOpen, pause } from './inspector';
+import { type Captured, Packets } from './packets';
+import * as pcapng from './pcapng';
 
-/** How often it looks for new doors. */
-const SEARCH_MS = 250;
+/** How often the records are written out while some come, and while none do. */
+const [BUSY_MS, IDLE_MS] = [2, 20];
+/** How often it looks for new doors, and for new names. */
+const [SEARCH_MS, NAMES_MS] = [250, 5000];
 
-export interface CaptureEvents {
+export interface CaptureOutput {
+  /** While this waits for a slow reader, the processes' buffers fill, and they drop and count. */
+  write(data: Buffer): Promise<unknown>;
+  /** The handles that were there at the start have answered, or are known not to. */
+  onStarted(): void;
+  /** Once for each process. */
   onAttached(pid: number): void;
-  /** Once for each process. It is still attached to if it answers later. */
-  onSilence(silence: Silence): void;
   /** A process has gone without saying that all its records were sent. */
   onCut(pid: number): void;
 }
 
-export type Captured = CaptureRecord & {
-  pid: number;
-  /** The same for all records of one handle. */
-  source: object;
-};
+/** Ends after `most` packets, or after the signal once the handles have sent what they still hold. */
+export async function capture(
+  inspector: Inspector,
+  signal: AbortSignal,
+  most: number,
+  output: CaptureOutput,
+): Promise<{ count: number; dropped: number }> {
+  const { backend, filter, replies, connections } = inspector;
+  const packets = new Packets();
+  const attached = new Set<number>();
+  /** Whom each id of the filter means: the first domain that is seen to have it. */
+  const meant = new Map<number, DomainRecord | undefined>();
+  let [count, dropped, searchAt, namesAt, isStopped] = [0, 0, 0, 0, false];
 
-/** The records of all handles in a domain, also of those that open later. */
-export class Capture {
-  private readonly inquiry: Inquiry;
-  private readonly attached = new WeakSet<Reply>();
-  private readonly reported = new Set<number>();
-  private droppedBefore = 0;
-  private nextSearch = 0;
-  private isStopped = false;
-
-  constructor(
-    private readonly inspector: Inspector,
-    filter: Filter,
-    timeoutMs: number,
-    private readonly events: CaptureEvents,
-  ) {
-    this.inquiry = new Inquiry(inspector, timeoutMs, filter);
-  }
-
-  /** How many records the processes had no room for. */
-  get dropped(): number {
-    return [...this.inquiry.replies].reduce(
-      (sum, { dropped }) => sum + dropped,
-      this.droppedBefore,
-    );
-  }
-
-  get isPartial(): boolean {
-    return this.inquiry.isPartial;
-  }
-
-  /** Resolves when the handles that are there now have answered, or are known not to. */
-  async start(): Promise<void> {
-    this.search();
-    await this.inquiry.settle(({ state }) => state === 'asked');
-    for (const reply of this.inquiry.replies) this.review(reply);
-  }
-
-  /** Has the handles send what they still hold. Go on calling take() until `isOver`. */
-  stop(): void {
-    if (!this.isStopped) this.inquiry.stop();
-    this.isStopped = true;
-  }
-
-  /** Whether the next take() has the last records. */
-  get isOver(): boolean {
-    const isAwaited = (reply: Reply): boolean => reply.state === 'answering';
-    return this.isStopped && !this.inquiry.awaits(isAwaited);
+  function hasPassedOn(id: number): boolean {
+    const [former, last] = [meant.get(id), backend.domains.last(id)];
+    meant.set(id, former ? backend.domains.latest(former) : backend.domains.get(id));
+    return !!former && meant.get(id)?.incarnation !== last?.incarnation;
   }
 
   /** What has been recorded since the last call, oldest first. */
-  take(): Captured[] {
+  function take(): Captured[] {
     const all: Captured[] = [];
-    for (const reply of this.inquiry.replies) {
-      this.review(reply);
-      for (const item of reply.items.splice(0)) {
-        const record = decodeRecord(item);
-        if (record) all.push({ ...record, pid: reply.pid, source: reply });
-        else this.report(reply.pid, 'bad-answer');
+    for (const reply of replies) {
+      const { pid, state, hasBegun, items } = reply;
+      if (hasBegun && !attached.has(pid)) output.onAttached(pid);
+      if (hasBegun) attached.add(pid);
+      if (isStopped ? isOpen(reply) : state === 'asked')
+        inspector.report(pid, inspector.silenceOf(reply));
+      try {
+        for (const item of items.splice(0)) all.push({ ...decodeRecord(item), pid, source: reply });
+      } catch {
+        inspector.report(pid, 'bad-answer');
       }
-      if (isOpen(reply)) continue;
-      if (reply.state === 'cut' && this.attached.has(reply)) this.events.onCut(reply.pid);
-      this.droppedBefore += reply.dropped;
-      this.inquiry.replies.delete(reply);
+      dropped += reply.dropped;
+      reply.dropped = 0;
+      if (state === 'cut' && hasBegun) output.onCut(pid);
+      if (!isOpen(reply)) replies.delete(reply);
     }
-    this.inquiry.resume();
-    if (!this.isStopped && now() >= this.nextSearch) this.search();
-    return all.sort((a, b) => a.time - b.time);
+    for (const connection of connections.values()) connection.resume();
+    const others = filter.domains.filter(hasPassedOn);
+    return all.filter((it) => !others.includes(it.remote.domain)).sort((a, b) => a.time - b.time);
   }
 
-  private search(): void {
-    this.inquiry.search();
-    for (const { pid, reason } of this.inspector.doorless()) this.report(pid, reason);
-    this.nextSearch = now() + SEARCH_MS;
-  }
-
-  private review(reply: Reply): void {
-    const { pid, state } = reply;
-    if ((state === 'answering' || reply.items.length > 0) && !this.attached.has(reply)) {
-      this.attached.add(reply);
-      this.events.onAttached(pid);
+  filter.domains.forEach(hasPassedOn);
+  await output.write(pcapng.fileHeader(backend.domain));
+  inspector.search(filter);
+  await inspector.settle(({ state }) => state === 'asked');
+  output.onStarted();
+  for (let isLast = false; !isLast && count < most;) {
+    if (now() >= namesAt) {
+      await output.write(packets.learn(await inspector.names()));
+      namesAt = now() + NAMES_MS;
     }
-    if (state === 'bad-answer' || state === 'too-many') this.report(pid, state);
-    else if ((this.isStopped ? isOpen(reply) : state === 'asked') && !this.reported.has(pid)) {
-      this.report(pid, this.inquiry.silenceOf(reply));
+    if (signal.aborted && !isStopped) {
+      for (const connection of connections.values()) connection.send(STOP);
+      isStopped = true;
+    } else if (!isStopped && now() >= searchAt) {
+      inspector.search(filter);
+      searchAt = now() + SEARCH_MS;
     }
+    isLast = isStopped && !inspector.awaits(({ state }) => state === 'answering');
+    const blocks = take().flatMap((record) => packets.of(record));
+    if (blocks.length > 0) await output.write(Buffer.concat(blocks.slice(0, most - count)));
+    count = Math.min(count + blocks.length, most);
+    await pause(blocks.length > 0 ? BUSY_MS : IDLE_MS);
   }
-
-  private report(pid: number, reason: Silence['reason'] | undefined): void {
-    if (!reason || this.reported.has(pid)) return;
-    this.reported.add(pid);
-    this.events.onSilence(silence(pid, reason));
-  }
+  await output.write(pcapng.statisticsBlock(1000 * Date.now(), dropped));
+  return { count, dropped };
 }

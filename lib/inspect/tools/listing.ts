@@ -1,6 +1,6 @@
-import type { ConnectionRow, Peer } from '../stats';
-import { Inquiry, isOpen, type Reply } from './inquiry';
-import { commandOf, type Inspector, silence, type Silence } from './inspector';
+import { passes } from '../answer';
+import type { ConnectionRow, DatagramRow, Peer, StreamRow } from '../stats';
+import { commandOf, type Inspector, isOpen, type Silence } from './inspector';
 
 export interface Listing {
   domain: number;
@@ -10,66 +10,55 @@ export interface Listing {
   partial: boolean;
 }
 
-const isObject = (value: unknown): value is Record<string, unknown> =>
-  typeof value === 'object' && value !== null;
-const isPeer = (value: unknown): boolean => isObject(value) && typeof value.domain === 'number';
-const isListOf = (value: unknown, test: (item: unknown) => boolean): boolean =>
-  Array.isArray(value) && value.every(test);
-const isPlain = (value: unknown): boolean => !isObject(value);
-
-/** Enough of a check that showing it cannot fail. It may come from another user's process. */
-function isRow(row: unknown): boolean {
-  if (!isObject(row)) return false;
-  const { peer, waits, partners, follows, blockedOn, ...rest } = row;
-  const isFlatPeer = (each: unknown): boolean =>
-    isPeer(each) && Object.values(each!).every(isPlain);
-  if (!Object.values(rest).every(isPlain)) return false;
-  const hasPartners = isListOf(partners, isPlain) && isListOf(follows, isPlain);
-  if (row.kind === 'server') return hasPartners;
-  if (!isListOf(waits, isPlain)) return false;
-  if (row.kind === 'stream') return peer === null || isFlatPeer(peer);
-  return row.kind === 'datagram' && hasPartners && isListOf(blockedOn, isFlatPeer);
-}
-
-function rowsIn({ items, dropped }: Reply): ConnectionRow[] | undefined {
-  try {
-    const rows = items.map((item): unknown => JSON.parse(item.toString()));
-    return dropped === 0 && rows.every(isRow) ? (rows as ConnectionRow[]) : undefined;
-  } catch {
-    return undefined;
-  }
-}
+type Members = Omit<DatagramRow, 'kind' | 'state'> & Pick<StreamRow, 'peer'>;
 
 function peersOf(row: ConnectionRow): Peer[] {
   if (row.kind === 'datagram') return row.blockedOn;
-  return row.kind === 'stream' && row.peer ? [row.peer] : [];
+  return row.kind === 'stream' && row.peer !== null ? [row.peer] : [];
 }
 
-/** Asks all the processes at once, so that one that is silent holds up no other. */
-export async function listConnections(inspector: Inspector, timeoutMs: number): Promise<Listing> {
-  const inquiry = new Inquiry(inspector, timeoutMs);
-  inquiry.search();
-  const [names] = await Promise.all([inspector.names(), inquiry.settle(isOpen)]);
-  inquiry.close();
+/** Throws where showing it could fail. It may come from another user's process. */
+function parseRow(item: Buffer): ConnectionRow {
+  const row = JSON.parse(item.toString()) as ConnectionRow;
+  const { peer, blockedOn, waits, partners, follows, ...rest } = row as Partial<Members>;
+  const lists = {
+    server: [partners, follows],
+    stream: [waits],
+    datagram: [partners, follows, waits],
+  }[row.kind];
+  const values = [rest, peer ?? {}, ...(blockedOn ?? []), ...lists].flatMap((it): unknown[] =>
+    Object.values(it!),
+  );
+  const isFlat = values.every((value) => value === null || typeof value !== 'object');
+  const hasPeers = peersOf(row).every(({ domain }) => typeof domain === 'number');
+  if (isFlat && hasPeers && lists.every(Array.isArray)) return row;
+  throw new TypeError('that is no row');
+}
+
+export async function listConnections(inspector: Inspector): Promise<Listing> {
+  const { backend, filter, replies, silences } = inspector;
+  inspector.search();
+  const [names] = await Promise.all([inspector.names(), inspector.settle(isOpen)]);
   const connections: Listing['connections'] = [];
-  const silent = new Map(inspector.doorless().map((each) => [each.pid, each]));
-  for (const reply of inquiry.replies) {
-    const { pid, state } = reply;
-    // It has closed its handle, or ended.
-    if (state === 'cut') continue;
-    const rows = state === 'done' ? rowsIn(reply) : undefined;
-    if (!rows) {
-      const late = isOpen(reply) ? (inquiry.silenceOf(reply) ?? 'timeout') : 'bad-answer';
-      silent.set(pid, silence(pid, state === 'too-many' ? state : late));
-      continue;
-    }
+  // One that is cut has closed its handle, or ended.
+  for (const { pid, items, dropped } of [...replies].filter(({ state }) => state === 'done')) {
     const command = commandOf(pid);
-    for (const row of rows) {
-      // A program under the preload does not read the names.
-      for (const peer of peersOf(row)) peer.name ??= names.get(peer.domain) ?? null;
-      connections.push({ ...row, pid, command });
+    try {
+      if (dropped > 0) throw new RangeError('rows are missing');
+      for (const row of items.map(parseRow)) {
+        const peers = peersOf(row);
+        // A program under the preload does not read the names.
+        for (const peer of peers) peer.name ??= names.get(peer.domain) ?? null;
+        const partners = row.kind === 'stream' ? [] : row.partners;
+        const domains = partners.includes('any') ? filter.domains : partners;
+        const ports = [row.localPort, row.kind === 'stream' && row.peer?.port];
+        if (passes(filter, [...domains, ...peers.map(({ domain }) => domain)], ports))
+          connections.push({ ...row, pid, command });
+      }
+    } catch {
+      inspector.report(pid, 'bad-answer');
     }
   }
-  const notAnswering = [...silent.values()].sort((a, b) => a.pid - b.pid);
-  return { domain: inspector.domain, connections, notAnswering, partial: inquiry.isPartial };
+  const notAnswering = [...silences.values()].sort((a, b) => a.pid - b.pid);
+  return { domain: backend.domain, connections, notAnswering, partial: inspector.isPartial };
 }

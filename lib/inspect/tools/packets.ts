@@ -1,7 +1,8 @@
 // Dresses Argo's traffic as TCP and UDP between the addresses 1.0.0.N, which Wireshark can decode.
 import type { Address } from '../../abi/address';
-import type { Captured } from './capture';
-import { addressOf, packetBlock } from './pcapng';
+import { remember } from '../../support/recent';
+import type { CaptureRecord } from '../records';
+import { addressOf, nameBlock, packetBlock } from './pcapng';
 
 const [FIN, SYN, RST, PSH, ACK] = [1, 2, 4, 8, 16];
 const [TCP, UDP] = [6, 17];
@@ -12,6 +13,9 @@ const SYN_OPTIONS = Buffer.from([3, 3, 14, 1]);
 const [FIRST_PORT, PORTS] = [49_200, 16_000];
 /** Beyond so many, the flow that has been quiet for longest is forgotten. */
 const MOST_FLOWS = 100_000;
+
+/** `source` is the same for all records of one handle. */
+export type Captured = CaptureRecord & { pid: number; source: object };
 
 /** One direction of a flow. */
 interface End {
@@ -75,9 +79,14 @@ export class Packets {
   private readonly trustsSender = new Map<string, boolean>();
   private readonly clientPorts = new Map<number, Flow>();
   private lastPort = 0;
+  private names = new Map<number, string>();
 
-  /** @param names - Of the domains, for the comments. */
-  constructor(public names: Map<number, string>) {}
+  /** Takes the names of the domains for the comments. Returns a block with those that are new, if any are. */
+  learn(names: Map<number, string>): Buffer {
+    const news = [...names].filter(([id, name]) => this.names.get(id) !== name);
+    this.names = names;
+    return news.length > 0 ? nameBlock(news) : Buffer.alloc(0);
+  }
 
   of(record: Captured): Buffer[] {
     if (record.kind === 'datagram') return this.datagram(record);
@@ -87,19 +96,14 @@ export class Packets {
     let flow = this.flows.get(key);
     const isWitness = flow?.witness.source === record.source && flow.witness.isClient === isClient;
     const startsAnew = kind === 'open' || kind === 'refused';
-    if (
-      flow &&
-      !isWitness &&
-      local.domain === remote.domain &&
-      !(startsAnew && flow.witness.isClient === isClient)
-    )
-      return [];
+    const isEcho = !!flow && !isWitness && local.domain === remote.domain;
+    if (isEcho && !(startsAnew && flow?.witness.isClient === isClient)) return [];
     if (!flow || startsAnew) {
       if (kind === 'closed') return [];
       flow = this.newFlow(record);
       blocks.push(...this.handshake(flow, record));
     }
-    remember(this.flows, key, flow);
+    remember(this.flows, key, flow, MOST_FLOWS);
     if (flow.isOver) return blocks;
 
     const [ours, theirs] = isClient ? [flow.client, flow.server] : [flow.server, flow.client];
@@ -154,7 +158,7 @@ export class Packets {
     const [from, to] = isOurs ? [local, remote] : [remote, local];
     if (from.domain === to.domain) {
       const key = `${from.port} ${to.port}`;
-      remember(this.trustsSender, key, this.trustsSender.get(key) ?? isOurs);
+      remember(this.trustsSender, key, this.trustsSender.get(key) ?? isOurs, MOST_FLOWS);
       if (this.trustsSender.get(key) !== isOurs) return [];
     }
     const header = Buffer.alloc(8);
@@ -171,10 +175,4 @@ export class Packets {
       text(at) + (this.names.has(at.domain) ? ` (${this.names.get(at.domain)!})` : '');
     return `Argo ${what} from ${named(from)} to ${named(to)}, in process ${pid}`;
   }
-}
-
-function remember<T>(recent: Map<string, T>, key: string, value: T): void {
-  recent.delete(key);
-  recent.set(key, value);
-  if (recent.size > MOST_FLOWS) recent.delete(recent.keys().next().value!);
 }

@@ -1,4 +1,4 @@
-// The blocks of a pcapng file with one interface, which carries raw IPv4.
+// The blocks of a pcapng file with one interface, which carries raw IPv4. Times are in microseconds.
 const [SECTION, INTERFACE, NAMES, STATISTICS, PACKET] = [0x0a0d0d0a, 1, 4, 5, 6];
 const BYTE_ORDER = 0x1a2b3c4d;
 const LINKTYPE_RAW = 101;
@@ -13,8 +13,6 @@ function words(...values: number[]): Buffer {
 }
 
 const highAndLow = (value: number): number[] => [Math.floor(value / 2 ** 32), value % 2 ** 32];
-/** Microseconds, from milliseconds. */
-const timestamp = (time: number): number[] => highAndLow(Math.round(time * 1000));
 
 /** A list of options or of name records, which have the same form. */
 function options(...all: [code: number, value: string | Buffer][]): Buffer[] {
@@ -45,8 +43,8 @@ export function addressOf(domain: number): Buffer {
   return Buffer.from([1, 0, domain >> 8, domain & 0xff]);
 }
 
-export function nameBlock(names: Map<number, string>): Buffer {
-  const records = [...names].map(([domain, name]): [number, Buffer] => [
+export function nameBlock(names: [number, string][]): Buffer {
+  const records = names.map(([domain, name]): [number, Buffer] => [
     NRB_IPV4,
     Buffer.concat([addressOf(domain), Buffer.from(`${name}.argo\0`)]),
   ]);
@@ -55,12 +53,12 @@ export function nameBlock(names: Map<number, string>): Buffer {
 
 export function packetBlock(time: number, parts: Uint8Array[], comment?: string): Buffer {
   const length = parts.reduce((sum, part) => sum + part.length, 0);
-  const head = words(0, ...timestamp(time), length, length);
+  const head = words(0, ...highAndLow(time), length, length);
   const tail = comment ? options([COMMENT, comment]) : [];
   return block(PACKET, [head, ...parts, padding(length), ...tail]);
 }
 
 export function statisticsBlock(time: number, dropped: number): Buffer {
   const count = words(...highAndLow(dropped).reverse());
-  return block(STATISTICS, [words(0, ...timestamp(time)), ...options([ISB_IFDROP, count])]);
+  return block(STATISTICS, [words(0, ...highAndLow(time)), ...options([ISB_IFDROP, count])]);
 }

@@ -1,14 +1,15 @@
-import type { Address } from '../../abi/address';
-import { XEN_ARGO_DOMID_ANY } from '../../abi/constants';
-import type { HeldRing } from '../../backends/contract';
-import { now } from '../../support/clock';
-import type { InspectedSocket, InspectedStream, Observed } from '../contract';
-import type { ConnectionRow, DatagramRow, Peer, Stats, StreamRow, WaitCause } from '../stats';
+import type { Address } from '../abi/address';
+import { XEN_ARGO_DOMID_ANY } from '../abi/constants';
+import type { HeldRing } from '../backends/contract';
+import { now } from '../support/clock';
+import type { Activity } from './activity';
+import type { InspectedSocket, InspectedStream } from './contract';
+import type { ConnectionRow, DatagramRow, Peer, Stats, StreamRow, WaitCause } from './stats';
 
 type Own<Row> = Omit<Row, 'pid' | 'ageMs'>;
 
 /** Undefined if the domain's records cannot be read just now, which must not hide the rest. */
-function ifReadable<T>({ backend }: Observed, read: () => T): T | undefined {
+function ifReadable<T>({ backend }: Activity, read: () => T): T | undefined {
   try {
     return backend.lifetime.closed ? undefined : read();
   } catch {
@@ -80,7 +81,7 @@ function datagramRow(
   };
 }
 
-export function rowsOf(activity: Observed): ConnectionRow[] {
+export function rowsOf(activity: Activity): ConnectionRow[] {
   const { backend, servers, sockets, streams } = activity;
   const time = now();
   const common = (since: number): Pick<ConnectionRow, 'pid' | 'ageMs'> => ({
@@ -112,7 +113,7 @@ export function rowsOf(activity: Observed): ConnectionRow[] {
   return rows;
 }
 
-export function statsOf(activity: Observed): Stats {
+export function statsOf(activity: Activity): Stats {
   const { backend } = activity;
   const total = (way: 'sent' | 'received', unit: 'bytes' | 'messages'): number => {
     let sum = activity[way][unit] + 0;

@@ -1,7 +1,9 @@
-import type { Address } from '../../abi/address';
-import { scheduler, type Timer } from '../../loop/scheduler';
-import { now } from '../../support/clock';
-import type { Answer, Filter, InspectedStream, Observed, Tap } from '../contract';
+import type { Address } from '../abi/address';
+import { scheduler, type Timer } from '../loop/scheduler';
+import { now } from '../support/clock';
+import type { Activity } from './activity';
+import { type Answer, type Filter, passes } from './answer';
+import type { InspectedStream } from './contract';
 import { type CaptureRecord, encodeRecord, LARGEST_DATAGRAM, LARGEST_SEGMENT } from './records';
 import { sentOfWrite } from './rows';
 
@@ -15,33 +17,27 @@ interface Progress {
   recorded: number;
 }
 
-function passes({ domains, ports }: Filter, { local, remote }: CaptureRecord): boolean {
-  return (
-    (domains.length === 0 || domains.includes(remote.domain)) &&
-    (ports.length === 0 || ports.includes(local.port) || ports.includes(remote.port))
-  );
-}
-
-/** Copies one handle's traffic to the captures that are attached. What does not fit is counted. */
-export class Recorder implements Tap {
+/**
+ * Copies one handle's traffic to the captures that are attached. No method throws, waits or runs code
+ * of the user's, and each is called before the stream's own counts change.
+ */
+export class Recorder {
   private readonly captures = new Map<Answer, Filter>();
   private readonly writes = new Map<InspectedStream, Progress>();
   private readonly epoch = Date.now() - now();
   private timer: Timer | undefined;
 
-  private constructor(private readonly activity: Observed) {}
+  constructor(private readonly activity: Activity) {}
 
   /** Returns what ends the capture. */
-  static attach(activity: Observed, answer: Answer, filter: Filter): () => void {
-    const recorder = activity.tap instanceof Recorder ? activity.tap : new Recorder(activity);
-    activity.tap = recorder;
-    recorder.captures.set(answer, filter);
+  attach(answer: Answer, filter: Filter): () => void {
+    this.captures.set(answer, filter);
     return () => {
-      recorder.captures.delete(answer);
+      this.captures.delete(answer);
       answer.end(true);
-      if (recorder.captures.size > 0) return;
-      recorder.timer?.cancel();
-      activity.tap = undefined;
+      if (this.captures.size > 0) return;
+      this.timer?.cancel();
+      this.activity.tap = undefined;
     };
   }
 
@@ -49,6 +45,7 @@ export class Recorder implements Tap {
     this.note(stream, 'open', stream.isClient);
   }
 
+  /** Unless `isDone`, the chunks stay as they are until onWritten() or the stream's end. */
   onWrite(stream: InspectedStream, chunks: readonly Uint8Array[], isDone: boolean): void {
     this.writes.set(stream, { rest: chunks.toReversed(), recorded: 0 });
     if (isDone) this.onWritten(stream);
@@ -71,6 +68,7 @@ export class Recorder implements Tap {
     this.note(stream, 'end', isOurs);
   }
 
+  /** This end closes the connection. */
   onHangUp(stream: InspectedStream, isClean: boolean): void {
     if (stream.isConnecting) {
       this.onDown(stream, new Error('the attempt was given up'));
@@ -83,6 +81,7 @@ export class Recorder implements Tap {
     this.writes.delete(stream);
   }
 
+  /** The connection has gone down by itself. */
   onDown(stream: InspectedStream, error: Error | undefined): void {
     const { local, remote } = stream;
     const why = error?.message ?? '';
@@ -104,7 +103,7 @@ export class Recorder implements Tap {
   }
 
   private get time(): number {
-    return this.epoch + now();
+    return Math.round(1000 * (this.epoch + now()));
   }
 
   private readonly followWrites = (): void => {
@@ -145,9 +144,11 @@ export class Recorder implements Tap {
   }
 
   private record(record: CaptureRecord): void {
+    const { local, remote } = record;
     for (const [answer, filter] of this.captures) {
       try {
-        if (passes(filter, record)) answer.add(encodeRecord(record));
+        if (passes(filter, [remote.domain], [local.port, remote.port]))
+          answer.add(encodeRecord(record));
       } catch {
         // The traffic goes on, whatever becomes of its capture.
       }
