@@ -8,6 +8,8 @@ export { printable };
 
 const LONGEST_WORD = 200;
 const MOST_EACH_SECOND = 10;
+/** Beyond so many bytes that nobody reads, lines are dropped. */
+const MOST_UNWRITTEN = 2 << 20;
 
 export function codeOf(error: unknown): string | undefined {
   return (error as { code?: string } | undefined)?.code;
@@ -20,7 +22,7 @@ export function messageOf(problem: unknown): string {
 }
 
 export function say(line: string): void {
-  process.stderr.write(`${line}\n`);
+  if (process.stderr.writableLength < MOST_UNWRITTEN) process.stderr.write(`${line}\n`);
 }
 
 /** One line of text, whatever it is given. */

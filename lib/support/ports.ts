@@ -1,6 +1,7 @@
-const [FIRST, END] = [0x80000000, 0xf0000000];
+/** The range that the argo-linux driver too picks from, with both ends. */
+export const EPHEMERAL_PORTS = [0x80000000, 0xefffffff] as const;
 
-/** A random port in the range that the argo-linux driver uses for the same purpose. */
 export function ephemeralPort(): number {
-  return FIRST + Math.floor(Math.random() * (END - FIRST));
+  const [first, last] = EPHEMERAL_PORTS;
+  return first + Math.floor(Math.random() * (last + 1 - first));
 }

@@ -45,7 +45,7 @@ describe("the daemon's policy", () => {
   const callIn = (id) => call(guests[id], { domain: 0 });
   const decisions = async () =>
     (await daemon.audit())
-      .filter((line) => line.port === port)
+      .filter((line) => line.port === port && line.event !== 'end')
       .map(({ verdict, action, domain }) => `${verdict} ${action} ${domain}`);
 
   async function serveIn(guest) {

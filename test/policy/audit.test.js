@@ -16,7 +16,7 @@ function trail(to, options) {
   world.after(() => audit.close());
   const decide = (caller, domain, name = 'web') => {
     const question = [caller, 'listen', 80, { domain, name }];
-    audit.record(...question, RULES.decide(...question));
+    audit.record(caller, { domain, name }, RULES.decide(...question));
   };
   return { audit, decide };
 }
@@ -89,7 +89,7 @@ describe('the audit trail', () => {
     for (const path of [real, mounted]) fs.writeFileSync(path, '');
     const script = `const { Audit } = require('./build/internals').policy;
       const audit = new Audit('${mounted}', { mostBytes: 2000 });
-      for (let domain = 0; domain < 20; domain++) audit.record({ uid: 1 }, 'listen', 80, { domain }, {});
+      for (let domain = 0; domain < 20; domain++) audit.record({ uid: 1 }, { domain }, {});
       audit.close();`;
     const line = `mount --bind ${real} ${mounted} && exec node -e "$0"`;
     execFileSync('unshare', ['-m', 'sh', '-c', line, script]);

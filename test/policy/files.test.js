@@ -12,25 +12,25 @@ const { identify, Policy, PolicyFile } = policy;
 const asRoot = process.geteuid() === 0 ? it : (title) => it.skip(`${title} (SKIPPED: needs root)`);
 
 describe('a policy file', () => {
-  it('keeps the last good policy through an error, a loosened mode and its removal', () => {
+  it('keeps the last good policy through an error, a loosened mode and its removal', async () => {
     const path = policyFile('allow * connect 1 *');
-    const file = PolicyFile.load(path);
+    const file = new PolicyFile([path]);
     let reloads = 0;
     file.onReloaded(() => reloads++);
     const first = file.current;
     fs.writeFileSync(path, 'allow * connect 2 *\nalow');
-    assert.match(file.reload().message, /policy:2: "alow" is not/);
+    await assert.rejects(file.reload(), /policy:2: "alow" is not/);
     fs.writeFileSync(path, 'allow * connect 3 *');
     for (const mode of [0o664, 0o646]) {
       fs.chmodSync(path, mode);
-      assert.match(file.reload().message, /others can write .*chmod go-w/);
+      await assert.rejects(file.reload(), /others can write .*chmod go-w/);
     }
     fs.renameSync(path, `${path}.away`);
-    assert.match(file.reload().message, /cannot read it: no such file/);
+    await assert.rejects(file.reload(), /cannot read it: no such file/);
     assert.deepEqual([file.current, reloads], [first, 0]);
     fs.renameSync(`${path}.away`, path);
     fs.chmodSync(path, 0o644);
-    assert.equal(file.reload(), undefined);
+    await file.reload();
     assert.deepEqual([file.current.rules[0].ports, reloads], [[[3, 3]], 1]);
   });
 
@@ -39,22 +39,22 @@ describe('a policy file', () => {
     fs.mkdirSync(folder, 0o755);
     fs.symlinkSync(policyFile(''), `${folder}/step`);
     fs.symlinkSync(`${folder}/step`, link);
-    PolicyFile.load(link);
+    new PolicyFile([link]);
     fs.chmodSync(folder, 0o777);
-    assert.throws(() => PolicyFile.load(link), { message: new RegExp(`can write ${folder},`) });
+    assert.throws(() => new PolicyFile([link]), { message: new RegExp(`can write ${folder},`) });
   });
 
   asRoot("is refused if it is another user's", () => {
     const path = policyFile('');
     fs.chownSync(path, 65534, 0);
-    assert.throws(() => PolicyFile.load(path), /belongs to user 65534/);
+    assert.throws(() => new PolicyFile([path]), /belongs to user 65534/);
   });
 
   it('is refused at once if it is a FIFO or huge', () => {
     const fifo = world.file('fifo');
     execFileSync('mkfifo', [fifo]);
-    assert.throws(() => PolicyFile.load(fifo), /not a file/);
-    assert.throws(() => PolicyFile.load(policyFile('#'.repeat(2 << 20))), /at most 1 MiB/);
+    assert.throws(() => new PolicyFile([fifo]), /not a file/);
+    assert.throws(() => new PolicyFile([policyFile('#'.repeat(2 << 20))]), /at most 1 MiB/);
   });
 });
 
@@ -79,10 +79,10 @@ describe('a folder of policy files', () => {
     });
     fs.symlinkSync('ann@host.1234', `${folder}/.#a.policy`);
     const last = policyFile(RULE);
-    const file = PolicyFile.load([`${folder}/`, policyFolder({}), last]);
+    const file = new PolicyFile([`${folder}/`, policyFolder({}), last]);
     assert.deepEqual(places(file), [`${folder}/10.policy:2`, `${folder}/9.policy:1`, `${last}:1`]);
     fs.renameSync(`${folder}/9.policy`, `${folder}/0.policy`);
-    assert.ifError(await file.reload());
+    await file.reload();
     assert.equal(places(file)[0], `${folder}/0.policy:1`);
   });
 
@@ -92,7 +92,7 @@ describe('a folder of policy files', () => {
     fs.symlinkSync('gone', `${folder}/d.policy`);
     fs.mkdirSync(`${folder}/e.policy`);
     assert.throws(
-      () => PolicyFile.load(folder),
+      () => new PolicyFile([folder]),
       /a.policy:2: .*\n.*b.policy: others can .*\n.*d.policy: cannot read .*\n.*e.policy: .*not a file$/,
     );
   });
@@ -101,7 +101,7 @@ describe('a folder of policy files', () => {
     const folder = policyFolder({});
     for (const mode of [0o775, 0o1777]) {
       fs.chmodSync(folder, mode);
-      assert.throws(() => PolicyFile.load(folder), /others can write/);
+      assert.throws(() => new PolicyFile([folder]), /others can write/);
     }
   });
 

@@ -15,7 +15,7 @@ async function host(text) {
   const hypervisor = internals.openHypervisor({ backend: 'software', bus: bus.path, domain: 0 });
   const backend = new internals.RingBackend(new internals.RingContext(hypervisor));
   world.after(() => backend.lifetime.close());
-  const file = policy.PolicyFile.load(policyFile(text));
+  const file = new policy.PolicyFile([policyFile(text)]);
   const start = () => {
     const names = showNames(backend, file, assert.ifError);
     world.after(() => names.close());
@@ -23,7 +23,7 @@ async function host(text) {
   };
   const reload = (changed) => {
     fs.writeFileSync(file.paths[0], changed);
-    assert.ifError(file.reload());
+    return file.reload();
   };
   return { bus, start, reload, backend, file };
 }
@@ -86,12 +86,12 @@ describe('names for guests', () => {
     const { bus, start, reload } = await host('');
     const [web, db] = [await bus.open(1), await bus.open(2)];
     start();
-    reload('show web-1 to db');
+    await reload('show web-1 to db');
     await sees(db, '1=web-1');
     const server = await listening(db.createServer(), { port: 80, partner: { pattern: 'web-*' } });
     const ended = outcome(web.connect({ domain: 2, port: 80 }).resume());
     outcome((await once(server, 'connection'))[0]);
-    reload('');
+    await reload('');
     assert.equal(await ended, 'ECONNRESET');
     assert.equal(await seen(db), '');
   });

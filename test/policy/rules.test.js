@@ -1,7 +1,7 @@
 const assert = require('node:assert/strict');
 
 const { policy } = require('../../build/internals');
-const { thrown } = require('../support/helpers');
+const { range, thrown } = require('../support/helpers');
 const { callerOn, machine, policyFile } = require('../support/policy');
 
 const { Policy, PolicyFile } = policy;
@@ -131,6 +131,16 @@ describe('a policy', () => {
     assert.equal(verdict(SAMPLE, www, 'listen', 81, any), '-');
   });
 
+  it('finds the deciding line at any place in a long policy', () => {
+    const read = Policy.parse(
+      range(70)
+        .map((port) => `deny * connect 0-${port} *`)
+        .join('\n'),
+    );
+    const lines = range(71).map((port) => read.decide(www, 'connect', port, named('db')).line);
+    assert.deepEqual(lines, [...range(70).map((i) => i + 1), null]);
+  });
+
   it('says what was denied, and gives away no name', () => {
     assert.equal(
       Policy.parse(SAMPLE).decide(ann, 'connect', 22, named('vault')).why,
@@ -140,7 +150,7 @@ describe('a policy', () => {
 
   it('means the same however it was typed or saved', () => {
     const meaning = (bytes) => {
-      const { rules, showings } = PolicyFile.load(policyFile(bytes)).current;
+      const { rules, showings } = new PolicyFile([policyFile(bytes)]).current;
       const isSpelling = (key) => ['text', 'spelling', 'file'].includes(key);
       return JSON.stringify([rules, showings], (key, value) => (isSpelling(key) ? '' : value));
     };
@@ -166,7 +176,7 @@ describe('a policy', () => {
     const marked = Buffer.from(`\ufeff${SAMPLE}`, 'utf16le');
     for (const bytes of [marked, marked.subarray(2), Buffer.from(marked).swap16()]) {
       const message = /^\S+:1: .*UTF-16.*Save the file as UTF-8$/;
-      assert.throws(() => PolicyFile.load(policyFile(bytes)), { message });
+      assert.throws(() => new PolicyFile([policyFile(bytes)]), { message });
     }
   });
 

@@ -1,16 +1,42 @@
+import { fstatSync, statSync } from 'node:fs';
+import { setTimeout as sleep } from 'node:timers/promises';
+
 import type { Command } from 'commander';
 
 import { daemon } from '../../bundle';
 import * as settings from '../../support/settings';
 import { backendOptions, parser, repeated, socketPath, UsageError } from '../arguments';
 import { complain, complainByLine, complainSparingly, printable, say } from '../messages';
+import { handleOf } from '../stdio/descriptors';
 import { onStopSignal } from '../stop';
 import { announceReady, takePassedSockets } from '../systemd';
+
+/** How long a stop waits for whoever reads the log. */
+const FLUSH_MS = 1000;
 
 interface Options {
   policy: string[];
   socket?: string;
   audit?: string;
+}
+
+/** Node has a terminal block, and any process that shares a pipe can make that block too. */
+function neverBlock(stream: NodeJS.WriteStream): void {
+  const write = stream.write.bind(stream);
+  stream.on('error', () => undefined);
+  stream.write = ((...args: Parameters<typeof write>) => {
+    handleOf(stream)?.setBlocking(false);
+    return write(...args);
+  }) as typeof write;
+}
+
+/** A path such as /dev/stdout cannot be opened if it is a socket, and is not ours to set aside. */
+function trailAt(path: string | undefined): string | NodeJS.WriteStream {
+  if (path === undefined) return process.stderr;
+  const { dev, ino } = statSync(path, { throwIfNoEntry: false }) ?? {};
+  const isThere = ({ fd }: { fd: number }): boolean =>
+    fstatSync(fd).dev === dev && fstatSync(fd).ino === ino;
+  return [process.stderr, process.stdout].find(isThere) ?? path;
 }
 
 function passedSocket(): number | undefined {
@@ -25,22 +51,33 @@ async function run({ policy, socket, audit }: Options, command: Command): Promis
   if ((open.backend ?? inherited) === 'daemon') {
     throw new UsageError('the daemon cannot run on itself. Give it another --backend, or "auto"');
   }
+  const outputs = [process.stdout, process.stderr];
+  outputs.forEach(neverBlock);
   const starting = daemon().startDaemon({
     open,
-    policy: policy as never,
+    policy,
     socket: passedSocket() ?? socket ?? namedSocket,
-    audit: audit ?? process.stderr,
+    audit: trailAt(audit),
     onError: complainSparingly,
   });
   // A signal that comes while it starts is acted on afterwards.
   const whenRunning = (act: (running: Awaited<typeof starting>) => unknown) => (): void =>
     void starting.then(act, () => undefined);
-  const reload = whenRunning((running) => {
-    const error = running.reload();
-    if (error) complainByLine(error);
-    complain(error ? 'the last good policy stays in force' : `reloaded ${policy.join(', ')}`);
+  const reload = whenRunning(async (running) => {
+    try {
+      await running.reload();
+      complain(`reloaded ${policy.join(', ')}`);
+    } catch (error) {
+      complainByLine(error);
+      complain('the last good policy stays in force');
+    }
   });
-  const stop = whenRunning((running) => running.close().finally(() => process.exit()));
+  const stop = whenRunning(async (running) => {
+    await running.close().catch(complain);
+    const flushes = outputs.map((output) => new Promise((resolve) => output.write('', resolve)));
+    await Promise.race([Promise.all(flushes), sleep(FLUSH_MS)]);
+    process.exit();
+  });
   process.removeAllListeners('SIGHUP').on('SIGHUP', reload);
   onStopSignal(['SIGTERM', 'SIGINT'], stop);
 
@@ -69,6 +106,6 @@ export function define(command: Command): void {
       'where to listen. Default: XEN_ARGO_DAEMON, else /run/xen-argo-daemon/socket',
       socketPath,
     )
-    .option('--audit <file>', 'where to record each decision. Default: stderr', path)
+    .option('--audit <file>', 'where to record who talks to whom. Default: stderr', path)
     .action(run);
 }

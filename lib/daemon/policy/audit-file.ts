@@ -1,12 +1,14 @@
 import * as fs from 'node:fs';
 
-const { COPYFILE_EXCL, O_APPEND, O_CREAT, O_NONBLOCK, O_WRONLY } = fs.constants;
+const { COPYFILE_EXCL, O_APPEND, O_CREAT, O_NOCTTY, O_NONBLOCK, O_RDWR, O_WRONLY } = fs.constants;
 const PRIVATE = 0o600;
 
 /** A file of lines that is set aside as `FILE.1` when it is full, in place of the one before. */
 export class AuditFile {
   private fd: number;
   private fullAt: number;
+  /** What a terminal or a FIFO has yet to take of the last line. */
+  private rest = Buffer.alloc(0);
 
   /** @param onTrouble - Hears of housekeeping that has failed. Lines still go to the open file. */
   constructor(
@@ -22,6 +24,7 @@ export class AuditFile {
   write(line: string): void {
     const bytes = Buffer.from(line);
     this.followPath();
+    while (this.rest.length > 0) this.rest = this.rest.subarray(fs.writeSync(this.fd, this.rest));
     let status = fs.fstatSync(this.fd);
     if (status.isFile() && status.size > 0 && status.size + bytes.length > this.fullAt) {
       this.attempt('set aside', this.setAside);
@@ -30,8 +33,10 @@ export class AuditFile {
       // If that has failed, the file grows by as much again before the next try.
       this.fullAt = status.size + this.mostBytes;
     }
-    if (fs.writeSync(this.fd, bytes) === bytes.length) return;
-    if (status.isFile()) fs.ftruncateSync(this.fd, status.size);
+    const written = fs.writeSync(this.fd, bytes);
+    if (!status.isFile()) this.rest = bytes.subarray(written);
+    if (!status.isFile() || written === bytes.length) return;
+    fs.ftruncateSync(this.fd, status.size);
     throw new Error('there is no room for a whole line');
   }
 
@@ -76,8 +81,9 @@ export class AuditFile {
   };
 
   private open(): number {
-    // A FIFO that nobody reads must not stop the daemon.
-    const fd = fs.openSync(this.path, O_WRONLY | O_APPEND | O_CREAT | O_NONBLOCK, PRIVATE);
+    // A FIFO that nobody reads, or has opened yet, must not stop the daemon.
+    const access = fs.statSync(this.path, { throwIfNoEntry: false })?.isFIFO() ? O_RDWR : O_WRONLY;
+    const fd = fs.openSync(this.path, access | O_APPEND | O_CREAT | O_NOCTTY | O_NONBLOCK, PRIVATE);
     this.attempt('keep others from', () => {
       const status = fs.fstatSync(fd);
       // A file that only a group may read was set up so, as by a log rotator.

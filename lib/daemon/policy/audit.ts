@@ -1,4 +1,4 @@
-// The audit trail: one line of JSON for each decision. docs/policy.md has the format.
+// The audit trail: one line of JSON for each event. docs/policy.md has the format.
 import type { Writable } from 'node:stream';
 
 import { toPartner } from '../../abi/address';
@@ -7,7 +7,6 @@ import { now } from '../../support/clock';
 import { ascii } from '../../support/text';
 import { AuditFile } from './audit-file';
 import type { Caller } from './caller';
-import type { Action } from './parse';
 import type { Decision, Subject } from './policy';
 
 const VERSION = 1;
@@ -65,11 +64,11 @@ export class Audit {
       typeof to === 'string' ? new AuditFile(to, mostBytes, this.complain.bind(this)) : to;
   }
 
-  /** Never throws. */
-  record(caller: Caller, action: Action, port: number, subject: Subject, decision: Decision): void {
+  /** Never throws. Without a caller, it is about a guest's call that no user could have taken. */
+  record(caller: Caller | undefined, subject: Subject, decision: Decision, details?: object): void {
     if (this.isClosed) return;
-    const { uid, pid, user } = caller;
-    const { allowed, file, line, why } = decision;
+    const { uid = null, pid = null, owner = 'guests', user } = caller ?? {};
+    const { action, port = null, allowed, file, line, why } = decision;
     const omit = (): void => {
       this.omit(uid, { allowed: Number(allowed), denied: Number(!allowed) });
     };
@@ -84,9 +83,12 @@ export class Audit {
       name: subject.name?.slice(0, LONGEST_NAME) ?? null,
       file,
       rule: line,
+      ...details,
       why: allowed ? undefined : why,
     };
-    if (this.draw(`${caller.owner} ${String(allowed)}`, subject.domain)) this.write(fields, omit);
+    // Ends are counted apart, or they would halve the calls that get a line.
+    const kind = [owner, allowed, 'durationMs' in fields].join();
+    if (this.draw(kind, subject.domain)) this.write(fields, omit);
     else omit();
   }
 

@@ -3,11 +3,15 @@ import { readdirSync, readlinkSync, statSync, type Stats } from 'node:fs';
 import { dirname, isAbsolute, join } from 'node:path';
 import { getSystemErrorMap } from 'node:util';
 
+import { scheduler } from '../../loop/scheduler';
+import { now } from '../../support/clock';
 import { type Entry, parse } from './parse';
-import { Policy, PolicyError } from './policy';
+import { Policy } from './policy';
 
 const MOST_BYTES = 1 << 20;
 const MOST_LINKS = 40;
+/** A client's request takes several turns, and each may have to wait for a slice. */
+const SLICE_MS = 2;
 const [OTHERS_WRITE, STICKY] = [0o022, 0o1000];
 
 /** Why someone other than root and ourselves could change this file, folder or link, if so. */
@@ -83,39 +87,42 @@ export function* readEntries(
   }
 }
 
+/** Works through many items, and lets the clients have their turns meanwhile. It begins at once. */
+export async function inSlices<T>(items: Iterable<T>, use: (item: T) => void): Promise<void> {
+  let until = now() + SLICE_MS;
+  for (const item of items) {
+    use(item);
+    if (now() < until) continue;
+    await scheduler.nextTurn();
+    until = now() + SLICE_MS;
+  }
+}
+
 /** The policy that is in force. */
 export class PolicyFile {
-  private readonly listeners = new Set<() => void>();
-
-  private constructor(
-    readonly paths: readonly string[],
-    private policy: Policy,
-  ) {}
+  current: Policy;
+  private readonly listeners = new Set<() => unknown>();
+  private lastReload: Promise<unknown> = Promise.resolve();
 
   /** Throws a PolicyError if a file is wrong or unreadable, or others can write it. */
-  static load(from: string | readonly string[]): PolicyFile {
-    const paths = [from].flat();
-    return new PolicyFile(paths, new Policy(readEntries(paths)));
+  constructor(readonly paths: readonly string[]) {
+    this.current = new Policy(readEntries(paths));
   }
 
-  get current(): Policy {
-    return this.policy;
-  }
-
-  /** Reads the files again. If that fails, it returns why, and the last good policy stays. */
-  reload(): PolicyError | undefined {
-    try {
-      this.policy = new Policy(readEntries(this.paths));
-    } catch (error) {
-      if (error instanceof PolicyError) return error;
-      throw error;
-    }
-    for (const listener of this.listeners) listener();
-    return undefined;
+  /** Reads the files again, and waits for the listeners. After a PolicyError the last good policy stays. */
+  reload(): Promise<void> {
+    const reload = this.lastReload.then(async () => {
+      const entries: (Entry | undefined)[] = [];
+      await inSlices(readEntries(this.paths), (entry) => entries.push(entry));
+      this.current = new Policy(entries);
+      await Promise.all([...this.listeners].map((listener) => listener()));
+    });
+    this.lastReload = reload.catch(() => undefined);
+    return reload;
   }
 
   /** Calls back during each reload() that succeeds. Returns what stops the calls. */
-  onReloaded(listener: () => void): () => void {
+  onReloaded(listener: () => unknown): () => void {
     this.listeners.add(listener);
     return () => this.listeners.delete(listener);
   }

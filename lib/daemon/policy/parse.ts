@@ -51,7 +51,7 @@ export interface Problem extends Place {
 export type Entry = Rule | Showing | Problem;
 
 export const ACTIONS = ['listen', 'connect'] as const;
-const LAST_PORT = 0xffffffff;
+export const LAST_PORT = 0xffffffff;
 const LAST_ACCOUNT = 0xfffffffe;
 const RULE_FORM = 'allow|deny WHO listen|connect PORTS DOMAINS';
 const SHOW_FORM = 'show DOMAINS to DOMAINS';

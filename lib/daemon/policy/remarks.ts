@@ -31,27 +31,33 @@ const stemOf = ([first, last]: PortRange): string =>
 
 /** For three fields, a text for each item. An item covers another only if its text begins the other's. */
 const stemsOf = ({ who, ports, domains }: Rule): string[][] => [
-  who.map((each) => `w${each === EVERY ? '' : `${each.kind} ${each.is}`}`),
-  ports.map((range) => `p${stemOf(range)}`),
-  domains.map((item) => `d${String(item).split(EVERY)[0]!}`),
+  who.map((each) => (each === EVERY ? '' : `${each.kind} ${each.is}`)),
+  ports.map(stemOf),
+  domains.map((item) => String(item).split(EVERY)[0]!),
 ];
+
+/** A longer list is filed as if it were `*`. */
+const MOST_STEMS = 8;
 
 /**
  * Each rule all of whose cases a single earlier rule decides the other way, with that rule. A `deny`
  * below the `allow` that it was meant to narrow is the commonest mistake in such a policy.
  */
 export function overruled(rules: readonly Rule[]): (Place & { by: number; byFile: string })[] {
-  const byStem = new Map<string, number[]>();
-  const listsFor = ([stem = '']: string[]): number[][] =>
-    Array.from({ length: stem.length }, (_, end) => byStem.get(stem.slice(0, end + 1)) ?? []);
-  const size = (lists: number[][]): number => lists.reduce((sum, { length }) => sum + length, 0);
+  // Comparing all pairs would take minutes. So each rule is filed under its stems, field by field.
+  const filed = new Map<string, number[]>();
+  const extend = (keys: string[], stems: string[]): string[] =>
+    keys.flatMap((key) => stems.map((stem) => `${key}${stem}\n`));
   return rules.flatMap((rule, index) => {
-    const stems = stemsOf(rule);
-    // Only the field that leaves the fewest earlier rules is searched.
-    const [lists = []] = stems.map(listsFor).sort((a, b) => size(a) - size(b));
-    const firsts = lists.map((list) => list.find((at) => hides(rules[at]!, rule)) ?? index);
+    let [own, wider] = [[''], ['']];
+    for (const stems of stemsOf(rule)) {
+      own = extend(own, stems.length > MOST_STEMS ? [''] : stems);
+      for (const key of own) if (!filed.get(key)?.push(index)) filed.set(key, [index]);
+      const starts = Array.from({ length: stems[0]!.length + 1 }, (_, i) => stems[0]!.slice(0, i));
+      wider = extend(wider, starts).filter((key) => filed.has(key));
+    }
+    const firsts = wider.map((key) => filed.get(key)!.find((i) => hides(rules[i]!, rule)) ?? index);
     const { allows, file: byFile, line: by } = rules[Math.min(...firsts)]!;
-    for (const stem of stems.flat()) if (!byStem.get(stem)?.push(index)) byStem.set(stem, [index]);
     return allows === rule.allows ? [] : [{ file: rule.file, line: rule.line, by, byFile }];
   });
 }

@@ -11,7 +11,6 @@ import type { DomainRecord } from '../../domains/contract';
 import * as frames from '../wire/frames';
 import type { Client } from './client';
 import type { ClientWriter } from './client-writer';
-import { DecisionCache } from './gate';
 import type { Refund } from './quotas';
 import type { Batch } from './requests';
 
@@ -26,28 +25,22 @@ export function assertDatagramType(type: number, syscall: string): void {
 
 /** Sends a session's datagrams. It keeps none: what does not fit waits in the client. */
 export class DatagramForwarder {
-  private readonly decisions: DecisionCache;
   private readonly underWay = new Set<OnResults>();
   private readonly waiters = new Map<string, RoomWaiter & { refund: Refund }>();
 
   constructor(
     private readonly client: Client,
     private readonly writer: ClientWriter,
-  ) {
-    this.decisions = new DecisionCache(client.gate);
-  }
+  ) {}
 
   /** Answers with a result for each message, up to the first that finds no room. Throws a refusal. */
   send({ route, messages }: Batch, subject: DomainRecord, request: number): void {
-    const { caller, backend } = this.client;
+    const { caller, backend, gate } = this.client;
     const { domain, port, fromPort, type } = route;
     const key = `${domain} ${port} ${fromPort} ${type}`;
     assertDatagramType(type, 'send');
-    const needs = [
-      ['listen', fromPort],
-      ['connect', port],
-    ] as const;
-    const refusal = this.decisions.check(key, { caller, subject, syscall: 'send', needs });
+    const asked = { caller, subject, localPort: fromPort, peerPort: port };
+    const refusal = gate.check({ ...asked, syscall: 'send' });
     if (refusal) throw refusal;
 
     let all: number[] = [];

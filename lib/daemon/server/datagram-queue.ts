@@ -5,7 +5,6 @@ import type { DomainRecord } from '../../domains/contract';
 import { onceATurn } from '../../loop/once-a-turn';
 import * as frames from '../wire/frames';
 import type { ClientWriter, Supplier } from './client-writer';
-import { DecisionCache } from './gate';
 import type { Bound, Port } from './ports';
 
 /** How many messages one batch looks at, or a flood from a denied domain would never let go. */
@@ -28,7 +27,6 @@ export class DatagramReader {
   constructor(
     readonly writer: ClientWriter,
     private readonly id: number,
-    readonly decisions: DecisionCache,
   ) {}
 
   ask({ port }: Bound): void {
@@ -146,14 +144,14 @@ export class DatagramQueue implements DatagramSink, Supplier {
 
   /** True if nothing is left. */
   private sendBatch(bound: Bound, reader: DatagramReader): boolean {
-    const messages = [];
+    const messages: Arrival[] = [];
     this.readers.set(bound, reader);
     let [size, isEmpty] = [0, false];
     for (let left = MOST_IN_BATCH; left > 0 && size < frames.BATCH_SIZE; left--) {
       const message = this.waiting.shift() ?? this.read();
       isEmpty = !message;
       if (!message || this.awaitsName(bound, message)) break;
-      if (message.senders?.some((sender) => this.denies(bound, reader, sender))) continue;
+      if (!isLike(message, messages.at(-1)) && this.denies(bound, message)) continue;
       const holder = message.senders && this.backend.domains.last(message.from.domain);
       message.isUncertain = !!message.senders?.some((it) => it.incarnation !== holder?.incarnation);
       messages.push(message);
@@ -212,14 +210,15 @@ export class DatagramQueue implements DatagramSink, Supplier {
     return true;
   }
 
-  /** A ring with a partner was decided on as a whole. In one for `'any'`, each sender is. */
-  private denies(
-    { client, request }: Bound,
-    reader: DatagramReader,
-    subject: DomainRecord,
-  ): boolean {
-    const needs = [['listen', request.port]] as const;
-    const asked = { caller: client.caller, subject, syscall: 'read', needs };
-    return !!reader.decisions.check(`${subject.domain} ${subject.incarnation}`, asked);
+  private denies({ client, asked }: Bound, { from, senders }: Arrival): boolean {
+    return (senders ?? [this.backend.domains.latest(asked.subject)]).some((subject) =>
+      client.gate.check({ ...asked, subject, syscall: 'receive', peerPort: from.port }),
+    );
   }
+}
+
+/** Whether the same decision holds for both. */
+function isLike({ from, senders }: Arrival, last: Arrival | undefined): boolean {
+  if (from.port !== last?.from.port) return false;
+  return !senders || senders.every((sender) => last.senders!.includes(sender));
 }

@@ -14,8 +14,8 @@ import { showNames } from './shown-names';
 export interface DaemonOptions {
   /** The backend that it runs on. */
   readonly open: OpenOptions;
-  /** The path of the policy file. */
-  readonly policy: string;
+  /** The policy's files and folders. */
+  readonly policy: string | readonly string[];
   /** A path, or the descriptor of a socket that listens already. By default, where clients look. */
   readonly socket: string | number | undefined;
   readonly audit: string | Writable;
@@ -27,8 +27,8 @@ export interface Daemon {
   readonly socket: string | number;
   readonly backend: string;
   readonly domain: number;
-  /** Reads the policy again, and ends what it no longer allows. An error leaves the last good one. */
-  reload(): Error | undefined;
+  /** Reads the policy again, and ends what it no longer allows. A rejection leaves the last good one. */
+  reload(): Promise<void>;
   /** Resets every stream, refuses further datagrams, and gives the clients those that were accepted. */
   close(): Promise<void>;
 }
@@ -46,7 +46,7 @@ export async function readDomains(open: OpenOptions): Promise<readonly Subject[]
 export async function startDaemon(options: DaemonOptions): Promise<Daemon> {
   const { daemon: usualSocket, ...choice } = resolveOptions(options.open);
   const { onError, socket = usualSocket! } = options;
-  const policy = PolicyFile.load(options.policy);
+  const policy = new PolicyFile([options.policy].flat());
   const audit = new Audit(options.audit, { onError });
   const { backend, context } = await openBackend(choice);
   const { lifetime } = backend;
@@ -62,12 +62,12 @@ export async function startDaemon(options: DaemonOptions): Promise<Daemon> {
   const { fd, unlink } = listening;
   // From now on `xen-argo connections` can look into this process.
   activityOf(backend);
-  const gate = new Gate(backend.domains, policy, audit);
+  const gate = new Gate(backend, policy, audit);
   backend.useTrunks?.({
     onShortage: (message) => {
       onError(new Error(message));
     },
-    onRefused: () => undefined,
+    onRefused: gate.recordRefusedCall.bind(gate),
   });
   // Each client is told the domains first of all.
   await backend.domains.list().catch(() => undefined);

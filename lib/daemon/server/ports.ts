@@ -10,7 +10,7 @@ import { scheduler, type Timer } from '../../loop/scheduler';
 import { CallQueue } from './call-queue';
 import { type Client, userOf } from './client';
 import { DatagramQueue, type DatagramReader } from './datagram-queue';
-import type { Grantee } from './gate';
+import type { Grantee, Request } from './gate';
 import type { Refund } from './quotas';
 import type { Relay } from './relay';
 
@@ -60,6 +60,7 @@ export class Bound implements Grantee {
   constructor(
     readonly client: Client,
     readonly request: PortRequest,
+    readonly asked: Request,
     public owner?: Owner,
   ) {}
 
@@ -120,8 +121,8 @@ export class Ports {
   bind(client: Client, request: PortRequest, subject: DomainRecord, owner?: Owner): Bound {
     const { caller, account, gate } = client;
     const syscall = 'type' in request ? 'bind' : 'listen';
-    const asked = { caller, subject, syscall, needs: [['listen', request.port]] as const };
-    const bound = new Bound(client, request);
+    const asked = { caller, subject, syscall, localPort: request.port } as const;
+    const bound = new Bound(client, request, asked);
     try {
       gate.grant(asked, bound);
       this.assertNotReserved(client, request.port, syscall);

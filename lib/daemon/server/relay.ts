@@ -8,8 +8,9 @@ import { scheduler, type Timer } from '../../loop/scheduler';
 import { ByteQueue } from '../../support/byte-queue';
 import { now } from '../../support/clock';
 import { DEFAULT_RING_SIZE } from '../../support/validate';
+import { describeFailure } from '../wire/frames';
 import type { Client } from './client';
-import type { Grantee, Request } from './gate';
+import type { Grantee } from './gate';
 import type { Holder } from './quotas';
 
 /** How long a peer may take nothing of what a client has left behind. */
@@ -107,12 +108,10 @@ export class Relay implements Sink, Holder, Grantee, InspectedStream {
     const { to, localPort } = dial;
     if (this.outcome || this.isFinished) return;
     [this.remote, this.peer] = [to, subject];
-    const connect = ['connect', to.port] as const;
-    const needs: Request['needs'] = localPort ? [['listen', localPort], connect] : [connect];
     // The size of a ring that others share is not one client's to choose.
     const ringSize = localPort ? dial.ringSize : undefined;
     try {
-      gate.grant({ caller, subject, syscall: 'connect', needs }, this);
+      gate.grant({ caller, subject, syscall: 'connect', localPort, peerPort: to.port }, this);
       ports.assertNotReserved(this.client, localPort, 'connect');
       this.cleanups.push(account.take({ streams: 1 }, 'connect'));
       const own = { port: localPort, partner: to.domain, size: ringSize ?? DEFAULT_RING_SIZE };
@@ -142,9 +141,8 @@ export class Relay implements Sink, Holder, Grantee, InspectedStream {
   /** Whether the policy lets this client have the call. */
   admit({ caller, gate, backend }: Client): boolean {
     const subject = backend.domains.latest(this.peer!);
-    const needs = [['listen', this.local!.port]] as const;
     try {
-      gate.grant({ caller, subject, syscall: 'read', needs }, this);
+      gate.grant({ caller, subject, syscall: 'read', localPort: this.local!.port }, this);
       return true;
     } catch {
       return false;
@@ -253,10 +251,15 @@ export class Relay implements Sink, Holder, Grantee, InspectedStream {
     this.isFinished = true;
     this.closeChannel(how);
     this.linger?.cancel();
+    const { outcome } = this;
+    const cut = outcome || how === 'end' ? null : 'destroyed';
+    this.client.gate.forget(
+      this,
+      typeof outcome === 'object' ? describeFailure(outcome).code : cut,
+    );
     this.dropHeld();
     this.outbound.clear();
     this.charge();
-    this.client.gate.forget(this);
     this.call?.onAnswered();
     for (const cleanup of this.cleanups) cleanup();
     this.attach(undefined);

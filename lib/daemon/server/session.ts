@@ -10,7 +10,6 @@ import { ClientWriter } from './client-writer';
 import { assertDatagramType, DatagramForwarder } from './datagram-forwarder';
 import { DatagramReader } from './datagram-queue';
 import { FramedStream } from './framed-stream';
-import { DecisionCache } from './gate';
 import { InspectedClient } from './inspected-client';
 import type { Bound, Owner } from './ports';
 import type { Holder, Refund } from './quotas';
@@ -239,7 +238,7 @@ export class ClientSession implements Role, Holder {
     this.assertFree(id);
     this.hasBoundSocket ||= isSocket;
     const owner: Owner = {
-      reader: isSocket ? new DatagramReader(writer, id, new DecisionCache(client.gate)) : undefined,
+      reader: isSocket ? new DatagramReader(writer, id) : undefined,
       offer: this.offer.bind(this, id),
       onClosed: this.forgetPort.bind(this, id),
     };
