@@ -13,7 +13,7 @@ function readOptions(usual, short) {
     options: { ...numbers, ...flags, only: text, guests: text, contenders: text },
   });
   const defaults = values.counted ? COUNTED : values.short ? short : usual;
-  const options = { only: '', guests: 'pv,pvh', ...defaults, ...values };
+  const options = { only: '', guests: 'pv,pvh', 'warm-up': 0, ...defaults, ...values };
   for (const name of Object.keys(numbers)) {
     options[name] = Number(options[name]);
     if (!(options[name] >= 0)) throw new Error(`--${name} must be a number.`);
