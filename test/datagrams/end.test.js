@@ -97,6 +97,37 @@ describe('an orderly stop of datagrams', () => {
       });
     }
 
+    describe('ends as soon as', () => {
+      const turns = async () => {
+        for (let turn = 0; turn < 5; turn++) await new Promise(setImmediate);
+      };
+
+      it('the last send that waits is aborted', async () => {
+        const socket = pair.argo.createSocket(at());
+        const full = pair.argo.createSocket({ partner: pair.argo.domain, ringSize: 48 });
+        const abort = new AbortController();
+        await socket.send('fills it', full.address());
+        const sent = socket.send('waits', full.address(), abort);
+        const ended = socket.end();
+        await turns();
+        assert.equal(socket.closed, false);
+        abort.abort();
+        await Promise.all([assert.rejects(sent, { name: 'AbortError' }), ended]);
+      });
+
+      it('a loop is left with the last message', async () => {
+        const socket = pair.argo.createSocket({ partner: pair.argo.domain });
+        await socket.send('last', socket.address());
+        const ended = socket.end();
+        for await (const { data } of socket) {
+          await turns();
+          assert.deepEqual([String(data), socket.closed], ['last', false]);
+          break;
+        }
+        await ended;
+      });
+    });
+
     it("leaves its successor's ring alone when it is killed halfway", async () => {
       const here = await world.here();
       const actor = await here.actor();
