@@ -15,41 +15,42 @@ export function watchDomains(
 ): AsyncGenerator<DomainInfo[], void> {
   let isLeft = false;
   /** Ends the current wait. */
-  let wake = (): void => undefined;
+  let interrupt = (): void => undefined;
+  const isOver = (): boolean => isLeft || lifetime.closed || signal?.aborted === true;
+  const unlessOver = <T>(wait: Promise<T>): Promise<T | undefined> =>
+    new Promise((resolve, reject) => {
+      interrupt = resolve.bind(undefined, undefined);
+      wait.then(resolve, reject);
+      if (isOver()) interrupt();
+    });
 
   async function* changes(): AsyncGenerator<DomainInfo[], void> {
     lifetime.assertOpen('lookup');
-    const isOver = (): boolean => isLeft || lifetime.closed || signal?.aborted === true;
     // The loop may be resting, and may never ask again.
     const stop = (exiting?: unknown): void => {
       lease.end();
-      if (exiting !== true) wake();
+      if (exiting !== true) interrupt();
     };
     const lease = lifetime.lease(stop);
-    const stops = [
-      stop,
-      onAbort(signal, stop),
-      table.onChange(() => {
-        wake();
-      }),
-    ];
+    const stopAbortWatch = onAbort(signal, stop);
+    let stopWatching: (() => void) | undefined;
     try {
-      for (let last = ''; !isOver();) {
-        const isCurrent = last !== '' && table.isCurrent() && !table.failure;
+      for (let last = ''; !isOver(); stopWatching?.()) {
         // Armed before the look, so that a change during it is not missed.
-        const woken = new Promise<void>((resolve) => (wake = resolve));
-        const now = (isCurrent ? table.listed() : await Promise.race([table.list(), woken]))?.map(
-          toInfo,
-        );
-        if (!now || isOver()) continue;
+        const changed = new Promise((resolve) => (stopWatching = table.onChange(resolve)));
+        const isCurrent = last !== '' && table.isCurrent() && !table.failure;
+        const now = (isCurrent ? table.listed() : await unlessOver(table.list()))?.map(toInfo);
+        if (!now || isOver()) break;
         const summary = JSON.stringify(now);
         if (summary !== last) yield now;
         last = summary;
-        await woken;
+        await unlessOver(changed);
       }
       if (signal?.aborted && !isLeft) throw abortError(signal);
     } finally {
-      for (const each of stops) each();
+      stopAbortWatch();
+      stopWatching?.();
+      lease.end();
     }
   }
 
@@ -59,7 +60,7 @@ export function watchDomains(
     const method = generator[name].bind(generator);
     generator[name] = (value: never) => {
       isLeft = true;
-      wake();
+      interrupt();
       return method(value);
     };
   }
