@@ -2,6 +2,7 @@
 const assert = require('node:assert/strict');
 
 const { open } = require('../..');
+const { addon } = require('../../dist/bundle');
 const { startDaemon } = require('../support/daemon');
 const { collectGarbage, listening, once, readAll } = require('../support/helpers');
 const { until } = require('../support/helpers');
@@ -9,6 +10,20 @@ const { world } = require('../support/world');
 
 const UUID = '0b7d5f3e-1c2a-4e8b-9f60-5a4d3c2b1a0f';
 const echo = (stream) => stream.on('error', () => {}).pipe(stream);
+
+/** Runs `action`, whose blocking waits for the daemon each take 20 ms, however long the clock says. */
+function hurried(action) {
+  const { unixStreams } = addon();
+  const [{ wait }, { uptime }] = [unixStreams, process];
+  let skippedMs = 0;
+  unixStreams.wait = (fd, events, ms) => ((skippedMs += ms), wait(fd, events, Math.min(ms, 20)));
+  process.uptime = () => uptime() + skippedMs / 1000;
+  try {
+    action();
+  } finally {
+    [unixStreams.wait, process.uptime] = [wait, uptime];
+  }
+}
 
 describe('a partner by name', () => {
   it('is no guest that has taken its UUID, or a look-alike, as a name', async () => {
@@ -66,7 +81,9 @@ describe('a client of the daemon', () => {
     const stream = argo.connect({ domain: 5, port: 80 });
     await once(stream, 'connect');
     daemon.signal('SIGSTOP');
-    assert.throws(() => argo.createSocket({ port: 7, partner: 5 }), { code: 'ETIMEDOUT' });
+    hurried(() =>
+      assert.throws(() => argo.createSocket({ port: 7, partner: 5 }), { code: 'ETIMEDOUT' }),
+    );
     daemon.signal('SIGCONT');
     assert.equal(String(await readAll(stream.end('kept'))), 'kept');
     argo.createSocket({ port: 7, partner: 5 });
