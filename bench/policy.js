@@ -2,6 +2,7 @@
 //
 //   node bench/policy.js [--only REGEXP]
 const { execFileSync } = require('node:child_process');
+const { readFileSync, writeFileSync } = require('node:fs');
 
 const { policy } = require('../build/internals');
 const { MAIN } = require('../test/support/cli');
@@ -45,18 +46,14 @@ async function decision({ rounds }) {
 
 /** Another client makes round trips through the daemon all the while. */
 async function reload() {
-  const server = await (await world.there()).actor();
-  const [bulk, probe] = [world.port(), world.port()];
-  await server.run(
-    async ({ argo, listening }, ports) => {
-      const echo = (stream) => stream.on('error', () => {}).pipe(stream);
-      for (const port of ports) {
-        const server = argo.createServer({ maxConnectionsPerDomain: 20_000 }, echo);
-        await listening(server, { port, partner: 0 });
-      }
-    },
-    [bulk, probe],
-  );
+  const [there, bulk, probe] = [await world.there(), world.port(), world.port()];
+  const serve = async ({ argo, listening }, port) => {
+    const echo = (stream) => stream.on('error', () => {}).pipe(stream);
+    const server = argo.createServer({ maxConnectionsPerDomain: 20_000 }, echo);
+    await listening(server, { port, partner: 0 });
+  };
+  const [server, other] = [await there.actor(), await there.actor()];
+  await Promise.all([server.run(serve, bulk), other.run(serve, probe)]);
   const allowing = (ports) => rulesBefore(RULES, `allow * connect ${ports} *`);
   const daemon = await startDaemon(await world.here(), allowing([bulk, probe]));
   const holder = await daemon.actor();
@@ -72,22 +69,27 @@ async function reload() {
   await holder.run(hold, { domain: server.domain, port: bulk }, STREAMS);
   const stream = (await daemon.open()).connect({ domain: server.domain, port: probe });
   await once(stream, 'connect');
-  // The streams of one handle share a ring, so the peer's work on the resets counts too.
+  // On a busy machine, the daemon's own time says more than the clock.
+  const schedstat = `/proc/${daemon.running.child.pid}/schedstat`;
+  const worked = () => parseInt(readFileSync(schedstat, 'utf8')) / 1e6;
   for (const [title, ports] of Object.entries({ keeps: [bulk, probe], ends: [probe] })) {
-    let [longest, isDone] = [0, false];
-    const start = performance.now();
-    const reloading = daemon.reload(allowing(ports)).finally(() => (isDone = true));
-    while (!isDone) {
-      const sentAt = performance.now();
+    let [longest, busiest] = [0, 0];
+    writeFileSync(daemon.policyFile, allowing(ports));
+    daemon.running.stderr = '';
+    const [start, idle] = [performance.now(), worked()];
+    daemon.signal('SIGHUP');
+    while (!daemon.running.stderr.includes('reloaded')) {
+      const [sentAt, before] = [performance.now(), worked()];
       stream.write('x');
       await once(stream, 'data');
       longest = Math.max(longest, performance.now() - sentAt);
+      busiest = Math.max(busiest, worked() - before);
     }
-    await reloading;
     const whole = performance.now() - start;
     console.log(
       `A reload of ${figure(RULES)} rules that ${title} ${figure(STREAMS)} streams: the longest round trip is ` +
-        `${(longest / whole).toFixed(2)}x the reload, ${figure(longest)} ms, target 100 ms ${verdict(longest <= 100)}`,
+        `${(longest / whole).toFixed(2)}x the reload, ${figure(longest)} ms, target 100 ms ${verdict(longest <= 100)}. ` +
+ `The daemon computes for at most ${figure(busiest)} ms in one, and ${figure(worked() - idle)} ms in all`,
     );
   }
   stream.destroy();
