@@ -162,7 +162,10 @@ export class FolderStorage implements Storage {
   private assertOurs(names: Iterable<string> = FIRST_FILES): void {
     for (const name of names) {
       const held = this.lasting.get(name);
-      if (!held || ifShown(() => fs.lstatSync(`${this.path}/${name}`))?.ino === held.ino) continue;
+      if (!held) continue;
+      // A process that has changed its user may no longer look, which proves nothing.
+      const found = fs.lstatSync(`${this.path}/${name}`, { throwIfNoEntry: false });
+      if (found?.ino === held.ino) continue;
       throw new ArgoUnavailableError(
         'state-damaged',
         'ESTALE',
