@@ -89,7 +89,7 @@ async function reload() {
     console.log(
       `A reload of ${figure(RULES)} rules that ${title} ${figure(STREAMS)} streams: the longest round trip is ` +
         `${(longest / whole).toFixed(2)}x the reload, ${figure(longest)} ms, target 100 ms ${verdict(longest <= 100)}. ` +
- `The daemon computes for at most ${figure(busiest)} ms in one, and ${figure(worked() - idle)} ms in all`,
+        `The daemon computes for at most ${figure(busiest)} ms in one, and ${figure(worked() - idle)} ms in all`,
     );
   }
   stream.destroy();

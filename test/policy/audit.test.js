@@ -72,14 +72,13 @@ describe('the audit trail', () => {
   it('keeps two files of bounded size, and follows a log rotator', () => {
     const folder = world.file('logs');
     fs.mkdirSync(folder);
-    const { audit, decide } = trail(`${folder}/audit`, { mostBytes: 2000 });
+    const { decide } = trail(`${folder}/audit`, { mostBytes: 2000 });
     for (let i = 0; i < 200; i++) decide(user(33, 'www'), i);
     assert.deepEqual(fs.readdirSync(folder), ['audit', 'audit.1']);
     for (const name of ['audit', 'audit.1'])
       assert.ok(fs.statSync(`${folder}/${name}`).size <= 2000);
     assert.equal(linesOf(`${folder}/audit`).at(-1).domain, 199);
     fs.renameSync(`${folder}/audit`, `${folder}/old`);
-    audit.reopen();
     decide(user(33, 'www'), 200);
     assert.equal(linesOf(`${folder}/audit`).length, 1);
   });

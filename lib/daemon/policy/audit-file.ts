@@ -40,14 +40,6 @@ export class AuditFile {
     throw new Error('there is no room for a whole line');
   }
 
-  /** If it throws, the file that was open stays so. */
-  reopen(): void {
-    const former = this.fd;
-    this.fd = this.open();
-    this.fullAt = this.mostBytes;
-    fs.closeSync(former);
-  }
-
   close(): void {
     fs.closeSync(this.fd);
   }
@@ -55,7 +47,11 @@ export class AuditFile {
   /** Opens the path again if the file was moved or removed. A removed file would swallow lines. */
   private followPath(): void {
     try {
-      if (!this.isAtPath()) this.reopen();
+      if (this.isAtPath()) return;
+      const former = this.fd;
+      this.fd = this.open();
+      this.fullAt = this.mostBytes;
+      fs.closeSync(former);
     } catch (error) {
       if (fs.fstatSync(this.fd).nlink === 0) throw error;
     }

@@ -92,15 +92,6 @@ export class Audit {
     else omit();
   }
 
-  /** Opens the path again, as a log rotator expects after SIGHUP. Never throws. */
-  reopen(): void {
-    try {
-      if (this.sink instanceof AuditFile && !this.isClosed) this.sink.reopen();
-    } catch (error) {
-      this.complain('open', error);
-    }
-  }
-
   close(): void {
     if (this.isClosed) return;
     this.isClosed = true;

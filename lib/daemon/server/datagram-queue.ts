@@ -9,6 +9,8 @@ import type { Bound, Port } from './ports';
 
 /** How many messages one batch looks at, or a flood from a denied domain would never let go. */
 const MOST_IN_BATCH = 1024;
+/** Deciding on a denial, and recording it, counts as so many more. */
+const COST_OF_DENIAL = 16;
 
 interface Arrival extends Datagram {
   /** In a ring for `'any'`: each domain that has had the sender's id while this may have lain there. */
@@ -146,12 +148,18 @@ export class DatagramQueue implements DatagramSink, Supplier {
   private sendBatch(bound: Bound, reader: DatagramReader): boolean {
     const messages: Arrival[] = [];
     this.readers.set(bound, reader);
-    let [size, isEmpty] = [0, false];
+    let [size, isEmpty, isDenied] = [0, false, false];
+    let last: Arrival | undefined;
     for (let left = MOST_IN_BATCH; left > 0 && size < frames.BATCH_SIZE; left--) {
       const message = this.waiting.shift() ?? this.read();
       isEmpty = !message;
       if (!message || this.awaitsName(bound, message)) break;
-      if (!isLike(message, messages.at(-1)) && this.denies(bound, message)) continue;
+      if (!isLike(message, last)) {
+        isDenied = this.denies(bound, message);
+        left -= isDenied ? COST_OF_DENIAL : 0;
+      }
+      last = message;
+      if (isDenied) continue;
       const holder = message.senders && this.backend.domains.last(message.from.domain);
       message.isUncertain = !!message.senders?.some((it) => it.incarnation !== holder?.incarnation);
       messages.push(message);
@@ -220,5 +228,5 @@ export class DatagramQueue implements DatagramSink, Supplier {
 /** Whether the same decision holds for both. */
 function isLike({ from, senders }: Arrival, last: Arrival | undefined): boolean {
   if (from.port !== last?.from.port) return false;
-  return !senders || senders.every((sender) => last.senders!.includes(sender));
+  return !senders || (senders.length === 1 && last.senders!.every((it) => it === senders[0]));
 }

@@ -84,10 +84,7 @@ export async function startDaemon(options: DaemonOptions): Promise<Daemon> {
     socket,
     backend: backend.name,
     domain: backend.domain,
-    reload() {
-      audit.reopen();
-      return policy.reload();
-    },
+    reload: () => policy.reload(),
     async close() {
       // Now, since a successor may take the path while the clients read.
       unlink?.();
