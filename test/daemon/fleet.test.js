@@ -5,6 +5,7 @@ const { diagnose, listRings } = require('../..');
 const { startDaemon } = require('../support/daemon');
 const { exists, hash, listening, once, outcome, pattern, range } = require('../support/helpers');
 const { readAll, until } = require('../support/helpers');
+const { connections, startCapture } = require('../support/inspection');
 const { world } = require('../support/world');
 
 const TRUNK = 0x74726b31;
@@ -133,6 +134,25 @@ describe('a daemon with more ports than rings', () => {
     socket.on('message', (data) => heard.push(Number(data)));
     await socket.end();
     assert.deepEqual(heard, range(count));
+  });
+
+  it('shows the real ports of a call on a trunk, in connections, a capture and the audit trail', async () => {
+    const { bus, argo, daemon } = await host(1);
+    const [dom0, guest] = [world.softwarePlace(bus, 0), await bus.open(1)];
+    await useUpRings(argo, guest);
+    await listening(argo.createServer(HALF_OPEN, echo), { port: 80, partner: 1 });
+    const capture = await startCapture(dom0, '-c', 4, '-p', 80);
+    const stream = guest.connect({ domain: 0, port: 80 }).on('error', () => {});
+    await once((stream.write('first'), stream), 'data');
+    const { localPort } = stream;
+    assert.match((await capture.done).stdout, RegExp(`from 1:${localPort} \\(web-1\\) to 0:80\\b`));
+    const rows = (await connections(dom0, { env: daemon.env })).connections;
+    assert.deepEqual(
+      rows.filter(({ kind }) => kind === 'stream').map((row) => [row.localPort, row.peer]),
+      [[80, { domain: 1, port: localPort, name: 'web-1' }]],
+    );
+    const call = await until(async () => (await daemon.audit()).find((it) => it.event === 'call'));
+    assert.deepEqual([call.port, call.name], [80, 'web-1']);
   });
 
   it('lets neither a paused socket nor an unread stream hold up another port, and loses nothing', async () => {
