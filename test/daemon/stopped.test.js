@@ -127,17 +127,18 @@ describe("a client that does not read its ring for 'any'", () => {
     const bus = await world.bus();
     await bus.createDomain(5, { name: 'vault' });
     const policy = `deny * listen * vault\n${ALLOW_ALL}`;
-    const argo = await (await startDaemon(world.softwarePlace(bus, 0), policy)).open();
-    const socket = argo.createSocket({ partner: 'any' });
+    const daemon = await startDaemon(world.softwarePlace(bus, 0), policy);
+    const socket = (await daemon.open()).createSocket({ partner: 'any' });
+    daemon.signal('SIGSTOP');
     const send = async (id, data) =>
       (await bus.open(id)).createSocket({ partner: 0 }).send(data, socket.address());
     for (const data of ['denied', 'denied too']) await send(5, data);
     await send(6, 'allowed');
     await bus.destroyDomain(5);
     await bus.createDomain(5, { name: 'web' });
-    await until(() => argo.lookup('web').catch(() => 0));
     const seen = [];
     socket.on('message', (data) => seen.push(String(data)));
+    daemon.signal('SIGCONT');
     await until(() => seen.includes('allowed'));
     await send(5, 'new');
     await until(() => seen.includes('new'));

@@ -98,7 +98,7 @@ export class DaemonChannel implements Channel {
   onFrame(frame: frames.Frame): void {
     const { type, value, payload } = frame;
     if (type === frames.DATA) {
-      this.onData(frame.isOwn ? payload : copyOf(payload));
+      this.onData(frames.owned(frame).payload);
     } else if (type === frames.CREDIT) {
       this.credit += value;
       this.flush();
@@ -190,11 +190,4 @@ export class DaemonChannel implements Channel {
     this.sink = this.outgoing = undefined;
     return sink;
   }
-}
-
-/** Not from Node's pool, where a few unread bytes would keep much else alive. */
-function copyOf(data: Buffer): Buffer {
-  const copy = Buffer.allocUnsafeSlow(data.length);
-  copy.set(data);
-  return copy;
 }

@@ -233,7 +233,7 @@ export class DaemonConnection implements Polled {
       if (!frame) break;
       bytes += frame.payload.length;
       if (frame.type === frames.REPLY) this.answer(frame.id, frame);
-      else if (frames.TO_STREAM.has(frame.type)) this.channels.get(frame.id)?.onFrame(frame);
+      else if (frames.TO_STREAM.includes(frame.type)) this.channels.get(frame.id)?.onFrame(frame);
       else this.owner?.onFrame(frame, this);
     }
     if (!this.failure || this.isOver) return;

@@ -1,6 +1,6 @@
 import type { Backend } from '../../backends/contract';
 import type { Caller } from '../policy';
-import type { Polled, Poller, Watched } from '../wire/poller';
+import type { Polled, Poller } from '../wire/poller';
 import type { Gate } from './gate';
 import type { PlainServer } from './plain-server';
 import type { Ports } from './ports';
@@ -20,17 +20,6 @@ export interface Services {
 export interface Client extends Services {
   readonly caller: Caller;
   readonly account: Account;
-}
-
-/** A connection whose first line has been read, except for its newline. */
-export interface Connection {
-  readonly client: Client;
-  readonly socket: Watched;
-  role: Role | undefined;
-  /** Answers with ERR, and closes. */
-  refuse(error: Error): void;
-  /** Closes its role too. */
-  close(): void;
 }
 
 /** What its first line has made of a connection. */

@@ -6,7 +6,7 @@ import { HUNG_UP, PEER_ENDED, unixStreams } from '../../native/unix-streams';
 import { type Credentials, identify, ownerOf } from '../policy';
 import { LONGEST_LINE } from '../wire/frames';
 import type { Polled, Watched } from '../wire/poller';
-import type { Client, Connection, Role, Services } from './client';
+import type { Client, Role, Services } from './client';
 import { errorLine, type FirstLine, parseFirstLine } from './first-line';
 import { PlainServer } from './plain-server';
 import { PlainStream } from './plain-stream';
@@ -29,7 +29,8 @@ function credentialsOf(fd: number): Credentials {
 }
 
 /** One connection to the daemon's socket. It finds out whose it is, and gives it the role that its first line asks for. */
-export class ClientConnection implements Polled, Connection {
+export class Connection implements Polled {
+  /** Known before it has a role. The newline of its first line is then still unread. */
   client!: Client;
   readonly socket: Watched;
   role: Role | undefined;
@@ -43,7 +44,7 @@ export class ClientConnection implements Polled, Connection {
   constructor(
     private readonly services: Services,
     fd: number,
-    private readonly onClosed: (connection: ClientConnection) => void,
+    private readonly onClosed: (connection: Connection) => void,
   ) {
     this.socket = services.poller.add(fd, this);
   }
@@ -62,10 +63,10 @@ export class ClientConnection implements Polled, Connection {
     else if (this.timer) this.attempt(this.readLine.bind(this));
   }
 
-  /** What has come is read first, so that the close is no reset. */
+  /** Answers with ERR, and closes. What has come is read first, so that the close is no reset. */
   refuse(error: Error): void {
     if (this.isClosed) return;
-    this.account?.turns.countRefusal();
+    this.account?.turns.countRefusal('connection');
     unixStreams().receive(this.socket.fd, scratch);
     unixStreams().send(this.socket.fd, errorLine('ERR', error));
     this.close();
@@ -92,7 +93,7 @@ export class ClientConnection implements Polled, Connection {
 
   private async identify(credentials: Credentials, account: Account): Promise<void> {
     const { policy } = this.services.gate;
-    account.turns.countRequest();
+    account.turns.count('connection');
     const caller = await identify(credentials, policy.current.accountNames);
     this.client = { ...this.services, caller, account };
     scheduler.soon(this.attempt.bind(this), () => {

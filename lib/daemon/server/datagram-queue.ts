@@ -4,7 +4,7 @@ import type { Backend, Datagram, DatagramPort, DatagramSink } from '../../backen
 import type { DomainRecord } from '../../domains/contract';
 import { onceATurn } from '../../loop/once-a-turn';
 import * as frames from '../wire/frames';
-import type { ClientWriter, Supplier } from './client-writer';
+import type { Supplier } from './client-writer';
 import type { Bound, Port } from './ports';
 
 /** How many messages one batch looks at, or a flood from a denied domain would never let go. */
@@ -12,47 +12,23 @@ const MOST_IN_BATCH = 1024;
 /** Deciding on a denial, and recording it, counts as so many more. */
 const COST_OF_DENIAL = 16;
 
-interface Arrival extends Datagram {
+export interface Arrival extends Datagram {
   /** In a ring for `'any'`: each domain that has had the sender's id while this may have lain there. */
   senders?: DomainRecord[];
   /** The first of those has been waited for, and is judged with or without its name. */
   isDecidable?: boolean;
 }
 
-/** A client's datagram socket, for one port and partner. */
-export class DatagramReader {
-  /** It has asked for a batch, and has yet to get it. */
-  isWanted = false;
-  /** With `handover`: what it was sent and has not confirmed. If it goes, that is its successor's. */
-  unconfirmed: Arrival[] = [];
-
-  constructor(
-    readonly writer: ClientWriter,
-    private readonly id: number,
-  ) {}
-
-  ask({ port }: Bound): void {
-    this.isWanted = true;
-    (port!.queue as DatagramQueue).supply();
+/** The payload of MESSAGES. */
+function pack(messages: Arrival[], size: number): Buffer {
+  const batch = Buffer.allocUnsafe(size);
+  let at = 0;
+  for (const { data, from, isUncertain } of messages) {
+    const domain = from.domain + (isUncertain ? frames.UNCERTAIN : 0);
+    for (const word of [domain, from.port, data.length]) at = batch.writeUInt32LE(word, at);
+    at += data.copy(batch, at);
   }
-
-  confirm(count: number): void {
-    this.unconfirmed.splice(0, count);
-  }
-
-  send(messages: Arrival[], size: number, isKept: boolean): void {
-    const batch = Buffer.allocUnsafe(size);
-    let at = 0;
-    for (const { data, from, isUncertain } of messages) {
-      const domain = from.domain + (isUncertain ? frames.UNCERTAIN : 0);
-      for (const word of [domain, from.port, data.length]) at = batch.writeUInt32LE(word, at);
-      at += data.copy(batch, at);
-    }
-    this.writer.send(frames.MESSAGES, this.id, 0, [batch]);
-    this.isWanted = false;
-    // A client asks for more when it begins on its last message.
-    if (isKept) this.unconfirmed = this.unconfirmed.slice(-1).concat(messages);
-  }
+  return batch;
 }
 
 /** The datagrams of one port. They stay in its ring until a socket asks for them. */
@@ -63,11 +39,12 @@ export class DatagramQueue implements DatagramSink, Supplier {
   private readonly ring: DatagramPort;
   /** What has left the ring, and comes before all that is in it. */
   private waiting: Arrival[] = [];
-  private readonly readers = new Map<Bound, DatagramReader>();
   private isAwaitingName = false;
   /** For `'any'`: the domains that have lived since the ring was last empty, and the table's version then. */
   private readonly lived = new Map<number, DomainRecord[]>();
   private livedVersion = -1;
+  /** Whether the clients have been told of a change since then. */
+  private hasChanged = false;
   private readonly stopFollowing: (() => void) | undefined;
   private readonly supplySoon = onceATurn(this.supply.bind(this));
 
@@ -82,7 +59,7 @@ export class DatagramQueue implements DatagramSink, Supplier {
     this.stopFollowing = backend.domains.onChange((former) => {
       for (const record of former)
         this.lived.set(record.domain, this.sendersLike(backend.domains.latest(record)));
-      this.livedVersion = -1;
+      this.hasChanged = true;
       // If the ring is empty, the next domain with such an id is in no doubt.
       const next = this.waiting.length === 0 && this.read();
       if (next) this.waiting.push(next);
@@ -116,13 +93,9 @@ export class DatagramQueue implements DatagramSink, Supplier {
     this.supply();
   }
 
-  /** Call it when a socket has come or gone. */
-  review(): void {
-    for (const [bound, { unconfirmed }] of this.readers) {
-      if (bound.owner) continue;
-      this.readers.delete(bound);
-      this.waiting = unconfirmed.concat(this.waiting);
-    }
+  /** Call it when this socket has come or gone. */
+  review({ unconfirmed }: Bound): void {
+    this.waiting = unconfirmed.splice(0).concat(this.waiting);
     if (this.port.bounds.length > 0) this.supplySoon();
     else {
       this.stopFollowing?.();
@@ -133,21 +106,21 @@ export class DatagramQueue implements DatagramSink, Supplier {
   supply(): void {
     const [bound] = this.port.bounds;
     if (!bound || this.isAwaitingName) return;
-    const reader = bound.owner?.reader;
+    const writer = bound.owner?.output?.writer;
     const isDue = (): boolean =>
-      !!reader && (reader.isWanted || this.isEnding) && !this.isAwaitingName;
-    const isEmpty = !reader || (isDue() && !reader.writer.isBusy && this.sendBatch(bound, reader));
-    this.ring.setReading(isDue() && !reader!.writer.isBusy && !this.isEnding);
+      !!writer && (bound.isWanted || this.isEnding) && !this.isAwaitingName;
+    const isEmpty = !writer || (isDue() && !writer.isBusy && this.sendBatch(bound));
+    this.ring.setReading(isDue() && !writer!.isBusy && !this.isEnding);
     if (this.failure && !this.isEnding) this.end();
     else if (this.isEnding && isEmpty) this.port.close(this.failure);
-    else if (isDue() && reader!.writer.isBusy) reader!.writer.waiting.add(this);
+    else if (isDue() && writer!.isBusy) writer!.waiting.add(this);
     else if (isDue() && !isEmpty) this.supplySoon();
   }
 
   /** True if nothing is left. */
-  private sendBatch(bound: Bound, reader: DatagramReader): boolean {
+  private sendBatch(bound: Bound): boolean {
+    const { writer, id } = bound.owner!.output!;
     const messages: Arrival[] = [];
-    this.readers.set(bound, reader);
     let [size, isEmpty, isDenied] = [0, false, false];
     let last: Arrival | undefined;
     for (let left = MOST_IN_BATCH; left > 0 && size < frames.BATCH_SIZE; left--) {
@@ -160,14 +133,24 @@ export class DatagramQueue implements DatagramSink, Supplier {
       }
       last = message;
       if (isDenied) continue;
-      const holder = message.senders && this.backend.domains.last(message.from.domain);
-      message.isUncertain = !!message.senders?.some((it) => it.incarnation !== holder?.incarnation);
+      message.isUncertain = !!message.senders?.some(this.mayHavePassedOn);
       messages.push(message);
       size += frames.ENVELOPE_SIZE + message.data.length;
     }
-    if (size > 0) reader.send(messages, size, !!bound.request.handover && !this.isEnding);
+    if (size === 0) return isEmpty;
+    writer.send(frames.MESSAGES, id, 0, [pack(messages, size)]);
+    bound.isWanted = false;
+    // A client asks for more when it begins on its last message.
+    if (bound.request.handover) bound.unconfirmed = bound.unconfirmed.slice(-1).concat(messages);
     return isEmpty;
   }
+
+  /** Whether this sender's id may be another's by the time that the client reads its message. */
+  private readonly mayHavePassedOn = (sender: DomainRecord): boolean => {
+    const { domains } = this.backend;
+    if (this.hasChanged) return !domains.isLive(sender);
+    return domains.last(sender.domain)?.incarnation !== sender.incarnation;
+  };
 
   private read(): Arrival | null {
     let message: Arrival | null = null;
@@ -194,8 +177,8 @@ export class DatagramQueue implements DatagramSink, Supplier {
 
   private noteEmpty(): void {
     const { domains } = this.backend;
-    if (this.livedVersion === domains.version) return;
-    this.livedVersion = domains.version;
+    if (this.livedVersion === domains.version && !this.hasChanged) return;
+    [this.livedVersion, this.hasChanged] = [domains.version, false];
     this.lived.clear();
     for (const { record, isLive } of domains.all())
       if (isLive) this.lived.set(record.domain, [record]);

@@ -8,7 +8,8 @@ import { receiveBuffer } from '../../loop/receive-buffer';
 import { scheduler, type Timer } from '../../loop/scheduler';
 import { peerHasRead } from '../../native/unix-socket';
 import { FAILED, HUNG_UP, PEER_ENDED, unixStreams } from '../../native/unix-streams';
-import type { Connection, Role } from './client';
+import type { Role } from './client';
+import type { Connection } from './connection';
 import { type ClientSide, Relay } from './relay';
 
 const CONNECT_TIMEOUT_MS = 10_000;

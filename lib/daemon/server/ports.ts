@@ -9,7 +9,8 @@ import { selects } from '../../domains/match';
 import { scheduler, type Timer } from '../../loop/scheduler';
 import { CallQueue } from './call-queue';
 import { type Client, userOf } from './client';
-import { DatagramQueue, type DatagramReader } from './datagram-queue';
+import type { ClientWriter } from './client-writer';
+import { type Arrival, DatagramQueue } from './datagram-queue';
 import type { Grantee, Request } from './gate';
 import type { Refund } from './quotas';
 import type { Relay } from './relay';
@@ -21,7 +22,8 @@ export type PortRequest = Binding & ({ stallTimeout: number } | { type: number }
 export interface Owner {
   /** A server must answer the call, or finish it. */
   offer?(call: Relay): void;
-  readonly reader?: DatagramReader | undefined;
+  /** Where a socket's datagrams go. */
+  readonly output?: { writer: ClientWriter; id: number };
   /** The last call. */
   onClosed(error?: Error): void;
 }
@@ -54,6 +56,10 @@ export class Port {
 export class Bound implements Grantee {
   port: Port | undefined;
   refund: Refund | undefined;
+  /** A socket has asked for a batch, and has yet to get it. */
+  isWanted = false;
+  /** With `handover`: what a socket was sent and has not confirmed. If it goes, that is its successor's. */
+  unconfirmed: Arrival[] = [];
   private timer: Timer | undefined;
 
   /** @param owner - Undefined once that has gone, while this waits for a successor. */
@@ -63,6 +69,11 @@ export class Bound implements Grantee {
     readonly asked: Request,
     public owner?: Owner,
   ) {}
+
+  ask(): void {
+    this.isWanted = true;
+    if (this.port?.queue instanceof DatagramQueue) this.port.queue.supply();
+  }
 
   /** Its owner has closed or died. */
   leave(isFinal = false): void {
@@ -74,13 +85,13 @@ export class Bound implements Grantee {
     }
     this.owner = undefined;
     this.timer = scheduler.after(handover.ms, this.close.bind(this));
-    port.queue.review();
+    port.queue.review(this);
     owner?.onClosed();
   }
 
   /** As leave(), but unless another is to get them, its owner first gets the datagrams that were accepted. */
   drain(isFinal: boolean): void {
-    this.owner?.reader?.confirm(Infinity);
+    this.unconfirmed = [];
     const isLast = this.port?.bounds.length === 1 && (isFinal || !this.request.handover);
     if (isLast || this.port?.queue.isEnding) this.port!.queue.end();
     else this.leave();
@@ -94,7 +105,7 @@ export class Bound implements Grantee {
     refund?.();
     port?.bounds.splice(port.bounds.indexOf(this), 1);
     if (port?.bounds.length === 0) port.unlist();
-    port?.queue.review();
+    port?.queue.review(this);
     owner?.onClosed(error);
   }
 
@@ -141,7 +152,7 @@ export class Ports {
     // An older server can bind later: when a guest boots, or when the daemon has restarted.
     bounds.sort((a, b) => since(b) - since(a));
     if (owner) bounds.find((each) => !each.owner)?.close();
-    queue.review();
+    queue.review(bound);
     return bound;
   }
 

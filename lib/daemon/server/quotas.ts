@@ -56,25 +56,8 @@ export interface Holder {
   evict(error: ArgoError): void;
 }
 
-const none = (): Totals => ({
-  connections: 0,
-  handles: 0,
-  strangers: 0,
-  streams: 0,
-  rings: 0,
-  pages: 0,
-  ports: 0,
-  buffers: 0,
-});
-
-function largest<T>(sizes: Iterable<[T, number]>): T | undefined {
-  let [found, most]: [T | undefined, number] = [undefined, 0];
-  for (const [item, size] of sizes) if (size > most) [found, most] = [item, size];
-  return found;
-}
-
 export class Quotas {
-  readonly used = none();
+  readonly used: Claim = {};
   readonly accounts = new Map<number, Account>();
   bytes = 0;
 
@@ -94,7 +77,7 @@ export class Quotas {
 /** What one user has taken. */
 export class Account {
   readonly turns = new Turns();
-  private readonly used = none();
+  readonly used: Claim = {};
   private readonly shared = new Map<string, { users: number; pages: number; refunds: Refund[] }>();
   private readonly callers = new Map<number, number>();
   private readonly holders = new Map<Holder, number>();
@@ -114,7 +97,7 @@ export class Account {
   /** Throws an ArgoError that names the limit. */
   take(claim: Claim, syscall: string, spare?: Claim): Refund {
     for (const [resource, amount] of Object.entries(claim) as [Resource, number][]) {
-      const [own, most] = [this.used[resource], this.most(resource, spare?.[resource])];
+      const [own, most] = [this.used[resource] ?? 0, this.most(resource, spare?.[resource])];
       if (own + amount <= most) continue;
       const [code, words] = RESOURCES[resource];
       const detail = `the daemon gives user ${this.uid} at most ${most} ${words} now, and it has ${own}`;
@@ -142,7 +125,7 @@ export class Account {
   takeCall(domain: number): Refund | undefined {
     const { callers } = this;
     const own = callers.get(domain) ?? 0;
-    const free = this.most('streams') - this.used.streams;
+    const free = this.most('streams') - (this.used.streams ?? 0);
     if (own + 1 > fairShare(own, free, SHARE)) return undefined;
     const refund = this.take({ streams: 1 }, 'accept');
     callers.set(domain, own + 1);
@@ -165,11 +148,8 @@ export class Account {
     all.bytes += change;
     if (change < 0) return;
     if (this.bytes > MOST_BYTES_FOR_ONE) this.makeRoom();
-    if (all.bytes > MOST_BYTES) {
-      largest(
-        Array.from(all.accounts.values(), (each) => [each, each.bytes] as [Account, number]),
-      )?.makeRoom();
-    }
+    if (all.bytes > MOST_BYTES)
+      [...all.accounts.values()].sort((a, b) => b.bytes - a.bytes)[0]?.makeRoom();
   }
 
   /** All who give the same key are charged together, for the largest ring that any has named. */
@@ -197,14 +177,14 @@ export class Account {
 
   private most(resource: Resource, spare = Infinity): number {
     const { totals, used } = this.all;
-    const free = Math.min(totals[resource] - used[resource], spare);
-    return Math.floor(fairShare(this.used[resource], free, SHARE));
+    const free = Math.min(totals[resource] - (used[resource] ?? 0), spare);
+    return Math.floor(fairShare(this.used[resource] ?? 0, free, SHARE));
   }
 
   private count(claim: Claim, sign: number): void {
     for (const [resource, amount] of Object.entries(claim) as [Resource, number][]) {
-      this.used[resource] += sign * amount;
-      this.all.used[resource] += sign * amount;
+      for (const { used } of [this, this.all])
+        used[resource] = (used[resource] ?? 0) + sign * amount;
     }
     if (Object.values(this.used).some(Boolean)) this.all.accounts.set(this.uid, this);
     else this.all.accounts.delete(this.uid);
@@ -214,22 +194,18 @@ export class Account {
   private makeRoom(): void {
     if (this.isEvicting) return;
     this.isEvicting = true;
-    const { holders } = this;
     const goal = AFTER_EVICTION * this.bytes;
-    const sizes = new Map<number, number>();
-    const queues = new Map<number, Holder[]>();
-    for (const [holder, bytes] of [...holders].sort((a, b) => a[1] - b[1])) {
-      const { domain } = holder;
-      sizes.set(domain, (sizes.get(domain) ?? 0) + bytes);
-      if (!queues.get(domain)?.push(holder)) queues.set(domain, [holder]);
-    }
+    const sums = new Map<number, number>();
+    const smallestFirst = [...this.holders].sort((a, b) => a[1] - b[1]);
+    // What its domain still has when the larger ones have gone.
+    const ranked = smallestFirst.map(([holder, bytes]) => {
+      sums.set(holder.domain, (sums.get(holder.domain) ?? 0) + bytes);
+      return { holder, left: sums.get(holder.domain)! };
+    });
     const detail = `too much of user ${this.uid}'s data waits in the daemon`;
     const error = new ArgoError('ENOBUFS', 'read', undefined, detail);
-    for (let domain; this.bytes > goal && (domain = largest(sizes)) !== undefined;) {
-      const victim = queues.get(domain)!.pop();
-      sizes.set(domain, victim ? sizes.get(domain)! - (holders.get(victim) ?? 0) : 0);
-      victim?.evict(error);
-    }
+    for (const { holder } of ranked.sort((a, b) => b.left - a.left))
+      if (this.bytes > goal) holder.evict(error);
     this.isEvicting = false;
   }
 }

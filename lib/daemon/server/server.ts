@@ -4,7 +4,7 @@ import { scheduler } from '../../loop/scheduler';
 import { readSetting } from '../../support/files';
 import { type Polled, Poller, type Watched } from '../wire/poller';
 import type { Services } from './client';
-import { ClientConnection } from './connection';
+import { Connection } from './connection';
 import type { Gate } from './gate';
 import { Ports } from './ports';
 import { DEFAULT_TOTALS, Quotas } from './quotas';
@@ -28,7 +28,7 @@ export class Server implements Polled {
   private readonly services: Services;
   private readonly socket: Watched;
   private readonly quotas: Quotas;
-  private readonly connections = new Set<ClientConnection>();
+  private readonly connections = new Set<Connection>();
   private isWaiting = false;
   private isClosed = false;
   private onNoConnections: (() => void) | undefined;
@@ -91,7 +91,7 @@ export class Server implements Polled {
 
   private admit(fd: number): void {
     try {
-      const connection = new ClientConnection(this.services, fd, this.forget);
+      const connection = new Connection(this.services, fd, this.forget);
       this.connections.add(connection);
       connection.start(this.quotas);
     } catch {
@@ -99,7 +99,7 @@ export class Server implements Polled {
     }
   }
 
-  private readonly forget = (connection: ClientConnection): void => {
+  private readonly forget = (connection: Connection): void => {
     this.connections.delete(connection);
     if (this.connections.size === 0) this.onNoConnections?.();
   };

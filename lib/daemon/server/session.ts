@@ -5,10 +5,10 @@ import { HUNG_UP } from '../../native/unix-streams';
 import * as frames from '../wire/frames';
 import { type Frame, violation } from '../wire/frames';
 import { Wire } from '../wire/wire';
-import type { Client, Connection, Role } from './client';
+import type { Client, Role } from './client';
 import { ClientWriter } from './client-writer';
+import type { Connection } from './connection';
 import { assertDatagramType, DatagramForwarder } from './datagram-forwarder';
-import { DatagramReader } from './datagram-queue';
 import { FramedStream } from './framed-stream';
 import { InspectedClient } from './inspected-client';
 import type { Bound, Owner } from './ports';
@@ -140,12 +140,11 @@ export class ClientSession implements Role, Holder {
         const { type, payload } = frame;
         const stream = streams.get(frame.id);
         const isVoid = isDead && (BEGINNINGS.includes(type) || !!stream?.relay.isConnecting);
-        if (isVoid || type === frames.DATA) turns.countData(payload.length);
-        else turns.countRequest(payload.length);
+        turns.count(isVoid || type === frames.DATA ? 'data' : 'request', payload.length);
         if (type !== frames.DATA || stream?.relay !== written) written?.flush();
         written = type === frames.DATA ? stream?.relay : undefined;
         // A stream that is not known has closed while this frame was on its way.
-        if (frames.FROM_STREAM.has(type) && !isVoid) stream?.onFrame(frame);
+        if (frames.FROM_STREAM.includes(type) && !isVoid) stream?.onFrame(frame);
         else if (!isVoid) this.onRequest(frame);
       }
       written?.flush();
@@ -165,8 +164,8 @@ export class ClientSession implements Role, Holder {
     else if (type === frames.LISTEN || type === frames.BIND) this.bind(frame);
     else if (type === frames.SEND) this.send(frame);
     else if (type === frames.REFRESH) this.refresh(value);
-    else if (type === frames.TAKE) bound?.owner?.reader?.ask(bound);
-    else if (type === frames.TAKEN) bound?.owner?.reader?.confirm(value);
+    else if (type === frames.TAKE) bound?.ask();
+    else if (type === frames.TAKEN) bound?.unconfirmed.splice(0, value);
     else if (type >= frames.OFFER && type <= frames.DONE) this.inspected.onFrame(frame);
     else if (type === frames.DRAIN && bound) {
       if (this.drains.has(id)) throw violation('it asked to drain a port twice');
@@ -238,7 +237,7 @@ export class ClientSession implements Role, Holder {
     this.assertFree(id);
     this.hasBoundSocket ||= isSocket;
     const owner: Owner = {
-      reader: isSocket ? new DatagramReader(writer, id) : undefined,
+      output: { writer, id },
       offer: this.offer.bind(this, id),
       onClosed: this.forgetPort.bind(this, id),
     };

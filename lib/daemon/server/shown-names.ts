@@ -9,17 +9,7 @@ import type { PolicyFile } from '../policy';
 
 const RETRY_MS = 1000;
 
-export interface Host {
-  readonly domain: number;
-  readonly domains: DomainTable;
-}
-
-export interface ShownNames {
-  /** Takes the names back. Never rejects. */
-  close(): Promise<void>;
-}
-
-class Publisher implements ShownNames {
+class Publisher {
   private readonly subscriptions: (() => void)[];
   private retry: Timer | undefined;
   /** What each guest was last posted. The summary is undefined if that failed. */
@@ -45,6 +35,7 @@ class Publisher implements ShownNames {
     this.review();
   }
 
+  /** Takes the names back. Never rejects. */
   async close(): Promise<void> {
     this.isClosed = true;
     for (const stop of this.subscriptions) stop();
@@ -61,10 +52,6 @@ class Publisher implements ShownNames {
     this.posted.clear();
   }
 
-  private get isWanted(): boolean {
-    return this.file.current.showings.length > 0;
-  }
-
   private readonly review = (): void => {
     if (!this.isDue && !this.isClosed) this.work = this.work.then(this.publish);
     this.isDue = true;
@@ -73,7 +60,8 @@ class Publisher implements ShownNames {
   private readonly publish = async (): Promise<void> => {
     const { domains } = this;
     this.isDue = false;
-    if (domains.failure && (this.isWanted || this.hasShown)) this.fail(domains.failure);
+    const isWanted = this.hasShown || this.file.current.showings.length > 0;
+    if (domains.failure && isWanted) this.fail(domains.failure);
     if (domains.failure) return;
     const [all, policy, before] = [domains.listed(), this.file.current, this.posted];
     this.posted = new Map();
@@ -113,11 +101,11 @@ class Publisher implements ShownNames {
  * @param onError - Hears when a trouble begins. What failed is tried again each second.
  */
 export function showNames(
-  { domain, domains }: Host,
+  { domain, domains }: { domain: number; domains: DomainTable },
   file: PolicyFile,
   onError: (error: Error) => void,
   board: Noticeboard = domains.directory.noticeboard ?? new XenstoreNoticeboard(),
-): ShownNames {
+): Pick<Publisher, 'close'> {
   if (domain === 0) return new Publisher(domains, board, file, onError);
   const [first] = file.current.showings;
   const why = `guests believe only what domain 0 writes to xenstore, and this is domain ${domain}`;

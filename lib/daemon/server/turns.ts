@@ -1,9 +1,10 @@
 import { scheduler } from '../../loop/scheduler';
 
-/** Other users go on after so much work. A frame counts as its bytes, and some more. */
-const [WORK_IN_TURN, WORK_FOR_DATA, WORK_FOR_REQUEST] = [512 << 10, 1 << 10, 16 << 10];
-/** Refusals serve nobody, so after so many a user waits even if the daemon has nothing else to do. */
-const [REFUSALS_IN_TURN, PAUSE_MS] = [4, 2];
+/** Other users go on after so much work. It is counted in bytes, and each of these adds some. */
+const WORK_IN_TURN = 512 << 10;
+const WORK = { data: 1 << 10, request: 16 << 10, connection: WORK_IN_TURN };
+/** Refusals serve nobody, so after a few a user waits even if the daemon has nothing else to do. */
+const [REFUSED_WORK_IN_TURN, PAUSE_MS] = [4 * WORK.request, 2];
 
 /** One user's share of the daemon's time, however many connections it has. Those take turns within it. */
 export class Turns {
@@ -11,45 +12,36 @@ export class Turns {
   isOver = false;
   private readonly waiting = new Set<() => void>();
   private work = 0;
-  private refusals = 0;
+  private refused = 0;
 
   run(task: () => void): void {
     if (this.isOver) this.waiting.add(task);
     else task();
   }
 
-  countData(bytes: number): void {
-    this.spend(WORK_FOR_DATA + bytes);
-  }
-
-  countRequest(bytes = 0): void {
-    this.spend(WORK_FOR_REQUEST + bytes);
-  }
-
-  countRefusal(): void {
-    this.refusals++;
-    this.spend(0);
-  }
-
-  private spend(work: number): void {
-    this.work += work;
-    if (this.isOver || (this.work < WORK_IN_TURN && this.refusals < REFUSALS_IN_TURN)) return;
+  count(kind: keyof typeof WORK, bytes = 0): void {
+    this.work += WORK[kind] + bytes;
+    if (this.isOver || (this.work < WORK_IN_TURN && this.refused < REFUSED_WORK_IN_TURN)) return;
     this.isOver = true;
     scheduler.soon(this.begin);
   }
 
+  countRefusal(kind: keyof typeof WORK = 'request'): void {
+    this.refused += WORK[kind];
+    this.count(kind);
+  }
+
   private readonly begin = (): void => {
-    if (this.refusals >= REFUSALS_IN_TURN) {
-      this.refusals = 0;
+    this.isOver = this.refused >= REFUSED_WORK_IN_TURN;
+    if (this.isOver) {
+      this.refused = 0;
       scheduler.after(PAUSE_MS, this.begin);
-      return;
     }
     this.work = 0;
-    this.isOver = false;
     for (const task of this.waiting) {
+      if (this.isOver) break;
       this.waiting.delete(task);
       task();
-      if (this.isOver as boolean) break;
     }
   };
 }

@@ -41,18 +41,8 @@ export const [OFFER, READY, ITEM, DONE] = [62, 63, 64, 65];
 export const [SOURCE, LISTED, GONE] = [66, 67, 68];
 
 /** What goes to a client's stream, and what comes from one. */
-export const TO_STREAM = new Set([DATA, END, ASK, RECEIPT, OPENED, CREDIT, ENDED, CLOSED]);
-export const FROM_STREAM = new Set([
-  DATA,
-  END,
-  ASK,
-  RECEIPT,
-  ACCEPT,
-  CLOSE,
-  RESET,
-  READING,
-  KEEP_ALIVE,
-]);
+export const TO_STREAM = [DATA, END, ASK, RECEIPT, OPENED, CREDIT, ENDED, CLOSED];
+export const FROM_STREAM = [DATA, END, ASK, RECEIPT, ACCEPT, CLOSE, RESET, READING, KEEP_ALIVE];
 
 export interface Frame {
   readonly type: number;
@@ -97,14 +87,7 @@ export interface Table {
   readonly failure?: Failure | undefined;
 }
 
-interface Failure {
-  readonly code: string;
-  readonly errno: number;
-  readonly syscall: string;
-  readonly address?: ArgoError['address'];
-  readonly why: string;
-  readonly concernsPartner?: boolean;
-}
+type Failure = ReturnType<typeof describeFailure>;
 
 export function encode(value: unknown): Buffer {
   return Buffer.from(JSON.stringify(value));
@@ -124,12 +107,15 @@ export function duration(name: string, value: unknown): number {
   return value === null ? Infinity : validate.milliseconds(name, value);
 }
 
-/** A frame whose payload can be kept. */
+/** A frame whose payload can be kept. That is not from Node's pool, where a few bytes would keep much else alive. */
 export function owned(frame: Frame): Frame {
-  return frame.isOwn ? frame : { ...frame, payload: Buffer.from(frame.payload), isOwn: true };
+  if (frame.isOwn) return frame;
+  const payload = Buffer.allocUnsafeSlow(frame.payload.length);
+  payload.set(frame.payload);
+  return { ...frame, payload, isOwn: true };
 }
 
-export function describeFailure(error: Error): Failure {
+export function describeFailure(error: Error) {
   const known = error as Partial<ArgoError> & { concernsPartner?: true };
   const { code = 'EIO', errno = -ERRNO.EIO, syscall = 'daemon', address, concernsPartner } = known;
   const why = error.message.replace(/^\w+ E\w+( \d+:\d+)?: /, '');
@@ -140,17 +126,10 @@ export function failureIn(frame: Frame): ArgoError {
   return toError(decode(frame) as Failure);
 }
 
-export function toError({
-  code,
-  errno,
-  syscall,
-  address,
-  why,
-  concernsPartner,
-}: Failure): ArgoError {
+export function toError({ code, errno, syscall, address, why, ...rest }: Failure): ArgoError {
   const name = Object.hasOwn(ERRNO, code) ? (code as keyof typeof ERRNO) : errno;
   const error = withoutStack(() => new ArgoError(name, syscall, address, why));
-  return concernsPartner ? Object.assign(error, { concernsPartner }) : error;
+  return Object.assign(error, rest);
 }
 
 export function violation(what: string): ArgoError {
