@@ -43,6 +43,7 @@ export class DatagramQueue implements DatagramSink, Supplier {
   /** For `'any'`: the domains that have lived since the ring was last empty, and the table's version then. */
   private readonly lived = new Map<number, DomainRecord[]>();
   private livedVersion = -1;
+  private newestIncarnation = 0;
   /** Whether the clients have been told of a change since then. */
   private hasChanged = false;
   private readonly stopFollowing: (() => void) | undefined;
@@ -57,7 +58,8 @@ export class DatagramQueue implements DatagramSink, Supplier {
     if (port.request.partner !== ANY) return;
     this.noteEmpty();
     this.stopFollowing = backend.domains.onChange((former) => {
-      for (const record of former)
+      // The news is late, and the ring may have been empty since a death.
+      for (const record of former.filter(this.hasLived))
         this.lived.set(record.domain, this.sendersLike(backend.domains.latest(record)));
       this.hasChanged = true;
       // If the ring is empty, the next domain with such an id is in no doubt.
@@ -180,9 +182,15 @@ export class DatagramQueue implements DatagramSink, Supplier {
     if (this.livedVersion === domains.version && !this.hasChanged) return;
     [this.livedVersion, this.hasChanged] = [domains.version, false];
     this.lived.clear();
-    for (const { record, isLive } of domains.all())
+    for (const { record, isLive } of domains.all()) {
       if (isLive) this.lived.set(record.domain, [record]);
+      this.newestIncarnation = Math.max(this.newestIncarnation, record.incarnation);
+    }
   }
+
+  private readonly hasLived = ({ domain, incarnation }: DomainRecord): boolean =>
+    incarnation > this.newestIncarnation ||
+    !!this.lived.get(domain)?.some((each) => each.incarnation === incarnation);
 
   /** If its sender's name must be read first, this puts the message back. */
   private awaitsName({ client: { gate } }: Bound, message: Arrival): boolean {
