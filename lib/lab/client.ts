@@ -1,23 +1,19 @@
 // What the command sees of the lab.
 import { once } from 'node:events';
 import { connect, type Socket } from 'node:net';
-import { text as readText } from 'node:stream/consumers';
 
 import * as settings from '../support/settings';
 import * as validate from '../support/validate';
-import { Connection, type Notice } from './connection';
 import { checkGuest, type GuestOptions, type GuestType, text, texts } from './guest-options';
-import { ending, type GuestProcess, statusOf } from './processes';
-import { CONSOLE_LINES, type GuestState, type Hello, type StopReason, VERSION } from './supervisor';
-
-export interface SpawnOptions {
-  /** Default: the project's folder. */
-  cwd?: string | undefined;
-  /** These are added to the guest's own variables. */
-  env?: Record<string, string | undefined> | undefined;
-  uid?: number | undefined;
-  gid?: number | undefined;
-}
+import {
+  type GuestProcess,
+  type Launch,
+  RemoteProcess,
+  type SpawnOptions,
+  statusOf,
+} from './processes';
+import type { Call, Change, GuestState, Hello, News, StopReason } from './supervisor';
+import { Connection, keepLines, VERSION } from './wire';
 
 export interface ExecOptions extends SpawnOptions {
   /** Its standard input. Default: none. */
@@ -73,159 +69,100 @@ export interface Lab {
   [Symbol.asyncDispose](): Promise<void>;
 }
 
-class LabGuest implements Guest {
-  constructor(
-    private readonly connection: Connection,
-    public state: GuestState,
-    readonly console: string[],
-  ) {}
+type Known = Guest & GuestState & { console: string[] };
 
-  get name(): string {
-    return this.state.name;
-  }
-
-  get domain(): number {
-    return this.state.domain;
-  }
-
-  get type(): GuestType {
-    return this.state.type;
-  }
-
-  spawn(command: string, args: readonly string[] = [], options: SpawnOptions = {}): GuestProcess {
-    const { cwd, env, uid, gid } = validate.object('options', options);
-    if (this.state.status === 'destroyed') throw new Error(`${this.name} has been destroyed.`);
-    return this.connection.spawn({
-      guest: this.state.key,
-      command: text('command', command),
-      args: texts('args', args),
-      cwd: cwd === undefined ? cwd : text('cwd', cwd),
-      env: env && validate.object('env', env),
-      uid: uid === undefined ? uid : validate.uint32('uid', uid),
-      gid: gid === undefined ? gid : validate.uint32('gid', gid),
-    });
-  }
-
-  async exec(
-    command: string,
-    args?: readonly string[],
-    options?: ExecOptions,
-  ): Promise<ExecResult> {
-    const { input = '' } = options ?? {};
-    const bytes = typeof input === 'string' ? input : validate.bytes('input', input);
-    const child = this.spawn(command, args, options);
-    child.stdin.end(bytes);
-    const [stdout, stderr, [code, signal]] = await Promise.all([
-      readText(child.stdout),
-      readText(child.stderr),
-      ending(child),
-    ]);
-    return { status: statusOf(code, signal), signal, stdout, stderr };
-  }
-
-  async restore(options: { keepId?: boolean | undefined } = {}): Promise<void> {
-    const keepId = validate.flag('keepId', validate.object('options', options).keepId);
-    await this.connection.call({ action: 'restore', key: this.state.key, keepId });
-  }
-
-  readonly migrate = this.action('migrate');
-  readonly reboot = this.action('reboot');
-  readonly pause = this.action('pause');
-  readonly unpause = this.action('unpause');
-  readonly destroy = this.action('destroy');
-  readonly [Symbol.asyncDispose] = this.destroy;
-
-  stopped(): Promise<StopReason> {
-    return this.connection.call({ action: 'stopped', key: this.state.key }) as Promise<StopReason>;
-  }
-
-  private action(action: 'migrate' | 'reboot' | 'pause' | 'unpause' | 'destroy') {
-    return async (): Promise<void> => {
-      await this.connection.call({ action, key: this.state.key });
-    };
-  }
+function launchOf(command: string, args: unknown = [], options: SpawnOptions = {}): Launch {
+  const { cwd, env, uid, gid } = validate.object('options', options);
+  if (cwd !== undefined) text('cwd', cwd);
+  if (env) validate.object('env', env);
+  if (uid !== undefined) validate.uint32('uid', uid);
+  if (gid !== undefined) validate.uint32('gid', gid);
+  return { command: text('command', command), args: texts('args', args), cwd, env, uid, gid };
 }
 
-class OpenLab implements Lab {
-  backend: Lab['backend'] = 'xen';
-  cpus = 0;
-  private readonly connection: Connection;
-  private readonly known = new Map<number, LabGuest>();
-  /** A guest prints before it is known to have booted. */
-  private readonly consoles = new Map<number, string[]>();
+function guestOf(connection: Connection<Call>, state: GuestState): Known {
+  const { key, name } = state;
+  const change = (action: Change, keepId = false) =>
+    connection.call({ action, key, keepId }) as Promise<void>;
 
-  constructor(private readonly socket: Socket) {
-    this.connection = new Connection(socket, socket, {
-      onNotice: this.hear.bind(this),
-      // An idle lab does not keep a test runner from exiting.
-      onBusy: (isBusy) => (isBusy ? socket.ref() : socket.unref()),
-    });
-    socket.on('close', () => {
-      this.connection.close('The lab has ended.');
-    });
+  function start(launch: Launch): RemoteProcess {
+    if (guest.status === 'destroyed') throw new Error(`${name} has been destroyed.`);
+    if (connection.closedBecause) throw new Error(connection.closedBecause);
+    return new RemoteProcess((call) => connection.call({ ...call, key }), launch);
   }
 
-  async greet(): Promise<this> {
-    const hello = (await this.connection.call({ action: 'hello' })) as Hello;
-    if (hello.version !== VERSION) {
-      await this.close();
-      throw new Error('This lab is of another release of xen-argo. Start it with "npx xen-argo".');
-    }
-    [this.backend, this.cpus] = [hello.backend, hello.cpus];
-    for (const { state, lines } of hello.guests) {
-      this.consoles.set(state.key, lines);
-      if (!this.known.has(state.key)) this.hear({ state });
-    }
-    return this;
+  const guest: Known = {
+    ...state,
+    console: [],
+    spawn: (command, args, options) => start(launchOf(command, args, options)),
+    async exec(command, args, options) {
+      const { input = '' } = options ?? {};
+      const bytes = typeof input === 'string' ? input : validate.bytes('input', input);
+      const child = start({ ...launchOf(command, args, options), endsAtExit: true });
+      const [ending, stdout, stderr] = await child.result(bytes);
+      const outputs = { stdout: String(stdout), stderr: String(stderr) };
+      return { status: statusOf(ending), signal: ending[1], ...outputs };
+    },
+    restore: async (options = {}) =>
+      change('restore', validate.flag('keepId', validate.object('options', options).keepId)),
+    migrate: () => change('migrate'),
+    reboot: () => change('reboot'),
+    pause: () => change('pause'),
+    unpause: () => change('unpause'),
+    destroy: () => change('destroy'),
+    stopped: () => connection.call({ action: 'stopped', key }) as Promise<StopReason>,
+    [Symbol.asyncDispose]: () => change('destroy'),
+  };
+  return guest;
+}
+
+async function labAt(socket: Socket): Promise<Lab> {
+  const known = new Map<number, Known>();
+  const connection = new Connection<Call>(
+    (line) => socket.write(line),
+    // An idle lab does not keep a test runner from exiting.
+    (isBusy) => (isBusy || socket.writableEnded ? socket.ref() : socket.unref()),
+  );
+  connection.listen(socket, ({ state, lines = [] }: News) => {
+    if (!state) return;
+    const guest = known.get(state.key) ?? guestOf(connection, state);
+    known.set(state.key, Object.assign(guest, state));
+    keepLines(guest.console, lines);
+  });
+  socket.on('close', connection.close.bind(connection, 'The lab has ended.'));
+
+  async function close(): Promise<void> {
+    connection.close('The lab has been closed.');
+    if (!socket.closed) await once(socket.ref().end(), 'close');
   }
 
-  get guests(): Guest[] {
-    return [...this.known.values()].filter(({ state }) => state.status !== 'destroyed');
+  const { version, backend, cpus } = (await connection.call({ action: 'hello' })) as Hello;
+  if (version !== VERSION) {
+    await close();
+    throw new Error('This lab is of another release of xen-argo. Start it with "npx xen-argo".');
   }
-
-  guest(name: string): Guest {
-    const found = this.guests.find((each) => each.name === name);
-    if (found) return found;
-    const names = this.guests.map((each) => each.name).join(', ') || 'none';
-    throw new Error(
-      `The lab has no guest called ${name}: it has ${names}. Name it in --guests, or create it.`,
-    );
-  }
-
-  async create(name: string, options: GuestOptions = {}): Promise<Guest> {
-    checkGuest(name, options);
-    const state = await this.connection.call({ action: 'create', name, options });
-    return this.known.get((state as GuestState).key)!;
-  }
-
-  async close(): Promise<void> {
-    this.connection.close('The lab has been closed.');
-    if (!this.socket.closed) await once(this.socket.ref().end(), 'close');
-  }
-
-  [Symbol.asyncDispose](): Promise<void> {
-    return this.close();
-  }
-
-  private consoleOf(key: number): string[] {
-    const lines = this.consoles.get(key) ?? [];
-    this.consoles.set(key, lines);
-    return lines;
-  }
-
-  private hear(notice: Notice): void {
-    if ('line' in notice) {
-      const lines = this.consoleOf(notice.key);
-      if (lines.push(notice.line) > CONSOLE_LINES) lines.shift();
-    } else if ('state' in notice) {
-      const { state } = notice;
-      const guest =
-        this.known.get(state.key) ??
-        new LabGuest(this.connection, state, this.consoleOf(state.key));
-      guest.state = state;
-      this.known.set(state.key, guest);
-    }
-  }
+  const lab: Lab = {
+    backend,
+    cpus,
+    get guests() {
+      return [...known.values()].filter(({ status }) => ['running', 'paused'].includes(status));
+    },
+    guest(name) {
+      const found = lab.guests.find((each) => each.name === name);
+      if (found) return found;
+      const names = lab.guests.map((each) => each.name).join(', ') || 'none';
+      throw new Error(
+        `The lab has no guest called ${name}: it has ${names}. Name it in --guests, or create it.`,
+      );
+    },
+    async create(name, options = {}) {
+      checkGuest(name, options);
+      return known.get((await connection.call({ action: 'create', name, options })) as number)!;
+    },
+    close,
+    [Symbol.asyncDispose]: close,
+  };
+  return lab;
 }
 
 /** Call it inside the command that `xen-argo lab` runs. */
@@ -241,5 +178,5 @@ export async function openLab(): Promise<Lab> {
   await once(socket, 'connect').catch((cause: unknown) => {
     throw new Error(`The lab does not answer: ${(cause as Error).message}`, { cause });
   });
-  return new OpenLab(socket).greet();
+  return labAt(socket);
 }

@@ -2,7 +2,7 @@ import * as settings from '../support/settings';
 import * as validate from '../support/validate';
 
 export type GuestType = 'pv' | 'pvh' | 'hvm';
-export const GUEST_TYPES: readonly GuestType[] = ['pv', 'pvh', 'hvm'];
+const GUEST_TYPES: readonly GuestType[] = ['pv', 'pvh', 'hvm'];
 
 /** On a bus these are checked, and change nothing. */
 export interface GuestOptions {
@@ -59,14 +59,11 @@ export function checkGuest(name: string, options: GuestOptions): void {
     const wanted = 'up to 64 characters, not a number or Domain-0, with no slash or quotes';
     throw validate.rangeError('name', wanted, name);
   }
-  const { type, cpus, pin, memory, kernelOptions, modules, xl } = validate.object(
-    'options',
-    options,
-  );
-  for (const [key, value] of Object.entries(options)) {
+  for (const [key, value] of Object.entries(validate.object('options', options))) {
     if (!KNOWN.includes(key)) throw new TypeError(`A guest has no option called ${key}.`);
     if (FLAGS.includes(key)) validate.flag(key, value);
   }
+  const { type, cpus, pin, memory, kernelOptions, modules, xl } = options;
   if (type !== undefined && !GUEST_TYPES.includes(type)) {
     throw validate.rangeError('type', settings.oneOf(GUEST_TYPES), type);
   }

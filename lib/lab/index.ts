@@ -2,12 +2,12 @@
 import { type LabOptions, type LabResult, settle, STATUS } from './options';
 import type { Finding } from './xen/inputs';
 
-export type { ExecOptions, ExecResult, Guest, Lab, SpawnOptions } from './client';
+export type { ExecOptions, ExecResult, Guest, Lab } from './client';
 export { openLab } from './client';
 export type { GuestOptions, GuestType } from './guest-options';
 export type { LabOptions, LabResult } from './options';
 export { STATUS } from './options';
-export type { GuestProcess } from './processes';
+export type { GuestProcess, SpawnOptions } from './processes';
 export type { StopReason } from './supervisor';
 export type { Finding } from './xen/inputs';
 
@@ -24,6 +24,6 @@ export async function runLab(options: LabOptions): Promise<LabResult> {
 
 /** What `xen-argo lab --check` does: it looks for each thing that real Xen needs, and boots nothing. */
 export async function checkLab(options: LabOptions = {}): Promise<Finding[]> {
-  const { check } = await import('./xen/run.js');
-  return check(settle({ ...options, xen: options.xen ?? '' }));
+  const { findInputs } = await import('./xen/inputs.js');
+  return findInputs(settle({ ...options, xen: options.xen ?? '' })).findings;
 }

@@ -81,7 +81,8 @@ export interface LabResult {
 /** The statuses that are the lab's own. */
 export const STATUS = { crashed: 123, timedOut: 124, failed: 125 } as const;
 
-export type Settled = LabOptions & { folder: string };
+/** The options once they are checked, and have their defaults. */
+export type Settled = ReturnType<typeof settle>;
 
 export function isWithin(folder: string, path: string): boolean {
   const steps = relative(folder, path);
@@ -99,20 +100,19 @@ export function searchPath(folder: string, rest: string): string {
   return [...own.filter((each) => statSync(each, { throwIfNoEntry: false })), rest].join(':');
 }
 
-export function settle(options: LabOptions): Settled {
-  const { xen, software, command, guests, cpus, memory } = validate.object('options', options);
+export function settle(options: LabOptions) {
+  const { xen, software, command, guests = {}, cpus, memory } = validate.object('options', options);
   if ((xen === undefined) !== validate.flag('software', software)) {
     throw new TypeError('The lab needs either an image of Xen or "software", and not both.');
   }
   if (command && texts('command', command).length === 0) {
     throw validate.rangeError('command', 'a program and its arguments', command);
   }
-  for (const [name, each] of Object.entries(guests ?? {})) checkGuest(name, each);
+  for (const [name, each] of Object.entries(guests)) checkGuest(name, each);
   if (cpus !== undefined) validate.integer('cpus', cpus, 1, 64);
   if (memory !== undefined) validate.integer('memory', memory, 1, 1 << 20);
-  for (const name of ['timeout', 'bootTimeout'] as const) {
-    if (options[name] !== undefined) validate.milliseconds(name, options[name]);
-  }
+  const timeout = validate.milliseconds('timeout', options.timeout ?? 0);
+  const bootTimeout = validate.milliseconds('bootTimeout', options.bootTimeout ?? 300_000);
   for (const path of [options.folderAt ?? '/', ...Object.keys(options.files ?? {})]) {
     if (!isAbsolute(path)) throw validate.rangeError('A path in the lab', 'absolute', path);
   }
@@ -121,5 +121,5 @@ export function settle(options: LabOptions): Settled {
     if (isWithin(folder, resolve(folder, each))) return relative(folder, resolve(folder, each));
     throw validate.rangeError('A folder to collect', `within ${folder}`, each);
   });
-  return { ...options, folder, collect };
+  return { ...options, folder, guests, collect, timeout, bootTimeout };
 }

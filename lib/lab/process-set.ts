@@ -2,23 +2,33 @@
 import { readdirSync, readFileSync } from 'node:fs';
 
 import { ifShown } from '../support/files';
-import { signalIfAlive } from './processes';
 
 const VARIABLE = 'XEN_ARGO_LAB_MEMBER';
 const PRUNE_MS = 1000;
+
+/** True unless the process, or with a negative id its group, is gone. */
+export function signalIfAlive(id: number, signal: NodeJS.Signals | 0): true | undefined {
+  return ifShown(() => process.kill(id, signal));
+}
 
 /** A process is found by its group or, if it has left that as daemons do, by a variable. */
 export class ProcessSet {
   readonly env = { [VARIABLE]: crypto.randomUUID() };
   private readonly groups = new Set<number>();
 
-  addGroup(leader: number | undefined): void {
-    if (leader === undefined) return;
+  /** @param tell - Takes each line for clean-up.sh. */
+  constructor(private readonly tell: (line: string) => unknown) {
+    tell(`set ${this.env[VARIABLE]}`);
+  }
+
+  addGroup(leader: number): void {
+    this.tell(`group ${leader}`);
     this.groups.add(leader);
     // The id of an empty group can pass to a stranger.
     const timer = setInterval(() => {
       if (signalIfAlive(-leader, 0)) return;
       this.groups.delete(leader);
+      this.tell(`gone ${leader}`);
       clearInterval(timer);
     }, PRUNE_MS).unref();
   }
@@ -41,13 +51,7 @@ export class ProcessSet {
   private marked(): number[] {
     const mark = `${VARIABLE}=${this.env[VARIABLE]}`;
     const pids = (ifShown(() => readdirSync('/proc')) ?? []).map(Number).filter(Boolean);
-    return pids.filter((pid) => {
-      try {
-        return readFileSync(`/proc/${pid}/environ`).includes(mark);
-      } catch {
-        // It has ended, or is another user's.
-        return false;
-      }
-    });
+    // It may have ended, or be another user's.
+    return pids.filter((pid) => ifShown(() => readFileSync(`/proc/${pid}/environ`).includes(mark)));
   }
 }

@@ -1,175 +1,89 @@
 // The lab on a bus. This process is the supervisor, and a guest is a set of its children.
 import { spawn } from 'node:child_process';
-import { mkdirSync, mkdtempSync, rmSync } from 'node:fs';
+import { once } from 'node:events';
+import { mkdirSync, mkdtempSync } from 'node:fs';
 import { availableParallelism } from 'node:os';
 import { dirname, join, resolve } from 'node:path';
 
 import { createBus, type TestBus } from '../testing';
-import type { GuestType } from './guest-options';
-import { type LabResult, searchPath, type Settled, STATUS } from './options';
+import { attend, type Outcome, runCommand } from './command';
+import { type LabResult, searchPath, type Settled } from './options';
 import { ProcessSet } from './process-set';
-import {
-  ending,
-  type Ending,
-  type GuestProcess,
-  ProcessServer,
-  refusal,
-  RemoteProcesses,
-  spawnHere,
-  statusOf,
-} from './processes';
-import { type Domain, type StopReason, Supervisor } from './supervisor';
-import type { Launch, ProcessRequest } from './wire';
+import { type Ending, localRunner, refused, type Runner, spawnHere } from './processes';
+import { type Domain, type GuestState, Supervisor } from './supervisor';
 
-interface SoftwareHost {
+interface Host {
   bus: TestBus;
   folder: string;
   env: Record<string, string>;
   lastId: number;
+  /** Takes each line for clean-up.sh. */
+  tell: (line: string) => unknown;
 }
 
-class SoftwareDomain implements Domain {
-  id = 0;
-  readonly members = new ProcessSet();
-  private readonly endings = new Set<Promise<unknown>>();
-  /** Requests that wait, as they would on a console, while the guest is paused. */
-  private held: ProcessRequest[] | undefined;
-  private readonly server: ProcessServer = new ProcessServer(this.launch.bind(this), (news) => {
-    this.processes.hear(news);
-  });
-  private readonly processes = new RemoteProcesses((request) => {
-    if (this.held) this.held.push(request);
-    else this.server.take(request);
-  });
-
-  constructor(
-    private readonly host: SoftwareHost,
-    private readonly name: string,
-    readonly type: GuestType,
-  ) {}
-
-  start(): Promise<void> {
-    this.id = ++this.host.lastId;
-    return this.host.bus.createDomain(this.id, { name: this.name });
-  }
-
-  spawn(launch: Launch): GuestProcess {
-    return this.processes.spawn(launch);
-  }
-
-  restore(keepId: boolean): Promise<void> {
-    const from = this.id;
-    if (!keepId) this.id = ++this.host.lastId;
-    return this.host.bus.restoreDomain(from, this.id);
-  }
-
-  migrate(): Promise<void> {
-    return this.restore(false);
-  }
-
-  async reboot(): Promise<void> {
-    await this.destroy();
-    await this.start();
-  }
-
-  pause(): Promise<void> {
-    this.held = [];
-    this.members.signal('SIGSTOP');
-    return Promise.resolve();
-  }
-
-  unpause(): Promise<void> {
-    const { held = [] } = this;
-    this.held = undefined;
-    this.members.signal('SIGCONT');
-    for (const request of held) this.server.take(request);
-    return Promise.resolve();
-  }
-
-  async destroy(): Promise<void> {
-    this.held = [];
-    this.members.signal('SIGKILL');
-    await Promise.all(this.endings);
-    this.processes.endAll();
-    await this.host.bus.destroyDomain(this.id);
-    this.processes.endAll();
-    this.held = undefined;
-  }
-
-  stopped(): Promise<StopReason> {
-    return Promise.reject(new Error('A guest on a bus has no kernel, and never stops by itself.'));
-  }
-
-  private launch(launch: Launch): GuestProcess {
-    const { folder, env: common } = this.host;
-    const own = { ...this.members.env, XEN_ARGO_DOMAIN: String(this.id), XEN_ARGO_LAB: undefined };
-    const env = { ...common, ...launch.env, ...own };
+function domainOn(host: Host, state: GuestState): Domain {
+  const { bus, folder } = host;
+  const members = new ProcessSet(host.tell);
+  const programs = localRunner((launch) => {
+    const own = { ...members.env, XEN_ARGO_DOMAIN: String(state.domain), XEN_ARGO_LAB: undefined };
+    const env = { ...host.env, ...launch.env, ...own };
     const child = spawnHere({ ...launch, cwd: resolve(folder, launch.cwd ?? ''), env }, true);
-    if (child.pid === undefined) return child;
-    this.members.addGroup(child.pid);
-    const exit = new Promise((done) => child.once('exit', done));
-    this.endings.add(exit);
-    void exit.then(() => this.endings.delete(exit));
+    if (child.pid) members.addGroup(child.pid);
     return child;
-  }
+  });
+  const stopped: Runner = () => Promise.reject(new Error('The guest has stopped.'));
+  const domain: Domain = {
+    runner: stopped,
+    start() {
+      // A call that has waited through a reboot is not for this boot.
+      const runner: Runner = (call) => (domain.runner === runner ? programs : stopped)(call);
+      domain.runner = runner;
+      return bus.createDomain((state.domain = ++host.lastId), { name: state.name });
+    },
+    restore: (keepId) =>
+      bus.restoreDomain(state.domain, keepId ? undefined : (state.domain = ++host.lastId)),
+    migrate: () => domain.restore(),
+    reboot: () => Promise.resolve(domain.destroy()).then(() => domain.start()),
+    pause: members.signal.bind(members, 'SIGSTOP'),
+    unpause: members.signal.bind(members, 'SIGCONT'),
+    async destroy() {
+      domain.runner = stopped;
+      members.signal('SIGKILL');
+      await programs({ action: 'abandon', id: '' });
+      await bus.destroyDomain(state.domain);
+    },
+    stopped: () => Promise.reject(new Error('A guest on a bus never stops by itself.')),
+  };
+  return domain;
 }
 
 /** Domain 0's program stays in our process group, so that it keeps the terminal. */
-async function runHere(
-  [command = '', ...args]: readonly string[],
-  { folder, stdin, stdout, stderr, timeout }: Settled,
-  env: Record<string, string>,
-  members: ProcessSet,
-): Promise<Omit<LabResult, 'console'>> {
-  const child = spawn(command, args, {
-    cwd: folder,
-    env: { ...process.env, ...env, ...members.env },
-    stdio: [
-      stdin === process.stdin ? 'inherit' : stdin ? 'pipe' : 'ignore',
-      stdout ? 'pipe' : 'inherit',
-      stderr ? 'pipe' : 'inherit',
-    ],
-  });
-  if (child.stdin) stdin?.pipe(child.stdin.on('error', () => undefined));
-  if (stdout) child.stdout?.pipe(stdout, { end: false });
-  if (stderr) child.stderr?.pipe(stderr, { end: false });
-  let result: Omit<LabResult, 'console'> | undefined;
-  child.on('error', (error) => {
-    const [words, status] = refusal(command, error);
-    (stderr ?? process.stderr).write(words);
-    result = { status };
-  });
-  const onTimeout = (): void => {
-    const problem = `the command took more than ${timeout! / 1000} s`;
-    result = { status: STATUS.timedOut, problem };
-    child.kill('SIGKILL');
-  };
-  const timer = timeout ? setTimeout(onTimeout, timeout) : undefined;
+function runHere({ tell }: Host, env: NodeJS.ProcessEnv, options: Settled): Promise<Outcome> {
+  const { folder, stdin, stdout, stderr } = options;
+  const [command = '', ...args] = options.command ?? [process.env.SHELL ?? 'sh'];
+  const stdio = [stdin !== process.stdin, stdout, stderr].map((own) => (own ? 'pipe' : 'inherit'));
+  const members = new ProcessSet(tell);
+  const child = spawn(command, args, { cwd: folder, env: { ...env, ...members.env }, stdio });
+  tell(`command ${child.pid ?? ''}`);
   // What it has left running would hold its output open.
   child.on('exit', members.signal.bind(members, 'SIGKILL'));
-  const end: Ending = await ending(child);
-  clearTimeout(timer);
-  return result ?? { status: statusOf(...end) };
+  const closed = (once(child, 'close') as Promise<Ending>).catch(refused.bind(null, command));
+  return attend(Object.assign(child, { closed }), options);
 }
 
 export async function runOnBus(options: Settled): Promise<LabResult> {
-  const { folder, command, guests = {}, xenOptions = '', onStage } = options;
+  const { folder, guests, xenOptions = '', onStage } = options;
   const bus = await createBus({
     wildcard: /(^| )argo=\S*(?<![-\w])mac-permissive(=(1|on|yes|true))?(?![=\w])/.test(xenOptions),
     silo: /(^| )xsm=silo( |$)/.test(xenOptions),
     guestNames: false,
   });
   const home = mkdtempSync(join(dirname(bus.path), 'xen-argo-lab-'));
-  const dom0 = new ProcessSet();
-  const everyone = [dom0];
-  const cleanUp = (): void => {
-    for (const members of everyone) members.signal('SIGKILL');
-    for (const path of [home, bus.path]) {
-      rmSync(path, { recursive: true, force: true, maxRetries: 3 });
-    }
-  };
-  process.on('exit', cleanUp);
-
+  const script = [join(__dirname, 'clean-up.sh'), home, bus.path];
+  const cleaner = spawn('/bin/sh', script, { detached: true, stdio: ['pipe', 'ignore', 'ignore'] });
+  const cleaned = once(cleaner, 'close');
+  const tell = (line: string): unknown =>
+    cleaner.stdin.writable && cleaner.stdin.write(`${line}\n`);
   const socket = join(home, 'socket');
   const env = {
     PATH: searchPath(folder, process.env.PATH ?? ''),
@@ -177,40 +91,21 @@ export async function runOnBus(options: Settled): Promise<LabResult> {
     XEN_ARGO_BACKEND: 'software',
     XEN_ARGO_BUS: bus.path,
   };
-  const host = { bus, folder, env, lastId: 0 };
-  const inDom0 = { ...env, XEN_ARGO_DOMAIN: '0', XEN_ARGO_LAB: socket };
-  const supervisor = new Supervisor({
-    backend: 'software',
-    cpus: availableParallelism(),
-    spawn: (launch) => spawnHere({ ...launch, env: { ...inDom0, ...dom0.env } }),
-    newDomain(name, { type = 'pv' }) {
-      const domain = new SoftwareDomain(host, name, type);
-      everyone.push(domain.members);
-      return domain;
-    },
-  });
+  const machine = { backend: 'software', cpus: availableParallelism() } as const;
+  const host = { bus, folder, env, lastId: 0, tell };
+  const supervisor = new Supervisor(machine, (state) => domainOn(host, state));
   const listening = supervisor.listen(socket);
-  const shell = (): Promise<Omit<LabResult, 'console'>> => {
-    const terminal = { ...options, stdin: options.stdin ?? process.stdin, timeout: undefined };
-    return runHere([process.env.SHELL ?? 'sh'], terminal, inDom0, dom0);
-  };
   try {
     await listening;
     await bus.createDomain(0, { name: 'Domain-0' });
     for (const [name, each] of Object.entries(guests)) await supervisor.create(name, each);
-    for (const each of options.collect ?? []) mkdirSync(join(folder, each), { recursive: true });
+    for (const each of options.collect) mkdirSync(join(folder, each), { recursive: true });
     onStage?.('using a software bus');
-    if (!command) return { ...(await shell()), console: [] };
-    const stdin = options.shellOnFailure ? undefined : options.stdin;
-    const result = await runHere(command, { ...options, stdin }, inDom0, dom0);
-    if (result.status !== 0 && options.shellOnFailure) {
-      onStage?.(`the command ended with ${result.status}. This shell is in domain 0`);
-      await shell();
-    }
-    return { ...result, console: [] };
+    const inDom0 = { ...process.env, ...env, XEN_ARGO_DOMAIN: '0', XEN_ARGO_LAB: socket };
+    return { ...(await runCommand(options, runHere.bind(null, host, inDom0))), console: [] };
   } finally {
-    process.off('exit', cleanUp);
-    cleanUp();
+    cleaner.stdin.end();
+    await cleaned;
     await bus.close();
     (await listening).close();
   }

@@ -3,45 +3,11 @@ import { once } from 'node:events';
 import { createServer, type Server } from 'node:net';
 
 import type { GuestOptions, GuestType } from './guest-options';
-import { type GuestProcess, ProcessServer } from './processes';
-import { encode, type Launch, type ProcessRequest, readMessages, type Send } from './wire';
-
-export const CONSOLE_LINES = 10_000;
-/** It changes when a program of one release could not use the lab of another. */
-export const VERSION = 1;
+import type { ProcessCall, Runner } from './processes';
+import { answerCalls, encode, keepLines, type Send, VERSION } from './wire';
 
 export type StopReason = 'poweroff' | 'reboot' | 'crash';
-
-/** A guest as Xen or a bus has it. It is asked to do one thing at a time. */
-export interface Domain {
-  readonly id: number;
-  readonly type: GuestType;
-  start(): Promise<void>;
-  spawn(launch: Launch): GuestProcess;
-  restore(keepId: boolean): Promise<void>;
-  migrate(): Promise<void>;
-  reboot(): Promise<void>;
-  pause(): Promise<void>;
-  unpause(): Promise<void>;
-  destroy(): Promise<void>;
-  stopped(): Promise<StopReason>;
-}
-
-export interface DomainEvents {
-  onLine: Send<string>;
-  onCrash: Send<string>;
-}
-
-export interface Machine {
-  backend: 'xen' | 'software';
-  cpus: number;
-}
-
-export interface Host extends Machine {
-  newDomain(name: string, options: GuestOptions, events: DomainEvents): Domain;
-  /** Runs a program in domain 0. */
-  spawn(launch: Launch): GuestProcess;
-}
+export type Change = 'start' | 'restore' | 'migrate' | 'reboot' | 'pause' | 'unpause' | 'destroy';
 
 export interface GuestState {
   /** Unlike a name or an id, it never passes to another guest. */
@@ -49,164 +15,157 @@ export interface GuestState {
   name: string;
   domain: number;
   type: GuestType;
-  status: 'running' | 'paused' | 'destroyed';
+  status: 'starting' | 'running' | 'paused' | 'destroyed';
   /** Whether it runs Node, and has the project. */
   isFull: boolean;
 }
 
-type Change = 'restore' | 'migrate' | 'reboot' | 'pause' | 'unpause' | 'destroy';
-
 export type Call =
   | { action: 'hello' }
   | { action: 'create'; name: string; options: GuestOptions }
-  | { action: Change | 'stopped'; key: number; keepId?: boolean };
+  | { action: Change | 'stopped'; key: number; keepId?: boolean }
+  /** Without a key it is for dom0. */
+  | (ProcessCall & { key?: number | undefined });
 
-export interface Hello extends Machine {
+export interface Hello {
   version: number;
-  guests: { state: GuestState; lines: string[] }[];
+  backend: 'xen' | 'software';
+  cpus: number;
 }
 
-export type News =
-  | { call: number; value?: unknown; error?: string }
-  | { state: GuestState }
-  | { key: number; name: string; line: string }
-  | { crash: string };
+/** What each client is told of a guest: its state, more of its console, and how it has crashed. */
+export interface News {
+  state?: GuestState;
+  lines?: string[];
+  crash?: string;
+}
 
-interface Entry {
+/** A guest as Xen or a bus has it. It is asked to do one thing at a time. */
+export interface Domain extends Record<Change, (keepId?: boolean) => unknown> {
+  /** For the programs of its present boot. */
+  runner: Runner;
+  stopped(): Promise<StopReason>;
+}
+
+/** Takes a line of a guest's console, and how it has crashed if the line shows that. */
+export type Report = (line: string, crash?: string) => void;
+
+interface Guest {
   state: GuestState;
   domain: Domain;
   lines: string[];
-  hasStarted: boolean;
-  /** The status that it has after a boot. */
-  first: GuestState['status'];
-  /** The last change that was asked for. */
-  busy: Promise<unknown>;
+  isPlaceholder: boolean;
+  lastChange?: Promise<unknown>;
+  /** Calls to its programs wait for this while it is paused or saved. */
+  hold?: Promise<void>;
+  release?: () => void;
 }
 
-export class Supervisor {
-  private readonly guests = new Map<number, Entry>();
-  private readonly clients = new Set<Send<News>>();
-  private lastKey = 0;
+async function ask({ domain: { runner }, hold }: Guest, call: ProcessCall): Promise<unknown> {
+  await hold;
+  return runner(call);
+}
 
-  constructor(private readonly host: Host) {}
+let lastKey = 0;
+
+export class Supervisor {
+  private readonly guests = new Map<number | undefined, Guest>();
+  private readonly clients = new Set<Send<News>>();
+
+  constructor(
+    private readonly machine: Omit<Hello, 'version'>,
+    private readonly newDomain: (
+      state: GuestState,
+      options: GuestOptions,
+      report: Report,
+    ) => Domain,
+  ) {}
 
   async listen(path: string): Promise<Server> {
     const server = createServer((socket) => {
-      socket.on('error', () => undefined).unref();
-      this.serve(socket, (text) => socket.writable && socket.write(text));
+      this.serve(socket.unref(), (text) => socket.writable && socket.write(text));
     });
     await once(server.listen(path), 'listening');
     return server;
   }
 
-  /** A client's processes end with it. Its guests stay, for the next process or for a shell. */
-  serve(input: NodeJS.ReadableStream, write: (text: string) => unknown): void {
+  /** A client's programs end with it. Its guests stay, for the next process or for a shell. */
+  serve(input: NodeJS.ReadableStream, write: (text: string) => unknown, dom0?: Runner): void {
     const send = (message: object): void => void write(encode(message));
-    const processes = new ProcessServer((launch) => this.spawn(launch), send);
+    const [client, used] = [`${++lastKey}-`, new Set<Guest>()];
+    const answer = async (call: Call): Promise<unknown> => {
+      if (call.action === 'hello') return { version: VERSION, ...this.machine };
+      if (call.action === 'create') return this.create(call.name, call.options);
+      if ('id' in call && call.key === undefined) return dom0?.(call);
+      const guest = this.guests.get(call.key);
+      if (!guest && call.action === 'destroy') return undefined;
+      if (!guest) throw new Error('The guest has been destroyed.');
+      if (call.action === 'stopped') return guest.domain.stopped();
+      if (!('id' in call)) return this.change(guest, call.action, call.keepId);
+      used.add(guest);
+      return ask(guest, { ...call, id: client + call.id });
+    };
+    answerCalls(input, answer, send);
     this.clients.add(send);
-    readMessages(input, (request: ProcessRequest | (Call & { call: number })) => {
-      if ('id' in request) {
-        processes.take(request);
-        return;
-      }
-      const { call } = request;
-      void this.answer(request)
-        .then(
-          (value) => ({ call, value }),
-          (error: unknown) => ({ call, error: (error as Error).message }),
-        )
-        .then(send);
-    });
+    for (const { state, lines } of this.guests.values()) send({ state, lines });
     input.on('close', () => {
       this.clients.delete(send);
-      processes.killAll();
+      void Promise.allSettled(
+        [...used].map((guest) => ask(guest, { action: 'abandon', id: client })),
+      );
     });
   }
 
-  async create(name: string, options: GuestOptions): Promise<GuestState> {
+  /** Resolves to its key. */
+  async create(name: string, options: GuestOptions): Promise<number> {
     if ([...this.guests.values()].some(({ state }) => state.name === name)) {
       throw new Error(`There is a guest called ${name} already.`);
     }
-    const key = ++this.lastKey;
+    const { type = 'pv', tiny, placeholder = false, mayCrash } = options;
+    const [key, isFull] = [++lastKey, !tiny && !placeholder];
+    const state: GuestState = { key, name, domain: 0, type, status: 'starting', isFull };
     const lines: string[] = [];
-    const domain = this.host.newDomain(name, options, {
-      onLine: (line) => {
-        if (lines.push(line) > CONSOLE_LINES) lines.shift();
-        this.tell({ key, name, line });
-      },
-      onCrash: (how) => {
-        if (!options.mayCrash) this.tell({ crash: `the guest ${name} ${how}` });
-      },
+    const domain = this.newDomain(state, options, (line, crash) => {
+      keepLines(lines, [line]);
+      this.tell({ state, lines: [line] });
+      if (crash && !mayCrash) this.tell({ crash: `the guest ${name} ${crash}` });
     });
-    const isFull = !options.tiny && !options.placeholder;
-    const status: Entry['first'] = options.placeholder ? 'paused' : 'running';
-    const state: GuestState = { key, name, domain: 0, type: domain.type, status, isFull };
-    const entry = { state, domain, lines, hasStarted: false, first: status, busy: domain.start() };
-    this.guests.set(key, entry);
-    await entry.busy.catch((error: unknown) => {
-      this.guests.delete(key);
-      throw error;
-    });
-    entry.hasStarted = true;
-    state.domain = domain.id;
-    this.tell({ state });
-    return state;
+    const guest = { state, domain, lines, isPlaceholder: placeholder };
+    this.guests.set(key, guest);
+    await this.change(guest, 'start');
+    return key;
   }
 
   private tell(news: News): void {
     for (const send of this.clients) send(news);
   }
 
-  private spawn({ guest, ...launch }: Launch): GuestProcess {
-    return guest === undefined ? this.host.spawn(launch) : this.entry(guest).domain.spawn(launch);
+  private change(guest: Guest, action: Change, keepId = false): Promise<unknown> {
+    const before = Promise.allSettled([guest.lastChange]);
+    return (guest.lastChange = before.then(() => this.perform(guest, action, keepId)));
   }
 
-  private entry(key: number): Entry {
-    const entry = this.guests.get(key);
-    if (!entry) throw new Error('The guest has been destroyed.');
-    return entry;
-  }
-
-  private async answer(call: Call): Promise<unknown> {
-    if (call.action === 'hello') {
-      const { backend, cpus } = this.host;
-      const started = [...this.guests.values()].filter((each) => each.hasStarted);
-      const guests = started.map(({ state, lines }) => ({ state, lines }));
-      return { version: VERSION, backend, cpus, guests } satisfies Hello;
-    }
-    if (call.action === 'create') return this.create(call.name, call.options);
-    const { action, key, keepId = false } = call;
-    if (action === 'destroy' && !this.guests.has(key)) return undefined;
-    const entry = this.entry(key);
-    if (action === 'stopped') return entry.domain.stopped();
-    const done = entry.busy.then(() => this.change(entry, action, keepId));
-    entry.busy = done.catch(() => undefined);
-    return done;
-  }
-
-  private async change(entry: Entry, action: Change, keepId: boolean): Promise<void> {
-    const { state, domain } = entry;
-    const { key, name, status } = state;
-    if (status === 'destroyed') {
+  private async perform(guest: Guest, action: Change, keepId: boolean): Promise<void> {
+    const { state } = guest;
+    const [isPaused, saves] = [state.status === 'paused', ['restore', 'migrate'].includes(action)];
+    if (state.status === 'destroyed') {
       if (action === 'destroy') return;
       throw new Error('The guest has been destroyed.');
     }
-    const isPaused = status === 'paused';
     if (action === (isPaused ? 'pause' : 'unpause')) return;
-    if (isPaused && (action === 'restore' || action === 'migrate')) {
-      throw new Error(`${name} is paused, and a guest has to run to be saved.`);
+    if (isPaused && saves) {
+      throw new Error(`${state.name} is paused, and a guest has to run to be saved.`);
     }
+    if (saves || action === 'pause') guest.hold = new Promise((done) => (guest.release = done));
     try {
-      await (action === 'restore' ? domain.restore(keepId) : domain[action]());
-      if (action === 'pause') state.status = 'paused';
-      if (action === 'unpause') state.status = 'running';
-      if (action === 'reboot') state.status = entry.first;
+      await guest.domain[action](keepId);
+      state.status = action === 'pause' || guest.isPlaceholder ? 'paused' : 'running';
     } finally {
-      if (action === 'destroy') {
+      if (action === 'destroy' || state.status === 'starting') {
         state.status = 'destroyed';
-        this.guests.delete(key);
+        this.guests.delete(state.key);
       }
-      state.domain = domain.id;
+      if (state.status !== 'paused') guest.release?.();
       this.tell({ state });
     }
   }

@@ -80,6 +80,7 @@ describe('xen-argo lab --xen', () => {
       },
       'with spaces',
     );
+    fs.chmodSync(`${root}/packages/shared`, 0o700);
     const out = folderOf({});
     const script = `echo "$@" >${out}/arguments; cat /proc/self/fd/7 >${out}/initramfs`;
     const [words, options] = pretending(script, `${root}/packages/app`);
@@ -95,7 +96,18 @@ describe('xen-argo lab --xen', () => {
     assert.equal(printed, 'b shared hoisted\n');
     assert.deepEqual(fs.readdirSync(app), ['dangling', 'loop', 'main.js', 'node_modules']);
     assert.deepEqual(fs.readdirSync(`${app}/..`), ['app', 'shared']);
+    assert.equal(fs.statSync(`${app}/../shared`).mode & 0o777, 0o700);
     assert.match(fs.readFileSync(`${out}/arguments`, 'utf8'), / argo=1 .* -nic none /);
+  });
+
+  it('collects a file of the same name from each domain', async () => {
+    const [words, options] = pretending(`exec node ${__dirname}/pretend-dom0.js`);
+    const more = ['--guests', 'web,db', '--collect', 'out', '--', 'true'];
+    const { code, stderr } = await lab([...words, ...more], options);
+    assert.equal(code, 0, stderr);
+    const read = (name) => `${name}: ${fs.readFileSync(`${options.cwd}/out/${name}`)}`;
+    const expected = ['result.db.txt: db', 'result.txt: dom0', 'result.web.txt: web'];
+    assert.deepEqual(fs.readdirSync(`${options.cwd}/out`).map(read), expected);
   });
 
   it('refuses a project that is too large, with the sizes', async () => {

@@ -14,7 +14,7 @@ describe('xen-argo lab --software', () => {
   it('passes the tests of the API that run on Xen', async () => {
     const { code, stdout } = await lab([...ON_BUS, '--', ...MOCHA, 'test/xen/lab.test.js']);
     assert.equal(code, 0, stdout);
-    assert.match(stdout, /8 passing/);
+    assert.match(stdout, /13 passing/);
   });
 
   it('passes the tests of the example', async () => {
@@ -50,6 +50,7 @@ describe('xen-argo lab --software', () => {
   for (const [how, signal, status] of [
     ['the command ends', undefined, 0],
     ['Ctrl-C', 'SIGINT', 130],
+    ['SIGKILL', 'SIGKILL', null],
   ]) {
     it(`leaves no process or file after ${how}`, async () => {
       const script = `require('xen-argo/lab').openLab().then(async (lab) => {
@@ -73,6 +74,17 @@ describe('xen-argo lab --software', () => {
       await until(() => left().length === 0);
     });
   }
+
+  it('leaves the command time for its report after Ctrl-C', async () => {
+    const script = `process.on('SIGINT', () => setTimeout(() => (console.log('report'), process.exit()), 300));
+      console.log('pid', process.pid); setInterval(() => {}, 1000)`;
+    const running = startLab([...ON_BUS, '--', 'node', '-e', script]);
+    const [, pid] = await running.ready(/^pid (\d+)\n/);
+    // A terminal signals both.
+    for (const each of [running.child.pid, Number(pid)]) process.kill(each, 'SIGINT');
+    const { code, stdout } = await running.done;
+    assert.deepEqual([code, stdout], [130, `pid ${pid}\nreport\n`]);
+  });
 
   it('gives a shell, also after a failure, whose status it keeps', async () => {
     const options = { input: 'echo in $XEN_ARGO_DOMAIN', env: { SHELL: 'sh' } };

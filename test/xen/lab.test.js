@@ -56,6 +56,59 @@ describe('a guest of the lab', () => {
     assert.ok(bytes.equals(await buffer(child.stdout)));
   });
 
+  it('passes on any argument and output unchanged', async () => {
+    const word = '\ufeffa\u2028b\u2029\r\n@@{';
+    assert.equal((await web.exec('printf', ['%s', word])).stdout, word);
+  });
+
+  it('ends a program at its exit, though what it has started holds its outputs', async () => {
+    const script = ['-c', 'sleep 600 & echo started'];
+    assert.deepEqual(await once(web.spawn('sh', script), 'exit'), [0, null]);
+    const { status, stdout } = await web.exec('sh', script);
+    assert.deepEqual([status, stdout], [0, 'started\n']);
+  });
+
+  it('makes a program wait while its output is not read', async () => {
+    const child = web.spawn('yes');
+    await once(child.stdout, 'readable');
+    for (let i = 0; i < 3; i++) await web.exec('true');
+    const held = child.stdout.readableLength + child.stdout.writableLength;
+    child.stdout.destroy();
+    child.kill();
+    assert.ok(held < 500_000, `${held} bytes are held`);
+    assert.deepEqual(await once(child, 'exit'), [null, 'SIGTERM']);
+  });
+
+  it('kills the programs of a client that has gone', async () => {
+    const other = await openLab();
+    const child = other.guest('web').spawn('sh', ['-c', 'echo $$; exec sleep 600']);
+    const pid = Number(await once(child.stdout, 'data'));
+    await Promise.all([once(child, 'close'), other.close()]);
+    const wait = `while kill -0 ${pid}; do sleep 0.1; done`;
+    assert.equal((await web.exec('sh', ['-c', wait])).status, 0);
+  });
+
+  it('runs programs in a tiny guest, also after a restore', async () => {
+    const tiny = await lab.create('tiny', { tiny: true });
+    const script = 'cat <(echo "$A"); echo wrong >&2; exit 3';
+    const shell = lab.backend === 'xen' ? 'sh' : 'bash';
+    const run = () => tiny.exec(shell, ['-c', script], { env: { A: `"it's"` } });
+    const expected = { status: 3, signal: null, stdout: `"it's"\n`, stderr: 'wrong\n' };
+    assert.deepEqual(await Promise.all([run(), run()]), [expected, expected]);
+    await tiny.restore();
+    assert.deepEqual(await run(), expected);
+    await tiny.destroy();
+  });
+
+  it('can be a placeholder, which runs nothing', async function () {
+    // On a bus the option changes nothing.
+    if (lab.backend !== 'xen') this.skip();
+    const idle = await lab.create('idle', { placeholder: true });
+    assert.equal((await idle.exec('true')).signal, 'SIGKILL');
+    await assert.rejects(idle.unpause(), /never runs/);
+    await idle.destroy();
+  });
+
   it('is known by name to domain 0 and to other processes, but knows no names itself', async () => {
     assert.deepEqual(await argo.domains(), [
       { domain: 0, name: 'Domain-0' },

@@ -7,6 +7,10 @@ mount -t sysfs sysfs /sys
 mount -t devtmpfs dev /dev
 mount -t securityfs securityfs /sys/kernel/security
 mkdir -p /dev/pts /dev/shm
+ln -s /proc/self/fd /dev/fd
+ln -s fd/0 /dev/stdin
+ln -s fd/1 /dev/stdout
+ln -s fd/2 /dev/stderr
 mount -t devpts devpts /dev/pts
 mount -t tmpfs -o mode=755 run /run
 mount -t tmpfs shm /dev/shm

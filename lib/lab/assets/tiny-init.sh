@@ -2,21 +2,21 @@
 # In a guest with no Node this stands in for the agent. It runs one command at a time, with no input.
 . /lab/common.sh
 stty raw -echo
-echo '@@{"alive":true}'
+field() { text=${request#*"\"$1\":\""} && text=${text%%'"'*}; }
+echo '@@{"call":0}'
 while read -r request; do
+  call=${request##*'"call":'} value=null
+  field id && files=/run/program-$text
   case $request in
-  *'"hush":true'*) echo '@@{"hushed":true}' ;;
-  *'"hush":false'*) echo '@@{"hushed":false}' ;;
-  *'"shell":'*)
-    id=${request#*'"id":'} && id=${id%%,*}
-    shell=${request#*'"shell":"'}
-    echo "${shell%%'"'*}" | base64 -d >/run/command
-    sh /run/command </dev/null >/run/stdout 2>/run/stderr
-    code=$?
-    for stream in stdout stderr; do
-      echo "@@{\"id\":$id,\"stream\":\"$stream\",\"data\":\"$(base64 /run/$stream | tr -d '\n')\"}"
-    done
-    echo "@@{\"id\":$id,\"code\":$code,\"signal\":null}"
+  *'"action":"spawn"'*)
+    field command && echo "$text" | base64 -d >/run/command
+    sh /run/command </dev/null >"$files.stdout" 2>"$files.stderr"
+    value="[$?,null]"
+    ;;
+  *'"action":"read"'*)
+    field stream && file=$files.$text
+    [ ! -e "$file" ] || { value=\"$(base64 "$file" | tr -d '\n')\" && rm "$file"; }
     ;;
   esac
+  echo "@@{\"call\":${call%%[!0-9]*},\"value\":$value}"
 done

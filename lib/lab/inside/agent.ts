@@ -1,30 +1,32 @@
 // Runs in a guest, and starts programs there for dom0. Its only channel is the console.
 import { createReadStream } from 'node:fs';
 
-import { ProcessServer, spawnHere } from '../processes';
-import { encode, type ProcessRequest, readMessages } from '../wire';
+import { localRunner, type ProcessCall, spawnHere } from '../processes';
+import { answerCalls, encode, HEARTBEAT } from '../wire';
 import { enter, HEARTBEAT_MS } from './settings';
+
+export type AgentCall = ProcessCall | { action: 'hush' | 'resume' };
 
 /** What waits while the guest is saved and restored, which loses whatever is on the console. */
 let held: object[] | undefined;
+/** The answer to both calls, which does not wait. */
+const HUSHED = {};
 
-function send(message: object): void {
-  if (held) held.push(message);
+function send(message: { call: number; value?: unknown }): void {
+  if (held && message.value !== HUSHED) held.push(message);
   else process.stdout.write(encode(message));
 }
 
-function setHushed(hushed: boolean): void {
+async function answer(call: AgentCall): Promise<unknown> {
+  if ('id' in call) return runner(call);
   const messages = held ?? [];
-  held = hushed ? messages : undefined;
-  process.stdout.write(encode({ hushed }));
-  if (!hushed) messages.forEach(send);
+  held = call.action === 'hush' ? messages : undefined;
+  if (!held) process.stdout.write(messages.map(encode).join(''));
+  return HUSHED;
 }
 
 enter();
-const processes = new ProcessServer(spawnHere, send);
-readMessages(createReadStream('', { fd: 0 }), (request: ProcessRequest | { hush: boolean }) => {
-  if ('hush' in request) setHushed(request.hush);
-  else processes.take(request);
-});
-send({ alive: true });
-setInterval(send, HEARTBEAT_MS, { alive: true });
+const runner = localRunner(spawnHere);
+answerCalls(createReadStream('', { fd: 0 }), answer, send);
+send(HEARTBEAT);
+setInterval(send, HEARTBEAT_MS, HEARTBEAT);

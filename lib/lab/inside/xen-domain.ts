@@ -1,20 +1,24 @@
 // Runs in dom0: the life of a guest.
 import { execFile } from 'node:child_process';
-import { existsSync, readFileSync, rmSync } from 'node:fs';
+import { constants, existsSync, openSync, readFileSync } from 'node:fs';
+import { rm } from 'node:fs/promises';
 import { setTimeout as sleep } from 'node:timers/promises';
+import { ReadStream } from 'node:tty';
 import { promisify } from 'node:util';
 
-import type { GuestOptions, GuestType } from '../guest-options';
-import type { GuestProcess } from '../processes';
-import type { Domain, DomainEvents, StopReason } from '../supervisor';
-import type { Launch } from '../wire';
-import { Link } from './link';
+import type { GuestOptions } from '../guest-options';
+import type { Launch, ProcessCall, Runner } from '../processes';
+import type { Domain, GuestState, Report, StopReason } from '../supervisor';
+import { Connection, HEARTBEAT } from '../wire';
+import type { AgentCall } from './agent';
 import { KERNEL_FAULT, type Settings } from './settings';
-import { type Configuration, configure, takenCpus } from './xl-config';
+import { type Config, configure } from './xl-config';
 
 /** The agent speaks every few seconds. */
 const SILENCE_LIMIT_MS = 180_000;
-const SUSPICION_MS = 30_000;
+const SUSPICION_MS = 20_000;
+/** A guest that is still waking may miss a call. */
+const REPEAT_MS = 500;
 const GOING_LIMIT_MS = 60_000;
 const LAST_WORDS = /^\[[ .\d]+\] (Kernel panic|reboot: (Power down|System halted|Restarting))/;
 /** By the code that `xl list -v` shows. */
@@ -32,58 +36,79 @@ async function run(command: string, ...args: (string | number)[]): Promise<strin
   return (await promisify(execFile)(command, args.map(String), { env })).stdout.trim();
 }
 
+/** For tiny-init.sh, which cannot read JSON. */
+function asScript({ command, args, env = {}, cwd = '.' }: Launch): string {
+  const quote = (word: string): string => `'${word.replaceAll("'", "'\\''")}'`;
+  const variables = Object.entries(env).map((pair) => `export ${quote(pair.join('='))}`);
+  const lines = [...variables, `cd ${quote(cwd)}`, [command, ...args].map(quote).join(' ')];
+  return Buffer.from(lines.join(' && ')).toString('base64');
+}
+
+async function askTiny(agent: Connection<AgentCall>, call: ProcessCall): Promise<unknown> {
+  const { action, id } = call;
+  if (action === 'spawn') return agent.call({ action, id, command: asScript(call), args: [] });
+  return action === 'read' ? agent.call(call) : undefined;
+}
+
 let toolstack: Promise<unknown> | undefined;
 
 export class XenDomain implements Domain {
-  id = 0;
-  readonly type: GuestType;
-  private readonly link: Link;
-  private readonly configuration: Configuration;
+  runner!: Runner;
+  private readonly config: Config;
+  private console: ReadStream | undefined;
+  private agent!: Connection<AgentCall>;
   private exists = false;
-  private isPaused = false;
-  private watchdog: NodeJS.Timeout | undefined;
+  private mayBeSilent = true;
+  private silentMs = 0;
 
   constructor(
-    private readonly name: string,
-    private readonly options: GuestOptions,
-    private readonly events: DomainEvents,
     private readonly machine: Settings,
+    private readonly state: GuestState,
+    private readonly options: GuestOptions,
+    private readonly report: Report,
   ) {
-    this.type = options.type ?? (process.arch === 'x64' ? 'pv' : 'pvh');
-    if (process.arch !== 'x64' && this.type !== 'pvh') throw new Error('Arm has only PVH guests.');
-    this.configuration = configure(name, this.type, options, machine);
-    this.link = new Link(options.tiny ?? false).on('text', this.hearKernel.bind(this));
-    if (!options.tiny) this.link.on('alive', this.expectWord.bind(this));
+    if (process.arch !== 'x64') state.type = options.type ?? 'pvh';
+    this.config = configure(state, options, machine);
+  }
+
+  private get id(): number {
+    return this.state.domain;
   }
 
   async start(): Promise<void> {
+    const { state, options, machine } = this;
+    const write = (text: string): unknown => this.console?.writable && this.console.write(text);
+    const agent = (this.agent = new Connection(write));
+    this.runner = options.tiny ? askTiny.bind(null, agent) : agent.call.bind(agent);
+    if (options.placeholder) agent.close('The guest never runs.');
+    let timer: NodeJS.Timeout | undefined;
     try {
       await (toolstack ??= run('start-toolstack'));
-      await this.create();
-      if (this.options.placeholder) return;
-      for (const load of this.configuration.loads) await run('load-memory', this.id, ...load);
-      await Promise.all([this.firstWord(), run('xl', 'unpause', this.id)]);
+      await run('xl', 'create', '-q', '-p', ...(options.monitored ? [] : ['-e']), this.config.file);
+      await this.attach();
+      if (options.placeholder) return;
+      for (const load of this.config.loads) await run('load-memory', this.id, ...load);
+      const late = `it took more than ${machine.bootTimeout / 1000} s`;
+      timer = setTimeout(agent.close.bind(agent), machine.bootTimeout, late);
+      await Promise.all([agent.answerTo(HEARTBEAT.call), this.unpause()]);
+      void this.watch(agent);
     } catch (cause) {
       await this.destroy();
-      throw new Error(`${this.name} did not boot: ${(cause as Error).message}`, { cause });
+      const log = `/var/log/xen/qemu-dm-${state.name}.log`;
+      const why = (existsSync(log) ? readFileSync(log, 'utf8') : '') + (cause as Error).message;
+      throw new Error(`${state.name} did not boot: ${why}`, { cause });
+    } finally {
+      clearTimeout(timer);
     }
   }
 
-  spawn(launch: Launch): GuestProcess {
-    return this.link.spawn(launch);
-  }
-
-  restore(keepId: boolean): Promise<void> {
+  restore(keepId = false): Promise<void> {
     const image = `/dev/shm/lab-${this.id}.saved`;
     return this.move(async () => {
-      try {
-        await run('xl', 'save', ...(keepId ? ['-D'] : []), this.id, image);
-        if (keepId) await this.idIsFree();
-        await run('xl', 'restore', '-e', '-p', image);
-      } finally {
-        rmSync(image, { force: true });
-      }
-    });
+      await run('xl', 'save', ...(keepId ? ['-D'] : []), this.id, image);
+      if (keepId) await this.idIsFree();
+      await run('xl', 'restore', '-e', '-p', image);
+    }).finally(() => rm(image, { force: true }));
   }
 
   /**
@@ -97,25 +122,23 @@ export class XenDomain implements Domain {
   /** It does what xl's daemon would, which would cost a process for each guest. */
   async reboot(): Promise<void> {
     if (this.exists && !this.options.placeholder) {
-      if (this.isPaused) await this.unpause();
+      if (this.state.status === 'paused') await this.unpause();
       if (!(await this.stopReason())) await run('xl', 'reboot', this.id);
       await this.stopped();
     }
-    await this.remove();
+    await this.destroy();
     await this.start();
   }
 
   async pause(): Promise<void> {
     await run('xl', 'pause', this.id);
-    this.isPaused = true;
-    this.expectNothing();
+    this.mayBeSilent = true;
   }
 
   async unpause(): Promise<void> {
-    if (this.options.placeholder) throw new Error(`${this.name} is a placeholder, and never runs.`);
+    if (this.options.placeholder) throw new Error('The guest is a placeholder, and never runs.');
     await run('xl', 'unpause', this.id);
-    this.isPaused = false;
-    if (!this.options.tiny) this.expectWord();
+    this.mayBeSilent = this.options.tiny ?? false;
   }
 
   async stopped(): Promise<StopReason> {
@@ -124,17 +147,12 @@ export class XenDomain implements Domain {
       if (reason) return reason;
       await sleep(1000);
     }
-    throw new Error(`${this.name} did not stop by itself.`);
+    throw new Error(`${this.state.name} did not stop by itself.`);
   }
 
   async destroy(): Promise<void> {
-    await this.remove();
-    for (const cpu of this.configuration.taken.splice(0)) takenCpus.delete(cpu);
-  }
-
-  private async remove(): Promise<void> {
-    this.expectNothing();
-    this.link.close();
+    this.console?.destroy();
+    this.agent.close('The guest has stopped.');
     if (!this.exists) return;
     this.exists = false;
     await run('xl', 'destroy', this.id);
@@ -147,35 +165,15 @@ export class XenDomain implements Domain {
     return REASONS[code];
   }
 
-  private async create(): Promise<void> {
-    const flags = this.options.monitored ? ['-q', '-p'] : ['-q', '-e', '-p'];
-    await run('xl', 'create', ...flags, this.configuration.file).catch((error: unknown) => {
-      const log = `/var/log/xen/qemu-dm-${this.name}.log`;
-      throw existsSync(log) ? new Error(readFileSync(log, 'utf8') + String(error)) : error;
-    });
-    await this.attach();
-  }
-
   private async attach(): Promise<void> {
-    this.id = Number(await run('xl', 'domid', this.name));
+    this.state.domain = Number(await run('xl', 'domid', this.state.name));
     this.exists = true;
     if (this.options.placeholder) return;
-    this.link.attach(await run('xenstore-read', `/local/domain/${this.id}/console/tty`));
-  }
-
-  private firstWord(): Promise<void> {
-    const limit = this.machine.bootTimeout;
-    return new Promise((resolve, reject) => {
-      const settle = (problem?: string): void => {
-        clearTimeout(timer);
-        this.link.off('alive', settle).off('lost', onLost);
-        if (problem) reject(new Error(problem));
-        else resolve();
-      };
-      const onLost = settle.bind(undefined, 'its kernel stopped');
-      const timer = setTimeout(settle, limit, `it took more than ${limit / 1000} s`);
-      this.link.on('alive', settle).on('lost', onLost);
-    });
+    const path = await run('xenstore-read', `/local/domain/${this.id}/console/tty`);
+    this.console?.destroy();
+    const fd = openSync(path, constants.O_RDWR | constants.O_NOCTTY);
+    this.console = new ReadStream(fd).setRawMode(true);
+    this.agent.listen(this.console, () => (this.silentMs = 0), this.hearKernel.bind(this));
   }
 
   private async idIsFree(): Promise<void> {
@@ -192,8 +190,8 @@ export class XenDomain implements Domain {
   /** `action` leaves a paused domain of the same name. */
   private async move(action: () => Promise<unknown>): Promise<void> {
     if (process.arch !== 'x64') throw new Error('Xen on Arm cannot save a guest.');
-    await this.link.hush();
-    this.expectNothing();
+    await this.agent.call({ action: 'hush' }, REPEAT_MS);
+    this.mayBeSilent = true;
     try {
       await action();
       await this.attach();
@@ -202,45 +200,31 @@ export class XenDomain implements Domain {
       throw error;
     }
     await run('xl', 'unpause', this.id);
-    this.expectWord();
-    await this.link.resume();
-    if (this.options.tiny) this.expectNothing();
+    this.mayBeSilent = false;
+    await this.agent.call({ action: 'resume' }, REPEAT_MS);
+    this.mayBeSilent = this.options.tiny ?? false;
   }
 
   private hearKernel(line: string): void {
-    this.events.onLine(line);
-    if (KERNEL_FAULT.test(line)) this.events.onCrash(`crashed: ${line}`);
-    if (!LAST_WORDS.test(line)) return;
-    this.expectNothing();
-    this.link.loseAgent();
-  }
-
-  private expectWord(silentMs = 0): void {
-    this.expectNothing();
-    if (this.isPaused) return;
-    const timer = setTimeout(() => {
-      void this.judgeSilence(silentMs + SUSPICION_MS, timer);
-    }, SUSPICION_MS);
-    this.watchdog = timer;
+    this.report(line, KERNEL_FAULT.test(line) ? `crashed: ${line}` : undefined);
+    // Its programs have ended with it, and the rest of its last words can still be read.
+    if (LAST_WORDS.test(line)) this.agent.close('The guest has stopped.');
   }
 
   /** A guest that Xen has ended for a fault prints nothing, so Xen is asked. */
-  private async judgeSilence(silentMs: number, timer: NodeJS.Timeout): Promise<void> {
-    const hasCrashed = (await this.stopReason().catch(() => undefined)) === 'crash';
-    if (this.watchdog !== timer) return;
-    if (!hasCrashed && silentMs < SILENCE_LIMIT_MS) {
-      this.expectWord(silentMs);
-      return;
+  private async watch(agent: Connection<AgentCall>): Promise<void> {
+    const isSuspect = (): boolean => !agent.closedBecause && this.silentMs > SUSPICION_MS;
+    while (!agent.closedBecause) {
+      await sleep(SUSPICION_MS);
+      this.silentMs = this.mayBeSilent ? 0 : this.silentMs + SUSPICION_MS;
+      if (!isSuspect()) continue;
+      const hasCrashed = (await this.stopReason().catch(() => undefined)) === 'crash';
+      if (!isSuspect() || !(hasCrashed || this.silentMs > SILENCE_LIMIT_MS)) continue;
+      const hangs = `has been silent for ${SILENCE_LIMIT_MS / 1000} s, and hangs`;
+      const how = hasCrashed ? 'has crashed' : hangs;
+      this.report(how, how);
+      agent.close('The guest has stopped.');
+      if (!hasCrashed) await this.destroy().catch(() => undefined);
     }
-    const how = hasCrashed ? 'has crashed' : `has been silent for ${silentMs / 1000} s, and hangs`;
-    this.events.onLine(how);
-    this.events.onCrash(how);
-    if (hasCrashed) this.link.loseAgent();
-    else await this.remove().catch(() => undefined);
-  }
-
-  private expectNothing(): void {
-    clearTimeout(this.watchdog);
-    this.watchdog = undefined;
   }
 }

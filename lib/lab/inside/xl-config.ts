@@ -2,23 +2,21 @@
 import { execSync } from 'node:child_process';
 import { existsSync, readFileSync, statSync, writeFileSync } from 'node:fs';
 
-import type { GuestOptions, GuestType } from '../guest-options';
+import type { GuestOptions } from '../guest-options';
 import { BODY_AT, HVM_BODY, HVM_SETUP, INITRAMFS_AT, RAMDISK_SIZE } from '../hvm';
+import type { GuestState } from '../supervisor';
 import { HASTE, type Settings, usualMemory } from './settings';
 
 const TINY_MEMORY = 128;
 
-export interface Configuration {
+export interface Config {
   file: string;
   /** Addresses in the guest, and the files to write there before it runs. */
   loads: [number, string][];
-  /** The machine's CPUs that the lab has chosen for it. */
-  taken: string[];
 }
 
 /** The CPUs that x86 PVH and HVM guests have been given. */
-export const takenCpus = new Set<string>();
-let configured = 0;
+const given = new Map<GuestState, string[]>();
 
 function need(path: string, what: string, flag: string): void {
   if (!existsSync(path)) throw new Error(`The lab has not brought ${what}: start it with ${flag}.`);
@@ -36,25 +34,23 @@ function ramdiskOf(kind: keyof Settings['leastMemory']): string {
  * Under TCG, an FPU restore on any CPU can undo CPU 0's entry to or exit from an x86 PVH or HVM
  * guest, and two such CPUs that share one corrupt each other. So each gets one of its own.
  */
-function chooseCpus(type: GuestType, options: GuestOptions, machine: Settings): string[] {
+function chooseCpus({ type }: GuestState, options: GuestOptions, machine: Settings): string[] {
   const { cpus = 1, pin, placeholder } = options;
   const isAtRisk = machine.isEmulated && process.arch === 'x64' && type !== 'pv';
   if (!isAtRisk || pin || placeholder || (machine.cpus === 1 && cpus === 1)) return [];
   const others = Array.from({ length: machine.cpus - 1 }, (_, i) => String(i + 1));
-  const free = others.filter((cpu) => !takenCpus.has(cpu));
+  const taken = [...given].flatMap(([{ status }, own]) => (status === 'destroyed' ? [] : own));
+  const free = others.filter((cpu) => !taken.includes(cpu));
   if (free.length >= cpus) return free.slice(0, cpus);
   throw new Error(
     'Under emulation each CPU of a PVH or HVM guest needs one of the machine to itself, and not ' +
-      `the first. Start the lab with --cpus ${1 + takenCpus.size + cpus}.`,
+      `the first. Start the lab with --cpus ${1 + taken.length + cpus}.`,
   );
 }
 
-export function configure(
-  name: string,
-  type: GuestType,
-  options: GuestOptions,
-  machine: Settings,
-): Configuration {
+export function configure(state: GuestState, options: GuestOptions, machine: Settings): Config {
+  const { key, name, type } = state;
+  if (process.arch !== 'x64' && type !== 'pvh') throw new Error('Arm has only PVH guests.');
   const { tiny, placeholder, systemd, restricted, modules = [], lockdown } = options;
   for (const module of modules) {
     const flag = module === 'xen-argo' ? '--driver FILE' : `--modules ${module}`;
@@ -73,9 +69,9 @@ export function configure(
   const below = type === 'hvm' && !placeholder ? INITRAMFS_AT >> 20 : 0;
   const least = below + machine.leastMemory[kind];
   const ramdisk = ramdiskOf(kind);
-  const taken = chooseCpus(type, options, machine);
-  const file = `/lab/guest-${++configured}`;
-  const loads: Configuration['loads'] = [];
+  const taken = chooseCpus(state, options, machine);
+  const file = `/lab/guest-${key}`;
+  const loads: Config['loads'] = [];
   const config: Record<string, unknown> = {
     name,
     type,
@@ -96,7 +92,7 @@ export function configure(
     loads.push([BODY_AT, HVM_BODY], [INITRAMFS_AT, ramdisk]);
   }
   const lines = Object.entries(config).filter(([, value]) => value !== undefined);
-  writeFileSync(file, lines.map(([key, value]) => `${key}=${JSON.stringify(value)}\n`).join(''));
-  for (const cpu of taken) takenCpus.add(cpu);
-  return { file, loads, taken };
+  writeFileSync(file, lines.map(([each, value]) => `${each}=${JSON.stringify(value)}\n`).join(''));
+  given.set(state, taken);
+  return { file, loads };
 }

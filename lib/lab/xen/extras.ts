@@ -5,7 +5,6 @@ import { tmpdir } from 'node:os';
 import { join } from 'node:path';
 
 import { HVM_BODY, HVM_SETUP, splitKernel } from '../hvm';
-import { cached } from './cache';
 import type { Layer } from './layer';
 import { isFile, System } from './system';
 
@@ -38,42 +37,40 @@ export function addScript(layer: Layer, path: string, name: string): void {
   layer.bytes(path, readFileSync(asset(name)), 0o755);
 }
 
-export function addSystemd(layer: Layer, system: System): void {
+export function addSystemd(layer: Layer, system: System): string {
   for (const path of SYSTEMD_PROGRAMS) system.add(layer, path);
   if (isFile(system.file(EXECUTOR))) system.add(layer, EXECUTOR);
   for (const unit of readdirSync(join(system.root, UNITS), { withFileTypes: true })) {
     if (unit.isFile() && SYSTEMD_UNITS.test(unit.name)) system.add(layer, `${UNITS}/${unit.name}`);
   }
-  layer.bytes(`${UNITS}/agent.service`, readFileSync(asset('agent.service')));
+  layer.file(`${UNITS}/agent.service`, asset('agent.service'));
   for (const unit of ['agent.service', 'systemd-journald.service']) {
     layer.link(`${UNITS}/multi-user.target.wants/${unit}`, `../${unit}`);
   }
   addScript(layer, '/init', 'systemd-init.sh');
+  return system.root;
 }
 
-export function addDeviceModel(layer: Layer, system: System, kernel: string): void {
+export function addDeviceModel(layer: Layer, system: System, kernel: string): string {
   system.add(layer, DEVICE_MODEL);
   for (const name of FIRMWARE) system.add(layer, `/usr/share/${name}`);
   const { setup, body } = splitKernel(readFileSync(kernel));
   layer.bytes(HVM_SETUP, setup);
   layer.bytes(HVM_BODY, body);
+  return system.root;
 }
 
-function compile(input: Buffer): Buffer {
+export function addMemoryLoader(layer: Layer): string {
   const folder = mkdtempSync(join(tmpdir(), 'xen-argo-lab-'));
   try {
-    const program = join(folder, 'program');
-    const args = ['-O2', '-o', program, '-x', 'c', '-', '-lxenforeignmemory'];
-    execFileSync('gcc', args, { input, stdio: 'pipe' });
-    return readFileSync(program);
+    const args = ['-O2', asset('load-memory.c'), '-lxenforeignmemory'];
+    execFileSync('gcc', args, { cwd: folder, stdio: 'pipe' });
+    layer.bytes('/opt/xen/bin/load-memory', readFileSync(join(folder, 'a.out')), 0o755);
   } finally {
     rmSync(folder, { recursive: true });
   }
-}
-
-export function addMemoryLoader(layer: Layer): void {
-  layer.bytes('/opt/xen/bin/load-memory', cached(asset('load-memory.c'), compile), 0o755);
   const host = new System('/', 'x64');
   const library = `${host.libraryFolder}/libxenforeignmemory.so.1`;
   if (!layer.has(library) && !layer.has(library.replace('/usr', ''))) host.add(layer, library);
+  return 'gcc';
 }

@@ -1,21 +1,10 @@
 // One archive of an initramfs, in cpio's "newc" format. Linux unpacks one archive over another.
-import {
-  closeSync,
-  constants,
-  lstatSync,
-  openSync,
-  readdirSync,
-  readlinkSync,
-  readSync,
-  statSync,
-  writeFileSync,
-} from 'node:fs';
+import { constants, lstatSync, readdirSync, readFileSync, readlinkSync, statSync } from 'node:fs';
 import { dirname, join, resolve } from 'node:path';
 
 const PAGE = 4096;
 const HEADER = 110;
 const TRAILER = 'TRAILER!!!';
-const CHUNK = 1 << 20;
 
 interface Entry {
   mode: number;
@@ -36,24 +25,35 @@ function header(name: string, { mode, size, mtimeMs = 0 }: Entry): Buffer {
   return bytes;
 }
 
-function copy(source: string, size: number, output: number): void {
-  const input = openSync(source, 'r');
-  try {
-    const chunk = Buffer.allocUnsafe(Math.min(size, CHUNK));
-    for (let left = size; left > 0;) {
-      const count = readSync(input, chunk, 0, Math.min(left, CHUNK), null);
-      if (count === 0) throw new Error(`${source} shrank while the lab was copying it.`);
-      writeFileSync(output, chunk.subarray(0, count));
-      left -= count;
+/** The bytes of these layers, in parts. */
+export function* archive(layers: readonly Layer[]): Generator<Buffer> {
+  for (const { entries } of layers) {
+    for (const [path, entry] of entries) {
+      const { size, content = [] } = entry;
+      yield header(path, entry);
+      const bytes = typeof content === 'string' ? readFileSync(content) : content;
+      if (!Buffer.isBuffer(bytes)) yield* archive(bytes);
+      else if (bytes.length >= size) yield bytes.subarray(0, size);
+      else throw new Error(`${path} shrank while the lab was copying it.`);
+      yield Buffer.alloc(padded(size) - size);
     }
-  } finally {
-    closeSync(input);
+    yield header(TRAILER, { mode: 0, size: 0 });
   }
+}
+
+/** In bytes: their archives, and the memory that their files take. */
+export function sizeOf(layers: readonly Layer[]): { packed: number; unpacked: number } {
+  let [packed, unpacked] = [layers.length * headerSize(TRAILER), 0];
+  for (const [path, { size }] of layers.flatMap(({ entries }) => [...entries])) {
+    packed += headerSize(path) + padded(size);
+    unpacked += padded(size, PAGE);
+  }
+  return { packed, unpacked };
 }
 
 export class Layer {
   /** By absolute path, each after its folder. */
-  private readonly entries = new Map<string, Entry>();
+  readonly entries = new Map<string, Entry>();
 
   /** @param below - The layer that this one is unpacked over. */
   constructor(private readonly below?: Layer) {}
@@ -62,9 +62,10 @@ export class Layer {
     return this.entries.has(path) || (this.below?.has(path) ?? false);
   }
 
-  folder(path: string): void {
-    if (path !== '/' && !this.has(path))
-      this.set(path, { mode: constants.S_IFDIR | 0o755, size: 0 });
+  /** Without a mode, one that is there already stays as it is. */
+  folder(path: string, mode?: number): void {
+    if (path === '/' || (mode === undefined && this.has(path))) return;
+    this.set(path, { mode: constants.S_IFDIR | (mode ?? 0o755), size: 0 });
   }
 
   bytes(path: string, bytes: Buffer | string, mode = 0o644): void {
@@ -89,7 +90,7 @@ export class Layer {
     if (stats.isFile()) this.file(path, source);
     if (stats.isSymbolicLink()) this.link(path, readlinkSync(source));
     if (!stats.isDirectory()) return;
-    this.folder(resolve(path));
+    this.folder(resolve(path), this.has(resolve(path)) ? undefined : stats.mode);
     for (const name of readdirSync(source)) {
       this.tree(join(path, name), join(source, name), lstatSync(join(source, name)));
     }
@@ -97,30 +98,7 @@ export class Layer {
 
   /** A file that is the initramfs of a guest. */
   archives(path: string, content: readonly Layer[]): void {
-    const size = content.reduce((sum, layer) => sum + layer.sizes().packed, 0);
-    this.set(path, { mode: constants.S_IFREG | 0o644, size, content });
-  }
-
-  /** In bytes: the archive, and the memory that its files take. */
-  sizes(): { packed: number; unpacked: number } {
-    let [packed, unpacked] = [headerSize(TRAILER), 0];
-    for (const [path, { size }] of this.entries) {
-      packed += headerSize(path) + padded(size);
-      unpacked += padded(size, PAGE);
-    }
-    return { packed, unpacked };
-  }
-
-  write(output: number): void {
-    for (const [path, entry] of this.entries) {
-      const { size, content = [] } = entry;
-      writeFileSync(output, header(path, entry));
-      if (typeof content === 'string') copy(content, size, output);
-      else if (Buffer.isBuffer(content)) writeFileSync(output, content);
-      else for (const layer of content) layer.write(output);
-      if (size % 4 !== 0) writeFileSync(output, Buffer.alloc(padded(size) - size));
-    }
-    writeFileSync(output, header(TRAILER, { mode: 0, size: 0 }));
+    this.set(path, { mode: constants.S_IFREG | 0o644, size: sizeOf(content).packed, content });
   }
 
   private set(path: string, entry: Entry): void {

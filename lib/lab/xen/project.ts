@@ -13,12 +13,10 @@ const COVERED = /^\/($|(dev|proc|run|sys)(\/|$))/;
  * Files keep their paths, so the links and scripts that pnpm and workspaces make stay right. What a
  * link leads to outside the project comes too, as does every node_modules above it.
  */
-export function addProject(layer: Layer, options: Settled): void {
+export function addProject(layer: Layer, options: Settled): string {
   const { folder, folderAt = folder, filter } = options;
   if (COVERED.test(folderAt)) {
-    throw new Error(
-      `The domains cannot have a copy of ${folderAt}. Run the lab in another folder.`,
-    );
+    throw new Error(`The domains cannot have a copy of ${folderAt}. Run the lab somewhere else.`);
   }
   const placeOf = (path: string): string =>
     isWithin(folder, path) ? join(folderAt, relative(folder, path)) : path;
@@ -40,7 +38,7 @@ export function addProject(layer: Layer, options: Settled): void {
   }
 
   function addFolder(path: string): void {
-    layer.folder(placeOf(path));
+    layer.folder(placeOf(path), statSync(path).mode);
     for (const entry of readdirSync(path, { withFileTypes: true })) {
       const each = join(path, entry.name);
       if (entry.name === '.git' || seen.has(each)) continue;
@@ -68,5 +66,7 @@ export function addProject(layer: Layer, options: Settled): void {
       else addLink(packages);
     }
   }
-  for (const each of options.collect ?? []) layer.folder(join(folderAt, each));
+  for (const each of options.collect) layer.folder(join(folderAt, each));
+  for (const [path, source] of Object.entries(options.files ?? {})) layer.tree(path, source);
+  return folder;
 }

@@ -1,7 +1,7 @@
 // QEMU's command line for each kind of machine.
-import { accessSync, constants } from 'node:fs';
+import { closeSync, openSync } from 'node:fs';
 
-import { readSetting } from '../../support/files';
+import { ifShown, readSetting } from '../../support/files';
 import * as settings from '../../support/settings';
 import { HASTE } from '../inside/settings';
 import type { Settled } from '../options';
@@ -10,7 +10,8 @@ import type { Arch } from './system';
 const LINUX = `console=hvc0 loglevel=4 ${HASTE}`;
 // With every feature of "max" a PV dom0 crashes at once, and with rdtscp a PVH guest hangs.
 // With erms, Linux copies and clears memory with instructions that QEMU runs a byte at a time.
-const TCG_CPU = 'max,-la57,-pku,-pks,-rdtscp,-erms';
+// Linux 6.1 crashes on a CPU that has fsrm without erms.
+const TCG_CPU = 'max,-la57,-pku,-pks,-rdtscp,-erms,-fsrm';
 // When Xen switches the FPU lazily under TCG, PV guests that share a CPU get corrupt copies.
 const FPU = 'spec-ctrl=no,eager-fpu';
 /** QEMU inherits these descriptors, in this order, after its standard three. */
@@ -38,14 +39,11 @@ export interface Shape {
 
 /** Xen's PVH guests need virtualisation inside the machine too. */
 function kvmNests(): boolean {
-  try {
-    accessSync('/dev/kvm', constants.R_OK | constants.W_OK);
-  } catch {
-    return false;
-  }
-  const nested = (maker: string): string | undefined =>
-    readSetting(`/sys/module/kvm_${maker}/parameters/nested`);
-  return ['intel', 'amd'].some((maker) => /^[Y1]/.test(nested(maker) ?? ''));
+  const nests = (maker: string): boolean =>
+    /^[Y1]/.test(readSetting(`/sys/module/kvm_${maker}/parameters/nested`) ?? '');
+  const device = ifShown(() => openSync('/dev/kvm', 'r+'));
+  if (device !== undefined) closeSync(device);
+  return device !== undefined && ['intel', 'amd'].some(nests);
 }
 
 export function chooseAccelerator(arch: Arch, options: Settled): Shape['accelerator'] {
@@ -58,6 +56,7 @@ export function chooseAccelerator(arch: Arch, options: Settled): Shape['accelera
 function x86(shape: Shape, { dom0, counted }: Settled, linux: string, xen: string): string[] {
   const isPvh = dom0 === 'pvh';
   const tcg = ['-accel', 'tcg', '-cpu', isPvh ? TCG_CPU : `${TCG_CPU},-smap,-smep`];
+  const ports = `${isPvh ? '' : 'lab_virtio=1 '}lab_port=/dev/ttyS1`;
   const memory = `dom0_mem=${shape.dom0Memory}M,max:${shape.dom0Memory}M`;
   return [
     ...(shape.accelerator === 'kvm' ? ['-accel', 'kvm', '-cpu', 'host'] : tcg),
@@ -65,10 +64,7 @@ function x86(shape: Shape, { dom0, counted }: Settled, linux: string, xen: strin
     ...(counted ? ['-icount', 'shift=0,sleep=off'] : []),
     ...(isPvh ? ['-device', 'intel-iommu'] : VIRTIO),
     ...['-M', 'q35', '-serial', 'chardev:console', '-serial', 'chardev:link'],
-    ...[
-      '-initrd',
-      `${KERNEL} ${linux} ${isPvh ? '' : 'lab_virtio=1 '}lab_port=/dev/ttyS1,${INITRAMFS}`,
-    ],
+    ...['-initrd', `${KERNEL} ${linux} ${ports},${INITRAMFS}`],
     ...['-append', `console=com1 ${memory} ${FPU} ${isPvh ? 'dom0=pvh' : ''} ${xen}`],
   ];
 }

@@ -1,71 +1,47 @@
 // The lab on real Xen, from the host's side.
 import { mkdirSync, rmSync, writeFileSync } from 'node:fs';
-import { dirname, join, resolve } from 'node:path';
-import { buffer, text } from 'node:stream/consumers';
+import { join, parse, resolve } from 'node:path';
+import { deserialize } from 'node:v8';
 import { gunzipSync } from 'node:zlib';
 
+import { attend, type Outcome, runCommand, timedOut } from '../command';
 import type { Collected } from '../inside/collect';
 import { isWithin, type LabResult, type Settled, STATUS } from '../options';
-import { ending, statusOf } from '../processes';
-import type { Launch } from '../wire';
-import { type Finding, Inputs } from './inputs';
+import { type Launch, statusOf } from '../processes';
+import { HEARTBEAT } from '../wire';
+import { findInputs } from './inputs';
 import { Machine } from './machine';
-import type { Shape } from './qemu';
-import { BOOT_TIMEOUT_MS, fit } from './shape';
 import { shellAtTerminal } from './terminal';
 
 const REMINDER_MS = 20_000;
-const ACCELERATORS = { kvm: 'KVM', tcg: 'emulation (TCG)' };
-
-function prepare(options: Settled): { inputs: Inputs; shape: Shape | undefined } {
-  const inputs = new Inputs(options);
-  let shape: Shape | undefined;
-  inputs.look('the machine', undefined, () => {
-    const { cpus, memory, accelerator } = (shape = fit(inputs, options));
-    const how = options.counted ? 'counted instructions' : ACCELERATORS[accelerator];
-    return `QEMU with ${how}, ${cpus} CPU${cpus > 1 ? 's' : ''} and ${memory} MiB`;
-  });
-  return { inputs, shape };
-}
-
-export function check(options: Settled): Finding[] {
-  return prepare(options).inputs.findings;
-}
 
 /** Runs one of the lab's own programs, which must succeed, and resolves to its output. */
-async function perform(machine: Machine, launch: Launch): Promise<Buffer> {
-  const child = machine.connection.spawn(launch);
-  const [stdout, stderr, end] = await Promise.all([
-    buffer(child.stdout),
-    text(child.stderr),
-    ending(child),
-  ]);
-  if (end[0] !== 0) throw new Error(`${launch.command} ended with ${statusOf(...end)}: ${stderr}`);
-  return stdout;
+async function perform(machine: Machine, launch: Launch, key?: number): Promise<Buffer> {
+  const [ending, stdout, stderr] = await machine.spawn(launch, key).result();
+  if (ending[0] === 0) return stdout;
+  throw new Error(`${launch.command} ended with ${statusOf(ending)}: ${String(stderr)}`);
 }
 
-async function boot(machine: Machine, options: Settled): Promise<void> {
-  const { bootTimeout = BOOT_TIMEOUT_MS, guests = {}, onStage } = options;
-  const awaited = new Set(['dom0']);
-  const reminder = setInterval(
-    () => onStage?.(`waiting for ${[...awaited].join(', ')}`),
-    REMINDER_MS,
-  );
-  const problem = `the boot took more than ${bootTimeout / 1000} s`;
-  const limit = machine.limit(bootTimeout, { status: STATUS.timedOut, problem });
+async function boot(
+  machine: Machine,
+  { bootTimeout, guests, toolstack, onStage }: Settled,
+): Promise<void> {
+  const awaited = new Set<string>();
+  const bringUp = async (name: string, work: Promise<unknown>): Promise<void> => {
+    awaited.add(name);
+    await work;
+    awaited.delete(name);
+    onStage?.(`${name} is up`);
+  };
+  const remind = (): void => onStage?.(`waiting for ${[...awaited].join(', ')}`);
+  const reminder = setInterval(remind, REMINDER_MS);
+  const limit = machine.limit(bootTimeout, timedOut('boot', bootTimeout));
+  const startToolstack = (): unknown =>
+    toolstack !== false && perform(machine, { command: 'start-toolstack', args: [] });
+  const create = ([name, options]: [string, object]): Promise<void> =>
+    bringUp(name, machine.connection.call({ action: 'create', name, options }));
   try {
-    await machine.up;
-    if (options.toolstack !== false)
-      await perform(machine, { command: 'start-toolstack', args: [] });
-    if (!machine.isRunning) throw new Error('The machine has stopped.');
-    awaited.clear();
-    onStage?.('dom0 is up');
-    const create = async ([name, each]: [string, object]): Promise<void> => {
-      awaited.add(name);
-      await machine.connection.call({ action: 'create', name, options: each });
-      awaited.delete(name);
-      onStage?.(`${name} is up`);
-    };
+    await bringUp('dom0', machine.connection.answerTo(HEARTBEAT.call).then(startToolstack));
     await Promise.all(Object.entries(guests).map(create));
   } finally {
     clearInterval(reminder);
@@ -73,101 +49,71 @@ async function boot(machine: Machine, options: Settled): Promise<void> {
   }
 }
 
-async function runCommand(
-  machine: Machine,
-  [command = '', ...args]: readonly string[],
-  { stdin, stdout = process.stdout, stderr = process.stderr, timeout }: Settled,
-): Promise<number> {
-  const child = machine.connection.spawn({ command, args });
-  child.stdout.on('data', (data: Buffer) => stdout.write(data));
-  child.stderr.on('data', (data: Buffer) => stderr.write(data));
-  // A terminal is left alone: reading it would stop a lab that runs in the background.
-  const input = (stdin as NodeJS.ReadStream | undefined)?.isTTY ? undefined : stdin;
-  if (input) input.pipe(child.stdin);
-  else child.stdin.end();
-  const onTimeout = (): void => {
-    const problem = `the command took more than ${timeout! / 1000} s`;
-    machine.failure ??= { status: STATUS.timedOut, problem };
-    child.kill('SIGKILL');
-    // dom0 may be past answering.
-    grace = machine.limit(REMINDER_MS, machine.failure);
+async function runInDom0(machine: Machine, options: Settled): Promise<Outcome> {
+  const { stdin, timeout } = options;
+  if (!options.command && stdin === process.stdin && process.stdin.isTTY) {
+    return { status: await shellAtTerminal(machine) };
+  }
+  const [command = '', ...args] = options.command ?? ['sh'];
+  const child = machine.spawn({ command, args });
+  // dom0 may be past answering when the command is killed.
+  const limit = timeout && machine.limit(timeout + REMINDER_MS, timedOut('command', timeout));
+  void child.closed.then(clearTimeout.bind(null, limit));
+  const outcome = await attend(child, options);
+  if (outcome.problem) machine.failure ??= outcome;
+  if (!machine.isRunning) throw new Error('The machine has stopped.');
+  return machine.failure ?? outcome;
+}
+
+/** A file whose name another domain's has taken gets its guest's name before the extension. */
+async function collect(machine: Machine, { folder, collect, onStage }: Settled): Promise<void> {
+  const launch = { command: '/usr/bin/node', args: ['/lab/collect.js', ...collect] };
+  const taken = new Set<string>();
+  const fetch = async (domain: string, key?: number): Promise<void> => {
+    if (key) await machine.connection.call({ action: 'unpause', key });
+    const files = deserialize(gunzipSync(await perform(machine, launch, key))) as Collected[];
+    // Folders to collect may overlap.
+    for (const [path, mode, content] of new Map(files.map((each) => [each[0], each])).values()) {
+      let file = resolve(folder, path);
+      if (!collect.some((each) => isWithin(join(folder, each), file))) continue;
+      const { dir, name, ext } = parse(file);
+      for (let to = name; taken.has(file);) file = join(dir, (to += `.${domain}`) + ext);
+      taken.add(file);
+      mkdirSync(dir, { recursive: true });
+      // A file that is there already would keep its own mode.
+      rmSync(file, { force: true });
+      writeFileSync(file, content, { mode: mode & 0o777 });
+    }
   };
-  let grace: NodeJS.Timeout | undefined;
-  const timer = timeout ? setTimeout(onTimeout, timeout) : undefined;
-  const end = await ending(child);
-  for (const each of [timer, grace]) clearTimeout(each);
-  input?.unpipe(child.stdin).pause();
-  return statusOf(...end);
-}
-
-function shell(machine: Machine, options: Settled): Promise<number> {
-  const { stdin = process.stdin } = options;
-  if (stdin === process.stdin && process.stdin.isTTY) return shellAtTerminal(machine);
-  return runCommand(machine, ['sh'], { ...options, stdin, timeout: undefined });
-}
-
-function unpack(archive: Buffer, { folder, collect: wanted = [] }: Settled): void {
-  const bytes = gunzipSync(archive);
-  let at = bytes.indexOf('\n') + 1;
-  for (const { path, mode, size } of JSON.parse(bytes.toString('utf8', 0, at)) as Collected[]) {
-    const [file, content] = [resolve(folder, path), bytes.subarray(at, (at += size))];
-    if (!wanted.some((each) => isWithin(join(folder, each), file))) continue;
-    mkdirSync(dirname(file), { recursive: true });
-    // A file that is there already would keep its own mode.
-    rmSync(file, { force: true });
-    writeFileSync(file, content, { mode: mode & 0o777 });
-  }
-}
-
-/** dom0 comes last, so that its file is the one kept if a guest has one of the same name. */
-async function collect(machine: Machine, options: Settled): Promise<void> {
-  const launch = { command: '/usr/bin/node', args: ['/lab/collect.js', ...options.collect!] };
+  onStage?.('collecting files');
+  await fetch('dom0');
   for (const { key, name, status, isFull } of machine.guests.values()) {
-    if (status !== 'running' || !isFull) continue;
-    const archive = await perform(machine, { ...launch, guest: key }).catch(() => undefined);
-    if (archive) unpack(archive, options);
-    else options.onStage?.(`${name} has stopped, and its files are lost`);
+    if (status === 'destroyed' || !isFull) continue;
+    await fetch(name, key).catch((error: unknown) => {
+      onStage?.(`the files of ${name} are lost: ${(error as Error).message}`);
+    });
   }
-  unpack(await perform(machine, launch), options);
-}
-
-async function work(machine: Machine, options: Settled): Promise<number> {
-  const { command, shellOnFailure, onStage } = options;
-  await boot(machine, options);
-  onStage?.(command ? `running ${command[0]!}` : 'this shell is in dom0');
-  const status = command
-    ? await runCommand(
-        machine,
-        command,
-        shellOnFailure ? { ...options, stdin: undefined } : options,
-      )
-    : await shell(machine, options);
-  if (command && shellOnFailure && machine.isRunning && (status !== 0 || machine.failure)) {
-    const why = machine.failure?.problem ?? `the command ended with ${status}`;
-    onStage?.(`${why}. This shell is in dom0`);
-    await shell(machine, options);
-  }
-  if (options.collect?.length && machine.isRunning) {
-    onStage?.('collecting files');
-    await collect(machine, options);
-  }
-  return status;
 }
 
 export async function runOnXen(options: Settled): Promise<LabResult> {
-  const { inputs, shape } = prepare(options);
+  const { command, onStage } = options;
+  const inputs = findInputs(options);
   const missing = inputs.findings.filter(({ ok }) => !ok);
-  if (!shape || missing.length > 0) {
+  if (missing.length > 0) {
     throw new Error(missing.map(({ name, detail }) => `${name}: ${detail}`).join('\n'));
   }
-  options.onStage?.(`booting Linux ${inputs.kernel!.release} on ${inputs.findings.at(-1)!.detail}`);
-  const machine = new Machine(inputs, shape, options);
-  let status: number = STATUS.failed;
+  onStage?.(`booting Linux ${inputs.kernel!.release} on ${inputs.findings.at(-1)!.detail}`);
+  const machine = new Machine(inputs, options);
+  let outcome: Outcome = { status: STATUS.failed };
   try {
-    status = await work(machine, options);
+    await boot(machine, options);
+    onStage?.(command ? `running ${command[0]!}` : 'this shell is in dom0');
+    outcome = await runCommand(options, runInDom0.bind(null, machine));
+    if (options.collect.length > 0) await collect(machine, options);
+    machine.stop();
   } catch (error) {
-    machine.stop({ status, problem: (error as Error).message });
+    machine.stop({ status: STATUS.failed, problem: (error as Error).message });
   }
-  await machine.close();
-  return { status, ...machine.failure, console: machine.lastLines };
+  await machine.ended;
+  return { ...outcome, ...machine.failure, console: machine.lastLines };
 }

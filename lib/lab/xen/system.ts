@@ -3,7 +3,7 @@ import { existsSync, lstatSync, readlinkSync, realpathSync, statSync } from 'nod
 import { basename, dirname, isAbsolute, join, relative, resolve } from 'node:path';
 
 import { isWithin } from '../options';
-import { readElf } from './elf';
+import { type Elf, readElf } from './elf';
 import type { Layer } from './layer';
 
 export type Arch = 'x64' | 'arm64';
@@ -51,10 +51,10 @@ export class System {
   }
 
   /** Adds the host's file `source`, with the libraries that it is linked with. */
-  addAs(layer: Layer, path: string, source: string): void {
+  addAs(layer: Layer, path: string, source: string): Elf | undefined {
     layer.file(path, source);
     const elf = readElf(source);
-    if (!elf) return;
+    if (!elf) return undefined;
     if (elf.arch !== this.arch) throw new Error(`${source} is not a program for ${this.arch}.`);
     const home = dirname(source);
     // A private library finds its neighbours through the program that loads both.
@@ -73,5 +73,6 @@ export class System {
       else if (found) this.add(layer, found);
       else throw new Error(`${source} needs the library ${name}, which is not in ${this.root}.`);
     }
+    return elf;
   }
 }

@@ -1,5 +1,5 @@
 // A shell on dom0's console, at the user's terminal.
-import { ending, statusOf } from '../processes';
+import { statusOf } from '../processes';
 import type { Machine } from './machine';
 
 /** Xen keeps 128 bytes of input for dom0 and drops the rest, so a paste goes in small parts. */
@@ -17,7 +17,7 @@ export async function shellAtTerminal(machine: Machine): Promise<number> {
   const onKeys = (keys: Buffer): unknown => (typed = Buffer.concat([typed, keys]));
   const show = (bytes: Buffer): boolean => stdout.write(bytes);
   // The shell closes the output that the supervisor gave it, so its end is that of the process.
-  const shell = machine.connection.spawn({ command: 'sh', args: ['-c', script], env });
+  const shell = machine.spawn({ command: 'sh', args: ['-c', script], env });
   const typist = setInterval(() => {
     if (typed.length > 0) machine.console.write(typed.subarray(0, PART));
     typed = typed.subarray(PART);
@@ -25,7 +25,7 @@ export async function shellAtTerminal(machine: Machine): Promise<number> {
   machine.console.on('data', show);
   stdin.setRawMode(true).on('data', onKeys).resume();
   try {
-    return statusOf(...(await ending(shell)));
+    return statusOf(await shell.closed);
   } finally {
     // The user has seen the session, which would otherwise push a failure out of the report.
     if (machine.isRunning) machine.lastLines.splice(0, Infinity, ...before);

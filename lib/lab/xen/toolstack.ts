@@ -2,7 +2,7 @@
 import { existsSync, readFileSync } from 'node:fs';
 import { dirname, join, relative } from 'node:path';
 
-import { isWithin } from '../options';
+import { isWithin, type Settled } from '../options';
 import { readElf } from './elf';
 import { decompress } from './kernel';
 import type { Layer } from './layer';
@@ -14,15 +14,11 @@ const CLIENTS = ['read', 'write', 'ls', 'rm', 'chmod'].map((verb) => `xenstore-$
 const PREFIXES = ['', 'usr/local', 'usr'];
 const PROGRAM_FOLDERS = ['', 'bin', 'sbin', 'lib/xen/bin', 'lib64/xen/bin', 'libexec/xen/bin'];
 
-export interface XenImage {
-  bytes: Buffer;
-  arch: Arch;
-  /** Such as "4.17", if the image tells. */
-  series: string | undefined;
-  hasArgo: boolean;
-}
+export type XenImage = ReturnType<typeof readXen>;
+export type Tools = ReturnType<typeof addTools>;
 
-export function readXen(file: string): XenImage {
+/** Its `series` is such as "4.17", if the image tells. */
+export function readXen(file: string) {
   const bytes = decompress(readFileSync(file));
   const isArm = bytes.toString('latin1', 56, 60) === 'ARMd';
   if (!bytes.includes('(XEN) ') || !(isArm || bytes.toString('latin1', 1, 4) === 'ELF')) {
@@ -30,53 +26,41 @@ export function readXen(file: string): XenImage {
   }
   const text = bytes.toString('latin1');
   const series = /\0 ?Xen (4\.\d+)[-.]|\0(4\.\d+)\.\d+[-+]\S*deb/.exec(text);
-  return {
-    bytes,
-    arch: isArm ? 'arm64' : 'x64',
-    series: series?.[1] ?? series?.[2],
-    hasArgo: text.includes(' argo: '),
-  };
+  const arch: Arch = isArm ? 'arm64' : 'x64';
+  return { bytes, arch, series: series?.[1] ?? series?.[2], hasArgo: text.includes(' argo: ') };
 }
 
-export class Tools {
-  /** Such as "4.17". */
-  readonly series: string | undefined;
-  private readonly programs = new Map<string, string>();
-  private readonly linker: System;
-
-  /** `folder` has the programs, or is the top of an installation. */
-  constructor(
-    readonly folder: string,
-    private readonly system: System,
-  ) {
-    const below = (names: string[]): string[] =>
-      PREFIXES.flatMap((prefix) => names.map((name) => join(folder, prefix, name)));
-    for (const name of [...NEEDED, ...CLIENTS, 'oxenstored']) {
-      const own = below(PROGRAM_FOLDERS.map((each) => join(each, name))).find(isFile);
-      const shared = CLIENTS.includes(name) ? system.find(name) : undefined;
-      const file = own ?? (shared && system.file(shared));
-      if (file) this.programs.set(name, file);
-      else if (name !== 'oxenstored') throw new Error(`there is no ${name} in ${folder}`);
-    }
-    const libraries = below(['lib', 'lib64', '../lib', '../lib64']).filter((each) =>
-      existsSync(join(each, 'libxenlight.so')),
-    );
-    this.linker = new System(system.root, system.arch, libraries);
-    const needs = readElf(this.programs.get('xl')!)?.needs.join(' ') ?? '';
-    this.series = /libxenlight\.so\.(\d+\.\d+)/.exec(needs)?.[1];
+/** `folder` has the programs, or is the top of an installation. */
+export function addTools(layer: Layer, folder: string, system: System) {
+  const below = (names: string[]): string[] =>
+    PREFIXES.flatMap((prefix) => names.map((name) => join(folder, prefix, name)));
+  const own = (name: string): string | undefined =>
+    below(PROGRAM_FOLDERS.map((each) => join(each, name))).find(isFile);
+  const libraries = below(['lib', 'lib64', '../lib', '../lib64']).filter((each) =>
+    existsSync(join(each, 'libxenlight.so')),
+  );
+  const linker = new System(system.root, system.arch, libraries);
+  for (const name of [...NEEDED, ...CLIENTS, 'oxenstored']) {
+    const isClient = CLIENTS.includes(name);
+    const shared = isClient ? system.find(name) : undefined;
+    const file = own(name) ?? (shared && system.file(shared));
+    if (file) linker.addAs(layer, `${isClient ? '/usr/bin' : '/opt/xen/bin'}/${name}`, file);
+    else if (name !== 'oxenstored') throw new Error(`there is no ${name} in ${folder}`);
   }
+  const needs = readElf(own('xl')!)?.needs.join(' ') ?? '';
+  const series = /libxenlight\.so\.(\d+\.\d+)/.exec(needs)?.[1];
+  // libxl looks for it where it was installed.
+  const loader = join(dirname(own('libxl-save-helper')!), '../boot/hvmloader');
+  const top = isWithin(join(folder, 'usr'), loader) ? folder : system.root;
+  return { folder, series, hvmLoader: [join('/', relative(top, loader)), loader] as const };
+}
 
-  addTo(layer: Layer): void {
-    for (const [name, file] of this.programs) {
-      const path = CLIENTS.includes(name) ? `/usr/bin/${name}` : `/opt/xen/bin/${name}`;
-      this.linker.addAs(layer, path, file);
-    }
-  }
-
-  /** libxl looks for it where it was installed. */
-  addHvmLoader(layer: Layer): void {
-    const file = join(dirname(this.programs.get('libxl-save-helper')!), '../boot/hvmloader');
-    const isUnpacked = isWithin(join(this.folder, 'usr'), file);
-    layer.file(join('/', relative(isUnpacked ? this.folder : this.system.root, file)), file);
-  }
+/** Says what is wrong if these tools cannot run guests on a Xen of that series. */
+export function mismatch(options: Settled, tools?: Tools, series?: string): string | undefined {
+  const isUnused = options.toolstack === false && Object.keys(options.guests).length === 0;
+  if (isUnused || !series || !tools?.series || series === tools.series) return undefined;
+  return (
+    `the image is Xen ${series}, and the tools in ${tools.folder} are for Xen ${tools.series}. ` +
+    'Name the folder of the matching ones with --tools'
+  );
 }
