@@ -92,6 +92,11 @@ module.exports = async (random) => {
 
   const next = net.connect(socket).end(`CONNECT web ${ECHO}\nstill there`);
   assert.equal(String(await readAll(next)), 'OK\nstill there');
+  // It may have asked for a long wait, which only the policy can end.
+  if (pieces.some((piece) => piece.includes('handover'))) {
+    fs.writeFileSync(policy, '');
+    await daemon.reload();
+  }
   await until(() => !exists(web, { domain: 0, port: OURS }));
   // It can have gone before the daemon has said anything.
   return chunks.length > 0 ? outcomeOf(Buffer.concat(chunks)) : 'unanswered';

@@ -117,10 +117,10 @@ describe('the daemon on Xen', () => {
         socket.on('data', (data) => (text += data)).on('end', () => socket.end('bye'));
         socket.on('error', ({ code }) => (text += code)).on('close', () => resolve(text));
       });
-    const call = ({ argo, readAll }, how) => {
+    const call = ({ argo, outcome, readAll }, how) => {
       const stream = argo.connect({ domain: 0, port: 80, connectTimeout: 0 });
       stream.write('hello', () => stream[how]());
-      return readAll(stream).then(String, () => 'cut');
+      return how === 'end' ? readAll(stream).then(String) : outcome(stream);
     };
     const [whole, answer] = await Promise.all([user.run(accept), peer.run(call, 'end')]);
     assert.match(`${whole} ${answer}`, RegExp(`^OK ${guest.id} \\d+ web\nhello bye$`));
