@@ -260,6 +260,15 @@ for (const [kind, { start, ask }] of Object.entries(KINDS)) {
       await has(owner.addPartner({ name: 'web' }), [0, 3, 4]);
     });
 
+    it('lose an id whose domain later takes a name that was removed', async () => {
+      await bus.createDomain(1, { name: 'web' });
+      const owner = (await serve([1, 2])).removePartner({ name: 'retired' });
+      await argo.domains();
+      await nextTurn();
+      await bus.createDomain(1, { name: 'retired' });
+      await has(owner, [2]);
+    });
+
     it('say so when a name cannot be removed, because this domain may not read names', async () => {
       bus = await world.bus({ guestNames: false });
       argo = await bus.open(1);

@@ -74,7 +74,7 @@ export class GuestList {
     else if (isId(wanted) && this.some((rule) => rule.allows && !isId(rule.wanted))) {
       this.append({ wanted, allows: false, entry: this.domains.get(wanted) });
     }
-    this.prune(false);
+    this.prune();
   }
 
   hasId(partner: number): boolean {
@@ -133,7 +133,7 @@ export class GuestList {
       if (decides?.allows) partners.add(domain);
       else this.forgetId(domain);
     }
-    this.prune(reading !== undefined);
+    this.prune();
     if (!this.needsDirectory) this.live.clear();
     return partners;
   }
@@ -170,13 +170,10 @@ export class GuestList {
   }
 
   /** Drops the removals that have nothing before them to overrule. */
-  private prune(idsAreSettled: boolean): void {
-    let hasIds = false;
-    for (const [key, { wanted, allows }] of this.rules) {
-      if (allows && !isId(wanted)) return;
-      const mayNameAnId = hasIds && !idsAreSettled && typeof wanted === 'object';
-      if (!allows && !mayNameAnId) this.rules.delete(key);
-      hasIds ||= allows;
+  private prune(): void {
+    for (const [key, { allows }] of this.rules) {
+      if (allows) return;
+      this.rules.delete(key);
     }
   }
 
