@@ -221,16 +221,17 @@ export class Lane implements RoomWaiter {
 
   private settleBatch(results: Int32Array, tried: number): void {
     const { route, batch } = this;
-    const { socket, activity } = this.queue;
+    const { sent } = this.queue.socket;
+    const { tap } = this.queue.activity;
     const isFull = results[tried - 1] === -ERRNO.EAGAIN;
     const count = isFull ? tried - 1 : tried;
     this.batch = [];
     for (let i = 0; i < count; i++) {
       const result = results[i]!;
       if (result >= 0) {
-        socket.sent.messages++;
-        socket.sent.bytes += result;
-        activity.tap?.onDatagram(socket.port, route, true, batch[i]!);
+        sent.messages++;
+        sent.bytes += result;
+        tap?.onDatagram(route.fromPort, route, true, batch[i]!);
       }
       this.settle(this.oldest!, result < 0 ? new ArgoError(result, 'send', route) : undefined);
     }

@@ -135,16 +135,18 @@ export class PartnerPorts {
   /** The quiet ones are asked only now and then, so that they cost little. Null if all are quiet. */
   private *takeTurns(): Generator<Datagram | null, never> {
     for (;;) {
-      const busy = new Set(this.entries);
-      let reads = 0;
-      while (busy.size > 0 && reads < this.entries.size) {
-        for (const entry of busy) {
-          const message = this.readFrom(entry);
-          if (message) yield (reads++, message);
-          else busy.delete(entry);
+      const round = [...this.entries];
+      const { length } = round;
+      // Each that has had a message joins the next round, until it is time to ask all again.
+      for (let i = 0, end = length; i < end; i++) {
+        const message = this.readFrom(round[i]!);
+        if (message) {
+          round.push(round[i]!);
+          yield message;
         }
+        if (i + 1 === end && round.length < 2 * length) end = round.length;
       }
-      if (reads === 0) yield null;
+      if (round.length === length) yield null;
     }
   }
 
