@@ -9,13 +9,9 @@ describe('dying peers', () => {
   const pair = usePair();
 
   it("an idle stream ends when its peer's ring goes without a word", async () => {
-    await pair.peer.run(({ argo: { state }, kept }) => {
-      const register = state.hypervisor.registerRing.bind(state.hypervisor);
-      state.hypervisor.registerRing = (...args) => (kept.ring = register(...args));
-    });
     await pair.serve((stream) => stream.on('error', () => {}));
     const ended = outcome((await pair.connected()).resume());
-    await pair.peer.run(({ kept }) => void kept.ring.unregister());
+    await pair.peer.run(({ argo }) => argo.state.inboxes.forEach((inbox) => inbox.close()));
     assert.equal(await ended, 'ECONNRESET');
   });
 
