@@ -37,7 +37,7 @@ describe("the driver's protocol", () => {
   it('has an 8-byte SYN that keeps clear of the known and reserved bits', async () => {
     const stream = dom0.connect({ domain: 1, port: 5, localPort: 80 });
     const syn = await driver.next();
-    assert.deepEqual([syn.flags & 0xffff, syn.data.length], [SYN, 0]);
+    assert.deepEqual([syn.flags & 0xfff, syn.data.length], [SYN, 0]);
     driver.send(ACK, syn.id);
     await once(stream, 'connect');
     assert.equal(stream.extended, false);

@@ -26,8 +26,8 @@ const INCLUDES = [
 function claims(exported) {
   const found = {};
   for (const [name, value] of Object.entries(exported)) {
-    // MAX_ and MIN_ are limits that only Xen's code has. The conformance suite checks those.
-    if (typeof value === 'number' && !/^M(AX|IN)_/.test(name)) {
+    // MAX_ and MIN_ are limits that only Xen's code has, which the conformance suite checks. TRUNK_ is ours.
+    if (typeof value === 'number' && !/^(MAX|MIN|TRUNK)_/.test(name)) {
       found[name.replace(/^HYPERVISOR/, '__HYPERVISOR')] = value;
     }
     if (!value.offsets) continue;

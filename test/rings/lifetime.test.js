@@ -4,15 +4,7 @@ const fs = require('node:fs');
 const { Worker } = require('node:worker_threads');
 
 const { listRings } = require('../..');
-const {
-  collectGarbage,
-  exists,
-  listening,
-  once,
-  outcome,
-  sleep,
-  until,
-} = require('../support/helpers');
+const { collectGarbage, exists, listening, once, outcome, until } = require('../support/helpers');
 const { world } = require('../support/world');
 
 describe('lifetime', () => {
@@ -153,7 +145,6 @@ describe('lifetime', () => {
     const sends = Promise.allSettled(
       [detached, shrunk, 'fine'].map((data) => socket.send(data, to)),
     );
-    await sleep(10);
     detach(detached);
     shrunk.buffer.resize(1);
     ring.read();
