@@ -115,6 +115,18 @@ describe("xenstore's directory", () => {
     await assert.rejects(names(), { code: 'EACCES', message: /may not read the names.*Ids work/ });
   });
 
+  it('is asked once by a guest that is shown no names, though a new watch fires', async () => {
+    const answer = store.answer.bind(store);
+    // Only the list is forbidden. A loop ends with the refusal of everything.
+    store.answer = (file, type, path) => {
+      store.refusal = path === '/local/domain' || store.requests > 100 ? 'EACCES' : undefined;
+      return type === 1 ? undefined : answer(file, type, path);
+    };
+    await assert.rejects(names(), { code: 'EACCES' });
+    await current();
+    assert.ok(store.requests < 10, `${store.requests} requests`);
+  });
+
   it('is asked nothing for a name while the table is current, and little after one change', async () => {
     for (const id of range(50)) store.domains.set(id + 1, { name: `web-${id + 1}` });
     await names();

@@ -107,8 +107,8 @@ export class XenstoreDirectory implements Directory {
     const isFirst = this.watched.get(path) === false;
     if (isFirst) this.watched.set(path, true);
     const [, id, node] = /^\/local\/domain\/(\d+)\/(.*)/.exec(path) ?? [];
-    // A domain's nodes are read after their watches are set, and the list of ids before.
-    if (isFirst && id) return;
+    // Nodes are read after their watches are set, and the list of ids before.
+    if (isFirst && !COMINGS_AND_GOINGS.includes(path)) return;
     if (id) this.entries.unchanged.delete(Number(id));
     if (node === RESTART_NODE) this.onRestart?.(Number(id));
     else this.onChange?.();
