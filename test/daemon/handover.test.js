@@ -93,6 +93,13 @@ describe('handover', () => {
     await until(() => !exists(web, { domain: 0, port }));
   });
 
+  it('logs that it drops the datagrams that no successor has come for', async () => {
+    const socket = (await daemon.open()).createSocket({ port, partner: WEB, handover: 200 });
+    await web.createSocket({ partner: [] }).send('unread', { domain: 0, port });
+    socket.close();
+    await daemon.running.ready(RegExp(`dropped the datagrams .* port ${port}`));
+  });
+
   it('takes no port from a server that has not offered it, or is of the other kind', async () => {
     await serve('old', { handover: undefined });
     await assert.rejects(serve('new'), { code: 'EADDRINUSE' });

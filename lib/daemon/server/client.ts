@@ -12,6 +12,7 @@ export interface Services {
   readonly gate: Gate;
   readonly poller: Poller;
   readonly ports: Ports;
+  readonly log: (error: Error) => void;
   /** By user and port. */
   readonly plainServers: Map<string, PlainServer>;
 }

@@ -63,8 +63,7 @@ export class DatagramQueue implements DatagramSink, Supplier {
         this.lived.set(record.domain, this.sendersLike(backend.domains.latest(record)));
       this.hasChanged = true;
       // If the ring is empty, the next domain with such an id is in no doubt.
-      const next = this.waiting.length === 0 && this.read();
-      if (next) this.waiting.push(next);
+      this.holdsAny();
       this.supplySoon();
     });
   }
@@ -103,6 +102,12 @@ export class DatagramQueue implements DatagramSink, Supplier {
       this.stopFollowing?.();
       this.ring.close();
     }
+  }
+
+  holdsAny(): boolean {
+    const next = this.waiting.length === 0 && this.read();
+    if (next) this.waiting.push(next);
+    return this.waiting.length > 0;
   }
 
   supply(): void {

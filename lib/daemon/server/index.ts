@@ -71,7 +71,7 @@ export async function startDaemon(options: DaemonOptions): Promise<Daemon> {
   });
   // Each client is told the domains first of all.
   await backend.domains.list().catch(() => undefined);
-  const server = new Server(backend, gate, fd, context?.hypervisor.pageLimit);
+  const server = new Server(backend, gate, fd, onError, context?.hypervisor.pageLimit);
   const names = showNames(backend, policy, onError);
   const lease = lifetime.lease(() => {
     lease.end();
@@ -88,7 +88,7 @@ export async function startDaemon(options: DaemonOptions): Promise<Daemon> {
     async close() {
       // Now, since a successor may take the path while the clients read.
       unlink?.();
-      await Promise.all([server.end(onError), names.close()]);
+      await Promise.all([server.end(), names.close()]);
       lifetime.close();
     },
   };

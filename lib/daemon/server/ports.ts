@@ -99,6 +99,11 @@ export class Bound implements Grantee {
 
   close(error?: Error): void {
     const { owner, port, refund } = this;
+    const hasNoSuccessor = this.timer && port?.bounds.length === 1;
+    if (hasNoSuccessor && port.queue instanceof DatagramQueue && port.queue.holdsAny()) {
+      const where = `port ${this.request.port} of user ${userOf(this.client)}`;
+      this.client.log(new Error(`dropped the datagrams that waited for a successor on ${where}`));
+    }
     this.owner = this.port = this.refund = undefined;
     this.timer?.cancel();
     this.client.gate.forget(this);

@@ -34,17 +34,23 @@ export class Server implements Polled {
   private onNoConnections: (() => void) | undefined;
 
   /** It takes over `fd`, which listens. */
-  constructor(backend: Backend, gate: Gate, fd: number, pages = DEFAULT_TOTALS.pages) {
+  constructor(
+    backend: Backend,
+    gate: Gate,
+    fd: number,
+    log: Services['log'],
+    pages = DEFAULT_TOTALS.pages,
+  ) {
     const connections = Math.min(DEFAULT_TOTALS.connections, spareDescriptors());
     const totals = { ...DEFAULT_TOTALS, connections, pages };
     this.quotas = new Quotas(totals, () => backend.spare?.(), !!backend.trunks);
     const [poller, ports] = [new Poller(), new Ports(backend)];
-    this.services = { backend, gate, poller, ports, plainServers: new Map() };
+    this.services = { backend, gate, poller, ports, log, plainServers: new Map() };
     this.socket = poller.add(fd, this);
   }
 
   /** Takes no more connections or datagrams, and waits until the clients have those that were accepted. */
-  async end(onError: (error: Error) => void): Promise<void> {
+  async end(): Promise<void> {
     const { connections } = this;
     this.isClosed = true;
     this.services.poller.remove(this.socket);
@@ -61,7 +67,7 @@ export class Server implements Polled {
     for (const { client } of connections) {
       const who = `process ${client.caller.pid} of user ${client.caller.uid}`;
       const message = `dropped the datagrams that ${who} did not read within ${STOP_MS / 1000} s`;
-      onError(new Error(message));
+      this.services.log(new Error(message));
     }
   }
 
