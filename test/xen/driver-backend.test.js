@@ -184,7 +184,7 @@ describe('the driver backend', () => {
           reclaimed: library.reclaimRings(),
         }));
         assert.deepEqual(found, {
-          facts: [user.uid, 'driver', 0x7ff4, Array(4).fill(false)],
+          facts: [user.uid, 'driver', 0x7ff4, Array(5).fill(false)],
           refused: Array(5).fill('ENOTSUP'),
           reclaimed: [],
         });
