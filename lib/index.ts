@@ -17,7 +17,14 @@ export type { DomainInfo } from './domains/contract';
 export type { ArgoAgentOptions } from './sockets/agent';
 export { type Argo, open } from './api/argo';
 export type { ServeOptions } from './sockets/serve';
-export type * from './api/core';
+export type {
+  ArgoCore,
+  NotifyEntry,
+  RingOptions,
+  RingStatus,
+  SendvOptions,
+  WhenWritableOptions,
+} from './api/core';
 export type { RefusalCause } from './inspect/contract';
 export type * from './inspect/stats';
 export type { PartnerSpec } from './sockets/partners/spec';

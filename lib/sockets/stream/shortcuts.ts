@@ -73,7 +73,7 @@ const SHORTCUTS = {
   },
 };
 
-/** For a socket that Node has made. */
+/** @internal For a socket that Node has made. */
 export function addShortcuts(handle: Handle, socket: Socket): void {
   handle.socket = socket;
   if ('encrypted' in socket) return;
