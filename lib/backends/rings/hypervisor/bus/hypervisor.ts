@@ -11,7 +11,7 @@ import {
 } from '../../../../abi/constants';
 import { ERRNO } from '../../../../abi/errno';
 import { hasCode } from '../../../../abi/errors';
-import { MAX_MESSAGE_SIZE, MAX_NOTIFY_ENTRIES } from '../../../../abi/limits';
+import { MAX_MESSAGE_SIZE, MAX_NOTIFY_ENTRIES, MAX_RINGS_PER_DOMAIN } from '../../../../abi/limits';
 import type { NotifyList } from '../../../../abi/notify-list';
 import { maxPayload } from '../../../../abi/ring-math';
 import { DomainTable } from '../../../../domains/table';
@@ -253,10 +253,10 @@ export class BusHypervisor implements Hypervisor {
   }
 
   private wakeSenders(table: RingTable): void {
-    for (const entry of table.entries()) {
+    for (let index = 0; index < MAX_RINGS_PER_DOMAIN; index++) {
       let ring;
       try {
-        ring = table.open(entry)?.ring;
+        ring = table.ringAt(index);
       } catch {
         // Its senders also ask by themselves.
         table.markWaiters();

@@ -170,9 +170,17 @@ export class RingTable {
     if (known) this.unmap(known);
     if (!isRingSize(entry.size)) throw this.overwritten();
     const memory = this.roster.storage.find(ringName(entry), ringFileSize(entry.size), false);
-    const target = memory && { ...entry, ring: new SharedRing(memory, this.roster) };
+    // A spread would give each its own hidden class, which makes a walk over all rings slow.
+    const target = memory && Object.assign(entry, { ring: new SharedRing(memory, this.roster) });
     if (target) this.mapped.set(entry.index, target);
     return target;
+  }
+
+  ringAt(index: number): SharedRing | undefined {
+    const known = this.mapped.get(index);
+    if (known && this.has(known)) return known.ring;
+    const entry = this.entry(index);
+    return entry && this.open(entry)?.ring;
   }
 
   /** Lets go of the memory of rings that have gone. */
