@@ -76,7 +76,8 @@ function report(title, ratio, target, isMet) {
 
 const ROWS = {
   async speed(options) {
-    const both = [await fleet(1, 130, true), await fleet(1, 0)];
+    // Both daemons hold about as many rings, but only the second has room for all.
+    const both = [await fleet(1, 130, true), await fleet(1, 105)];
     for (const [title, work, port] of [
       ['64 KiB writes', bulk, SINK],
       ['round trips', roundTrips, ECHO],
