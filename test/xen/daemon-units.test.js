@@ -3,6 +3,7 @@
 const assert = require('node:assert/strict');
 const fs = require('node:fs');
 
+const { TRUNK_PORT } = require('xen-argo/abi');
 const { listRings } = require('../..');
 const { startToolstack } = require('../rig/guest');
 const { sleep, until } = require('../support/helpers');
@@ -152,7 +153,8 @@ const skipped = hasDriver ? '' : ' (SKIPPED: its small guests need the argo-linu
     await eventually(() => hasRing(db) && hasRing(web));
     assert.ok(await isServed(db));
     assert.equal(await actor.run(get), hello(web));
-    assert.equal(listRings().filter(({ port }) => port !== 80).length, 0);
+    assert.ok(listRings().every(({ port }) => port === 80 || port === TRUNK_PORT));
+    assert.ok(!hasRing(stranger));
     assert.match((await stranger.run('http-get', ['0', '80'])).stderr, /refused/);
 
     const status = await dom0.sh('cat /proc/$(systemctl show --value -p MainPID www)/status');
