@@ -49,7 +49,7 @@ export function tryLock(file: File, offset: number): boolean {
   return result !== -ERRNO.EAGAIN && check(result, 'fcntl', 'cannot lock') === 0;
 }
 
-export function closing<T>(file: File, use: (file: File) => T): T {
+export function closing<F extends { close(): unknown }, T>(file: F, use: (file: F) => T): T {
   try {
     return use(file);
   } finally {

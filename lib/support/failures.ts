@@ -41,3 +41,12 @@ export function explainingNodeRefusal<T>(action: () => T): T {
     throw explainNodeRefusal(error);
   }
 }
+
+/** Undefined if `action` throws. Only for what may fail in any way and do no harm. */
+export function unlessFailing<T>(action: () => T): T | undefined {
+  try {
+    return action();
+  } catch {
+    return undefined;
+  }
+}

@@ -1,4 +1,4 @@
-import { readFileSync, statSync, unlinkSync } from 'node:fs';
+import { fstatSync, readFileSync, statSync, unlinkSync } from 'node:fs';
 
 import { hasCode } from '../abi/errors';
 import { isForbiddenByNode, isShortage } from './failures';
@@ -46,4 +46,11 @@ export function exists(path: string): boolean {
 /** A value from /sys or /proc. */
 export function readSetting(path: string): string | undefined {
   return ifShown(() => readFileSync(path, 'utf8').trim());
+}
+
+/** Whether two paths or descriptors lead to one file. The first need not exist. */
+export function isSameFile(file: string | number, fd: number): boolean {
+  const a = typeof file === 'number' ? fstatSync(file) : statSync(file, { throwIfNoEntry: false });
+  const b = fstatSync(fd);
+  return a?.dev === b.dev && a.ino === b.ino;
 }
