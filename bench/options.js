@@ -2,15 +2,15 @@ const os = require('node:os');
 const { parseArgs } = require('node:util');
 
 /** A second of the counted clock is a thousand million instructions. */
-const COUNTED = { guests: 'pv', rounds: 3, seconds: 0.2, 'warm-up': 2 };
+const COUNTED = { guests: 'pv', rounds: 3, seconds: 0.2 };
 
 /** See docs/performance.md. `usual` and `short` are the defaults without and with --short. */
 function readOptions(usual, short) {
   const [text, flag] = [{ type: 'string' }, { type: 'boolean' }];
   const numbers = { rounds: text, seconds: text, 'warm-up': text };
-  const flags = { short: flag, all: flag, counted: flag };
+  const flags = { short: flag, all: flag, counted: flag, laps: flag };
   const { values } = parseArgs({
-    options: { ...numbers, ...flags, only: text, guests: text, contenders: text },
+    options: { ...numbers, ...flags, only: text, guests: text, contenders: text, node: text },
   });
   const defaults = values.counted ? COUNTED : values.short ? short : usual;
   const options = { only: '', guests: 'pv,pvh', 'warm-up': 0, ...defaults, ...values };

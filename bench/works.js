@@ -7,7 +7,7 @@ const bulk = (size) => ({ unit: 'MB/s', scale: 1e6, size, step: size });
 
 /** `step` is how much of what is counted makes one operation. The client is the one that connects. */
 const WORKS = {
-  datagrams: { title: '64-byte datagrams', shape: 'datagrams', ...RATE },
+  datagrams: { title: '64-byte datagrams', shape: 'datagrams', perTurn: 1024, ...RATE },
   upload: { title: 'stream, 64 KiB writes, to the server', shape: 'upload', ...bulk(65536) },
   download: { title: 'stream, 64 KiB writes, to the client', shape: 'download', ...bulk(65536) },
   smallWrites: { title: 'stream, 1 KiB writes', shape: 'upload', ...bulk(1024) },
@@ -18,17 +18,19 @@ const WORKS = {
   httpConnects: { title: 'HTTP requests, a connection each', shape: 'http', ...RATE },
 };
 
-/** Gives both sides `kept.bench`. The work ends after so many seconds, or so many turns of its loop. */
-function equip({ kept, once, require }, seconds, lapSeconds, turns) {
+/** Gives both sides `kept.bench`. The work ends after so many seconds. */
+function equip({ kept, once, require }, seconds, lapSeconds) {
   const psk = Buffer.alloc(16, 7);
   const marks = [];
   const mark = () => marks.push({ count: bench.count, ms: performance.now() });
   let finish, laps;
-  let turnsLeft = turns ?? 2 ** 30;
+  let isOver = false;
   let timer;
   const bench = (kept.bench = {
-    goesOn: () => turnsLeft-- > 0,
+    goesOn: () => !isOver,
     count: 0,
+    add: (amount) => (bench.count += amount),
+    mark,
     /** The share of a CPU that this process took in each lap. */
     loads: [],
     // A pre-shared key needs no certificate.
@@ -37,7 +39,7 @@ function equip({ kept, once, require }, seconds, lapSeconds, turns) {
     result: new Promise((resolve) => (finish = resolve)),
     net: (kind, argo) => (kind === 'argo' ? argo : require('node:net')),
     start: () => (mark(), (laps = lapSeconds && setInterval(mark, lapSeconds * 1000))),
-    stopLater: () => (timer = setTimeout(() => (turnsLeft = 0), seconds * 1000)),
+    stopLater: () => (timer = setTimeout(() => (isOver = true), seconds * 1000)),
     startTimer: () => (bench.stopLater(), bench.start()),
     finish: () => (mark(), clearInterval(laps), clearTimeout(timer), finish(marks)),
     async pour(stream, size) {
@@ -51,7 +53,7 @@ function equip({ kept, once, require }, seconds, lapSeconds, turns) {
     drink(stream) {
       bench.start();
       stream.on('data', (data) => {
-        bench.count += data.length;
+        bench.add(data.length);
         if (data[data.length - 1] !== 1) bench.finish();
       });
       return once(stream, 'close');
@@ -66,6 +68,28 @@ function equip({ kept, once, require }, seconds, lapSeconds, turns) {
   bench.loadTimer = lapSeconds && setInterval(noteLoad, lapSeconds * 1000);
 }
 
+/**
+ * After equip(): makes a lap so many operations long. The work ends once it has run the least number
+ * of laps and the last three were no faster than the three before, or else after the most.
+ */
+function countLaps({ kept: { bench } }, { step, perTurn = 1 }, { lap, least, most }) {
+  const NOISE = 1.02;
+  const starts = [];
+  let [turnsLeft, nextMark] = [0, lap * step];
+  bench.add = (amount) => {
+    if ((bench.count += amount) < nextMark) return;
+    nextMark += lap * step;
+    bench.mark();
+  };
+  bench.goesOn = () => {
+    if (turnsLeft-- > 0) return true;
+    turnsLeft = Math.ceil(lap / perTurn) - 1;
+    const laps = starts.push(performance.now()) - 1;
+    const isImproving = starts.at(-4) - starts.at(-7) > NOISE * (starts.at(-1) - starts.at(-4));
+    return laps < least || (isImproving && laps < most);
+  };
+}
+
 async function serve({ argo, kept, listening, once, require }, kind, work, at) {
   const { bench } = kept;
   if (work.shape === 'datagrams') {
@@ -74,8 +98,9 @@ async function serve({ argo, kept, listening, once, require }, kind, work, at) {
         ? argo.createSocket(at)
         : require('node:dgram').createSocket({ type: 'udp4', recvBufferSize: 4 << 20 });
     socket.on('message', (data) => {
-      if (data.length !== 64) bench.finish(socket.close());
-      else if (bench.count++ === 0) bench.start();
+      if (data.length !== 64) return bench.finish(socket.close());
+      if (bench.count === 0) bench.start();
+      bench.add(1);
     });
     if (kind === 'argo') return at;
     await once(socket.bind(0, '127.0.0.1'), 'listening');
@@ -109,7 +134,7 @@ async function drive({ argo, kept, once, require, sleep }, kind, work, at) {
   if (work.shape === 'datagrams' && kind === 'argo') {
     const socket = argo.createSocket({ partner: at.domain });
     for (bench.stopLater(); bench.goesOn();) {
-      for (let i = 1; i < 1024; i++) socket.send(small, at);
+      for (let i = 1; i < work.perTurn; i++) socket.send(small, at);
       await socket.send(small, at);
     }
     await socket.send('.', at);
@@ -118,13 +143,13 @@ async function drive({ argo, kept, once, require, sleep }, kind, work, at) {
     const socket = require('node:dgram').createSocket('udp4');
     await once((socket.on('error', () => {}).connect(at.port, '127.0.0.1'), socket), 'connect');
     for (bench.stopLater(); bench.goesOn(); await new Promise(setImmediate)) {
-      for (let i = 0; i < 1024; i++) socket.send(small);
+      for (let i = 0; i < work.perTurn; i++) socket.send(small);
     }
     // UDP drops what does not fit.
     for (let i = 0; i < 5; i++) await sleep(10, socket.send('.'));
     socket.close();
   } else if (work.shape === 'connects') {
-    for (bench.startTimer(); bench.goesOn(); bench.count++) {
+    for (bench.startTimer(); bench.goesOn(); bench.add(1)) {
       const stream = connect().on('data', () => stream.end());
       stream.write(small);
       await once(stream, 'close');
@@ -136,7 +161,7 @@ async function drive({ argo, kept, once, require, sleep }, kind, work, at) {
     const agent = kind === 'argo' ? argo.createAgent({ keepAlive }) : new http.Agent({ keepAlive });
     const request = { agent, host: `1.0.0.${at.domain}`, port: at.port, socketPath: at.path };
     if (kind !== 'argo') request.host = 'localhost';
-    for (bench.startTimer(); bench.goesOn(); bench.count++) {
+    for (bench.startTimer(); bench.goesOn(); bench.add(1)) {
       const [response] = await once(http.get(request), 'response');
       await once(response.resume(), 'end');
     }
@@ -154,9 +179,9 @@ async function drive({ argo, kept, once, require, sleep }, kind, work, at) {
     bench.startTimer();
     stream.on(
       'data',
-      () => (bench.count++, bench.goesOn() ? stream.write(small) : bench.finish(stream.end())),
+      () => (bench.add(1), bench.goesOn() ? stream.write(small) : bench.finish(stream.end())),
     );
-    stream.write(small);
+    if (bench.goesOn()) stream.write(small);
     await once(stream, 'close');
   }
 }
@@ -166,9 +191,13 @@ const rateBetween = (from, to) => ((to.count - from.count) * 1000) / (to.ms - fr
 /**
  * One measurement between two actors. Resolves to the rate, the number of operations, and for each
  * whole lap its rate and the microseconds of CPU that the client and the server took for an operation.
+ * `laps` is how many seconds each lap is, or what countLaps() takes.
  */
-async function measure([client, server], kind, work, seconds, lapSeconds = 0, turns) {
-  await Promise.all([client, server].map((actor) => actor.run(equip, seconds, lapSeconds, turns)));
+async function measure([client, server], kind, work, seconds, laps = 0) {
+  const inBoth = (...call) => Promise.all([client, server].map((actor) => actor.run(...call)));
+  const isTimed = typeof laps === 'number';
+  await inBoth(equip, seconds, isTimed ? laps : 0);
+  if (!isTimed) await inBoth(countLaps, work, laps);
   const where =
     kind === 'argo'
       ? { domain: server.domain, partner: client.domain, port: world.port() }
@@ -178,14 +207,14 @@ async function measure([client, server], kind, work, seconds, lapSeconds = 0, tu
   const counter = ['datagrams', 'upload'].includes(work.shape) ? server : client;
   const marks = await counter.run(({ kept }) => kept.bench.result);
   const takeLoads = ({ kept: { bench } }) => (clearInterval(bench.loadTimer), bench.loads);
-  const loads = await Promise.all([client, server].map((actor) => actor.run(takeLoads)));
+  const loads = await inBoth(takeLoads);
   await server.run(({ kept }) => void (kept.server?.close(), delete kept.server));
   const operations = marks.at(-1).count / work.step;
-  const laps = marks.slice(1, -1).map((mark, i) => {
+  const each = marks.slice(1, -1).map((mark, i) => {
     const rate = rateBetween(marks[i], mark);
-    return { rate, cpu: loads.map((each) => (1e6 * work.step * each[i]) / rate) };
+    return { rate, cpu: loads.map((side) => (1e6 * work.step * side[i]) / rate) };
   });
-  return { rate: rateBetween(marks[0], marks.at(-1)), laps, operations };
+  return { rate: rateBetween(marks[0], marks.at(-1)), laps: each, operations };
 }
 
 /**

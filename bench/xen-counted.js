@@ -5,23 +5,30 @@ const { inC, newActors, withDriver, withHandles } = require('./contenders');
 const { connectBoth } = require('./costs');
 const { chosen } = require('./options');
 const { figure, median } = require('./report');
-const { measure, measureWarm, WORKS } = require('./works');
+const { measure, WORKS } = require('./works');
 
 const options = JSON.parse(atob(process.argv[2]));
-/** How many turns of each work's loop count as cold. A turn sends 1,024 datagrams. */
-const COLD_TURNS = {
-  upload: 1000,
-  smallWrites: 1000,
-  datagrams: 1,
-  roundTrips: 1000,
-  connects: 100,
+/**
+ * Each work is one unbroken run in new processes. Its first lap is the cold figure. It runs `least`
+ * laps, and then on while it improves, and its last three are the warm figure.
+ */
+const LAPS = {
+  upload: { lap: 1000, least: 20, most: 40 },
+  smallWrites: { lap: 1000, least: 40, most: 80 },
+  datagrams: { lap: 1024, least: 80, most: 160 },
+  roundTrips: { lap: 1000, least: 20, most: 40 },
+  connects: { lap: 1000, least: 8, most: 14 },
 };
-/** How many times --warm-up V8 needs to finish with each, where that is more than once. */
-const WARM_UPS = { upload: 2, roundTrips: 3, connects: 5 };
-/** Through the daemon, as many operations take about so many times as long. */
-const DAEMON_WARM_UPS = 2.5;
-const LONGEST_COLD_SECONDS = 60;
-const COLUMN = 14;
+const WARM_LAPS = 3;
+const LONGEST_SECONDS = 600;
+/** Each is printed where both of its columns are. */
+const RATIOS = [
+  ['ours', 'unix'],
+  ['daemon', 'ours'],
+  ['driver', 'C'],
+];
+const WARM_AFTER = '    thousands of operations before it';
+const COLUMN = 12;
 
 /** The guest and dom0. */
 let places;
@@ -30,7 +37,6 @@ const thousands = ({ step }, { rate }) => (1e6 * step) / rate;
 
 /** Each kind of contender gives a function for each kind of row that it has. Undefined is a blank. */
 function library(guestOptions = {}, dom0Options = {}) {
-  const warmUps = dom0Options.backend === 'daemon' ? DAEMON_WARM_UPS : 1;
   async function withActors(action) {
     const actors = await newActors(places);
     const result = await withHandles(actors, () => action(actors), [guestOptions, dom0Options]);
@@ -38,7 +44,7 @@ function library(guestOptions = {}, dom0Options = {}) {
     return result;
   }
   return {
-    work: (name) => withActors((actors) => coldAndWarm(actors, 'argo', name, warmUps)),
+    work: (name) => withActors((actors) => coldAndWarm(actors, 'argo', name)),
     startUp: () => startUp(`require('xen-argo').open(${JSON.stringify(guestOptions)})`),
     idle: () => withActors(async (actors) => (await connectBoth(actors), idle(actors))),
   };
@@ -50,9 +56,10 @@ function onDriver() {
   return Object.fromEntries(Object.entries(rows).map(loading));
 }
 
-/** The server in dom0 is behind the daemon. The target is 2.5 times the instructions of `ours`. */
+/** The server in dom0 is behind the daemon. Its connects take long to count, so they have to be asked for. */
 const DAEMON = {
   async work(name) {
+    if (name === 'connects' && !options.all) return [];
     const { socket, kill } = await startDaemon(places[1]);
     const result = await library({}, { backend: 'daemon', daemon: socket }).work(name);
     await kill('SIGTERM');
@@ -79,12 +86,15 @@ const UNIX = {
   startUp: async () => [await inNewProcess('console.log(performance.now())')],
 };
 
-async function coldAndWarm(actors, kind, name, warmUps = 1) {
+/** Gives the cold figure, the warm one, and how many thousand operations came before that. */
+async function coldAndWarm(actors, kind, name) {
   const work = WORKS[name];
-  const cold = await measure(actors, kind, work, LONGEST_COLD_SECONDS, 0, COLD_TURNS[name]);
-  const warmUp = options['warm-up'] * (WARM_UPS[name] ?? 1) * warmUps;
-  const warm = await measureWarm(actors, kind, work, { ...options, 'warm-up': warmUp });
-  return [thousands(work, cold), median(warm.map((round) => thousands(work, round)))];
+  const plan = options.short ? { ...LAPS[name], least: 1 + WARM_LAPS, most: 0 } : LAPS[name];
+  const { laps } = await measure(actors, kind, work, LONGEST_SECONDS, plan);
+  const costs = laps.map((lap) => thousands(work, lap));
+  if (options.laps) console.log(`    each lap: ${costs.map((cost) => figure(cost)).join(' ')}`);
+  const warm = costs.slice(-WARM_LAPS).reduce((sum, cost) => sum + cost) / WARM_LAPS;
+  return [costs[0], warm, costs.length - WARM_LAPS];
 }
 
 /** The program prints milliseconds. */
@@ -122,8 +132,15 @@ async function idle([client, server]) {
   return [perSecond, 1000 * median(answers)];
 }
 
+function titlesOf(name) {
+  if (name === 'startUp') return ["require() and open(), or Node's own start"];
+  if (name === 'idle') return ['a second of idling', 'an answer after 0.3 s of silence'];
+  const { title } = WORKS[name];
+  return [`${title}, first 1,000`, `${title}, warm`, WARM_AFTER];
+}
+
 function print(title, cells) {
-  console.log(title.padEnd(48) + cells.map((cell) => cell.padStart(COLUMN)).join(''));
+  console.log(title.padEnd(50) + cells.map((cell) => cell.padStart(COLUMN)).join(''));
 }
 
 async function benchmark(type) {
@@ -135,26 +152,27 @@ async function benchmark(type) {
     C,
     unix: UNIX,
   };
-  const names = (options.contenders ?? 'ours,interrupt,daemon,C,unix').split(',');
+  const names = (options.contenders ?? 'ours,daemon,unix,C').split(',');
   const unknown = names.find((name) => !Object.hasOwn(all, name));
   if (unknown !== undefined) throw new Error(`--contenders takes ${Object.keys(all).join(', ')}.`);
 
+  const ratios = RATIOS.filter((pair) => pair.every((name) => names.includes(name)));
+
   places = [await world.newDomain({ type, vcpus: 1 }), await world.here()];
-  print(`${type.toUpperCase()} guest, thousands of instructions`, names);
-  for (const name of chosen(options, [...Object.keys(COLD_TURNS), 'startUp', 'idle'])) {
-    const titles =
-      {
-        startUp: ["require() and open(), or Node's own start"],
-        idle: ['a second of idling', 'an answer after 0.3 s of silence'],
-      }[name] ?? ['cold', 'warm'].map((state) => `${WORKS[name].title}, ${state}`);
-    const columns = [];
+  const heads = [...names, ...ratios.map((pair) => pair.join('/'))];
+  print(`${type.toUpperCase()} guest, thousands of instructions`, heads);
+  for (const name of chosen(options, [...Object.keys(LAPS), 'startUp', 'idle'])) {
+    const columns = {};
     for (const each of names) {
-      columns.push((await all[each][name in WORKS ? 'work' : name]?.(name)) ?? []);
+      columns[each] = (await all[each][name in WORKS ? 'work' : name]?.(name)) ?? [];
     }
-    for (const [i, title] of titles.entries()) {
+    for (const [i, title] of titlesOf(name).entries()) {
+      const cells = names.map((each) => columns[each][i]);
+      const hasRatios = title !== WARM_AFTER;
+      const quotients = hasRatios ? ratios.map(([a, b]) => columns[a][i] / columns[b][i]) : [];
       print(
         title,
-        columns.map((cells) => (cells[i] === undefined ? '' : figure(cells[i]))),
+        [...cells, ...quotients].map((cell) => (Number.isFinite(cell) ? figure(cell) : '')),
       );
     }
   }

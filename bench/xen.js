@@ -1,4 +1,6 @@
 // npm run bench:xen. docs/performance.md has the flags.
+const { spawnSync } = require('node:child_process');
+
 const { bootXen } = require('../test/rig/boot');
 const { findInputs } = require('../test/rig/inputs');
 const { describeMachine, readOptions } = require('./options');
@@ -26,11 +28,21 @@ async function boot(platform, options) {
   );
 }
 
+/** The lab gives its domains the Node that it runs on. */
+function runOn(node) {
+  const isItsFlag = (word, i, words) => /^--node(=|$)/.test(word) || words[i - 1] === '--node';
+  const words = process.argv.slice(1).filter((...each) => !isItsFlag(...each));
+  const { error, status } = spawnSync(node, words, { stdio: 'inherit' });
+  if (error) throw new Error(`--node: cannot run ${node}: ${error.code}.`);
+  process.exitCode = status ?? 1;
+}
+
 async function main() {
   const options = readOptions(
     { rounds: 3, seconds: 2, 'warm-up': 36 },
     { rounds: 1, seconds: 1.5, 'warm-up': 9 },
   );
+  if (options.node) return runOn(options.node);
   const all = options.guests.split(',');
   const unknown = all.find((guest) => !Object.hasOwn(PLATFORMS, guest));
   if (unknown !== undefined) throw new Error(`--guests takes pv, pvh and arm, not "${unknown}".`);
