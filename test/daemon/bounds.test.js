@@ -5,7 +5,7 @@ const { mock } = require('node:test');
 
 const { ALLOW_ALL, frame, startDaemon } = require('../support/daemon');
 const { listening, once, range, readAll, sleep, thrown, until } = require('../support/helpers');
-const { DEFAULT_TOTALS, Quotas, Relay, scheduler } = require('../../build/internals');
+const { Quotas, Relay, scheduler } = require('../../build/internals');
 const { world } = require('../support/world');
 
 const asRoot = process.getuid() === 0 ? it : (title) => it.skip(`${title} (SKIPPED: needs root)`);
@@ -19,7 +19,7 @@ describe("the daemon's quotas", () => {
   };
 
   it('give each user three quarters of what the others have left, and take it back', () => {
-    const quotas = new Quotas({ ...DEFAULT_TOTALS, rings: 64 });
+    const quotas = new Quotas({ rings: 64 });
     const refunds = [];
     const counts = [1, 2, 3].map((uid) =>
       takeAll(() => refunds.push(quotas.accountOf(uid).take({ rings: 1 }, 'bind'))),
@@ -30,7 +30,7 @@ describe("the daemon's quotas", () => {
   });
 
   it("give each guest three quarters of what the others have left of a user's streams", () => {
-    const account = new Quotas({ ...DEFAULT_TOTALS, streams: 64 }).accountOf(1);
+    const account = new Quotas({ streams: 64 }).accountOf(1);
     assert.deepEqual(
       [5, 6].map((domain) => takeAll(() => assert.ok(account.takeCall(domain)))),
       [36, 9],
@@ -38,7 +38,7 @@ describe("the daemon's quotas", () => {
   });
 
   it('charge a port for the largest ring that it has had, and heed what the domain has left', () => {
-    const quotas = new Quotas(DEFAULT_TOTALS, () => ({ pages: 400 }));
+    const quotas = new Quotas({}, () => ({ pages: 400 }));
     const account = quotas.accountOf(1);
     const take = (pages) =>
       account.takeRing({ port: 1, partner: 5, size: pages * 4096 - 64 }, 'listen');
@@ -50,7 +50,7 @@ describe("the daemon's quotas", () => {
   });
 
   it('evict from the user who holds most, when all together hold too much', () => {
-    const quotas = new Quotas(DEFAULT_TOTALS);
+    const quotas = new Quotas({});
     const evicted = [];
     for (const [uid, mebibytes] of [50, 63, 50, 50, 50].entries()) {
       const account = quotas.accountOf(uid);

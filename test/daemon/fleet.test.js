@@ -2,13 +2,13 @@
 const assert = require('node:assert/strict');
 
 const { diagnose, listRings } = require('../..');
+const { TRUNK_PORT } = require('xen-argo/abi');
 const { startDaemon } = require('../support/daemon');
 const { exists, hash, listening, once, outcome, pattern, range } = require('../support/helpers');
 const { readAll, until } = require('../support/helpers');
 const { connections, startCapture } = require('../support/inspection');
 const { world } = require('../support/world');
 
-const TRUNK = 0x74726b31;
 const HALF_OPEN = { allowHalfOpen: true };
 const echo = (stream) => stream.on('error', () => {}).pipe(stream);
 const ask = async (argo, to, text = '') =>
@@ -115,7 +115,8 @@ describe('a daemon with more ports than rings', () => {
       argo.connect({ ...HALF_OPEN, domain: 1, port: 22 }),
     ];
     const [block, echoes] = [pattern(100_000), streams.map(readAll)];
-    const ownRings = () => rings().filter(({ port, partner }) => partner === 1 && port !== TRUNK);
+    const ownRings = () =>
+      rings().filter(({ port, partner }) => partner === 1 && port !== TRUNK_PORT);
     await Promise.all(streams.map((stream) => once(stream, 'connect')));
     assert.equal(ownRings().length, 3);
     let count = 0;
@@ -247,11 +248,11 @@ describe('a daemon with more ports than rings', () => {
     });
 
     const denied = { code: 'EACCES' };
-    await assert.rejects(listening(argo.createServer(), { port: TRUNK, partner: 1 }), denied);
-    for (const to of [{ port: TRUNK }, { port: 1, localPort: TRUNK }])
+    await assert.rejects(listening(argo.createServer(), { port: TRUNK_PORT, partner: 1 }), denied);
+    for (const to of [{ port: TRUNK_PORT }, { port: 1, localPort: TRUNK_PORT }])
       await assert.rejects(once(argo.connect({ domain: 0, ...to }), 'connect'), denied);
     await assert.rejects(
-      argo.createSocket({ partner: [] }).send('x', { domain: 0, port: TRUNK }),
+      argo.createSocket({ partner: [] }).send('x', { domain: 0, port: TRUNK_PORT }),
       denied,
     );
   });
@@ -290,7 +291,7 @@ describe('a peer that knows no trunk', () => {
   it('has a ring on every port wherever those fit without trunks', async () => {
     const { ids, argo, rings } = await host(56);
     for (const port of [80, 81]) await listening(argo.createServer(), { port, partner: ids });
-    assert.equal(rings().filter(({ port }) => port !== TRUNK).length, 112);
+    assert.equal(rings().filter(({ port }) => port !== TRUNK_PORT).length, 112);
   });
 
   it('gets the rings of the guests that have used their trunks, and is named until then', async () => {
@@ -330,9 +331,15 @@ describe('a guest that abuses its trunk', () => {
       await listening(server, { port, partner: 'each' });
     }
     assert.equal(await outcome(bad.connect({ domain: 0, port: 22 })), 'ECONNREFUSED');
-    const to = { domain: 0, port: TRUNK };
+    const to = { domain: 0, port: TRUNK_PORT };
     const words = (...all) => Buffer.from(Uint32Array.from(all).buffer);
-    for (const data of [words(), words(80), words(80, 0, 1, 2), words(TRUNK, 1, 5), pattern(999)])
+    for (const data of [
+      words(),
+      words(80),
+      words(80, 0, 1, 2),
+      words(TRUNK_PORT, 1, 5),
+      pattern(999),
+    ])
       for (const type of [0x316b7254, 0x3574526d, 0]) bad.sendv({ to, fromPort: 1, type, data });
     const batches = bad.connect(to);
     batches.write(Buffer.concat([words(7, 1, 0, 8 << 20), Buffer.alloc(8 << 20)]));

@@ -35,6 +35,6 @@ export * as policy from '../../lib/daemon/policy';
 export { Accounts } from '../../lib/daemon/policy/accounts';
 export { showNames } from '../../lib/daemon/server/shown-names';
 export { XenstoreNoticeboard } from '../../lib/domains/xenstore/noticeboard';
-export { DEFAULT_TOTALS, Quotas } from '../../lib/daemon/server/quotas';
+export { Quotas } from '../../lib/daemon/server/quotas';
 export { Relay } from '../../lib/daemon/server/relay';
 export { ByteQueue } from '../../lib/support/byte-queue';

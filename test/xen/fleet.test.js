@@ -3,13 +3,13 @@ const assert = require('node:assert/strict');
 const fs = require('node:fs');
 
 const { listRings } = require('../..');
+const { TRUNK_PORT } = require('xen-argo/abi');
 const { startDaemon } = require('../support/daemon');
 const { hash, listening, once, outcome, pattern, range, readAll } = require('../support/helpers');
 const { until } = require('../support/helpers');
 const { world } = require('../support/world');
 
 const PLACEHOLDERS = Number(process.env.XEN_ARGO_TEST_GUESTS ?? 10);
-const TRUNK = 0x74726b31;
 const [PORTS, DATAGRAM_PORTS] = [range(8).map((i) => 80 + i), [7, 9]];
 const HALF_OPEN = { allowHalfOpen: true };
 const echo = (stream) => stream.on('error', () => {}).pipe(stream);
@@ -104,12 +104,12 @@ describe('a fleet behind the daemon', function () {
     const placeholders = [];
     while (placeholders.length < PLACEHOLDERS)
       placeholders.push(await world.newDomain({ paused: true }));
-    await until(() => ringsFor(placeholders.at(-1)).some(({ port }) => port === TRUNK));
-    const trunks = listRings().filter(({ port }) => port === TRUNK);
+    await until(() => ringsFor(placeholders.at(-1)).some(({ port }) => port === TRUNK_PORT));
+    const trunks = listRings().filter(({ port }) => port === TRUNK_PORT);
     console.log(`${trunks.length} trunks; ${JSON.stringify(argo.stats().spare)} are left`);
     assert.deepEqual(
       ringsFor(web).map(({ port }) => port),
-      [TRUNK],
+      [TRUNK_PORT],
     );
     await daemon.running.ready(/no ring is left for domain/);
     await actor.run(

@@ -4,19 +4,19 @@ import { XEN_ARGO_DOMID_ANY } from '../../abi/constants';
 import { ArgoError, hasCode } from '../../abi/errors';
 import * as frames from '../../daemon/wire/frames';
 import { Lifetime } from '../../loop/lifetime';
-import { scheduler, type Timer } from '../../loop/scheduler';
-import { Backoff } from '../../support/backoff';
+import { RetryTimer } from '../../loop/retry-timer';
+import { scheduler } from '../../loop/scheduler';
 import { trace } from '../../support/trace';
 import type * as contract from '../contract';
 import { explained } from './availability';
 import { DaemonChannel } from './channel';
-import { DaemonConnection, type ConnectionOwner } from './connection';
+import { DaemonConnection } from './connection';
 import { DaemonPort, DaemonSender } from './datagrams';
 import { DaemonDirectory } from './directory';
 
 const RETRY_MS = { first: 20, slowest: 500 };
 /** open() blocks nothing, and the daemon may have to be started first. */
-const [OPEN_TIMEOUT_MS, OPEN_TICK_MS] = [120_000, 100];
+const OPEN_TIMEOUT_MS = 120_000;
 
 /** A listener or a datagram port, with all that another daemon needs to open it again. */
 interface Bound {
@@ -27,7 +27,7 @@ interface Bound {
 }
 
 /** Streams and datagrams that `xen-argo daemon` carries. It outlives that daemon. */
-export class DaemonBackend extends Lifetime implements contract.Backend, ConnectionOwner {
+export class DaemonBackend extends Lifetime implements contract.Backend {
   readonly name = 'daemon';
   readonly crossProcess = true;
   readonly lifetime = this;
@@ -36,18 +36,17 @@ export class DaemonBackend extends Lifetime implements contract.Backend, Connect
   place: string | undefined;
   onConnection: ((error?: Error) => void) | undefined;
 
-  private connection!: DaemonConnection;
+  connection!: DaemonConnection;
   /** The connection on which all was last known to work, until that is lost. */
   private working: DaemonConnection | undefined;
   private readonly directory = new DaemonDirectory(() => this.reach('lookup'));
   readonly domains = this.directory.table;
-  readonly datagrams = new DaemonSender(() => this.connection, this.directory);
+  readonly datagrams = new DaemonSender(this, this.directory);
   private readonly bound = new Map<number, Bound>();
   private looks: contract.LookSink | undefined;
   private left: contract.Spare | undefined;
   private lastId = -1;
-  private retry: Timer | undefined;
-  private readonly backoff = new Backoff(RETRY_MS);
+  private readonly retry = new RetryTimer(RETRY_MS);
   /** Set until the first daemon has answered. */
   private onOpened: ((error?: Error) => void) | undefined;
 
@@ -57,10 +56,9 @@ export class DaemonBackend extends Lifetime implements contract.Backend, Connect
 
   static async open(path: string): Promise<DaemonBackend> {
     const backend = new DaemonBackend(resolve(path));
-    // Ticks are counted, so that a stall of our own event loop is not held against the daemon.
-    let waitedMs = 0;
-    const timer = scheduler.every(OPEN_TICK_MS, () => {
-      if ((waitedMs += OPEN_TICK_MS) >= OPEN_TIMEOUT_MS) backend.connection.timeOut();
+    // A turn reads before its timers ring, so a stall of our own event loop is not held against the daemon.
+    const timer = scheduler.after(OPEN_TIMEOUT_MS, () => {
+      backend.connection.fail(backend.connection.lost('ETIMEDOUT', 'did not answer'));
     });
     scheduler.hold(1);
     try {
@@ -90,10 +88,9 @@ export class DaemonBackend extends Lifetime implements contract.Backend, Connect
     if (peer) this.domains.assertLive(peer, 'connect', to);
     const incarnation = peer && this.directory.numberOf(to.domain, connection);
     const request = { domain: to.domain, port: to.port, incarnation, ...options };
-    return new DaemonChannel(connection, this.nextId(), to, options.localPort).connect(
-      request,
-      sink,
-    );
+    const id = this.nextId();
+    connection.wire.send(frames.CONNECT, id, 0, [frames.encode(request)]);
+    return new DaemonChannel(connection, id, to, options.localPort, sink);
   }
 
   listen(binding: contract.Binding, acceptor: contract.Acceptor): contract.Listener {
@@ -108,28 +105,22 @@ export class DaemonBackend extends Lifetime implements contract.Backend, Connect
     sink: contract.DatagramSink,
   ): contract.DatagramPort {
     const [id, request] = [this.nextId(), { ...binding, type }];
-    const port = new DaemonPort(sink, !!binding.handover, {
-      tell: (type, value) => {
-        if (this.connection.isReady) this.connection.send(type, id, value);
-      },
-      drain: this.drain.bind(this, id, sink),
-      unbind: this.unbind.bind(this, id),
-    });
+    const port = new DaemonPort(this, id, sink, !!binding.handover);
     this.open('bind', id, { request, port });
     return port;
   }
 
   acceptLooks(sink: contract.LookSink): void {
     this.looks = sink;
-    this.connection.send(frames.OFFER, 0);
+    this.connection.wire.send(frames.OFFER, 0);
   }
 
   onFrame(frame: frames.Frame, connection: DaemonConnection): void {
-    const { type, id } = frame;
+    const [{ type, id }, { wire }] = [frame, connection];
     // What a lost daemon still had to say may concern nothing but its own streams and messages.
     if (type === frames.MESSAGES) this.bound.get(id)?.port?.onMessages(frame);
     else if (connection !== this.connection) return;
-    else if (type === frames.LOOK || type === frames.STOP) this.looks?.onFrame(frame, connection);
+    else if (type === frames.LOOK || type === frames.STOP) this.looks?.onFrame(frame, wire);
     else if (type === frames.FAILED) this.lose(id, frames.failureIn(frame));
     else if (type === frames.RESTORED) this.followRestore(frame.value);
     else if (type === frames.WELCOME) this.onWelcome(connection.welcome!);
@@ -149,13 +140,13 @@ export class DaemonBackend extends Lifetime implements contract.Backend, Connect
   onLost(error: ArgoError, connection: DaemonConnection): void {
     trace('lost the daemon: %s', error.message);
     this.onOpened?.(error);
-    this.looks?.onLost(connection);
+    this.looks?.onLost(connection.wire);
     if (connection === this.connection) this.retryLater();
     if (connection === this.working) this.setWorking(undefined);
   }
 
   protected release(): void {
-    this.retry?.cancel();
+    this.retry.reset();
     this.domains.close();
     // It is unset if open() could not even connect.
     const connection = this.connection as DaemonConnection | undefined;
@@ -185,7 +176,7 @@ export class DaemonBackend extends Lifetime implements contract.Backend, Connect
       throw new ArgoError('ECONNREFUSED', syscall, undefined, why);
     }
     const { connection } = this;
-    if (this.looks) connection.send(frames.OFFER, 0);
+    if (this.looks) connection.wire.send(frames.OFFER, 0);
     for (const [id, bound] of this.bound) {
       const { request, port, isEnding } = bound;
       if (isEnding) continue;
@@ -212,9 +203,8 @@ export class DaemonBackend extends Lifetime implements contract.Backend, Connect
   }
 
   private retryLater(): void {
-    this.retry?.cancel();
     if (this.closed) return;
-    this.retry = scheduler.after(this.backoff.next(), () => {
+    this.retry.schedule(() => {
       try {
         this.reach('open');
       } catch {
@@ -235,13 +225,13 @@ export class DaemonBackend extends Lifetime implements contract.Backend, Connect
       this.bound.set(id, bound);
     } catch (error) {
       // The daemon will open it yet, when it runs again.
-      if (hasCode(error, 'ETIMEDOUT')) this.connection.send(frames.RELEASE, id);
+      if (hasCode(error, 'ETIMEDOUT')) this.connection.wire.send(frames.RELEASE, id);
       throw error;
     }
   }
 
   /** As DatagramPort.end(). The daemon sends what is left in the ring, and closes the port. */
-  private drain(id: number, sink: contract.DatagramSink): boolean {
+  drain(id: number, sink: contract.DatagramSink): boolean {
     const { connection } = this;
     const bound = this.bound.get(id);
     if (!bound || connection.isOver) return true;
@@ -255,7 +245,7 @@ export class DaemonBackend extends Lifetime implements contract.Backend, Connect
     return false;
   }
 
-  private unbind(id: number): void {
+  unbind(id: number): void {
     const bound = this.bound.get(id);
     if (this.bound.delete(id)) this.tellReleased(id, parting(bound!));
   }
@@ -264,7 +254,7 @@ export class DaemonBackend extends Lifetime implements contract.Backend, Connect
     const { connection } = this;
     try {
       if (connection.isReady) this.noteSpare(connection.call(frames.RELEASE, id, parts));
-      else connection.send(frames.RELEASE, id, 0, parts);
+      else connection.wire.send(frames.RELEASE, id, 0, parts);
     } catch {
       // A daemon that has lost us holds nothing of ours, and one that is slow will get to it.
     }
@@ -284,7 +274,7 @@ export class DaemonBackend extends Lifetime implements contract.Backend, Connect
   private onWelcome({ domain, capabilities, place, spare }: frames.Welcome): void {
     const { onOpened } = this;
     this.left = spare;
-    this.backoff.reset();
+    this.retry.reset();
     if (onOpened) {
       [this.onOpened, this.domain, this.place] = [undefined, domain, place];
       this.capabilities = Object.freeze({ ...capabilities, rawOperations: false, handover: true });

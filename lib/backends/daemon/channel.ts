@@ -1,6 +1,7 @@
 import type { Address } from '../../abi/address';
 import { ArgoError } from '../../abi/errors';
 import * as frames from '../../daemon/wire/frames';
+import type { Supplier } from '../../daemon/wire/wire';
 import { scheduler } from '../../loop/scheduler';
 import { MOST_PARTS } from '../../support/byte-queue';
 import { FULL_READ } from '../../support/tuning';
@@ -9,12 +10,11 @@ import { Outgoing } from '../rings/protocol/flow';
 import type { DaemonConnection } from './connection';
 
 /** A stream that the daemon carries. A write is done once the daemon is sure to get it. */
-export class DaemonChannel implements Channel {
+export class DaemonChannel implements Channel, Supplier {
   serial = 0;
   extended = false;
   hasReceipts = false;
 
-  private sink: Sink | undefined;
   private isOpen = false;
   private outgoing: Outgoing | undefined;
   /** How many more bytes the daemon will take. */
@@ -30,6 +30,7 @@ export class DaemonChannel implements Channel {
     private readonly id: number,
     readonly remote: Address,
     public localPort: number,
+    private sink?: Sink,
   ) {
     connection.channels.set(id, this);
   }
@@ -42,18 +43,12 @@ export class DaemonChannel implements Channel {
     return this.outgoing && 'no-credit';
   }
 
-  connect(request: object, sink: Sink): this {
-    this.sink = sink;
-    this.connection.send(frames.CONNECT, this.id, 0, [frames.encode(request)]);
-    return this;
-  }
-
   offerTo(acceptor: Acceptor | undefined, opening: frames.Opening, credit: number): void {
     this.open(opening, credit);
     const sink = acceptor?.accept(this);
     if (!sink) this.close('abort');
     if (!this.isLive) return;
-    this.connection.send(frames.ACCEPT, this.id);
+    this.connection.wire.send(frames.ACCEPT, this.id);
     this.sink = sink;
     sink?.onOpen();
   }
@@ -64,7 +59,7 @@ export class DaemonChannel implements Channel {
     return this.sendWhatFits();
   }
 
-  flush(): void {
+  supply(): void {
     if (this.sendWhatFits()) this.sink?.onWritten();
   }
 
@@ -101,7 +96,7 @@ export class DaemonChannel implements Channel {
       this.onData(frames.owned(frame).payload);
     } else if (type === frames.CREDIT) {
       this.credit += value;
-      this.flush();
+      this.supply();
     } else if (type === frames.OPENED) {
       this.open(frames.decode(frame) as frames.Opening, value);
       this.sink?.onOpen();
@@ -148,8 +143,8 @@ export class DaemonChannel implements Channel {
   private sendWhatFits(): boolean {
     const { connection, outgoing } = this;
     while (outgoing && this.credit > 0 && connection.isUsable) {
-      if (connection.isBlocked) {
-        connection.waiting.add(this);
+      if (connection.wire.isBlocked) {
+        connection.wire.waiting.add(this);
         break;
       }
       const size = Math.min(outgoing.nextSize(frames.LARGEST_DATA), this.credit);
@@ -158,7 +153,7 @@ export class DaemonChannel implements Channel {
         this.failDetached();
         break;
       }
-      connection.send(frames.DATA, this.id, 0, piece.parts);
+      connection.wire.send(frames.DATA, this.id, 0, piece.parts);
       if (!(connection.isUsable as boolean)) break;
       this.credit -= piece.length;
       outgoing.advance(piece.length);
@@ -179,14 +174,14 @@ export class DaemonChannel implements Channel {
   }
 
   private tell(type: number, value = 0, parts?: Uint8Array[]): void {
-    if (this.isLive) this.connection.send(type, this.id, value, parts);
+    if (this.isLive) this.connection.wire.send(type, this.id, value, parts);
   }
 
   /** Returns the sink, if that has not heard the last yet. */
   private forget(): Sink | undefined {
     const { sink } = this;
     if (this.isLive) this.connection.channels.delete(this.id);
-    this.connection.waiting.delete(this);
+    this.connection.wire.waiting.delete(this);
     this.sink = this.outgoing = undefined;
     return sink;
   }

@@ -10,6 +10,7 @@ import { unixStreams } from '../../native/unix-streams';
 import { now } from '../../support/clock';
 import { retryFor } from '../../support/retry';
 import { FULL_READ } from '../../support/tuning';
+import type { DaemonBackend } from './backend';
 import type { DaemonChannel } from './channel';
 
 /** How long the thread may block for an answer. After that the call fails, and the connection goes on. */
@@ -17,18 +18,11 @@ const PATIENCE_MS = 10_000;
 const BUSY_MS = 1000;
 /** The event loop gets a turn after so many frames, or so many bytes. */
 const [FRAMES_IN_TURN, BYTES_IN_TURN] = [256, 8 * FULL_READ];
-const NO_PARTS: Uint8Array[] = [];
 
-/** None of these comes during a call to the connection. */
-export interface ConnectionOwner {
-  onFrame(frame: Frame, connection: DaemonConnection): void;
-  /** Unlike the others, this comes as soon as the frame is read, also during a call. */
-  onTable(frame: Frame, connection: DaemonConnection): void;
-  /** The last call. */
-  onLost(error: ArgoError, connection: DaemonConnection): void;
-}
-
-/** One connection to the daemon. Frames may be sent before the daemon has answered. */
+/**
+ * One connection to the daemon. Frames may be sent before the daemon has answered. During a call to
+ * the connection, its owner hears of nothing but a new table of domains.
+ */
 export class DaemonConnection implements Polled {
   welcome: frames.Welcome | undefined;
   /** Why it is down. */
@@ -37,12 +31,11 @@ export class DaemonConnection implements Polled {
   farewell: ArgoError | undefined;
   /** The owner has heard the last of it. */
   isOver = false;
-  /** Its streams by id, and those that have more to send once the socket has room. */
+  /** Its streams by id. */
   readonly channels = new Map<number, DaemonChannel>();
-  readonly waiting = new Set<DaemonChannel>();
+  readonly wire: Wire;
 
   private readonly poller = new Poller();
-  private readonly wire: Wire;
   /** What came while call() waited. */
   private readonly backlog: Frame[] = [];
   private readonly replies = new Map<number, (reply: Frame | ArgoError) => void>();
@@ -55,7 +48,7 @@ export class DaemonConnection implements Polled {
   /** Throws an ArgoError if nothing listens there. Only if `mayBlock` does it wait for a busy daemon. */
   constructor(
     private readonly path: string,
-    private readonly owner?: ConnectionOwner,
+    private readonly owner?: DaemonBackend,
     mayBlock = true,
   ) {
     let fd = 0;
@@ -82,19 +75,6 @@ export class DaemonConnection implements Polled {
     return !this.failure && !this.wire.isUnheard;
   }
 
-  get isBlocked(): boolean {
-    return this.wire.isBlocked;
-  }
-
-  get unsent(): number {
-    return this.wire.unsent;
-  }
-
-  send(type: number, id: number, value = 0, parts: readonly Uint8Array[] = NO_PARTS): void {
-    this.wire.queue(type, id, value, parts);
-    this.wire.flush();
-  }
-
   /** Sends a request, and returns its id. The callback gets its REPLY, its error, or why the connection was lost. */
   ask(
     type: number,
@@ -104,7 +84,7 @@ export class DaemonConnection implements Polled {
   ): number {
     const request = (this.lastRequest = (this.lastRequest % 0x7fffffff) + 1);
     this.replies.set(request, onReply);
-    this.send(type, id, request, parts);
+    this.wire.send(type, id, request, parts);
     return request;
   }
 
@@ -126,7 +106,7 @@ export class DaemonConnection implements Polled {
    * Sends a request, and blocks until its REPLY, which is valid until the connection is next used. Throws
    * its error, `failure` or ETIMEDOUT. Returns undefined if the daemon was gone before it could hear.
    */
-  call(type: number, id: number, parts: readonly Uint8Array[] = NO_PARTS): Frame | undefined {
+  call(type: number, id: number, parts: readonly Uint8Array[]): Frame | undefined {
     let outcome!: Frame | ArgoError;
     const request = this.ask(type, id, parts, (reply) => (outcome = reply));
     if (!this.isUsable) return undefined;
@@ -139,10 +119,6 @@ export class DaemonConnection implements Polled {
   awaitWelcome(): frames.Welcome {
     this.await((frame) => frame.type === frames.WELCOME);
     return this.welcome!;
-  }
-
-  timeOut(): void {
-    this.fail(this.lost('ETIMEDOUT', 'did not answer'));
   }
 
   /** The owner hears nothing more. */
@@ -160,7 +136,7 @@ export class DaemonConnection implements Polled {
   }
 
   /** The owner hears in the next turn. */
-  private fail(error: ArgoError): void {
+  fail(error: ArgoError): void {
     if (this.failure) return;
     this.failure = error;
     this.wire.close();
@@ -219,11 +195,7 @@ export class DaemonConnection implements Polled {
   }
 
   private work(): void {
-    for (const writer of this.waiting) {
-      if (this.wire.isBlocked || this.failure) break;
-      this.waiting.delete(writer);
-      writer.flush();
-    }
+    this.wire.resume();
     for (let count = 0, bytes = 0; !this.isOver; count++) {
       if (count >= FRAMES_IN_TURN || bytes >= BYTES_IN_TURN) {
         this.schedule();

@@ -16,16 +16,9 @@ import type {
   RoomWaiter,
   Route,
 } from '../contract';
+import type { DaemonBackend } from './backend';
 import type { DaemonConnection } from './connection';
 import type { DaemonDirectory } from './directory';
-
-/** What its backend does for one port. */
-interface PortLink {
-  /** Does nothing while the daemon is away. */
-  tell(type: number, value?: number): void;
-  drain(): boolean;
-  unbind(): void;
-}
 
 /** Messages stay in the daemon's ring until they are asked for, a batch at a time. */
 export class DaemonPort implements DatagramPort {
@@ -39,9 +32,10 @@ export class DaemonPort implements DatagramPort {
   private readonly announceSoon = onceATurn(this.announce.bind(this));
 
   constructor(
+    private readonly backend: DaemonBackend,
+    private readonly id: number,
     readonly sink: DatagramSink,
     private readonly hasHandover: boolean,
-    private readonly link: PortLink,
   ) {}
 
   setReading(on: boolean): void {
@@ -65,25 +59,26 @@ export class DaemonPort implements DatagramPort {
   }
 
   end(): boolean {
-    return this.link.drain();
+    return this.backend.drain(this.id, this.sink);
   }
 
   close(): void {
     this.isReading = false;
     this.unread = [];
     this.confirm();
-    this.link.unbind();
+    this.backend.unbind(this.id);
   }
 
   onMessages(frame: frames.Frame): void {
     const { payload } = frames.owned(frame);
     keepFromTransfer(payload.buffer);
+    const words = new DataView(payload.buffer, payload.byteOffset, payload.length);
     const found: Datagram[] = [];
     for (let at = 0; at < payload.length;) {
-      const isUncertain = payload.readUInt32LE(at) >= frames.UNCERTAIN;
-      const from = { domain: payload.readUInt16LE(at), port: payload.readUInt32LE(at + 4) };
+      const isUncertain = words.getUint32(at, true) >= frames.UNCERTAIN;
+      const from = { domain: words.getUint16(at, true), port: words.getUint32(at + 4, true) };
       const start = at + frames.ENVELOPE_SIZE;
-      at = start + payload.readUInt32LE(at + 8);
+      at = start + words.getUint32(at + 8, true);
       found.push({ data: payload.subarray(start, at), from, isUncertain });
     }
     this.unread = found.reverse().concat(this.unread);
@@ -107,13 +102,18 @@ export class DaemonPort implements DatagramPort {
   }
 
   private confirm(): void {
-    if (this.hasHandover && this.unconfirmed > 0) this.link.tell(frames.TAKEN, this.unconfirmed);
+    if (this.hasHandover && this.unconfirmed > 0) this.tell(frames.TAKEN, this.unconfirmed);
     this.unconfirmed = Math.min(this.unconfirmed, 0);
   }
 
   private ask(): void {
-    if (!this.hasAsked) this.link.tell(frames.TAKE);
+    if (!this.hasAsked) this.tell(frames.TAKE);
     this.hasAsked = true;
+  }
+
+  private tell(type: number, value?: number): void {
+    const { connection } = this.backend;
+    if (connection.isReady) connection.wire.send(type, this.id, value);
   }
 
   private announce(): void {
@@ -128,9 +128,6 @@ export class DaemonPort implements DatagramPort {
   }
 }
 
-const keyOf = ({ domain, port, fromPort, type }: Route): string =>
-  `${domain} ${port} ${fromPort} ${type}`;
-
 /**
  * The daemon tries each batch once, and keeps none of it. A caller has only one under way, so none can
  * overtake another. While the daemon is away, every ring counts as full.
@@ -142,7 +139,7 @@ export class DaemonSender implements DatagramSender {
   private readonly underWay = new Map<OnResults, () => boolean>();
 
   constructor(
-    private readonly connection: () => DaemonConnection,
+    private readonly backend: DaemonBackend,
     private readonly directory: DaemonDirectory,
   ) {}
 
@@ -152,7 +149,7 @@ export class DaemonSender implements DatagramSender {
     results: Int32Array,
     onResults: OnResults,
   ): number {
-    const connection = this.connection();
+    const { connection } = this.backend;
     const isTooLarge = messages[0]!.length > MAX_MESSAGE_SIZE;
     if (!connection.isReady || isTooLarge) {
       results[0] = isTooLarge ? -ERRNO.EMSGSIZE : -ERRNO.EAGAIN;
@@ -189,7 +186,7 @@ export class DaemonSender implements DatagramSender {
   /** Without a route, for all: another daemon has answered. */
   onRoom(route?: Route): void {
     for (const waiter of [...this.waiters]) {
-      if (route && keyOf(waiter.route) !== keyOf(route)) continue;
+      if (route && frames.routeKey(waiter.route) !== frames.routeKey(route)) continue;
       if (this.waiters.delete(waiter)) waiter.resume();
     }
   }

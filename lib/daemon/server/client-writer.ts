@@ -1,42 +1,33 @@
 import type { DomainTable } from '../../domains/table';
-import { scheduler } from '../../loop/scheduler';
+import { onceATurn } from '../../loop/once-a-turn';
 import * as frames from '../wire/frames';
-import type { Wire } from '../wire/wire';
+import type { Supplier, Wire } from '../wire/wire';
 
 /** So much may wait for a client before it is refused callers, and its own requests wait. */
 const OVERFULL = 1 << 20;
-const NO_PARTS: Uint8Array[] = [];
 
-/** Has data for a client whose socket was full. */
-export interface Supplier {
-  /** Sends a bounded amount. With more left, it waits again. */
-  supply(): void;
-}
-
-/** The way to one client. Its small frames go together, and its streams take turns when it is slow. */
+/** The way to one client. The small frames of one turn go together. */
 export class ClientWriter implements Supplier {
-  readonly waiting = new Set<Supplier>();
-  private isScheduled = false;
   /** Of the table of domains, as the client has it. */
   private toldVersion = -1;
+  private readonly flushSoon = onceATurn(() => {
+    this.wire.flush();
+    this.wire.resume();
+    this.onFlushed();
+  }, 'atEndOfTurn');
 
   /** @param onFlushed - Called in each turn in which something was sent. */
   constructor(
-    private readonly wire: Wire,
+    readonly wire: Wire,
     private readonly domains: DomainTable,
     private readonly onFlushed: () => void,
   ) {}
-
-  /** Whether data should wait where it is. */
-  get isBusy(): boolean {
-    return this.wire.isBlocked;
-  }
 
   get isOverfull(): boolean {
     return this.wire.unsent > OVERFULL;
   }
 
-  send(type: number, id: number, value = 0, parts: readonly Uint8Array[] = NO_PARTS): void {
+  send(type: number, id: number, value = 0, parts: readonly Uint8Array[] = []): void {
     this.tellDomains();
     this.wire.queue(type, id, value, parts);
     this.flushSoon();
@@ -59,17 +50,8 @@ export class ClientWriter implements Supplier {
 
   /** Call it when the table of domains has changed. */
   supply(): void {
-    if (this.isBusy) this.waiting.add(this);
+    if (this.wire.isBlocked) this.wire.waiting.add(this);
     else this.tellDomains();
-  }
-
-  /** Call it when the socket may have room again. */
-  resume(): void {
-    for (const supplier of this.waiting) {
-      if (this.isBusy) break;
-      this.waiting.delete(supplier);
-      supplier.supply();
-    }
   }
 
   /** No frame is newer than the table that the client has. */
@@ -84,17 +66,4 @@ export class ClientWriter implements Supplier {
     };
     this.sendJson(frames.TABLE, 0, 0, table);
   }
-
-  private flushSoon(): void {
-    if (this.isScheduled) return;
-    this.isScheduled = true;
-    scheduler.atEndOfTurn(this.flush, undefined);
-  }
-
-  private readonly flush = (): void => {
-    this.isScheduled = false;
-    this.wire.flush();
-    this.resume();
-    this.onFlushed();
-  };
 }

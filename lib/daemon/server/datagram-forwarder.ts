@@ -1,17 +1,10 @@
 import { ERRNO } from '../../abi/errno';
 import { ArgoError } from '../../abi/errors';
-import {
-  MAX_BATCH,
-  type OnResults,
-  type RoomWaiter,
-  type Route,
-  STREAM_TYPE,
-} from '../../backends/contract';
+import { MAX_BATCH, type OnResults, type Route, STREAM_TYPE } from '../../backends/contract';
 import type { DomainRecord } from '../../domains/contract';
 import * as frames from '../wire/frames';
 import type { Client } from './client';
 import type { ClientWriter } from './client-writer';
-import type { Refund } from './quotas';
 import type { Batch } from './requests';
 
 const results = new Int32Array(MAX_BATCH);
@@ -26,7 +19,8 @@ export function assertDatagramType(type: number, syscall: string): void {
 /** Sends a session's datagrams. It keeps none: what does not fit waits in the client. */
 export class DatagramForwarder {
   private readonly underWay = new Set<OnResults>();
-  private readonly waiters = new Map<string, RoomWaiter & { refund: Refund }>();
+  /** What ends the wait for room, for each route that has one. */
+  private readonly waits = new Map<string, () => void>();
 
   constructor(
     private readonly client: Client,
@@ -36,11 +30,9 @@ export class DatagramForwarder {
   /** Answers with a result for each message, up to the first that finds no room. Throws a refusal. */
   send({ route, messages }: Batch, subject: DomainRecord, request: number): void {
     const { caller, backend, gate } = this.client;
-    const { domain, port, fromPort, type } = route;
-    const key = `${domain} ${port} ${fromPort} ${type}`;
+    const { port: peerPort, fromPort: localPort, type } = route;
     assertDatagramType(type, 'send');
-    const asked = { caller, subject, localPort: fromPort, peerPort: port };
-    const refusal = gate.check({ ...asked, syscall: 'send' });
+    const refusal = gate.check({ caller, subject, syscall: 'send', localPort, peerPort });
     if (refusal) throw refusal;
 
     let all: number[] = [];
@@ -51,7 +43,7 @@ export class DatagramForwarder {
         ArrayBuffer.isView(outcome) ? [...outcome] : Array<number>(rest).fill(-ERRNO.ECONNRESET),
       );
       const isFull = all.at(-1) === -ERRNO.EAGAIN;
-      if (isFull && !this.awaitRoom(key, route, messages[all.length - 1]!.length))
+      if (isFull && !this.awaitRoom(route, messages[all.length - 1]!.length))
         all[all.length - 1] = -ERRNO.ENOBUFS;
       this.writer.send(frames.REPLY, request, 0, [new Uint8Array(Int32Array.from(all).buffer)]);
     };
@@ -71,34 +63,28 @@ export class DatagramForwarder {
   /** What is under way fails, though it may yet arrive. */
   close(): void {
     for (const answer of this.underWay) answer(new ArgoError('ECONNRESET', 'send'));
-    for (const key of this.waiters.keys()) this.stopWaiting(key);
+    for (const stop of this.waits.values()) stop();
   }
 
   /** False if the user has too much open. Each wait counts as a stream. */
-  private awaitRoom(key: string, route: Route, length: number): boolean {
+  private awaitRoom(route: Route, length: number): boolean {
     const { account, backend } = this.client;
-    this.stopWaiting(key);
-    let refund;
-    try {
-      refund = account.take({ streams: 1 }, 'send');
-    } catch {
-      return false;
-    }
+    const key = frames.routeKey(route);
+    this.waits.get(key)?.();
+    if (account.free('streams') < 1) return false;
+    const refund = account.take({ streams: 1 }, 'send');
+    const stop = (): void => {
+      this.waits.delete(key);
+      backend.datagrams.stopWaiting(waiter);
+      refund();
+    };
     const resume = (): void => {
-      this.stopWaiting(key);
+      stop();
       this.writer.sendJson(frames.ROOM, 0, 0, route);
     };
-    const waiter = { route, resume, refund };
-    this.waiters.set(key, waiter);
+    const waiter = { route, resume };
+    this.waits.set(key, stop);
     backend.datagrams.whenWritable(waiter, length);
     return true;
-  }
-
-  private stopWaiting(key: string): void {
-    const waiter = this.waiters.get(key);
-    if (!waiter) return;
-    this.waiters.delete(key);
-    this.client.backend.datagrams.stopWaiting(waiter);
-    waiter.refund();
   }
 }

@@ -3,8 +3,9 @@ import { ArgoError } from '../../abi/errors';
 import type { Backend, Datagram, DatagramPort, DatagramSink } from '../../backends/contract';
 import type { DomainRecord } from '../../domains/contract';
 import { onceATurn } from '../../loop/once-a-turn';
+import { BATCH_SIZE } from '../../support/batch';
 import * as frames from '../wire/frames';
-import type { Supplier } from './client-writer';
+import type { Supplier } from '../wire/wire';
 import type { Bound, Port } from './ports';
 
 /** How many messages one batch looks at, or a flood from a denied domain would never let go. */
@@ -22,11 +23,14 @@ export interface Arrival extends Datagram {
 /** The payload of MESSAGES. */
 function pack(messages: Arrival[], size: number): Buffer {
   const batch = Buffer.allocUnsafe(size);
+  const words = new DataView(batch.buffer, batch.byteOffset, size);
   let at = 0;
   for (const { data, from, isUncertain } of messages) {
-    const domain = from.domain + (isUncertain ? frames.UNCERTAIN : 0);
-    for (const word of [domain, from.port, data.length]) at = batch.writeUInt32LE(word, at);
-    at += data.copy(batch, at);
+    words.setUint32(at, from.domain + (isUncertain ? frames.UNCERTAIN : 0), true);
+    words.setUint32(at + 4, from.port, true);
+    words.setUint32(at + 8, data.length, true);
+    batch.set(data, at + frames.ENVELOPE_SIZE);
+    at += frames.ENVELOPE_SIZE + data.length;
   }
   return batch;
 }
@@ -113,14 +117,14 @@ export class DatagramQueue implements DatagramSink, Supplier {
   supply(): void {
     const [bound] = this.port.bounds;
     if (!bound || this.isAwaitingName) return;
-    const writer = bound.owner?.output?.writer;
+    const wire = bound.owner?.output?.writer.wire;
     const isDue = (): boolean =>
-      !!writer && (bound.isWanted || this.isEnding) && !this.isAwaitingName;
-    const isEmpty = !writer || (isDue() && !writer.isBusy && this.sendBatch(bound));
-    this.ring.setReading(isDue() && !writer!.isBusy && !this.isEnding);
+      !!wire && (bound.isWanted || this.isEnding) && !this.isAwaitingName;
+    const isEmpty = !wire || (isDue() && !wire.isBlocked && this.sendBatch(bound));
+    this.ring.setReading(isDue() && !wire!.isBlocked && !this.isEnding);
     if (this.failure && !this.isEnding) this.end();
     else if (this.isEnding && isEmpty) this.port.close(this.failure);
-    else if (isDue() && writer!.isBusy) writer!.waiting.add(this);
+    else if (isDue() && wire!.isBlocked) wire!.waiting.add(this);
     else if (isDue() && !isEmpty) this.supplySoon();
   }
 
@@ -130,7 +134,7 @@ export class DatagramQueue implements DatagramSink, Supplier {
     const messages: Arrival[] = [];
     let [size, isEmpty, isDenied] = [0, false, false];
     let last: Arrival | undefined;
-    for (let left = MOST_IN_BATCH; left > 0 && size < frames.BATCH_SIZE; left--) {
+    for (let left = MOST_IN_BATCH; left > 0 && size < BATCH_SIZE; left--) {
       const message = this.waiting.shift() ?? this.read();
       isEmpty = !message;
       if (!message || this.awaitsName(bound, message)) break;
@@ -140,7 +144,7 @@ export class DatagramQueue implements DatagramSink, Supplier {
       }
       last = message;
       if (isDenied) continue;
-      message.isUncertain = !!message.senders?.some(this.mayHavePassedOn);
+      if (message.senders) message.isUncertain = message.senders.some(this.mayHavePassedOn);
       messages.push(message);
       size += frames.ENVELOPE_SIZE + message.data.length;
     }

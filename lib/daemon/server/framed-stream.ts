@@ -1,7 +1,8 @@
 import { ArgoError } from '../../abi/errors';
 import type { Closing, Receipt } from '../../backends/contract';
 import * as frames from '../wire/frames';
-import type { ClientWriter, Supplier } from './client-writer';
+import type { Supplier } from '../wire/wire';
+import type { ClientWriter } from './client-writer';
 import type { ClientSide, Relay } from './relay';
 
 /** One of the streams that a session carries in frames. */
@@ -64,8 +65,8 @@ export class FramedStream implements ClientSide, Supplier {
 
   send(data: Uint8Array): number {
     const { writer } = this;
-    if (writer.isBusy) {
-      writer.waiting.add(this);
+    if (writer.wire.isBlocked) {
+      writer.wire.waiting.add(this);
       return 0;
     }
     this.delivered = (this.delivered + data.length) >>> 0;
@@ -109,7 +110,7 @@ export class FramedStream implements ClientSide, Supplier {
     const isWithdrawn = this.all.delete(this.id) && this.relay.isConnecting && !this.relay.isClient;
     if (isWithdrawn)
       this.writer.sendError(frames.CLOSED, this.id, new ArgoError('ECONNRESET', 'accept'));
-    this.writer.waiting.delete(this);
+    this.writer.wire.waiting.delete(this);
   }
 
   /** The client knows that it is closed, so its id is free. */

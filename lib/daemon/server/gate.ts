@@ -62,20 +62,18 @@ export class Gate {
   private readonly ports = new Map<number, Set<Request>>();
   /** When datagrams last passed, and what the audit trail has already. */
   private readonly notes = new WeakMap<DomainRecord, Map<number, Notes>>();
-  private readonly subscriptions: (() => void)[];
   private calls = 0;
 
+  /** It follows the domains for as long as the backend is open. */
   constructor(
     private readonly backend: Backend,
     readonly policy: PolicyFile,
     private readonly audit: Audit,
   ) {
     const { domains } = backend;
-    this.subscriptions = [
-      domains.follow(),
-      domains.onChange(() => void this.review(false)),
-      policy.onReloaded(() => this.review(true).then(domains.announce.bind(domains))),
-    ];
+    domains.follow();
+    domains.onChange(() => void this.review(false));
+    policy.onReloaded(() => this.review(true).then(domains.announce.bind(domains)));
   }
 
   /** Who has this id, or had it last. If none has, or not the `incarnation` that is meant, that is 0. */
@@ -155,7 +153,6 @@ export class Gate {
   }
 
   close(): void {
-    for (const stop of this.subscriptions) stop();
     for (const grantee of this.granted.keys()) this.forget(grantee, 'destroyed');
   }
 
@@ -225,7 +222,7 @@ export class Gate {
   private record(request: Request, decision: Decision, details: object, isNews: boolean): void {
     const { caller, subject, syscall } = request;
     if (EVENTS[syscall] !== 'call') {
-      const [notes, key] = [this.notesOn(subject, caller), flowOf(request, caller.pid, syscall)];
+      const [notes, key] = [this.notesOn(subject, caller), flowOf(request, syscall, caller.pid)];
       const verdict = `${decision.action} ${decision.reason}`;
       if (notes.get(key) === verdict && !isNews) return;
       remember(notes, key, verdict, MOST_NOTES);
@@ -254,6 +251,6 @@ export class Gate {
   }
 }
 
-function flowOf({ caller, localPort, peerPort }: Request, ...more: (number | string)[]): string {
-  return [caller.uid, localPort, peerPort, ...more].join();
+function flowOf({ caller, localPort, peerPort }: Request, way: string, pid?: number): string {
+  return `${caller.uid} ${localPort} ${peerPort ?? ''} ${way} ${pid ?? ''}`;
 }

@@ -18,35 +18,26 @@ const [WINDOW, SMALL_WINDOW] = [512 << 10, 16 << 10];
 /** The least that the backend spends on the streams to one domain. */
 const SHARED_RING_PAGES = 9;
 
-const RESOURCES = {
-  connections: ['EMFILE', 'connections to the daemon'],
-  handles: ['EMFILE', 'handles'],
-  strangers: ['EMFILE', 'connections with no line in the policy'],
-  streams: ['ENOBUFS', 'streams'],
-  rings: ['ENOSPC', 'rings'],
-  pages: ['ENOSPC', 'pages of ring memory'],
-  ports: ['ENOSPC', 'ports, counting each partner,'],
-  buffers: ['ENOSPC', 'pages of buffers for its ports'],
+/** For all users together: how many, the error beyond that, and its words. */
+const LIMITS = {
+  connections: [32_768, 'EMFILE', 'connections to the daemon'],
+  handles: [1024, 'EMFILE', 'handles'],
+  strangers: [128, 'EMFILE', 'connections with no line in the policy'],
+  streams: [32_768, 'ENOBUFS', 'streams'],
+  // The rest is for root's own programs.
+  rings: [MAX_RINGS_PER_DOMAIN - 8, 'ENOSPC', 'rings'],
+  pages: [16_384, 'ENOSPC', 'pages of ring memory'],
+  // These take the place of those two for what a trunk carries.
+  ports: [16_384, 'ENOSPC', 'ports, counting each partner,'],
+  buffers: [131_072, 'ENOSPC', 'pages of buffers for its ports'],
 } as const;
 
-export type Resource = keyof typeof RESOURCES;
-export type Claim = Partial<Record<Resource, number>>;
-export type Totals = Record<Resource, number>;
+export const [MOST_CONNECTIONS] = LIMITS.connections;
+
+type Resource = keyof typeof LIMITS;
+type Claim = Partial<Record<Resource, number | undefined>>;
 /** Gives back what was taken. Call it once. */
 export type Refund = () => void;
-
-export const DEFAULT_TOTALS: Totals = {
-  connections: 32_768,
-  handles: 1024,
-  strangers: 128,
-  streams: 32_768,
-  // The rest is for root's own programs.
-  rings: MAX_RINGS_PER_DOMAIN - 8,
-  pages: 16_384,
-  // These take the place of those two for what a trunk carries.
-  ports: 16_384,
-  buffers: 131_072,
-};
 
 /** Something that holds bytes which wait for a slow reader. */
 export interface Holder {
@@ -61,9 +52,10 @@ export class Quotas {
   readonly accounts = new Map<number, Account>();
   bytes = 0;
 
-  /** @param spare - What the domain has left for rings, whoever has the rest. It is slow to ask. */
   constructor(
-    readonly totals: Totals,
+    /** The limits that differ on this machine. */
+    readonly totals: Claim,
+    /** What the domain has left for rings, whoever has the rest. It is slow to ask. */
     readonly spare: () => Claim | undefined = () => undefined,
     readonly hasTrunks = false,
   ) {}
@@ -94,12 +86,16 @@ export class Account {
     return this.bytes < MOST_BYTES_FOR_ONE / 4 ? WINDOW : SMALL_WINDOW;
   }
 
+  free(resource: Resource): number {
+    return this.most(resource) - (this.used[resource] ?? 0);
+  }
+
   /** Throws an ArgoError that names the limit. */
   take(claim: Claim, syscall: string, spare?: Claim): Refund {
     for (const [resource, amount] of Object.entries(claim) as [Resource, number][]) {
       const [own, most] = [this.used[resource] ?? 0, this.most(resource, spare?.[resource])];
       if (own + amount <= most) continue;
-      const [code, words] = RESOURCES[resource];
+      const [, code, words] = LIMITS[resource];
       const detail = `the daemon gives user ${this.uid} at most ${most} ${words} now, and it has ${own}`;
       throw new ArgoError(code, syscall, undefined, detail);
     }
@@ -125,8 +121,7 @@ export class Account {
   takeCall(domain: number): Refund | undefined {
     const { callers } = this;
     const own = callers.get(domain) ?? 0;
-    const free = this.most('streams') - (this.used.streams ?? 0);
-    if (own + 1 > fairShare(own, free, SHARE)) return undefined;
+    if (own + 1 > fairShare(own, this.free('streams'), SHARE)) return undefined;
     const refund = this.take({ streams: 1 }, 'accept');
     callers.set(domain, own + 1);
     return () => {
@@ -177,7 +172,8 @@ export class Account {
 
   private most(resource: Resource, spare = Infinity): number {
     const { totals, used } = this.all;
-    const free = Math.min(totals[resource] - (used[resource] ?? 0), spare);
+    const total = totals[resource] ?? LIMITS[resource][0];
+    const free = Math.min(total - (used[resource] ?? 0), spare);
     return Math.floor(fairShare(this.used[resource] ?? 0, free, SHARE));
   }
 

@@ -73,7 +73,6 @@ export class Relay implements Sink, Holder, Grantee, InspectedStream {
   /** The client has gone, and this is how the channel closes once the peer has all of its data. */
   private parting: Closing | undefined;
   private linger: Timer | undefined;
-  private charged = 0;
   private isFinished = false;
 
   /** @param client - Whose quotas it uses. */
@@ -340,8 +339,7 @@ export class Relay implements Sink, Holder, Grantee, InspectedStream {
 
   /** Call it after a change to either queue. It may evict this stream. */
   private charge(): void {
-    const size = this.held.size + this.outbound.size;
-    if (size !== this.charged) this.client.account.hold(this, (this.charged = size));
+    this.client.account.hold(this, this.held.size + this.outbound.size);
   }
 
   private afterWrite(): void {

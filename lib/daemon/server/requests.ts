@@ -13,14 +13,8 @@ export interface Batch {
 }
 
 export function readDial(frame: frames.Frame): Dial & { incarnation: number } {
-  const {
-    domain,
-    port,
-    incarnation = 0,
-    localPort = 0,
-    ringSize,
-    willRetry,
-  } = frames.fieldsOf(frame);
+  const fields = frames.fieldsOf(frame);
+  const { domain, port, incarnation = 0, localPort = 0, ringSize, willRetry } = fields;
   return {
     to: { domain: validate.domainId('domain', domain), port: validate.uint32('port', port) },
     incarnation: validate.uint32('incarnation', incarnation),
@@ -41,16 +35,8 @@ function readHandover(value: unknown): Handover {
 }
 
 export function readPortRequest(frame: frames.Frame): { request: PortRequest; mark: unknown } {
-  const {
-    port,
-    partner,
-    size,
-    fullSize = size,
-    handover,
-    stallTimeout,
-    type,
-    mark,
-  } = frames.fieldsOf(frame);
+  const fields = frames.fieldsOf(frame);
+  const { port, partner, size, fullSize = size, handover, stallTimeout, type, mark } = fields;
   const binding = {
     port: validate.integer('port', port, 1, 0xffffffff),
     partner: partner === ANY ? ANY : validate.domainId('partner', partner),

@@ -7,7 +7,7 @@ import type { Services } from './client';
 import { Connection } from './connection';
 import type { Gate } from './gate';
 import { Ports } from './ports';
-import { DEFAULT_TOTALS, Quotas } from './quotas';
+import { MOST_CONNECTIONS, Quotas } from './quotas';
 
 const ACCEPTS_IN_TURN = 32;
 const ACCEPT_RETRY_MS = 100;
@@ -34,15 +34,8 @@ export class Server implements Polled {
   private onNoConnections: (() => void) | undefined;
 
   /** It takes over `fd`, which listens. */
-  constructor(
-    backend: Backend,
-    gate: Gate,
-    fd: number,
-    log: Services['log'],
-    pages = DEFAULT_TOTALS.pages,
-  ) {
-    const connections = Math.min(DEFAULT_TOTALS.connections, spareDescriptors());
-    const totals = { ...DEFAULT_TOTALS, connections, pages };
+  constructor(backend: Backend, gate: Gate, fd: number, log: Services['log'], pages?: number) {
+    const totals = { connections: Math.min(MOST_CONNECTIONS, spareDescriptors()), pages };
     this.quotas = new Quotas(totals, () => backend.spare?.(), !!backend.trunks);
     const [poller, ports] = [new Poller(), new Ports(backend)];
     this.services = { backend, gate, poller, ports, log, plainServers: new Map() };

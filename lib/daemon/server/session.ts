@@ -61,16 +61,9 @@ export class ClientSession implements Role, Holder {
     const { domain, name, capabilities, place } = backend;
     const has = gate.policy.current.allowsAnything(caller) ? 'an' : 'no';
     const standing = `has ${has} "allow" line for user ${caller.user ?? caller.uid}`;
+    const about = { domain, backend: name, capabilities, place, standing };
     const rings = { spare: backend.spare?.(), shortage: backend.trunks?.shortage() };
-    const welcome: frames.Welcome = {
-      domain,
-      backend: name,
-      capabilities,
-      place,
-      standing,
-      ...rings,
-    };
-    writer.sendJson(frames.WELCOME, 0, 0, welcome);
+    writer.sendJson(frames.WELCOME, 0, 0, { ...about, ...rings } satisfies frames.Welcome);
     this.cleanups = [
       refund,
       backend.domains.onChange(writer.supply.bind(writer)),
@@ -83,7 +76,7 @@ export class ClientSession implements Role, Holder {
 
   onEvents(events: number): void {
     this.wire.note(events);
-    this.writer.resume();
+    this.wire.resume();
     this.work();
   }
 
@@ -191,23 +184,18 @@ export class ClientSession implements Role, Holder {
     request: number,
     use: (subject: DomainRecord) => void,
   ): void {
-    const { gate } = this.client;
-    const attempt = (subject: DomainRecord): void => {
+    let hasWaited = false;
+    this.isHeld = true;
+    this.client.gate.whenKnown(asked, (subject) => {
+      this.isHeld = false;
       try {
         if (this.state === 'open') use(subject);
       } catch (error) {
         this.reply(request, error as Error);
       }
-    };
-    const known = gate.ifKnown(asked);
-    this.isHeld = !known;
-    if (known) attempt(known);
-    else
-      gate.whenKnown(asked, (subject) => {
-        this.isHeld = false;
-        attempt(subject);
-        scheduler.soon(this.work);
-      });
+      if (hasWaited) scheduler.soon(this.work);
+    });
+    hasWaited = true;
   }
 
   private assertFree(id: number): void {
@@ -272,13 +260,10 @@ export class ClientSession implements Role, Holder {
   private send(frame: Frame): void {
     // A payload that is not the frame's own stays as it is, since nothing is read while this waits.
     const batch = readBatch(frame);
-    this.withSubject(
-      this.client.gate.subjectOf(batch.route.domain, frame.id),
-      frame.value,
-      (subject) => {
-        this.forwarder.send(batch, subject, frame.value);
-      },
-    );
+    const asked = this.client.gate.subjectOf(batch.route.domain, frame.id);
+    this.withSubject(asked, frame.value, (subject) => {
+      this.forwarder.send(batch, subject, frame.value);
+    });
   }
 
   /** The table goes ahead of the answer, and has any failure in it. */

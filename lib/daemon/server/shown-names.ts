@@ -10,7 +10,6 @@ import type { PolicyFile } from '../policy';
 const RETRY_MS = 1000;
 
 class Publisher {
-  private readonly subscriptions: (() => void)[];
   private retry: Timer | undefined;
   /** What each guest was last posted. The summary is undefined if that failed. */
   private posted = new Map<number, { guest: DomainEntry; summary: string | undefined }>();
@@ -26,11 +25,9 @@ class Publisher {
     private readonly file: PolicyFile,
     private readonly onError: (error: Error) => void,
   ) {
-    this.subscriptions = [
-      domains.follow(),
-      domains.onChange(this.review),
-      file.onReloaded(this.review),
-    ];
+    domains.follow();
+    domains.onChange(this.review);
+    file.onReloaded(this.review);
     // Also without `show` lines, to clear what a daemon that was killed has left.
     this.review();
   }
@@ -38,7 +35,6 @@ class Publisher {
   /** Takes the names back. Never rejects. */
   async close(): Promise<void> {
     this.isClosed = true;
-    for (const stop of this.subscriptions) stop();
     this.retry?.cancel();
     await this.work;
     for (const { guest } of this.hasShown ? this.posted.values() : []) {

@@ -2,8 +2,9 @@
 import { ERRNO } from '../../abi/errno';
 import { ArgoError, withoutStack } from '../../abi/errors';
 import { MAX_MESSAGE_SIZE } from '../../abi/limits';
-import type { Capabilities, Spare } from '../../backends/contract';
+import type { Capabilities, Route, Spare } from '../../backends/contract';
 import type { DomainRecord } from '../../domains/contract';
+import { BATCH_SIZE } from '../../support/batch';
 import * as validate from '../../support/validate';
 
 export const VERSION = 2;
@@ -13,8 +14,6 @@ export const LONGEST_LINE = 1024;
 export const HEADER_SIZE = 16;
 export const LARGEST_REQUEST = 4096;
 export const LARGEST_DATA = 256 << 10;
-/** A batch of datagrams takes no further one once it is this large. */
-export const BATCH_SIZE = 64 << 10;
 export const LARGEST_BATCH = BATCH_SIZE + MAX_MESSAGE_SIZE + 32;
 /** What precedes the datagrams of a SEND, and each datagram in MESSAGES. */
 export const [ROUTE_SIZE, ENVELOPE_SIZE] = [16, 12];
@@ -88,6 +87,10 @@ export interface Table {
 }
 
 type Failure = ReturnType<typeof describeFailure>;
+
+/** Equal for a SEND's route and that of the ROOM which follows it. */
+export const routeKey = ({ domain, port, fromPort, type }: Route): string =>
+  `${domain} ${port} ${fromPort} ${type}`;
 
 export function encode(value: unknown): Buffer {
   return Buffer.from(JSON.stringify(value));

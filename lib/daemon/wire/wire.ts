@@ -18,7 +18,13 @@ const NOTHING = Buffer.alloc(0);
 const headerWords = new Uint32Array(HEADER_SIZE / 4);
 const header = new Uint8Array(headerWords.buffer);
 
-/** Frames on a Unix socket, for both of its ends. It calls nobody back. */
+/** Has data for a socket that was full. */
+export interface Supplier {
+  /** Sends a bounded amount. With more left, it waits again. */
+  supply(): void;
+}
+
+/** Frames on a Unix socket, for both of its ends. Only resume() calls anybody back. */
 export class Wire {
   /** The peer has closed, and read() has given all that it sent. */
   isEnded = false;
@@ -26,6 +32,7 @@ export class Wire {
   isBlocked = false;
   /** The peer reads no more, so what is sent is dropped. */
   isUnheard = false;
+  readonly waiting = new Set<Supplier>();
 
   private readonly output = new ByteQueue(2 * LARGE);
   private readonly input = Buffer.allocUnsafeSlow(INPUT_SIZE);
@@ -97,6 +104,11 @@ export class Wire {
     this.output.copy(Buffer.from(`${text}\n`));
   }
 
+  send(type: number, id: number, value = 0, parts: readonly Uint8Array[] = []): void {
+    this.queue(type, id, value, parts);
+    this.flush();
+  }
+
   /** A small frame waits for flush(). The caller may use the parts again. */
   queue(type: number, id: number, value: number, parts: readonly Uint8Array[]): void {
     if (this.isUnheard) return;
@@ -107,7 +119,7 @@ export class Wire {
     let sent = 0;
     if (length >= LARGE && !this.isBlocked) {
       const all = [...output.front().parts, ...parts];
-      if (all.length <= MOST_PARTS) sent = this.send(all);
+      if (all.length <= MOST_PARTS) sent = this.write(all);
       const ofFront = Math.min(sent, output.size);
       output.drop(ofFront);
       sent -= ofFront;
@@ -129,8 +141,17 @@ export class Wire {
 
   flush(): void {
     const { output } = this;
-    while (output.size > 0 && !this.isBlocked) output.drop(this.send(output.front().parts));
+    while (output.size > 0 && !this.isBlocked) output.drop(this.write(output.front().parts));
     this.poller.watchRoom(this.socket, this.isBlocked);
+  }
+
+  /** Call it when the socket may have room again. Those that wait take turns. */
+  resume(): void {
+    for (const supplier of this.waiting) {
+      if (this.isBlocked) break;
+      this.waiting.delete(supplier);
+      supplier.supply();
+    }
   }
 
   close(): void {
@@ -151,7 +172,7 @@ export class Wire {
   }
 
   /** Returns how many bytes need not be sent again. */
-  private send(parts: Uint8Array[]): number {
+  private write(parts: Uint8Array[]): number {
     let length = 0;
     for (const part of parts) length += part.length;
     const result = this.poller.unix.send(this.socket.fd, ...parts);

@@ -19,7 +19,7 @@ import { StreamPort } from '../streams/stream-port';
 import type { StreamPorts } from '../streams/stream-ports';
 import type { TrunkedPort } from './datagram-port';
 import { costOf, describeShortage, FREE, HARMFUL, lacksRings, UNKNOWN } from './shortage';
-import { type Tenant, Trunk, type TrunkOwner } from './trunk';
+import { type Tenant, Trunk } from './trunk';
 
 /** The listeners' own rings leave this much, for calls and for programs that do not use the daemon. */
 const RESERVE = { rings: 16, pages: 128 };
@@ -47,30 +47,26 @@ function unlessRefused(action: () => boolean): boolean {
   }
 }
 
-export class RingBudget implements Trunks, TrunkOwner {
+export class RingBudget implements Trunks {
   private readonly trunks = new Map<number, Trunk>();
-  /** The ports that have their own rings. */
-  private readonly housed = new Map<Tenant, Trunk>();
-  /** The rings of the domain's other processes, as last counted. */
-  private foreign: RingSpec[] = [];
+  /** What the domain's other processes leave of it, and their ports for `'any'`, as last counted. */
+  private left = { rings: 0, pages: 0 };
+  private foreignWildcards = new Set<number>();
   private countedAt = -Infinity;
-  /** What Xen or Linux has refused since then, as when the driver has rings that we cannot see. */
-  private unseen: Spare = { rings: 0, pages: 0 };
   private timer: Timer | undefined;
 
   constructor(
     private readonly context: RingContext,
     private readonly ports: StreamPorts,
-    private readonly events: TrunkEvents,
+    readonly events: TrunkEvents,
   ) {}
 
   spare(): Spare {
     if (now() - this.countedAt > RECOUNT_MS) this.recount();
-    const rings = [...this.foreign, ...Array.from(this.context.inboxes, ({ spec }) => spec)];
-    return {
-      rings: MAX_RINGS_PER_DOMAIN - rings.length - this.unseen.rings,
-      pages: (this.context.hypervisor.pageLimit ?? MOST_PAGES) - pagesOf(rings) - this.unseen.pages,
-    };
+    const { inboxes } = this.context;
+    let { pages } = this.left;
+    for (const { spec } of inboxes) pages -= ringPages(spec.size);
+    return { rings: this.left.rings - inboxes.size, pages };
   }
 
   shortage(): string | undefined {
@@ -91,12 +87,13 @@ export class RingBudget implements Trunks, TrunkOwner {
       return;
     }
     const trunk = (tenant.trunk = this.trunkFor(binding.partner));
-    if (trunk.has(binding.port) || binding.port === TRUNK_PORT) throw this.taken(binding);
+    if (trunk.has(binding.port) || binding.port === TRUNK_PORT)
+      throw registerError(ERRNO.EEXIST, this.context.id, binding, false);
     if (tenant instanceof StreamPort) trunk.streamPorts.set(binding.port, tenant);
     else trunk.datagramPorts.set(binding.port, tenant);
     try {
       const mayBeDriver = calledPort !== undefined && !trunk.knownPorts.has(calledPort);
-      const needsRing = this.wildcardPorts().has(binding.port);
+      const needsRing = this.hasWildcard(binding.port);
       if (!this.offerRing(tenant, trunk) && (mayBeDriver || needsRing))
         this.findRing(tenant, trunk);
       if (needsRing && !tenant.hasRing) throw this.full(binding);
@@ -115,21 +112,15 @@ export class RingBudget implements Trunks, TrunkOwner {
   findRing(tenant: Tenant, trunk: Trunk): boolean {
     const cost = trunk.hasDriverPeer ? UNKNOWN : FREE;
     const pages = ringPages(tenant.binding.size);
-    return unlessRefused(() => this.makeRoom(pages, FLOOR, cost) && this.house(tenant, trunk));
+    return unlessRefused(() => this.makeRoom(pages, FLOOR, cost) && this.giveRing(tenant, trunk));
   }
 
+  /** A port has left the trunk, or more is known of its guest. */
   onChange(trunk: Trunk): void {
-    for (const [tenant, its] of this.housed) {
-      if (its === trunk && !trunk.has(tenant.binding.port)) this.housed.delete(tenant);
-    }
     // One that is still of use stays until the review, to refuse the calls that are on their way.
     const isOutlived = ![...this.trunks.values()].includes(trunk);
     if (isOutlived && trunk.isEmpty) this.closeRing(trunk);
     this.reviewSoon();
-  }
-
-  onRefused(domain: number, port: number): void {
-    this.events.onRefused(domain, port);
   }
 
   /** The rings that were partnered with this domain have moved to its new id. */
@@ -158,11 +149,19 @@ export class RingBudget implements Trunks, TrunkOwner {
     return this.spare().rings > RESERVE.rings;
   }
 
+  private tenants(): [Tenant, Trunk][] {
+    const all = [...this.trunks.values()];
+    return all.flatMap((trunk) => trunk.tenants.map((each): [Tenant, Trunk] => [each, trunk]));
+  }
+
   private recount(): void {
-    const own = new Set(Array.from(this.context.inboxes, ({ spec }) => keyOf(spec)));
-    this.foreign = this.context.hypervisor.heldRings(false).filter((ring) => !own.has(keyOf(ring)));
+    const { hypervisor, inboxes } = this.context;
+    const own = new Set(Array.from(inboxes, ({ spec }) => keyOf(spec)));
+    const foreign = hypervisor.heldRings(false).filter((ring) => !own.has(keyOf(ring)));
+    const pages = (hypervisor.pageLimit ?? MOST_PAGES) - pagesOf(foreign);
+    this.left = { rings: MAX_RINGS_PER_DOMAIN - foreign.length, pages };
+    this.foreignWildcards = new Set(foreign.flatMap((it) => (it.partner === ANY ? it.port : [])));
     this.countedAt = now();
-    this.unseen = { rings: 0, pages: 0 };
   }
 
   /** Whether one more ring of so many pages, or none for 0, leaves that much. */
@@ -183,9 +182,10 @@ export class RingBudget implements Trunks, TrunkOwner {
   }
 
   /** Xen gives a ring for `'any'` what no other ring takes, so the partners of such a port need theirs. */
-  private wildcardPorts(): Set<number> {
-    const rings = [...this.foreign, ...Array.from(this.context.inboxes, ({ spec }) => spec)];
-    return new Set(rings.filter(({ partner }) => partner === ANY).map(({ port }) => port));
+  private hasWildcard(port: number): boolean {
+    for (const { spec } of this.context.inboxes)
+      if (spec.port === port && spec.partner === ANY) return true;
+    return this.foreignWildcards.has(port);
   }
 
   private makeWayForWildcard(port: number): void {
@@ -223,13 +223,12 @@ export class RingBudget implements Trunks, TrunkOwner {
       const isIdle = !each.isInUse && each.port?.ring?.inbox.reader.used === 0;
       if (isIdle && !this.fits(pages, RESERVE)) this.closeRing(each);
     }
-    return this.makeRoom(pages, RESERVE, costOf(tenant, trunk) - 1) && this.house(tenant, trunk);
+    return this.makeRoom(pages, RESERVE, costOf(tenant, trunk) - 1) && this.giveRing(tenant, trunk);
   }
 
   /** False if there was no room after all. */
-  private house(tenant: Tenant, trunk: Trunk): boolean {
+  private giveRing(tenant: Tenant, trunk: Trunk): boolean {
     if (!this.register(trunk, tenant.binding, tenant.takeRing.bind(tenant))) return false;
-    this.housed.set(tenant, trunk);
     this.reviewSoon();
     return true;
   }
@@ -242,8 +241,9 @@ export class RingBudget implements Trunks, TrunkOwner {
       return true;
     } catch (error) {
       if (!hasCode(error, 'ENOSPC')) throw error;
+      // The rest is taken too, as by rings of the driver's that we cannot see.
       const { rings, pages } = this.spare();
-      this.unseen = { rings: this.unseen.rings + rings, pages: this.unseen.pages + pages };
+      this.left = { rings: this.left.rings - rings, pages: this.left.pages - pages };
       return false;
     }
   }
@@ -274,7 +274,7 @@ export class RingBudget implements Trunks, TrunkOwner {
     const spec = { port: TRUNK_PORT, partner, size };
     return this.register(trunk, spec, () => {
       trunk.port ??= this.ports.openTrunk(spec, trunk);
-      trunk.port.serve(trunk.datagrams);
+      trunk.port.serve(trunk);
     });
   }
 
@@ -292,7 +292,7 @@ export class RingBudget implements Trunks, TrunkOwner {
   private closeRing(trunk: Trunk): void {
     const { port } = trunk;
     trunk.port = undefined;
-    trunk.datagrams.end();
+    for (const sender of trunk.senders) sender.end();
     if (port) this.ports.close(port);
   }
 
@@ -300,10 +300,11 @@ export class RingBudget implements Trunks, TrunkOwner {
   private makeRoom(pages: number, keep: Spare, mostCost: number): boolean {
     if (!this.fits(pages, keep)) this.closeEmpty();
     if (this.fits(pages, keep)) return true;
-    const pinned = this.wildcardPorts();
-    const movable = [...this.housed].filter(
+    const movable = this.tenants().filter(
       ([each, trunk]) =>
-        costOf(each, trunk) <= mostCost && !pinned.has(each.binding.port) && each.canGiveUpRing,
+        costOf(each, trunk) <= mostCost &&
+        each.canGiveUpRing &&
+        !this.hasWildcard(each.binding.port),
     );
     // The cheapest first, then those whose guest has a trunk already, then callers, then the largest.
     const order = ([each, trunk]: [Tenant, Trunk]): number =>
@@ -320,7 +321,6 @@ export class RingBudget implements Trunks, TrunkOwner {
       }
       trunk.isInUse = true;
       tenant.giveUpRing();
-      this.housed.delete(tenant);
       this.reviewSoon();
       if (this.fits(pages, keep)) return true;
     }
@@ -338,13 +338,9 @@ export class RingBudget implements Trunks, TrunkOwner {
       this.closeEmpty();
       return this.makeRoom(0, RESERVE, FREE);
     });
-    const lacking = [...this.trunks.values()].flatMap((trunk) =>
-      trunk.tenants.flatMap((tenant) =>
-        tenant.hasRing || tenant.isCaller ? [] : { tenant, trunk },
-      ),
-    );
-    lacking.sort((a, b) => costOf(b.tenant, b.trunk) - costOf(a.tenant, a.trunk));
-    for (const { tenant, trunk } of lacking.slice(0, RINGS_PER_REVIEW)) {
+    const lacking = this.tenants().filter(([each]) => !each.hasRing && !each.isCaller);
+    lacking.sort((a, b) => costOf(...b) - costOf(...a));
+    for (const [tenant, trunk] of lacking.slice(0, RINGS_PER_REVIEW)) {
       unlessRefused(() => this.offerRing(tenant, trunk));
     }
     const news = [...this.trunks.values()].filter(
@@ -354,10 +350,6 @@ export class RingBudget implements Trunks, TrunkOwner {
     const shortage = describeShortage(news, this.lacksPages);
     if (shortage) this.events.onShortage(shortage);
   };
-
-  private taken(binding: RingSpec): ArgoError {
-    return registerError(ERRNO.EEXIST, this.context.id, binding, false);
-  }
 
   private full({ port, partner }: RingSpec): ArgoError {
     const detail =

@@ -1,9 +1,10 @@
 import { hasCode } from '../../../abi/errors';
 import type { DomainRecord } from '../../../domains/contract';
-import type { Binding } from '../../contract';
+import type { Acceptor, Binding, Channel, Sink } from '../../contract';
 import type { PortTrunk, StreamPort } from '../streams/stream-port';
+import { BatchReceiver } from './batch-receiver';
+import type { RingBudget } from './budget';
 import type { TrunkedPort } from './datagram-port';
-import { DatagramServer } from './datagram-server';
 
 /** A port that is open to one guest, and can do without a ring of its own. */
 export interface Tenant {
@@ -22,12 +23,15 @@ export interface Tenant {
 
 /** So many of a guest's ports are remembered to have answered as peers of ours. */
 const MOST_KNOWN_PORTS = 1024;
+/** A guest has one stream for each process that is sending datagrams, and each can make us hold one batch. */
+const MOST_SENDERS = 256;
 
 /** What the daemon has open to one guest, and the one ring through which the guest can reach it all. */
-export class Trunk implements PortTrunk {
+export class Trunk implements PortTrunk, Acceptor {
+  readonly stallTimeout = Infinity;
   readonly streamPorts = new Map<number, StreamPort>();
   readonly datagramPorts = new Map<number, TrunkedPort>();
-  readonly datagrams: DatagramServer = new DatagramServer(this);
+  readonly senders = new Set<BatchReceiver>();
   /** The trunk's own port, while it has its ring. */
   port: StreamPort | undefined;
   /** Whether a peer may rely on the ring, so that it must stay. */
@@ -42,7 +46,7 @@ export class Trunk implements PortTrunk {
 
   constructor(
     public record: DomainRecord | undefined,
-    private readonly owner: TrunkOwner,
+    private readonly budget: RingBudget,
   ) {}
 
   get tenants(): Tenant[] {
@@ -62,7 +66,7 @@ export class Trunk implements PortTrunk {
     for (const ports of [this.streamPorts, this.datagramPorts]) {
       if (ports.get(port) === tenant) ports.delete(port);
     }
-    this.owner.onChange(this);
+    this.budget.onChange(this);
   }
 
   /** A stream has opened. `calledPort` is the guest's listener, if we made the call. */
@@ -70,7 +74,7 @@ export class Trunk implements PortTrunk {
     const isKnown = usesTrunks ? this.hasTrunkPeer : this.hasDriverPeer;
     if (usesTrunks) this.hasTrunkPeer = true;
     else this.hasDriverPeer = true;
-    if (!isKnown) this.owner.onChange(this);
+    if (!isKnown) this.budget.onChange(this);
     if (calledPort === undefined) return;
     if (this.knownPorts.size === MOST_KNOWN_PORTS) this.knownPorts.clear();
     if (usesTrunks) this.knownPorts.add(calledPort);
@@ -79,25 +83,26 @@ export class Trunk implements PortTrunk {
 
   /** For a port that is about to deal with a peer that may know no trunk. False if there is no room. */
   needRing(tenant: Tenant): boolean {
-    return tenant.hasRing || this.owner.findRing(tenant, this);
+    return tenant.hasRing || this.budget.findRing(tenant, this);
   }
 
   /** The guest has called a port that is not open to it. */
   onRefused(domain: number, port: number): void {
-    this.owner.onRefused(domain, port);
+    this.budget.events.onRefused(domain, port);
+  }
+
+  /** A call to the trunk's own port. */
+  accept(channel: Channel): Sink | undefined {
+    if (!channel.extended || this.senders.size >= MOST_SENDERS) return undefined;
+    const sender = new BatchReceiver(this, channel);
+    this.senders.add(sender);
+    return sender;
   }
 
   /** Its ring has failed. A port that has its own hears from that. */
-  fail(error: Error): void {
+  onFailure(error: Error): void {
     for (const tenant of this.tenants) {
       if (!tenant.hasRing || !hasCode(error, 'ESRCH')) tenant.onFailure(error);
     }
   }
-}
-
-export interface TrunkOwner {
-  /** A port has left the trunk, or more is known of its guest. */
-  onChange(trunk: Trunk): void;
-  findRing(tenant: Tenant, trunk: Trunk): boolean;
-  onRefused(domain: number, port: number): void;
 }
