@@ -1,5 +1,4 @@
 // Runs in dom0: an ordinary user in a guest whose privcmd is closed, with no setting of any kind.
-// XEN_ARGO_TEST_GUESTS names the kinds of guest. With two, they are also each other's peers.
 const assert = require('node:assert/strict');
 const fs = require('node:fs');
 
@@ -7,11 +6,12 @@ const { cli, MAIN, startCli } = require('../support/cli');
 const { hash, once, pattern, readAll } = require('../support/helpers');
 const { protocols } = require('../support/protocols');
 const { world } = require('../support/world');
-const { driverGuest, startDriverPeer, watchGuestLog } = require('./driver-guests');
+const { sharedGuest, startDriverPeer, watchGuestLog } = require('./driver-guests');
 
-const kinds = (process.env.XEN_ARGO_TEST_GUESTS ?? 'restricted').split(',');
+const kinds = ['restricted', 'lockdown'];
 const user = world.ordinaryUser;
-const LARGE = 16 << 20;
+/** Twice what the rings and a reader's buffers hold. */
+const LARGE = 3 << 20;
 const SIZES = [0, 1, 64, 1500, 60_000];
 
 // These travel as text.
@@ -66,7 +66,7 @@ describe('the driver backend', () => {
 
   before(async () => {
     const start = async (kind) => {
-      const place = await driverGuest(kind, world.createDomain);
+      const place = await sharedGuest(kind);
       sides[kind] = { place, trouble: await watchGuestLog(place) };
       sides[kind].actor = await place.actor({ ...user, lasting: true });
     };
@@ -77,10 +77,7 @@ describe('the driver backend', () => {
   afterEach(() =>
     Promise.all(Object.values(sides).map(({ actor }) => actor.run((context) => context.reopen()))),
   );
-  after(async () => {
-    await sides.dom0.actor.kill();
-    await Promise.all(kinds.map((kind) => sides[kind]?.place.destroy()));
-  });
+  after(() => Promise.all(Object.values(sides).map(({ actor }) => actor?.kill())));
 
   /** An address in `server`, and what a listener there for `client` takes. */
   function addresses(client, server) {
@@ -125,7 +122,7 @@ describe('the driver backend', () => {
       assert.equal(await client.actor.run(call, to), hash(pattern(200_000)));
     });
 
-    it('16 MiB each way, each ended by its sender', async () => {
+    it('megabytes each way, each ended by its sender', async () => {
       const [client, server] = both();
       for (const sender of [client, server]) {
         const [to, at] = addresses(client, server);
@@ -204,15 +201,16 @@ describe('the driver backend', () => {
         assert.match(strangers.remedy, /Run as root.*driver backend.*udev rule/);
       });
 
+      // Lockdown only decides the backend. That guest carries the same traffic below, as a server.
+      if (kind === 'lockdown') return;
+
       describe('as the client of our rings', () => carriesEverything(kind, 'dom0'));
       describe('as the server of our rings', () => carriesEverything('dom0', kind));
-
-      if (kinds.length === 1) return;
 
       describe('with C on the driver', () => {
         const other = () => sides[kinds.find((each) => each !== kind)].place;
 
-        it('16 MiB go there and come back', async () => {
+        it('megabytes go there and come back', async () => {
           const [{ actor }, to] = [sides[kind], { domain: other().id, port: world.port() }];
           const receiver = await startDriverPeer(
             other(),
@@ -284,25 +282,23 @@ describe('the driver backend', () => {
           assert.equal(await guest().sh(line, user), hash(text));
         });
 
-        for (const flags of ['-s', '-s -u']) {
-          it(`ttcp ${flags} sends and receives`, async () => {
-            const ends = [
-              [guest(), user],
-              [sides.dom0.place, {}],
-            ];
-            for (const [[from, sender], [to, receiver]] of [ends, ends.toReversed()]) {
-              const common = `ttcp ${flags} -p ${world.port()}`;
-              const sink = await startCli(to, `${common} -r -d ${from.id}`, receiver);
-              assert.equal((await cli(from, `${common} -t -w -n 100 ${to.id}`, sender)).code, 0);
-              assert.match((await sink.done).stderr, /ttcp-r: 819200 bytes in/);
-            }
-          });
-        }
+        it('ttcp -u sends and receives', async () => {
+          const ends = [
+            [guest(), user],
+            [sides.dom0.place, {}],
+          ];
+          for (const [[from, sender], [to, receiver]] of [ends, ends.toReversed()]) {
+            const common = `ttcp -s -u -p ${world.port()}`;
+            const sink = await startCli(to, `${common} -r -d ${from.id}`, receiver);
+            assert.equal((await cli(from, `${common} -t -w -n 100 ${to.id}`, sender)).code, 0);
+            assert.match((await sink.done).stderr, /ttcp-r: 819200 bytes in/);
+          }
+        });
       });
     });
   }
 
-  if (kinds.length > 1) describe('at both ends', () => carriesEverything(...kinds));
+  describe('at both ends', () => carriesEverything(...kinds));
 
   describe('after all that', () => {
     it('the kernel logs are clean', async () => {

@@ -6,7 +6,7 @@ const { exists, once, outcome, range, until } = require('../support/helpers');
 const { installExamples, installUnit, systemctl, systemdGuest } = require('../support/systemd');
 const { get } = require('../support/http');
 const { world } = require('../support/world');
-const { driverGuest, watchGuestLog } = require('./driver-guests');
+const { GRANT, sharedGuest, watchGuestLog } = require('./driver-guests');
 
 const user = world.ordinaryUser;
 /** The driver logs this for each ring that Xen has removed with its partner. */
@@ -35,14 +35,13 @@ describe('on the driver backend', () => {
   let guest, trouble, argo, port;
 
   before(async () => {
-    guest = await driverGuest('restricted', world.createDomain);
+    guest = await sharedGuest('restricted');
     trouble = await watchGuestLog(guest);
   });
   beforeEach(async () => {
     argo = await world.open();
     port = world.port();
   });
-  after(() => guest?.destroy());
 
   async function echoing(at = port) {
     const stream = argo.connect({ domain: guest.id, port: at });
@@ -151,6 +150,7 @@ describe('on the driver backend', () => {
 
   it('with the module gone too, the error has both remedies', async () => {
     await guest.sh('rmmod xen_argo');
+    world.after(() => guest.sh(`insmod /modules/xen-argo.ko; ${GRANT}`));
     const { reason, remedy } = JSON.parse((await cli(guest, 'doctor --json')).stdout);
     assert.equal(reason, 'privcmd-restricted');
     assert.match(remedy, /xen_privcmd\.unrestricted=1.*modprobe xen-argo/);

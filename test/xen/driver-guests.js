@@ -19,6 +19,13 @@ async function driverGuest(kind, create = world.newDomain) {
   return guest;
 }
 
+const shared = {};
+
+/** Booting is slow, so the files of one run share a guest of each kind. Each leaves it as it was. */
+const sharedGuest = (kind) => (shared[kind] ??= driverGuest(kind, world.createDomain));
+
+after(() => Promise.all(Object.values(shared).map(async (guest) => (await guest).destroy())));
+
 /** Starts driver-peer. Unless it is the one that connects, this waits until it is ready. */
 async function startDriverPeer(place, role, ...args) {
   const peer = follow(place.spawn('driver-peer', [role, ...args].map(String)));
@@ -33,4 +40,4 @@ async function watchGuestLog(place) {
   return async () => (await warnings()).filter((line) => !before.has(line) && isTrouble(line));
 }
 
-module.exports = { driverGuest, startDriverPeer, watchGuestLog };
+module.exports = { driverGuest, GRANT, sharedGuest, startDriverPeer, watchGuestLog };

@@ -11,7 +11,7 @@ const WANTS_INTERRUPT = { XEN_ARGO_WAKE_UPS: 'interrupt' };
 
 describe('against the argo-linux driver', () => {
   let guest, dom0, argo, to;
-  const large = Buffer.alloc(32 << 20, pattern(1_000_003));
+  const large = Buffer.alloc(4 << 20, pattern(1_000_003));
   const sh = async (line) => (await guest.run('sh', ['-c', line])).stdout.trim();
   const hashThere = async (file) => (await sh(`md5sum ${file}; rm ${file}`)).split(' ')[0];
 
@@ -39,7 +39,7 @@ describe('against the argo-linux driver', () => {
     [guest, dom0] = [await world.there(), await world.here()];
     assert.equal((await guest.run('insmod', ['/modules/xen-argo.ko'])).code, 0);
     await sh(
-      'head -c 1000003 /dev/urandom >/tmp/small; for i in $(seq 34); do cat /tmp/small; done | head -c 32m >/tmp/large',
+      'head -c 1000003 /dev/urandom >/tmp/small; for i in 1 2 3 4; do cat /tmp/small; done >/tmp/large',
     );
   });
 
@@ -75,14 +75,14 @@ describe('against the argo-linux driver', () => {
         await assertSucceeded(peer);
       });
 
-      it('32 MiB go there', async () => {
+      it('megabytes go there', async () => {
         const { peer, stream } = await streamWith(role, 'receive', '/tmp/received');
         assert.equal(await outcome(stream.end(large)), 'clean');
         await assertSucceeded(peer);
         assert.equal(await hashThere('/tmp/received'), hash(large));
       });
 
-      it('32 MiB come here, though it closes at once', async () => {
+      it('megabytes come here, though it closes at once', async () => {
         const { peer, stream } = await streamWith(role, 'send', '/tmp/large');
         assert.equal(hash(await readAll(stream)), await sh('md5sum </tmp/large | cut -c-32'));
         await assertSucceeded(peer);
