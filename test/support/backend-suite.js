@@ -27,17 +27,18 @@ async function probeIn(actor, domain, open = openRingBackend) {
 /**
  * Call it in a `describe`. `getSides` resolves to the client's and then the server's `{ place, open }`,
  * in two domains. `open(internals)` travels as text and gives a backend, by default that on rings.
- * A side's `carrier` is another process that answers keep-alives for it, if there is one. Two sides
- * with `isDriver` have half-close and resets, though they are not `extended`.
+ * A side's `carrier` is another process that answers keep-alives for it, if there is one. A client
+ * with `isDriver` has half-close and resets, though it is not `extended`.
  * To try two kinds of backend in both roles, call it twice.
  */
 function backendSuite(getSides) {
-  let sides, actors, client, server, to, back, extended, tellsEnds;
-  const BIG = 12 << 20;
+  let sides, actors, client, server, to, back, extended, tellsEnds, big;
   const hashOf = (size, seed) => hash(pattern(size, seed));
 
   before(async () => {
     sides = await getSides();
+    // Over twice what the two ends can hold.
+    big = (sides.some(({ isDriver }) => isDriver) ? 4 : 12) << 20;
     const options = () => ({
       lasting: true,
       library: INTERNALS,
@@ -54,7 +55,7 @@ function backendSuite(getSides) {
     back = { domain: client.domain, port: world.port() };
     const both = await Promise.all([client.capabilities(), server.capabilities()]);
     extended = both.every(({ halfClose }) => halfClose);
-    tellsEnds = extended || sides.every(({ isDriver }) => isDriver);
+    tellsEnds = extended || sides[0].isDriver;
   });
   afterEach(async () => {
     assert.deepEqual(await Promise.all([client.finish(), server.finish()]), [[], []]);
@@ -144,12 +145,12 @@ function backendSuite(getSides) {
         ];
         const [[reader, from], [writer, into]] = role === 'client' ? ends : ends.reverse();
         await reader.setReading(from, false);
-        assert.equal(await writer.startWrite(into, BIG, 3), false);
+        assert.equal(await writer.startWrite(into, big, 3), false);
         assert.ok((await writer.stuck(into)) > 0);
-        assert.ok((await reader.size(from)) < BIG / 2);
+        assert.ok((await reader.size(from)) < big / 2);
         await reader.setReading(from, true);
         await writer.written(into);
-        assert.equal(await reader.received(from, BIG), hashOf(BIG, 3));
+        assert.equal(await reader.received(from, big), hashOf(big, 3));
       });
     }
   });
@@ -190,7 +191,7 @@ function backendSuite(getSides) {
 
     it("close('abort') fails a write that is waiting at the other end", async () => {
       const [near, far] = await streams({ reading: false });
-      await client.startWrite(near, BIG, 8);
+      await client.startWrite(near, big, 8);
       await client.stuck(near);
       await server.close(far, 'abort');
       assert.match((await client.events(near)).at(-1), /^(ECONNRESET|EPIPE)$/);

@@ -24,11 +24,12 @@ import type {
 } from '../contract';
 import { registerError } from '../rings/hypervisor/shared/register-error';
 import { DATAGRAM_DEVICE, STREAM_DEVICE } from '../rings/hypervisor/xen/detect';
+import { DATAGRAM_TYPE } from '../rings/protocol/frames';
 import { isGone, learnOwnId, UNKNOWN_ID } from './availability';
 import { DriverChannel } from './channel';
 import { ControlPorts } from './control';
 import { Datagrams, DriverPort } from './datagrams';
-import { DATAGRAM_TYPE, Descriptor } from './descriptor';
+import { Descriptor } from './descriptor';
 import { ListeningPort } from './listener';
 import { RestoreWatch } from './restore-watch';
 import { RingUnblocker } from './ring-unblocker';

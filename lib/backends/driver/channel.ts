@@ -8,9 +8,11 @@ import { scheduler, type Timer } from '../../loop/scheduler';
 import { now } from '../../support/clock';
 import { DRIVER_BULK_READ, DRIVER_READS_PER_TURN, DRIVER_RETRY_MS } from '../../support/tuning';
 import type { Channel, Closing, Sink } from '../contract';
+import { END, RESET, TAKEN } from '../rings/protocol/control';
+import { PING } from '../rings/protocol/frames';
 import type { DriverBackend } from './backend';
 import { CloseDelay, LONGEST_MS } from './close-delay';
-import { type Control, END, RESET, TAKEN } from './control';
+import type { Control } from './control';
 import { type Descriptor, NOTHING, READABLE, WRITABLE } from './descriptor';
 import type { ListeningPort } from './listener';
 import { Writer } from './writer';
@@ -48,7 +50,8 @@ export class DriverChannel implements Channel {
   private lease: Lease | undefined;
   private readonly pool = new ChunkPool();
   private readonly closeDelay = new CloseDelay();
-  private readonly connectCheck = new RetryTimer(DRIVER_RETRY_MS);
+  /** For the answer to a connect, and later for room for a control message. */
+  private readonly retry = new RetryTimer(DRIVER_RETRY_MS);
   private readonly writer: Writer;
 
   constructor(
@@ -89,7 +92,7 @@ export class DriverChannel implements Channel {
     // An answer that comes in the middle of the driver's poll wakes nobody.
     const watch = (): void => {
       this.descriptor.watchFor(WRITABLE);
-      this.connectCheck.schedule(watch);
+      this.retry.schedule(watch);
     };
     watch();
   }
@@ -180,6 +183,9 @@ export class DriverChannel implements Channel {
   /** Called now and then. */
   review(): void {
     this.pool.review();
+    // A write that waits finds out for itself whether the server is still there.
+    if (this.control?.isPeerOnRings && this.state !== 'connecting' && this.unsent === 0)
+      this.tell(PING, 0);
     if (!this.mayHaveMissedReset || this.stalled) return;
     this.mayHaveMissedReset = false;
     this.read();
@@ -204,7 +210,7 @@ export class DriverChannel implements Channel {
     this.state = 'closed';
     this.sink = undefined;
     this.writer.stop();
-    this.connectCheck.reset();
+    this.retry.reset();
     this.timer?.cancel();
     // Closing does not restart a ring that has stalled on this descriptor, and reading does.
     let midFlow = false;
@@ -252,7 +258,8 @@ export class DriverChannel implements Channel {
 
   private tell(kind: number, count: number): void {
     const result = this.isPaired ? this.control!.tell(kind, count) : 0;
-    if (result >= 0) return;
+    if (result === -ERRNO.EAGAIN && kind !== PING) this.retry.schedule(this.onNews);
+    if (result >= 0 || result === -ERRNO.EAGAIN) return;
     scheduler.soon(() => {
       if (!this.isClosed()) this.onUnreachable(result);
     });
@@ -290,7 +297,7 @@ export class DriverChannel implements Channel {
   }
 
   private onAnswer(): void {
-    this.connectCheck.reset();
+    this.retry.reset();
     const errno = this.descriptor.connectError();
     const detail = errno === -ERRNO.ECONNREFUSED ? 'the server refused it' : undefined;
     if (errno < 0) this.fail(new ArgoError(errno, 'connect', this.remote, detail));

@@ -1,36 +1,28 @@
-// How two ends of ours on the driver tell an end from a cut. The driver's only close is RST, which drops
-// what the reader has not read, and a stream has no room for a byte of ours. So the two ends send their
-// counts in datagrams, and find each other by the client's port. docs/protocol.md has the details.
+// The driver's side of the control messages that rings/protocol/control.ts describes.
 import type { Address } from '../../abi/address';
 import { ERRNO } from '../../abi/errno';
-import { struct, u32, u64 } from '../../abi/struct';
 import { scheduler } from '../../loop/scheduler';
 import { DATAGRAM_DEVICE } from '../rings/hypervisor/xen/detect';
+import {
+  type ControlMessage,
+  controlPortOf,
+  END,
+  GROUP_SIZE,
+  HELLO,
+  groupPort,
+  isInGroup,
+  message,
+  RESET,
+  TAKEN,
+} from '../rings/protocol/control';
 import { decodeAddress, Descriptor, encodeAddress, READABLE } from './descriptor';
 
-const HELLO = 1;
-export const [END, RESET, TAKEN] = [2, 3, 4];
-const message = struct({ kind: u32, id: u32, fromPort: u32, toPort: u32, count: u64 });
-
-/** The top bytes of two ranges that are above the driver's random ports, and ours. */
-const [FOR_FIXED_PORT, GROUPS] = [0xfa, 0xfb];
-const FIRST_RANDOM_PORT = 0x80000000;
-/** A group is a control port, and then the ports of its clients. */
-const GROUP_SIZE = 256;
 /** Three messages for each stream that two domains can have, so that a sender always finds room. */
 const [RING_SIZE, MOST_MESSAGES] = [36_800, 768];
 
 const [incoming, sender] = [Buffer.alloc(message.size + 1), Buffer.alloc(8)];
 
-const portIn = (range: number, offset: number): number => range * 2 ** 24 + (offset % 2 ** 24);
-const isInGroup = (port: number): boolean => port >>> 24 === GROUPS;
 const random = (limit: number): number => 1 + Math.floor(Math.random() * (limit - 1));
-
-/** Where a client with this port has its control port, if it is ours. */
-function controlPortOf(port: number): number | undefined {
-  if (isInGroup(port)) return port - (port % GROUP_SIZE);
-  return port < FIRST_RANDOM_PORT ? portIn(FOR_FIXED_PORT, port) : undefined;
-}
 
 /** What one stream has said and heard beside its data. */
 export class Control {
@@ -55,6 +47,11 @@ export class Control {
     port.streams.add(this);
   }
 
+  /** Such a server takes our messages in its listener's ring, and sends no RST if it is killed. */
+  get isPeerOnRings(): boolean {
+    return this.peerControlPort === this.remote.port;
+  }
+
   /** For the server. A client in a group is ours even if it has died already. */
   greet(peerControlPort: number): void {
     this.id = random(2 ** 32);
@@ -65,13 +62,13 @@ export class Control {
 
   /** Returns its size or -errno. Only the first END or RESET is sent. */
   tell(kind: number, count: number): number {
-    if (kind === END || kind === RESET) {
-      if (this.hasToldEnd) return 0;
-      this.hasToldEnd = true;
-    }
+    const isEnd = kind === END || kind === RESET;
+    if (isEnd && this.hasToldEnd) return 0;
     const { id, localPort: fromPort, remote } = this;
     const bytes = message.encode({ kind, id, fromPort, toPort: remote.port, count: BigInt(count) });
-    return this.port.send(bytes, this.peerControlPort);
+    const result = this.port.send(bytes, this.peerControlPort);
+    if (isEnd) this.hasToldEnd = result !== -ERRNO.EAGAIN;
+    return result;
   }
 
   /** Takes in all that has arrived. The peer sends its last message before its RST. */
@@ -79,7 +76,7 @@ export class Control {
     this.port.receiveAll();
   }
 
-  hear({ kind, id, count }: ReturnType<typeof message.decode>, fromPort: number): void {
+  hear({ kind, id, count }: ControlMessage, fromPort: number): void {
     if (kind === HELLO && this.isClient) {
       // An earlier HELLO was for an earlier stream from the same port.
       this.isPaired = true;
@@ -183,20 +180,20 @@ export class ControlPorts {
   /** A firewall may allow only the service's own port. It denies before Xen looks for a ring. */
   private mayReach(domain: number, port: ControlPort): boolean {
     if (!this.reachable.has(domain))
-      this.reachable.set(domain, port.send(Uint8Array.of(0), portIn(GROUPS, 0)) !== -ERRNO.EPERM);
+      this.reachable.set(domain, port.send(Uint8Array.of(0), groupPort(0)) !== -ERRNO.EPERM);
     return this.reachable.get(domain)!;
   }
 
   private openFor(clientPort: number, partner: number): ControlPort | undefined {
-    if (clientPort >= FIRST_RANDOM_PORT) return undefined;
-    const port = portIn(FOR_FIXED_PORT, clientPort);
+    const port = controlPortOf(clientPort);
+    if (port === undefined || isInGroup(port)) return undefined;
     const bound = Descriptor.bind(DATAGRAM_DEVICE, { port, partner, size: RING_SIZE });
     return typeof bound === 'number' ? undefined : new ControlPort(bound, partner);
   }
 
   private groupFor(partner: number): ControlPort | undefined {
     while (!this.groups.has(partner)) {
-      const port = portIn(GROUPS, random(2 ** 16) * GROUP_SIZE);
+      const port = groupPort(random(2 ** 16));
       const bound = Descriptor.bind(DATAGRAM_DEVICE, { port, partner, size: RING_SIZE });
       if (bound === -ERRNO.EADDRINUSE) continue;
       if (typeof bound === 'number') return undefined;

@@ -17,9 +17,6 @@ import type { Binding } from '../contract';
 /** What a descriptor can be watched for. */
 export const [NOTHING, READABLE, WRITABLE] = [0, 1, 2];
 
-/** The only message type that the datagram device sends or takes. */
-export const DATAGRAM_TYPE = 0x6447724d;
-
 const ARGOIOCSETRINGSIZE = 0x40045701;
 const ARGOIOCBIND = 0x40085702;
 const ARGOIOCGETSOCKNAME = 0x40085703;

@@ -40,9 +40,9 @@ export const ABORT: Signals = [RST];
  * while it holds fewer than three. So behind three empty segments, the RST has to wait until the
  * application has read all the data.
  */
-const PADDED_RST: Signals = [...new Array<number>(DRIVER_BACKLOG).fill(DATA), RST];
+const PADDING: Signals = new Array<number>(DRIVER_BACKLOG).fill(DATA);
 
-const closeGently = (hasSentData: boolean): Signals => (hasSentData ? PADDED_RST : ABORT);
+const closeGently = (hasSentData: boolean): Signals => (hasSentData ? [...PADDING, RST] : ABORT);
 
 export const DRIVER: Dialect = {
   extended: false,
@@ -51,6 +51,12 @@ export const DRIVER: Dialect = {
   maxSegment: () => DRIVER_SEGMENT,
   end: closeGently,
   reset: closeGently,
+};
+
+/** With a client on the 'driver' backend. Its FIN goes as a control message, and any RST may follow. */
+export const PAIRED: Dialect = {
+  ...DRIVER,
+  end: (hasSentData) => (hasSentData ? [...PADDING, FIN] : [FIN]),
 };
 
 const BARE: Partial<Record<number, Meaning>> = {

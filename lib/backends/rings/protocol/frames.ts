@@ -2,6 +2,8 @@
 
 /** The Argo message type of every frame. */
 export const STREAM_TYPE = 0x3574526d;
+/** The only type that the driver's datagram device sends or takes. */
+export const DATAGRAM_TYPE = 0x6447724d;
 /** The type of a frame on a trunk, version 1. The port that it is for comes first. */
 export const TRUNK_TYPE = 0x316b7254;
 export const PORT_SIZE = 4;

@@ -73,6 +73,7 @@ export class Session {
   unanswered = 0;
   /** Whether an RST has come in answer to one. */
   wasForgotten = false;
+  sentBytes = 0;
 
   private readonly events: SessionEvent[] = [];
   /** These are sent first, then data as the window allows, and then `ending`. */
@@ -84,7 +85,6 @@ export class Session {
   private limits!: Limits;
   private maxSegment = 0;
   private reading = true;
-  private hasSentData = false;
   /** Which of ASK and RECEIPT each end has sent. Each comes only once. */
   private ourReceiptFlags = 0;
   private peerReceiptFlags = 0;
@@ -110,6 +110,10 @@ export class Session {
   /** What a peer without flow control has sent since reading went off. */
   get unread(): number {
     return this.dialect.extended ? 0 : this.inbound.used;
+  }
+
+  get hasEndedByReset(): boolean {
+    return this.state === 'readOnly' && this.dialect === DRIVER;
   }
 
   get hasEvents(): boolean {
@@ -158,7 +162,7 @@ export class Session {
   }
 
   end(): void {
-    if (this.canSend()) this.ending = this.dialect.end(this.hasSentData);
+    if (this.canSend()) this.ending = this.dialect.end(this.sentBytes > 0);
   }
 
   sendReceipt(receipt: Receipt): void {
@@ -199,7 +203,8 @@ export class Session {
   close(how: 'end' | 'reset' | 'abort'): void {
     this.events.length = 0;
     if (this.state === 'closed') return;
-    const { dialect, hasSentData } = this;
+    const { dialect } = this;
+    const hasSentData = this.sentBytes > 0;
     // A write that was cut short must not look whole.
     const isClean = how === 'end' && !this.outgoing;
     const end = isClean && this.canSend() ? dialect.end(hasSentData) : SILENCE;
@@ -225,8 +230,7 @@ export class Session {
 
   /** The peer's ring or domain has gone, and all that it sent has been received. */
   peerGone(): void {
-    const isDone = this.state === 'ended' || (this.state === 'readOnly' && !this.dialect.extended);
-    if (isDone) this.peerReset();
+    if (this.state === 'ended' || this.hasEndedByReset) this.peerReset();
     const code = this.state === 'connecting' ? 'ECONNREFUSED' : 'ECONNRESET';
     this.fail(this.error(code, "the peer's ring or domain is gone"), SILENCE);
   }
@@ -272,7 +276,7 @@ export class Session {
     if (this.state === 'connecting')
       this.fail(this.error('ECONNREFUSED', 'the server refused it'), SILENCE);
     else if (this.state === 'ended') this.closeCleanly();
-    else if (this.dialect.extended) {
+    else if (this.dialect !== DRIVER) {
       const reset = (): ArgoError => this.error('ECONNRESET');
       // An end and then a reset is how an HTTP server closes.
       this.fail(this.state === 'writeOnly' ? withoutStack(reset) : reset(), SILENCE);
@@ -318,7 +322,7 @@ export class Session {
     } else if (flags === CREDIT) {
       this.inbound.used = 0;
     } else if (outgoing) {
-      this.hasSentData = true;
+      this.sentBytes += length - HEADER_SIZE;
       this.outbound.take(length - HEADER_SIZE);
       outgoing.advance(length - HEADER_SIZE);
       if (outgoing.unsent === 0) this.outgoing = undefined;
@@ -378,7 +382,7 @@ export class Session {
     this.crossing = Math.min(this.crossing, this.unanswered);
   }
 
-  private onEnd(): void {
+  onEnd(): void {
     // A keep-alive is meant to find a peer that has gone after its end.
     if (!this.needsTicks) this.crossing = this.unanswered;
     this.step('end', 'end');
@@ -424,10 +428,7 @@ export class Session {
 
   private finish(lastSignals: Signals): void {
     // No SYN has gone yet, or a driver has had its RST.
-    const needsNone =
-      this.state === 'connecting'
-        ? !this.peerKnowsUs
-        : this.state === 'readOnly' && !this.dialect.extended;
+    const needsNone = this.state === 'connecting' ? !this.peerKnowsUs : this.hasEndedByReset;
     this.lastSignals = needsNone ? SILENCE : lastSignals;
     this.state = 'closed';
     this.signals.length = 0;

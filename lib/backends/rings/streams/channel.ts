@@ -4,14 +4,17 @@ import { ERRNO } from '../../../abi/errno';
 import { ArgoError } from '../../../abi/errors';
 import { ChunkPool } from '../../../loop/chunk-pool';
 import { scheduler, type Timer } from '../../../loop/scheduler';
+import { unlessFailing } from '../../../support/failures';
 import { FULL_READ, MIN_POOLED, MOST_FRAMES_PER_READ } from '../../../support/tuning';
 import type { Acceptor, Channel, Closing, Receipt, Sink } from '../../contract';
 import type { RingContext } from '../context';
-import { SILENCE } from '../protocol/dialects';
-import { DATA, type Frame, HEADER_SIZE, isHeartbeat } from '../protocol/frames';
+import { type ControlMessage, END, RESET, TAKEN } from '../protocol/control';
+import { PAIRED, SILENCE } from '../protocol/dialects';
+import { DATA, FIN, type Frame, HEADER_SIZE, isHeartbeat } from '../protocol/frames';
 import { type Limits, Session } from '../protocol/session';
 import { join, recycle } from './joiner';
 import type { Link } from './link';
+import { pair, type Tell } from './pairing';
 import { findTrunk, type PeerRing } from './peer-ring';
 import type { StreamPort } from './stream-port';
 import type { StreamRing } from './stream-ring';
@@ -40,6 +43,7 @@ export class RingChannel implements Channel {
   /** Where the peer's last frame came through. */
   private source: StreamRing | undefined;
   private link: Link | undefined;
+  private tell: Tell | undefined;
   private pool: ChunkPool | undefined;
   private timer: Timer | undefined;
   /** The peer's ring has gone, so nothing more is sent. */
@@ -99,6 +103,9 @@ export class RingChannel implements Channel {
     this.session.accept(synFlags, limits);
     this.port?.trunk?.learn(this.session.peerUsesTrunks);
     try {
+      if (!this.extended && this.port!.takesControlMessages)
+        this.tell = pair(this.context, this.link!.route, this.serial);
+      if (this.tell) this.session.dialect = PAIRED;
       this.sink = acceptor.accept(this);
     } finally {
       if (!this.sink) this.session.close('abort');
@@ -160,6 +167,15 @@ export class RingChannel implements Channel {
       if (this.isWritten) this.reportWritten();
       this.sink?.onData(data);
     }
+    this.deliver();
+  }
+
+  /** An END or a RESET comes through the same ring as the data, so all of that has been received. */
+  hear({ kind, count }: ControlMessage): void {
+    if (!this.tell || (kind !== END && kind !== RESET)) return;
+    this.tell(TAKEN, count);
+    if (kind === END) this.session.onEnd();
+    else this.session.peerReset();
     this.deliver();
   }
 
@@ -270,7 +286,8 @@ export class RingChannel implements Channel {
       if (!frame) return;
       let result;
       try {
-        result = link.send(this, frame);
+        const isControl = frame.flags === FIN && this.tell;
+        result = isControl ? this.tell!(END, session.sentBytes) : link.send(this, frame);
       } catch (error) {
         session.fail(error as Error);
         return;
@@ -342,10 +359,13 @@ export class RingChannel implements Channel {
       this.timer?.cancel();
       this.port = this.source = this.link = this.pool = undefined;
       if (this.isLost) session.lastSignals = SILENCE;
+      const tellsEnd = this.tell && session.lastSignals.at(-1) === FIN;
+      if (tellsEnd) session.lastSignals = session.lastSignals.slice(0, -1);
       port.remove(this, link);
+      if (tellsEnd) unlessFailing(() => this.tell!(END, session.sentBytes));
     } else if (!this.extended) {
       port.reviewUnread(this);
-      if (state === 'readOnly' && !this.timer) this.awaitResetTaken(RESET_WAIT_MS);
+      if (session.hasEndedByReset && !this.timer) this.awaitResetTaken(RESET_WAIT_MS);
     }
   }
 

@@ -2,10 +2,12 @@ import { type Address, addressKey } from '../../../abi/address';
 import { XEN_ARGO_DOMID_ANY, XEN_ARGO_MAXIOV } from '../../../abi/constants';
 import { ERRNO } from '../../../abi/errno';
 import { ArgoError, hasCode } from '../../../abi/errors';
+import { maxPayload } from '../../../abi/ring-math';
 import type { DomainRecord } from '../../../domains/contract';
 import { scheduler } from '../../../loop/scheduler';
 import type { Acceptor, Binding } from '../../contract';
 import type { RingContext } from '../context';
+import { message } from '../protocol/control';
 import { ABORT } from '../protocol/dialects';
 import { HAS_TRUNK, needsAnswer, RST, STREAM_TYPE, SYN, USES_TRUNKS } from '../protocol/frames';
 import type { Limits } from '../protocol/session';
@@ -77,6 +79,10 @@ export class StreamPort {
 
   get isCaller(): boolean {
     return this.role === 'shared' || this.role === 'single';
+  }
+
+  get takesControlMessages(): boolean {
+    return maxPayload(this.binding.size) >= message.size;
   }
 
   get hasRing(): boolean {

@@ -3,12 +3,15 @@ import type { ArgoError } from '../../../abi/errors';
 import { footprint, MESSAGE_HEADER_SIZE } from '../../../abi/ring-math';
 import type { RingContext } from '../context';
 import type { Consumer, Inbox } from '../inbox';
+import { controlPortOf, message, TAKEN } from '../protocol/control';
 import {
   CREDIT,
   DATA,
+  DATAGRAM_TYPE,
   DRIVER_SEGMENT,
   HEADER_SIZE,
   isHeartbeat,
+  PING,
   PORT_SIZE,
   STREAM_TYPE,
   TRUNK_TYPE,
@@ -94,11 +97,12 @@ export class StreamRing implements Consumer {
     // The ring is too full for a SYN, so assume that another domain is blocked.
     const isJammed = reader.size - reader.used <= footprint(HEADER_SIZE);
     if (isJammed && spec.partner === XEN_ARGO_DOMID_ANY) return true;
-    return reader.some(
-      () =>
-        reader.fromDomain !== remote.domain ||
-        (whom === 'stream' && (reader.fromPort !== remote.port || reader.word(1) !== session.id)),
-    );
+    return reader.some(() => {
+      const isControl = reader.type === DATAGRAM_TYPE;
+      if (isControl && reader.word(0) === PING) return false;
+      const isOwn = reader.word(1) === session.id && (isControl || reader.fromPort === remote.port);
+      return reader.fromDomain !== remote.domain || (whom === 'stream' && !isOwn);
+    });
   }
 
   /** Makes some room, so that a sender who finds none can show itself. */
@@ -117,6 +121,8 @@ export class StreamRing implements Consumer {
     const channel = this.addressee(reader);
     this.inbox.expectsMore = !isHeartbeat(this.flags);
     if (channel) channel.receive(this);
+    else if (reader.type === DATAGRAM_TYPE && reader.length === message.size)
+      this.passControl(reader);
     else this.passStray(reader);
     const { marks } = this;
     while (marks.length > 0 && marks[0]!.consumed <= reader.consumed) marks.shift()!.then();
@@ -153,6 +159,18 @@ export class StreamRing implements Consumer {
     const id = reader.word(1 + (offset >> 2));
     reader.advance();
     owner?.onStray({ domain, port, localPort, id, flags }, length - offset);
+  }
+
+  private passControl(reader: RingReader): void {
+    const news = message.decode(reader.copyPooled());
+    const { fromDomain: domain, fromPort } = reader;
+    const [port, id] = [news.fromPort, news.id | 0];
+    reader.advance();
+    if (controlPortOf(port) !== fromPort) return;
+    const channel = this.port.channelOf(domain, port, id);
+    if (channel) channel.hear(news);
+    else if (news.kind !== TAKEN)
+      this.port.onStray({ domain, port, localPort: this.port.binding.port, id, flags: DATA }, 0);
   }
 
   private updateListening(): void {
