@@ -7,13 +7,9 @@ import { isForbiddenByNode, isShortage } from '../../../../support/failures';
 const STICKY = 0o1000;
 
 function unsafe(path: string, what: string): ArgoUnavailableError {
+  const problem = `${path} is not private: ${what}.`;
   const remedy = 'Use a folder that you own and that nobody else can write (chmod 700).';
-  return new ArgoUnavailableError(
-    'state-unsafe',
-    'EACCES',
-    `${path} is not private: ${what}.`,
-    remedy,
-  );
+  return new ArgoUnavailableError('state-unsafe', 'EACCES', problem, remedy);
 }
 
 /** Creates the folder if it is missing, refuses it unless it is private, and returns its real path. */

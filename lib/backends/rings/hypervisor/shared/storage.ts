@@ -1,5 +1,6 @@
 // What several handles share, and what marks it as ours. docs/formats.md has the formats.
 import { ArgoUnavailableError } from '../../../../abi/errors';
+import { unlessFailing } from '../../../../support/failures';
 
 export const FORMAT_FILE = 'format.json';
 
@@ -39,13 +40,9 @@ export interface Storage {
 }
 
 export function damaged(path: string, what: string): ArgoUnavailableError {
+  const problem = `${path} is damaged: ${what}.`;
   const remedy = 'Stop the programs that use it, then remove it.';
-  return new ArgoUnavailableError(
-    'state-damaged',
-    'EBADMSG',
-    `${path} is damaged: ${what}.`,
-    remedy,
-  );
+  return new ArgoUnavailableError('state-damaged', 'EBADMSG', problem, remedy);
 }
 
 /**
@@ -62,12 +59,8 @@ export function agreeFormat<T extends { kind: string; version: number }>(
   if (storage.readText(FORMAT_FILE) === undefined)
     storage.writeText(FORMAT_FILE, `${JSON.stringify(whole)}\n`, false);
   const text = storage.readText(FORMAT_FILE) ?? '';
-  let found: Partial<T> | null;
-  try {
-    found = JSON.parse(text) as Partial<T> | null;
-  } catch {
-    throw damaged(path, `${FORMAT_FILE} is not JSON`);
-  }
+  const found = unlessFailing(() => JSON.parse(text) as Partial<T> | null);
+  if (found === undefined) throw damaged(path, `${FORMAT_FILE} is not JSON`);
   if (found?.kind !== ours.kind) throw damaged(path, `it is not a ${ours.kind}`);
   if (typeof found.version === 'number' && found.version > ours.version) {
     throw new ArgoUnavailableError(
