@@ -15,6 +15,8 @@ import type {
   WakeUps,
 } from '../backends/rings/hypervisor/contract';
 import { chosenHypervisor } from '../backends/rings/hypervisor/select';
+import { closing } from '../native/system';
+import { unlessFailing } from '../support/failures';
 import { ephemeralPort } from '../support/ports';
 import { SLOWEST_POLL_MS } from '../support/tuning';
 
@@ -59,14 +61,6 @@ const WAKE_UPS: Record<WakeUps, string> = {
   polling: `by polling, which adds up to ${SLOWEST_POLL_MS} ms after a pause`,
 };
 
-function using<T>(hypervisor: Hypervisor, use: (hypervisor: Hypervisor) => T): T {
-  try {
-    return use(hypervisor);
-  } finally {
-    hypervisor.close();
-  }
-}
-
 /** The policy's refusal, if there is one. Any other failure is thrown. */
 function tryRing(hypervisor: Hypervisor, partner: number): ArgoError | undefined {
   try {
@@ -85,7 +79,7 @@ function tryRing(hypervisor: Hypervisor, partner: number): ArgoError | undefined
  * Throws unless a ring can be had. It tries none that is partnered with a guest itself: a debug build
  * of Xen stops the host if the guest is destroyed or saved at that moment.
  */
-export function assertCanRegister(hypervisor: Hypervisor): void {
+function assertCanRegister(hypervisor: Hypervisor): void {
   let refusal;
   try {
     refusal = tryRing(hypervisor, 0);
@@ -115,17 +109,12 @@ function examine(hypervisor: Hypervisor, found: Diagnosis, progress: Progress): 
       : '"argo=1,mac-permissive=1"';
   const forbidden = `forbidden, so name each partner, or use 'each'. ${allowedBy} allows them`;
   progress('wildcard rings', refusal ? forbidden : 'allowed');
-  found.ok = true;
 }
 
-/** Root does not need the daemon, but should hear what that lacks. */
+/** Root does not need the daemon, and there need be none. But root should hear what it lacks. */
 function askDaemon(path: string, progress: Progress): void {
-  try {
-    const { shortage } = daemonClient().examineDaemon(path, () => undefined);
-    if (shortage) progress('rings', shortage);
-  } catch {
-    // There need be none.
-  }
+  const daemon = unlessFailing(() => daemonClient().examineDaemon(path, () => undefined));
+  if (daemon?.shortage) progress('rings', daemon.shortage);
 }
 
 /** Checks what open() with these options would need. It registers a ring for a moment. */
@@ -137,19 +126,19 @@ export function diagnose(options: OpenOptions = {}): Diagnosis {
   try {
     if (choice.backend === 'auto') found.backend = chosenHypervisor(choice);
     const chosen = choose(choice, { progress });
+    if (typeof chosen === 'string') found.backend = chosen;
     if (chosen === 'driver') {
-      found.backend = chosen;
-      Object.assign(found, driver().examineDriver(progress), { ok: true });
+      Object.assign(found, driver().examineDriver(progress));
     } else if (chosen === 'daemon') {
-      found.backend = chosen;
       const { domain } = daemonClient().examineDaemon(choice.daemon!, progress);
-      Object.assign(found, { domain, crossProcess: true, ok: true });
+      Object.assign(found, { domain, crossProcess: true });
     } else {
-      using(chosen, (hypervisor) => {
+      closing(chosen, (hypervisor) => {
         examine(hypervisor, found, progress);
       });
       if (found.backend === 'xen') askDaemon(choice.daemon!, progress);
     }
+    found.ok = true;
   } catch (error) {
     if (error instanceof ArgoUnavailableError) {
       Object.assign(found, { reason: error.reason, problem: error.problem, remedy: error.remedy });
@@ -170,7 +159,7 @@ function ringsFrom(
 ): RingInfo[] | 'driver' | 'daemon' {
   const chosen = choose(resolveOptions(options), { needsRings: false });
   if (typeof chosen === 'string') return chosen;
-  return using(chosen, get)
+  return closing(chosen, get)
     .sort((a, b) => a.port - b.port || a.partner - b.partner)
     .map((ring) => ({ ...ring, partner: toPartner(ring.partner) }));
 }

@@ -2,6 +2,7 @@ import type { Address } from '../abi/address';
 import { XEN_ARGO_DOMID_ANY } from '../abi/constants';
 import type { HeldRing } from '../backends/contract';
 import { now } from '../support/clock';
+import { unlessFailing } from '../support/failures';
 import type { Activity } from './activity';
 import type { InspectedSocket, InspectedStream } from './contract';
 import type { ConnectionRow, DatagramRow, Peer, Stats, StreamRow, WaitCause } from './stats';
@@ -10,11 +11,7 @@ type Own<Row> = Omit<Row, 'pid' | 'ageMs'>;
 
 /** Undefined if the domain's records cannot be read just now, which must not hide the rest. */
 function ifReadable<T>({ backend }: Activity, read: () => T): T | undefined {
-  try {
-    return backend.lifetime.closed ? undefined : read();
-  } catch {
-    return undefined;
-  }
+  return backend.lifetime.closed ? undefined : unlessFailing(read);
 }
 
 /** How much of a write that is under way has gone. */

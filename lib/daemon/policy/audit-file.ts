@@ -1,5 +1,7 @@
 import * as fs from 'node:fs';
 
+import { isSameFile } from '../../support/files';
+
 const { COPYFILE_EXCL, O_APPEND, O_CREAT, O_NOCTTY, O_NONBLOCK, O_RDWR, O_WRONLY } = fs.constants;
 const PRIVATE = 0o600;
 
@@ -47,7 +49,7 @@ export class AuditFile {
   /** Opens the path again if the file was moved or removed. A removed file would swallow lines. */
   private followPath(): void {
     try {
-      if (this.isAtPath()) return;
+      if (isSameFile(this.path, this.fd)) return;
       const former = this.fd;
       this.fd = this.open();
       this.fullAt = this.mostBytes;
@@ -57,14 +59,8 @@ export class AuditFile {
     }
   }
 
-  private isAtPath(): boolean {
-    const open = fs.fstatSync(this.fd);
-    const named = fs.statSync(this.path, { throwIfNoEntry: false });
-    return named?.ino === open.ino && named.dev === open.dev;
-  }
-
   private readonly setAside = (): void => {
-    if (!this.isAtPath()) throw new Error(`${this.path} cannot be opened again`);
+    if (!isSameFile(this.path, this.fd)) throw new Error(`${this.path} cannot be opened again`);
     const real = fs.realpathSync(this.path);
     try {
       fs.renameSync(real, `${real}.1`);

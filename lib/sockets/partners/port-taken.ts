@@ -2,14 +2,12 @@ import { toPartner } from '../../abi/address';
 import { ArgoError } from '../../abi/errors';
 import type { Backend } from '../../backends/contract';
 import type { CodedError } from '../../support/events';
+import { unlessFailing } from '../../support/failures';
 
 function holderOf(backend: Backend, port: number, partner: number): string {
-  let pid;
-  try {
-    pid = backend.heldRings?.().find((at) => at.port === port && at.partner === partner)?.pid;
-  } catch {
-    // The port is taken all the same.
-  }
+  // If the rings cannot be listed, the port is taken all the same.
+  const rings = unlessFailing(() => backend.heldRings?.());
+  const pid = rings?.find((at) => at.port === port && at.partner === partner)?.pid;
   if (pid === undefined) return 'another socket';
   return pid === process.pid ? `this process (${pid})` : `process ${pid}`;
 }
