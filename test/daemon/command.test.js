@@ -26,7 +26,7 @@ describe('xen-argo daemon', () => {
       '--socket',
       daemon.socket,
     ]);
-    assert.deepEqual([second.code, /has a listener already/.test(second.stderr)], [1, true]);
+    assert.deepEqual([second.code, /another process listens/.test(second.stderr)], [1, true]);
     await daemon.open();
     assert.equal((await daemon.kill('SIGTERM')).code, 0);
     assert.equal(fs.existsSync(daemon.socket), false);

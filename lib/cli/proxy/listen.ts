@@ -1,11 +1,11 @@
 // The proxy's listeners on TCP, on Unix sockets, and on what systemd passes.
 import { once } from 'node:events';
-import { lstatSync, statSync, unlinkSync } from 'node:fs';
 import net from 'node:net';
-import { dirname } from 'node:path';
 
+import { unixSocket } from '../../bundle';
+import { unlessFailing } from '../../support/failures';
 import { UsageError } from '../arguments';
-import { codeOf, complainSparingly, messageOf, printable, say } from '../messages';
+import { complainSparingly, messageOf, printable, say } from '../messages';
 import type { PassedSocket } from '../systemd';
 import { LOOPBACK, type ProxyAddress } from './address';
 
@@ -15,29 +15,6 @@ const BACKLOG = 65535;
 
 /** The client is closed when this settles. */
 type Handle = (client: net.Socket) => Promise<void>;
-
-/** Tells a file from a later one at its path. */
-function identity(path: string): string | undefined {
-  const status = lstatSync(path, { throwIfNoEntry: false, bigint: true });
-  return status && `${status.ino} ${status.birthtimeNs}`;
-}
-
-/** Removes a socket that nothing listens on. Anything else there is an error. */
-async function clearPath(path: string): Promise<void> {
-  // libuv reports a missing folder as EACCES.
-  if (!statSync(dirname(path), { throwIfNoEntry: false })?.isDirectory()) {
-    throw new Error(`cannot listen on ${path}: ENOENT, there is no folder ${dirname(path)}`);
-  }
-  const found = identity(path);
-  if (found === undefined) return;
-  const inUse = (why: string): Error => new Error(`cannot listen on ${path}: EADDRINUSE, ${why}`);
-  if (!lstatSync(path).isSocket()) throw inUse('it exists and is not a socket');
-  const caller = net.connect({ path });
-  const answer = await once(caller, 'connect').catch(codeOf);
-  caller.destroy();
-  if (answer !== 'ECONNREFUSED') throw inUse('another process listens there');
-  if (identity(path) === found) unlinkSync(path);
-}
 
 async function listen(at: object, places: number, handle: Handle): Promise<net.Server> {
   const server = net.createServer(SOCKET_OPTIONS, (client) => {
@@ -75,11 +52,11 @@ export async function listenLocally(
     const server = await listen({ ...address, host: address.host ?? LOOPBACK }, places, handle);
     report((server.address() as net.AddressInfo).port);
   } else if (address.kind === 'unix' && passed.length === 0) {
-    await clearPath(address.path);
-    const server = await listen(address, places, handle);
-    // Closing removes whatever is at the path, and by then that may be a successor's socket.
-    const ours = identity(address.path);
-    process.on('exit', () => identity(address.path) === ours && server.close());
+    const { fd, unlink } = unixSocket.listenOnPath(address.path);
+    process.on('exit', () => {
+      unlessFailing(unlink);
+    });
+    await listen({ fd }, places, handle);
     report(address.path);
   } else {
     const chosen = choosePassed(passed, address.kind === 'systemd' ? address.name : undefined);
