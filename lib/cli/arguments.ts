@@ -1,6 +1,6 @@
 import { type Command, InvalidArgumentError, Option } from 'commander';
 
-import type { OpenOptions, PartnerSpec } from '..';
+import type { OpenOptions } from '..';
 import * as settings from '../support/settings';
 import { messageOf } from './messages';
 
@@ -29,6 +29,10 @@ export function size(min: number, max: number): Parser<number> {
   return parser((name, text) => settings.size(name, text, min, max));
 }
 
+export function choice<T extends string>(words: readonly T[]): Parser<T> {
+  return parser((name, text) => settings.choice(name, text, words));
+}
+
 function domainParser<T>(read: (name: string, text: string) => T): Parser<T> {
   const parse = parser(read);
   return (text) => {
@@ -42,6 +46,7 @@ export const uint32 = integer(0, 0xffffffff);
 export const anySize = size(0, 0xffffffff);
 export const domain = domainParser(settings.domainOrName);
 export const partner = domainParser(settings.partner);
+export const path = parser(settings.path);
 export const socketPath = parser(settings.socketPath);
 export const host = parser(settings.host);
 /** Returns milliseconds. */
@@ -51,19 +56,18 @@ export function repeated<T>(parse: Parser<T>): (text: string, before?: T[]) => T
   return (text, before = []) => [...before, parse(text)];
 }
 
+/** For an option that may be repeated, or hold a list with commas. */
+export function listOf<T>(parse: Parser<T>): (text: string, before?: T[]) => T[] {
+  return (text, before = []) => [...before, ...settings.tidy(text).split(',').map(parse)];
+}
+
 export function domainsOption(description: string): Option {
-  const add = (text: string, before: PartnerSpec[] = []): PartnerSpec[] => [
-    ...before,
-    ...settings.tidy(text).split(',').map(partner),
-  ];
-  return new Option('-d, --domain <domain>', description).argParser(add);
+  return new Option('-d, --domain <domain>', description).argParser(listOf(partner));
 }
 
 export function waitOption(description: string): Option {
-  const time = parser(
-    settings.duration,
-    ' To wait for ever, put -w last or before another option.',
-  );
+  const hint = ' To wait for ever, put -w last or before another option.';
+  const time = parser(settings.duration, hint);
   return new Option('-w, --wait [seconds]', description).argParser(time);
 }
 
@@ -81,15 +85,14 @@ export function addDialingOptions(command: Command, listening: string[] = []): C
 
 export function addBackendOptions(command: Command): void {
   const addChoice = (flags: string, variable: string, words: string[]): void => {
-    const choice = parser((name, text) => settings.choice(name, text, words));
-    command.option(flags, `as ${variable}: ${words.join(', ')}`, choice);
+    command.option(flags, `as ${variable}: ${words.join(', ')}`, choice(words));
   };
   const backends = ['auto', 'xen', 'driver', 'daemon', 'software'];
   addChoice('--backend <name>', 'XEN_ARGO_BACKEND', backends);
   addChoice('--wake-ups <how>', 'XEN_ARGO_WAKE_UPS', ['auto', 'interrupt', 'polling']);
   command
     .option('--daemon <path>', "the daemon's socket: as XEN_ARGO_DAEMON", socketPath)
-    .option('--bus <folder>', 'software only: as XEN_ARGO_BUS', parser(settings.path))
+    .option('--bus <folder>', 'software only: as XEN_ARGO_BUS', path)
     .option('--as-domain <domain>', 'software only: as XEN_ARGO_DOMAIN', parser(settings.domain));
 }
 

@@ -25,17 +25,15 @@ export function say(line: string): void {
   if (process.stderr.writableLength < MOST_UNWRITTEN) process.stderr.write(`${line}\n`);
 }
 
-/** One line of text, whatever it is given. */
+/** One line of text, whatever it is given. Only a wrong policy has a line for each mistake. */
 export function complain(problem: unknown): void {
   const shorten = (word: string): string =>
     word.length > LONGEST_WORD ? `${word.slice(0, 80)}...${word.slice(-80)}` : word;
-  const words = messageOf(problem).trim().split(/\s+/);
-  say(`xen-argo: ${printable(words.map(shorten).join(' '))}`);
-}
-
-/** For an error with a line for each mistake. */
-export function complainByLine(problem: unknown): void {
-  for (const line of messageOf(problem).split('\n')) complain(line);
+  const isPolicy = types.isNativeError(problem) && problem.name === 'PolicyError';
+  for (const line of isPolicy ? problem.message.split('\n') : [messageOf(problem)]) {
+    const words = line.trim().split(/\s+/);
+    say(`xen-argo: ${printable(words.map(shorten).join(' '))}`);
+  }
 }
 
 let recent = 0;

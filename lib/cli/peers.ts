@@ -6,14 +6,12 @@ import type { Command } from 'commander';
 
 import { open } from '..';
 import type { Address, Argo, ArgoServer, ArgoStream, DatagramSocket, PartnerSpec } from '..';
+import { JUST_LOOKING } from '../abi/notify-list';
 import { addDialingOptions, backendOptions, domainsOption, uint32, UsageError } from './arguments';
 import { codeOf, complain, complainSparingly } from './messages';
 import { type Serve, share } from './shares';
 import { announceReady } from './systemd';
 import { allowing, retry } from './waiting';
-
-/** No ring has room for this, so asking for it cancels no other sender's wake-up. */
-export const JUST_LOOKING = 0xffffffff;
 
 /** One domain's unread data may take this share of the memory that we can have. */
 const UNREAD_SHARE = 1 / 4;

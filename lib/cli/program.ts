@@ -59,7 +59,7 @@ function fail(error: unknown): void {
     return;
   }
   complain(error);
-  process.exitCode = error instanceof UsageError ? USAGE_STATUS : 1;
+  process.exitCode ||= error instanceof UsageError ? USAGE_STATUS : 1;
   // What has been received still goes out first.
   afterOutput(() => process.exit());
 }

@@ -4,8 +4,8 @@ const { execFileSync, spawnSync } = require('node:child_process');
 const fs = require('node:fs');
 
 const { Accounts, policy } = require('../../build/internals');
-const { cli } = require('../support/cli');
-const { callerOn, machine, policyFile } = require('../support/policy');
+const { cli, MAIN } = require('../support/cli');
+const { callerOn, machine, needingMounts, policyFile } = require('../support/policy');
 const { world } = require('../support/world');
 
 const { identify, Policy, PolicyFile } = policy;
@@ -328,5 +328,13 @@ describe('xen-argo policy', () => {
       assert.equal(result.code, code, question);
     }
     assert.equal((await run(`explain ${policyFile('x')} user:www listen 80 db`)).code, 2);
+  });
+
+  needingMounts('does not give the status of a denial when it cannot explain', async () => {
+    const script = 'mount -t tmpfs none /etc && mkdir /etc/passwd && exec "$@"';
+    const words = [MAIN, 'policy', 'explain', policyFile(TEXT), 'user:www', 'listen', '80', '1'];
+    const place = await world.here();
+    const result = await place.run('unshare', ['-m', 'sh', '-c', script, 'sh', 'node', ...words]);
+    assert.deepEqual([result.code, /EISDIR/.test(result.stderr)], [2, true]);
   });
 });

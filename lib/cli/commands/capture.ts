@@ -4,14 +4,13 @@ import type { Writable } from 'node:stream';
 import type { Command } from 'commander';
 
 import { inspectionTools } from '../../bundle';
-import type { Inquiry } from '../../inspect/tools';
-import * as settings from '../../support/settings';
-import { backendOptions, duration, integer, parser, UsageError } from '../arguments';
-import { complain, exitAsIfBy, say } from '../messages';
+import { duration, integer, path as pathArgument, UsageError } from '../arguments';
+import { complain, say } from '../messages';
 import { output } from '../stdio/output';
-import { notAnswering, PARTIAL, withInquiryOptions } from './connections';
+import { onStopSignal } from '../stop';
+import { notAnswering, openInspector, PARTIAL, withInquiryOptions } from './connections';
 
-interface Options extends Inquiry {
+interface Options {
   write: string;
   count?: number;
   duration?: number;
@@ -53,17 +52,11 @@ async function run(options: Options, command: Command): Promise<void> {
   if (options.write === '-' && process.stdout.isTTY) {
     throw new UsageError('a capture is not text. Use -w FILE, or pipe it to "tshark -r -"');
   }
-  const { capture, Inspector } = inspectionTools();
-  const inspector = await Inspector.open(backendOptions(command), options);
+  const inspector = await openInspector(command);
+  const { capture } = inspectionTools();
   const out = openOutput(options.write);
   const stop = new AbortController();
-  // The first signal ends the capture in good order. A second ends the process, should its output be stuck.
-  for (const signal of ['SIGINT', 'SIGTERM', 'SIGHUP'] as const) {
-    process.off(signal, exitAsIfBy).on(signal, () => {
-      if (stop.signal.aborted) exitAsIfBy(signal);
-      stop.abort();
-    });
-  }
+  onStopSignal(['SIGINT', 'SIGTERM', 'SIGHUP'], stop.abort.bind(stop));
   inspector.onSilence = (silence) => {
     complain(notAnswering(silence));
   };
@@ -86,10 +79,9 @@ async function run(options: Options, command: Command): Promise<void> {
 }
 
 export function define(command: Command): void {
-  const file = parser((name, text) => (text === '-' ? text : settings.path(name, text)));
   withInquiryOptions(command)
     .description("record the traffic of xen-argo's processes in this domain, as pcapng")
-    .option('-w, --write <file>', 'where to write, or - for stdout', file, '-')
+    .option('-w, --write <file>', 'where to write, or - for stdout', pathArgument, '-')
     .option('-c, --count <packets>', 'stop after so many packets', integer(1, 2 ** 53 - 1))
     .option('--duration <seconds>', 'stop after so long', duration)
     .action(run);

@@ -2,17 +2,14 @@ import { type Command, Option } from 'commander';
 
 import type { Peer, WaitCause } from '../..';
 import { inspectionTools } from '../../bundle';
-import type { Inquiry, Listing, Silence } from '../../inspect/tools';
-import * as settings from '../../support/settings';
-import { backendOptions, domain, duration, uint32, UsageError } from '../arguments';
+import type { Inquiry, Inspector, Listing, Silence } from '../../inspect/tools';
+import { backendOptions, domain, duration, listOf, uint32, UsageError } from '../arguments';
 import { printable } from '../messages';
 import { answer, table } from '../stdio/output';
 
 type Row = Listing['connections'][number];
 
-const HEADINGS = 'PID COMMAND KIND STATE PORT PEER AGE SENT RECEIVED UNSENT UNREAD WAITS'.split(
-  ' ',
-);
+const HEADINGS = 'PID COMMAND KIND STATE PORT PEER AGE SENT RECEIVED UNSENT UNREAD WAITS';
 const MOST_PARTNERS_SHOWN = 8;
 /** A process takes a request only up to a size. */
 const MOST_FILTERS = 128;
@@ -37,15 +34,6 @@ export function notAnswering({ pid, command, reason }: Silence): string {
   return printable(`process ${pid} (${command}) is not answering: ${SILENCES[reason]}`);
 }
 
-/** For an option that may be repeated, or hold a list with commas. */
-function listOf<T>(parse: (text: string) => T): (text: string, before?: T[]) => T[] {
-  return (text, before = []) => {
-    const all = [...before, ...settings.tidy(text).split(',').map(parse)];
-    if (all.length <= MOST_FILTERS) return all;
-    throw new UsageError(`a filter takes at most ${MOST_FILTERS} domains, and as many ports`);
-  };
-}
-
 export function withInquiryOptions(command: Command): Command {
   const timeout = new Option('--timeout <seconds>', 'how long a process may take to answer');
   return command
@@ -53,6 +41,15 @@ export function withInquiryOptions(command: Command): Command {
     .option('-p, --port <port>', 'only to or from this port. Repeatable', listOf(uint32))
     .option('-x, --exclude-port <port>', 'not to or from this port. Repeatable', listOf(uint32))
     .addOption(timeout.argParser(duration).default(2000, '2'));
+}
+
+export function openInspector(command: Command): Promise<Inspector> {
+  const inquiry = command.opts<Inquiry>();
+  const filters = [inquiry.domain, inquiry.port, inquiry.excludePort];
+  if (filters.some((list) => list && list.length > MOST_FILTERS)) {
+    throw new UsageError(`a filter takes at most ${MOST_FILTERS} domains, and as many ports`);
+  }
+  return inspectionTools().Inspector.open(backendOptions(command), inquiry);
 }
 
 function bytes(count: number | null): string {
@@ -95,13 +92,12 @@ export function define(command: Command): void {
   withInquiryOptions(command)
     .description("list the streams, servers and sockets of xen-argo's processes in this domain")
     .option('--json', 'answer in JSON')
-    .action(async ({ json, ...inquiry }: Inquiry & { json?: boolean }) => {
-      const { Inspector, listConnections } = inspectionTools();
-      const inspector = await Inspector.open(backendOptions(command), inquiry);
-      const listing = await listConnections(inspector);
+    .action(async ({ json }: { json?: boolean }) => {
+      const inspector = await openInspector(command);
+      const listing = await inspectionTools().listConnections(inspector);
       inspector.close();
       const rows = listing.connections.map((row) => cells(row).map((it) => printable(String(it))));
-      const lines = rows.length > 0 ? table([HEADINGS, ...rows]) : [];
+      const lines = rows.length > 0 ? table([HEADINGS.split(' '), ...rows]) : [];
       lines.push(...listing.notAnswering.map(notAnswering));
       if (listing.partial) lines.push(PARTIAL);
       answer(json, listing, lines.length > 0 ? lines : ['No connections.']);

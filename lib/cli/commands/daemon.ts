@@ -1,12 +1,12 @@
-import { fstatSync, statSync } from 'node:fs';
 import { setTimeout as sleep } from 'node:timers/promises';
 
 import type { Command } from 'commander';
 
 import { daemon } from '../../bundle';
+import { isSameFile } from '../../support/files';
 import * as settings from '../../support/settings';
-import { backendOptions, parser, repeated, socketPath, UsageError } from '../arguments';
-import { complain, complainByLine, complainSparingly, printable, say } from '../messages';
+import { backendOptions, path, repeated, socketPath, UsageError } from '../arguments';
+import { complain, complainSparingly, printable, say } from '../messages';
 import { handleOf } from '../stdio/descriptors';
 import { onStopSignal } from '../stop';
 import { announceReady, takePassedSockets } from '../systemd';
@@ -31,12 +31,9 @@ function neverBlock(stream: NodeJS.WriteStream): void {
 }
 
 /** A path such as /dev/stdout cannot be opened if it is a socket, and is not ours to set aside. */
-function trailAt(path: string | undefined): string | NodeJS.WriteStream {
-  if (path === undefined) return process.stderr;
-  const { dev, ino } = statSync(path, { throwIfNoEntry: false }) ?? {};
-  const isThere = ({ fd }: { fd: number }): boolean =>
-    fstatSync(fd).dev === dev && fstatSync(fd).ino === ino;
-  return [process.stderr, process.stdout].find(isThere) ?? path;
+function trailAt(file: string | undefined): string | NodeJS.WriteStream {
+  if (file === undefined) return process.stderr;
+  return [process.stderr, process.stdout].find(({ fd }) => isSameFile(file, fd)) ?? file;
 }
 
 function passedSocket(): number | undefined {
@@ -68,7 +65,7 @@ async function run({ policy, socket, audit }: Options, command: Command): Promis
       await running.reload();
       complain(`reloaded ${policy.join(', ')}`);
     } catch (error) {
-      complainByLine(error);
+      complain(error);
       complain('the last good policy stays in force');
     }
   });
@@ -81,19 +78,13 @@ async function run({ policy, socket, audit }: Options, command: Command): Promis
   process.removeAllListeners('SIGHUP').on('SIGHUP', reload);
   onStopSignal(['SIGTERM', 'SIGINT'], stop);
 
-  try {
-    const { socket: at, backend, domain } = await starting;
-    const where = typeof at === 'number' ? 'the socket from systemd' : printable(at);
-    say(`listening on ${where}, for domain ${domain} on the ${backend} backend`);
-    announceReady();
-  } catch (error) {
-    complainByLine(error);
-    process.exitCode = 1;
-  }
+  const { socket: at, backend, domain } = await starting;
+  const where = typeof at === 'number' ? 'the socket from systemd' : printable(at);
+  say(`listening on ${where}, for domain ${domain} on the ${backend} backend`);
+  announceReady();
 }
 
 export function define(command: Command): void {
-  const path = parser(settings.path);
   command
     .description('let other users of this domain use Argo, as far as a policy allows')
     .requiredOption(

@@ -1,31 +1,30 @@
 import { randomBytes } from 'node:crypto';
 import { once } from 'node:events';
+import { setTimeout as sleep } from 'node:timers/promises';
 
 import type { Command } from 'commander';
 
 import { type Check, diagnose, open, type OpenOptions } from '../..';
+import { XEN_ARGO_DOMID_ANY } from '../../abi/constants';
 import { backendOptions } from '../arguments';
 import { codeOf } from '../messages';
 import { answer, table } from '../stdio/output';
 
 const TIMEOUT_MS = 5000;
-/** XEN_ARGO_DOMID_ANY, which the driver backend gives for an id that it cannot learn. */
-const UNKNOWN_DOMAIN = 0x7ff4;
 
 /** The message is sent after we have gone to sleep, so that it also takes a wake-up. */
 async function messageToSelf(options: OpenOptions): Promise<Check> {
   const name = 'message';
   const argo = await open(options);
   try {
-    if (argo.domain === UNKNOWN_DOMAIN) {
+    // The driver backend gives that for an id that it cannot learn.
+    if (argo.domain === XEN_ARGO_DOMID_ANY) {
       return { name, ok: true, detail: "not tried: only root can learn this domain's id" };
     }
     const socket = argo.createSocket({ partner: argo.domain, ringSize: 1024 });
     const sent = randomBytes(64);
     const arrival = once(socket, 'message', { signal: AbortSignal.timeout(TIMEOUT_MS) });
-    const sending = new Promise((wake) => setTimeout(wake, 20)).then(() =>
-      socket.send(sent, socket.address()),
-    );
+    const sending = sleep(20).then(() => socket.send(sent, socket.address()));
     const [[received]] = (await Promise.all([arrival, sending])) as [[Buffer], unknown];
     const ok = sent.equals(received);
     return { name, ok, detail: ok ? 'sent to this domain and received' : 'it arrived damaged' };
@@ -57,10 +56,8 @@ export function define(command: Command): void {
         found.checks.map(({ ok, name, detail }) => [ok ? 'ok' : 'FAIL', name, detail]),
       );
       const reach = found.backend === 'software' ? ' It reaches no other Xen domain.' : '';
-      lines.push(
-        '',
-        `The ${found.backend} backend ${found.ok ? `works.${reach}` : 'does not work.'}`,
-      );
+      const verdict = found.ok ? `works.${reach}` : 'does not work.';
+      lines.push('', `The ${found.backend} backend ${verdict}`);
       if (found.remedy) lines.push(`Remedy: ${found.remedy}`);
       answer(json, found, lines);
       process.exitCode = found.ok ? 0 : 1;

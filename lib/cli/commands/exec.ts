@@ -6,6 +6,7 @@ import { setTimeout as sleep } from 'node:timers/promises';
 import type { Command } from 'commander';
 
 import type { ArgoStream } from '../..';
+import { unlessFailing } from '../../support/failures';
 import { duration, integer, UsageError } from '../arguments';
 import { onDeparture } from '../departures';
 import { codeOf, complain, complainSparingly, messageOf, statusOf } from '../messages';
@@ -48,12 +49,8 @@ const running = new Map<Child, boolean>();
 
 /** With -k, it also reaches the processes that the command has started. */
 function signal(child: Child, name: NodeJS.Signals): void {
-  try {
-    if (running.get(child)) process.kill(-child.pid!, name);
-    else child.kill(name);
-  } catch {
-    // They have all ended.
-  }
+  // They may all have ended.
+  unlessFailing(() => (running.get(child) ? process.kill(-child.pid!, name) : child.kill(name)));
 }
 
 async function start([file, ...args]: Words, stream: ArgoStream, detached = false): Promise<Child> {

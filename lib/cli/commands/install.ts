@@ -4,8 +4,7 @@ import { join, resolve } from 'node:path';
 
 import type { Command } from 'commander';
 
-import * as settings from '../../support/settings';
-import { parser } from '../arguments';
+import { path as folder } from '../arguments';
 import { Changes, runProgram } from '../install/changes';
 import { addRelease, CURRENT, PACKAGE, RELEASES, switchTo } from '../install/release';
 import { messageOf } from '../messages';
@@ -129,6 +128,6 @@ export function define(command: Command): void {
       .action(install);
   }
   command
-    .option('--root <folder>', 'change only files, and under this folder', parser(settings.path))
+    .option('--root <folder>', 'change only files, and under this folder', folder)
     .option('--dry-run', 'say what would be done, and change nothing');
 }

@@ -10,13 +10,13 @@ import { type Caller, identify } from '../../daemon/policy/caller';
 import { isPolicyName, readEntries } from '../../daemon/policy/file';
 import { ACTIONS, EVERY, parseWho } from '../../daemon/policy/parse';
 import type { AccountItem, Action, Place } from '../../daemon/policy/parse';
-import { Policy, PolicyError, type Subject } from '../../daemon/policy/policy';
+import { Policy, type Subject } from '../../daemon/policy/policy';
 import { overruled, unknownAccounts, unknownDomains } from '../../daemon/policy/remarks';
 import { fieldsOf, quote } from '../../daemon/policy/words';
 import { isUuid, nameKey, selects } from '../../domains/match';
 import * as settings from '../../support/settings';
-import { backendOptions, domain, parser, repeated, uint32, UsageError } from '../arguments';
-import { complain, complainByLine, messageOf } from '../messages';
+import { backendOptions, choice, domain, path, repeated, uint32, UsageError } from '../arguments';
+import { complain, messageOf } from '../messages';
 import { answer } from '../stdio/output';
 
 /** Stands for an id that was not given and cannot be found. No rule has it. */
@@ -27,17 +27,6 @@ const UNIT_USER = /^[a-z_][\w-]{0,30}$/;
 interface Options {
   json?: boolean;
   policy?: string[];
-}
-
-function read(paths: string[], mustBeSafe: boolean, statusIfWrong: number): Policy | undefined {
-  try {
-    return new Policy(readEntries(paths, mustBeSafe));
-  } catch (error) {
-    if (!(error instanceof PolicyError)) throw error;
-    complainByLine(error);
-    process.exitCode = statusIfWrong;
-    return undefined;
-  }
 }
 
 async function idOf({ kind, is, spelling }: AccountItem): Promise<number> {
@@ -144,8 +133,7 @@ function unreadFiles(paths: string[]): string[] {
 }
 
 async function check(paths: string[], { json }: Options, command: Command): Promise<void> {
-  const policy = read(paths, true, 1);
-  if (!policy) return;
+  const policy = new Policy(readEntries(paths));
   const { rules, showings } = policy;
   const count = (n: number, what: string): string => `${n} ${what}${n === 1 ? '' : 's'}`;
   const summary = `${count(rules.length, 'rule')} and ${count(showings.length, '"show" line')}`;
@@ -174,9 +162,24 @@ async function check(paths: string[], { json }: Options, command: Command): Prom
   ]);
 }
 
+type Question = [path: string, who: string, Action, port: number, number | { name: string }];
+
+async function explain(...args: [...Question, Options, Command]): Promise<void> {
+  const [first, who, action, port, where, { json, policy: others = [] }, command] = args;
+  // Status 1 would say that it is denied.
+  process.exitCode = 2;
+  const policy = new Policy(readEntries([first, ...others], false));
+  const caller = await callerOf(who, policy);
+  const subject = await subjectOf(command, policy, where);
+  const { allowed, file, line, reason } = policy.decide(caller, action, port, subject);
+  const rule = policy.rules.find((each) => each.file === file && each.line === line)?.text ?? null;
+  const lines = [`${allowed ? 'allowed' : 'denied'}: ${reason}`];
+  if (rule) lines.push(`${file!}:${line!}: ${rule}`);
+  answer(json, { allowed, file, line, rule, reason }, lines);
+  process.exitCode = allowed ? 0 : 1;
+}
+
 export function define(command: Command): void {
-  const path = parser(settings.path);
-  const action = parser((name, text) => settings.choice(name, text, ACTIONS));
   command.description("check the daemon's policy, or ask what it decides");
   command
     .command('check')
@@ -189,25 +192,10 @@ export function define(command: Command): void {
     .description('give a verdict and its line. Status 0 if allowed, 1 if denied, 2 for a mistake')
     .argument('<path>', "the policy's file or folder", path)
     .argument('<caller>', 'user:NAME, group:NAME, or a list of one user and groups')
-    .argument('<action>', 'listen or connect', action)
+    .argument('<action>', 'listen or connect', choice(ACTIONS))
     .argument('<port>', 'the Argo port', uint32)
     .argument('<domain>', 'an id, a name or a UUID', domain)
     .option('--policy <path>', 'a file or folder that follows it. Repeatable', repeated(path))
     .option('--json', 'answer in JSON')
-    .action(
-      async (...args: [string, string, Action, number, number | { name: string }, Options]) => {
-        const [first, who, wanted, port, where, { json, policy: others = [] }] = args;
-        const policy = read([first, ...others], false, 2);
-        if (!policy) return;
-        const caller = await callerOf(who, policy);
-        const subject = await subjectOf(command, policy, where);
-        const { allowed, file, line, reason } = policy.decide(caller, wanted, port, subject);
-        const rule =
-          policy.rules.find((each) => each.file === file && each.line === line)?.text ?? null;
-        const lines = [`${allowed ? 'allowed' : 'denied'}: ${reason}`];
-        if (rule) lines.push(`${file!}:${line!}: ${rule}`);
-        answer(json, { allowed, file, line, rule, reason }, lines);
-        process.exitCode = allowed ? 0 : 1;
-      },
-    );
+    .action(explain);
 }

@@ -1,8 +1,9 @@
 import type { Command } from 'commander';
 
 import type { Address, Argo, RingStatus } from '../..';
+import { JUST_LOOKING } from '../../abi/notify-list';
 import { anySize, domain, uint32, waitOption } from '../arguments';
-import { type Destination, type Dialing, JUST_LOOKING, resolve, withArgo } from '../peers';
+import { type Destination, type Dialing, resolve, withArgo } from '../peers';
 import { answer } from '../stdio/output';
 import { allowing, retry } from '../waiting';
 

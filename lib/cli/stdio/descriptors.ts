@@ -1,6 +1,8 @@
-// What the command has to know about its own descriptors.
+// What the command has to know about its own descriptors. /proc may be missing, closed to us, or
+// change while it is read.
 import { fstatSync, readdirSync, readFileSync, readlinkSync, readSync } from 'node:fs';
 
+import { unlessFailing } from '../../support/failures';
 import { codeOf } from '../messages';
 
 /** Left for name look-ups, starting a command, and the library. */
@@ -28,35 +30,22 @@ export function pendingReset(socket: object): Error | undefined {
   }
 }
 
-export function isSameFile(fd: number, other: number): boolean {
-  const [a, b] = [fstatSync(fd), fstatSync(other)];
-  return a.dev === b.dev && a.ino === b.ino;
-}
-
-/** /proc may be missing, closed to us, or change while it is read. */
-function fromProc<T>(read: () => T): T | undefined {
-  try {
-    return read();
-  } catch {
-    return undefined;
-  }
-}
-
 /** The kernel's tables of this network namespace, such as `tcp6`, with a line for each socket. */
 export function socketTable(...names: string[]): string {
-  return names.map((name) => fromProc(() => readFileSync(`/proc/net/${name}`, 'latin1'))).join('');
+  const read = (name: string): string => readFileSync(`/proc/net/${name}`, 'latin1');
+  return names.map((name) => unlessFailing(() => read(name))).join('');
 }
 
 /** Whether our parent has this socket open too, as a shell does and as inetd does not. */
 export function isHeldByParent(fd: number): boolean {
   const [folder, name] = [`/proc/${process.ppid}/fd`, `socket:[${fstatSync(fd).ino}]`];
-  const entries = fromProc(() => readdirSync(folder)) ?? [];
-  return entries.some((entry) => fromProc(() => readlinkSync(`${folder}/${entry}`)) === name);
+  const entries = unlessFailing(() => readdirSync(folder)) ?? [];
+  return entries.some((entry) => unlessFailing(() => readlinkSync(`${folder}/${entry}`)) === name);
 }
 
 /** How many connections the free descriptors allow, at so many for each. At least 1. */
 export function affordableConnections(descriptorsEach: number): number {
-  const free = fromProc(() => {
+  const free = unlessFailing(() => {
     const limit = /^Max open files +(\d+)/m.exec(readFileSync('/proc/self/limits', 'utf8'))![1];
     return Number(limit) - readdirSync('/proc/self/fd').length;
   });

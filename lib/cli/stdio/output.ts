@@ -2,8 +2,9 @@
 import { closeSync, fstatSync, openSync, writeSync } from 'node:fs';
 import { Writable } from 'node:stream';
 
+import { isSameFile } from '../../support/files';
 import { codeOf, complain, exitAsIfBy, printable } from '../messages';
-import { handleOf, isHeldByParent, isSameFile } from './descriptors';
+import { handleOf, isHeldByParent } from './descriptors';
 
 let stdout: Writable | undefined;
 
@@ -23,14 +24,13 @@ function directOutput(): Writable {
 }
 
 export function output(): Writable {
-  return (stdout ??= (handleOf(process.stdout) ? process.stdout : directOutput()).on(
-    'error',
-    (error: Error) => {
-      if (codeOf(error) === 'EPIPE') exitAsIfBy('SIGPIPE');
-      complain(`cannot write to stdout: ${error.message}`);
-      process.exit(1);
-    },
-  ));
+  if (stdout) return stdout;
+  stdout = handleOf(process.stdout) ? process.stdout : directOutput();
+  return stdout.on('error', (error) => {
+    if (codeOf(error) === 'EPIPE') exitAsIfBy('SIGPIPE');
+    complain(`cannot write to stdout: ${error.message}`);
+    process.exit(1);
+  });
 }
 
 /** Calls back when all that was written has gone out. */
@@ -76,11 +76,8 @@ export function answer(json: boolean | undefined, data: unknown, lines: string[]
 }
 
 export function table(rows: string[][]): string[] {
-  const widths = rows[0]?.map((_, i) => Math.max(...rows.map((row) => row[i]!.length)));
-  return rows.map((row) =>
-    row
-      .map((cell, i) => cell.padEnd(widths![i]!))
-      .join('  ')
-      .trimEnd(),
-  );
+  const widthOf = (i: number): number => rows.reduce((n, row) => Math.max(n, row[i]!.length), 0);
+  const widths = rows[0]?.map((_, i) => widthOf(i));
+  const padded = rows.map((row) => row.map((cell, i) => cell.padEnd(widths![i]!)));
+  return padded.map((cells) => cells.join('  ').trimEnd());
 }
