@@ -25,5 +25,5 @@ export async function runLab(options: LabOptions): Promise<LabResult> {
 /** What `xen-argo lab --check` does: it looks for each thing that real Xen needs, and boots nothing. */
 export async function checkLab(options: LabOptions = {}): Promise<Finding[]> {
   const { findInputs } = await import('./xen/inputs.js');
-  return findInputs(settle({ ...options, xen: options.xen ?? '' })).findings;
+  return findInputs(settle({ ...options, xen: options.xen ?? '' }), true).findings;
 }

@@ -37,6 +37,8 @@ export interface LabOptions {
   modules?: readonly string[] | undefined;
   driver?: string | undefined;
   tools?: string | undefined;
+  /** QEMU's program. Default: the one on the PATH. */
+  qemu?: string | undefined;
   programs?: readonly string[] | undefined;
   /** More files and folders of the host's, by the path that they get in each domain. */
   files?: Record<string, string> | undefined;

@@ -6,7 +6,7 @@ const fs = require('node:fs');
 const { checkLab } = require('xen-argo/lab');
 
 const { until } = require('../support/helpers');
-const { folderOf, isRunning, lab, startLab } = require('./support');
+const { folderOf, isRunning, lab, ROOT, startLab } = require('./support');
 
 const image = (version, argo = ' argo: ') => `\x7fELF(XEN) \0 Xen ${version}\0${argo}`;
 const QEMU = 'qemu-system-x86_64';
@@ -97,7 +97,7 @@ describe('xen-argo lab --xen', () => {
     assert.deepEqual(fs.readdirSync(app), ['dangling', 'loop', 'main.js', 'node_modules']);
     assert.deepEqual(fs.readdirSync(`${app}/..`), ['app', 'shared']);
     assert.equal(fs.statSync(`${app}/../shared`).mode & 0o777, 0o700);
-    assert.match(fs.readFileSync(`${out}/arguments`, 'utf8'), / argo=1 .* -nic none /);
+    assert.match(fs.readFileSync(`${out}/arguments`, 'utf8'), / -nic none .* argo=1 /);
   });
 
   it('collects a file of the same name from each domain', async () => {
@@ -116,6 +116,72 @@ describe('xen-argo lab --xen', () => {
     const { code, stderr } = await lab([...words, '--guests', 'a,b', '--', 'true'], options);
     assert.match(stderr, /take \d+ MiB .* dom0 needs \d+ MiB .* has 5120 MiB.* --memory \d+M/);
     assert.equal(code, 125);
+  });
+
+  it('has its libraries where any loader looks, and the one /usr that systemd demands', async () => {
+    const out = folderOf({});
+    const [words, options] = pretending(`cat /proc/self/fd/7 >${out}/initramfs`);
+    await lab([...words, '--programs', 'bash', '--', 'true'], options);
+    execSync('cpio -id --no-absolute-filenames <initramfs', { cwd: out, stdio: 'pipe' });
+    const real = (path) => fs.realpathSync(`${out}/${path}`).slice(out.length);
+    for (const folder of ['lib', 'lib64', 'usr/lib', 'usr/lib64']) {
+      assert.equal(real(`${folder}/libc.so.6`), '/usr/lib/libc.so.6');
+    }
+    assert.equal(real('bin/bash'), '/usr/bin/bash');
+  });
+
+  for (const [what, change, pattern] of [
+    ['a QEMU that cannot make the machine', () => {}, /the machine +QEMU cannot .*: no such CPU/],
+    ['a TMPDIR that is not there', ({ env }) => (env.TMPDIR += '/none'), /none cannot take the/],
+  ]) {
+    it(`fails its check for ${what}`, async () => {
+      const [words, options] = pretending('echo no such CPU >&2; exit 1');
+      change(options);
+      const { code, stdout } = await lab([...words, '--check'], options);
+      assert.match(stdout, pattern);
+      assert.equal(code, 1);
+    });
+  }
+
+  it('fails its check for a program that needs a newer C library', async () => {
+    const [words, options] = pretending('');
+    const program = fs.readFileSync('/bin/true', 'latin1').replace('GLIBC_2.34', 'GLIBC_2.99');
+    fs.writeFileSync(`${options.cwd}/newer`, program, 'latin1');
+    const { stdout } = await lab([...words, '--programs', './newer', '--check'], options);
+    assert.match(stdout, /^MISSING +newer .* needs GLIBC_2\.99, and the libraries .* are older/m);
+  });
+
+  it('fails its check for a kernel or a file of the project that only root may read', async function () {
+    if (process.getuid() !== 0) return this.skip();
+    const cwd = folderOf({ vmlinuz: '', secret: '' });
+    for (const name of ['vmlinuz', 'secret']) fs.chmodSync(`${cwd}/${name}`, 0o600);
+    const check = `const { checkLab } = require('xen-argo/lab');
+      process.setuid(65534);
+      checkLab({ folder: '${cwd}', kernel: '${cwd}/vmlinuz' }).then((all) => console.log(all))`;
+    const printed = execSync('node', { input: check, cwd: ROOT, encoding: 'utf8' });
+    assert.match(printed, /may not use \S*\/vmlinuz\. Change[^]*may not use \S*\/secret\./);
+  });
+
+  it('begins a boot that stands still again, and says so', async () => {
+    const script = `echo '(XEN) half way' >&3
+      [ ! -e tried ] || exec node ${__dirname}/pretend-dom0.js; touch tried; exec sleep 60`;
+    const [words, options] = pretending(script);
+    options.env.NODE_OPTIONS = `-r ${__dirname}/first-minute-passes.js`;
+    const { code, stderr } = await lab([...words, '--', 'true'], options);
+    assert.match(stderr, /printed nothing for 60 s since "\(XEN\) half way", and is begun again/);
+    assert.equal(code, 0, stderr);
+  });
+
+  it('names the flag for emulation when KVM fails, unless KVM was asked for', async () => {
+    const [words, options] = pretending(
+      'echo "KVM internal error. Suberror: 1" >&2; exec sleep 60',
+    );
+    options.env.NODE_OPTIONS = `-r ${__dirname}/kvm-nests.js`;
+    const chosen = await lab([...words, '--', 'true'], options);
+    assert.match(chosen.stderr, /lab: KVM internal error.*\n.* --accelerator tcg emulates/);
+    const asked = await lab([...words, '--accelerator', 'kvm', '--', 'true'], options);
+    assert.doesNotMatch(asked.stderr, /--accelerator tcg/);
+    assert.deepEqual([chosen.code, asked.code], [125, 125]);
   });
 
   it('refuses tools that are for another Xen', async () => {

@@ -123,6 +123,7 @@ export function define(command: Command): void {
     .option('--json', 'with --check, answer in JSON')
     .option('--xen-options <text>', "more for Xen's command line, after argo=1")
     .option('--tools <folder>', "Xen's tools, if they are not Debian's")
+    .option('--qemu <file>', "QEMU's program, if it is not the one on the PATH")
     .option('--kernel <file>', 'Linux for every domain (the newest in /boot)')
     .option('--kernel-modules <folder>', "that kernel's modules, if they are elsewhere")
     .option('--modules <list>', 'more of its modules to bring', list)

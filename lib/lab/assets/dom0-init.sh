@@ -1,5 +1,6 @@
 #!/bin/busybox sh
 . /lab/common.sh
+dmesg -n 4
 echo 'lab: dom0 has unpacked its files'
 load xen-gntdev
 load xenfs

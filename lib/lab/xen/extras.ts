@@ -40,7 +40,7 @@ export function addScript(layer: Layer, path: string, name: string): void {
 export function addSystemd(layer: Layer, system: System): string {
   for (const path of SYSTEMD_PROGRAMS) system.add(layer, path);
   if (isFile(system.file(EXECUTOR))) system.add(layer, EXECUTOR);
-  for (const unit of readdirSync(join(system.root, UNITS), { withFileTypes: true })) {
+  for (const unit of readdirSync(system.file(UNITS), { withFileTypes: true })) {
     if (unit.isFile() && SYSTEMD_UNITS.test(unit.name)) system.add(layer, `${UNITS}/${unit.name}`);
   }
   layer.file(`${UNITS}/agent.service`, asset('agent.service'));
@@ -65,12 +65,12 @@ export function addMemoryLoader(layer: Layer): string {
   try {
     const args = ['-O2', asset('load-memory.c'), '-lxenforeignmemory'];
     execFileSync('gcc', args, { cwd: folder, stdio: 'pipe' });
-    layer.bytes('/opt/xen/bin/load-memory', readFileSync(join(folder, 'a.out')), 0o755);
+    const [path, program] = ['/opt/xen/bin/load-memory', join(folder, 'a.out')];
+    new System('/', 'x64').addAs(layer, path, program);
+    // The folder is gone by the time that the layer is packed.
+    layer.bytes(path, readFileSync(program), 0o755);
   } finally {
     rmSync(folder, { recursive: true });
   }
-  const host = new System('/', 'x64');
-  const library = `${host.libraryFolder}/libxenforeignmemory.so.1`;
-  if (!layer.has(library) && !layer.has(library.replace('/usr', ''))) host.add(layer, library);
   return 'gcc';
 }

@@ -1,5 +1,6 @@
 // Finds what the lab boots, and lays it out in layers. Each thing that is missing is named.
 import { fail } from 'node:assert';
+import { accessSync, constants } from 'node:fs';
 import { basename, join, resolve } from 'node:path';
 
 import type { Settled } from '../options';
@@ -7,9 +8,9 @@ import { addDeviceModel, addMemoryLoader, addScript, addSystemd, asset } from '.
 import { addDriver, addModules, type Kernel, newest, readKernel } from './kernel';
 import { Layer } from './layer';
 import { addProject } from './project';
-import type { Shape } from './qemu';
+import { type Shape, tryMachine } from './qemu';
 import { fit } from './shape';
-import { isFile, onPath, System } from './system';
+import { addSkeleton, isFile, onPath, System } from './system';
 import { addTools, mismatch, readXen, type Tools, type XenImage } from './toolstack';
 
 /** QEMU's program, and Debian's packages of it and of Linux. */
@@ -39,14 +40,16 @@ function addProgram(layer: Layer, system: System, name: string): string {
 }
 
 /**
- * Each part of the result is there if all the findings are ok.
+ * Each part of the result is there if all the findings are ok. `isCheck` also tries QEMU, as a run does anyway.
  * @internal
  */
-export function findInputs(options: Settled) {
+export function findInputs(options: Settled, isCheck = false) {
   const findings: Finding[] = [];
-  const found: { xen?: XenImage; kernel?: Kernel; tools?: Tools; shape?: Shape } = {};
+  const found: { xen?: XenImage; kernel?: Kernel; tools?: Tools; shape?: Shape; qemu?: string } =
+    {};
   // A tiny guest has only `base`. Every other domain has `common` too: Node and the project.
   const base = new Layer();
+  addSkeleton(base);
   const common = new Layer(base);
   const [withSystemd, dom0] = [new Layer(common), new Layer(common)];
   const dom0Layers = [base, common, ...(options.dom0Systemd ? [withSystemd] : []), dom0];
@@ -58,8 +61,9 @@ export function findInputs(options: Settled) {
     } catch (error) {
       const { code, path, message } = error as NodeJS.ErrnoException;
       const why = code === 'ENOENT' && path ? `there is no ${path}` : message.replace(/\.$/, '');
-      const remedy = debian ? ` Debian has it in ${debian}.` : '';
-      findings.push({ name, ok: false, detail: `${why}.${remedy}` });
+      const absent = `${why}.${debian ? ` Debian has it in ${debian}.` : ''}`;
+      const unreadable = `this user may not use ${path!}. Change its mode, or name a copy.`;
+      findings.push({ name, ok: false, detail: code === 'EACCES' && path ? unreadable : absent });
     }
   }
 
@@ -76,8 +80,11 @@ export function findInputs(options: Settled) {
   const arch = options.arch ?? found.xen?.arch ?? (process.arch === 'arm64' ? 'arm64' : 'x64');
   const system = new System(resolve(options.root ?? '/'), arch);
   const [program, qemuPackage, linux] = PER_ARCH[arch];
-  const qemu = onPath(program);
-  look('QEMU', qemuPackage, () => qemu ?? fail(`there is no ${program} on the PATH`));
+  look('QEMU', qemuPackage, () => {
+    const file = options.qemu ?? onPath(program) ?? fail(`there is no ${program} on the PATH`);
+    accessSync(file, constants.X_OK);
+    return (found.qemu = resolve(file));
+  });
 
   look('Linux', options.kernel ? undefined : linux, () => {
     const boot = join(system.root, 'boot');
@@ -94,7 +101,6 @@ export function findInputs(options: Settled) {
   look('busybox', 'busybox-static', () => {
     const file = system.file(system.find('busybox') ?? fail('there is no busybox'));
     system.addAs(base, '/bin/busybox', file);
-    base.link('/usr/bin/env', '../../bin/busybox');
     base.bytes('/etc/passwd', 'root:x:0:0::/root:/bin/sh\nnobody:x:65534:65534::/:/bin/sh\n');
     base.bytes('/etc/group', 'root:x:0:\nnogroup:x:65534:\n');
     base.bytes('/etc/hosts', '127.0.0.1 localhost\n::1 localhost\n');
@@ -154,12 +160,13 @@ export function findInputs(options: Settled) {
   look('the project', undefined, () => addProject(common, options));
   look('the machine', undefined, () => {
     found.shape = fit(arch, { base, common, systemd: withSystemd, dom0, dom0Layers }, options);
+    if (isCheck && found.qemu) tryMachine(found.qemu, found.shape, options);
     const { cpus, memory, accelerator } = found.shape;
     const usual = accelerator === 'kvm' ? 'KVM' : 'emulation (TCG)';
     const how = options.counted ? 'counted instructions' : usual;
     return `QEMU with ${how}, ${cpus} CPU${cpus > 1 ? 's' : ''} and ${memory} MiB`;
   });
-  return { ...found, findings, qemu, dom0Layers };
+  return { ...found, findings, dom0Layers };
 }
 
 /** @internal */

@@ -1,5 +1,13 @@
 // One archive of an initramfs, in cpio's "newc" format. Linux unpacks one archive over another.
-import { constants, lstatSync, readdirSync, readFileSync, readlinkSync, statSync } from 'node:fs';
+import {
+  accessSync,
+  constants,
+  lstatSync,
+  readdirSync,
+  readFileSync,
+  readlinkSync,
+  statSync,
+} from 'node:fs';
 import { dirname, join, resolve } from 'node:path';
 
 const PAGE = 4096;
@@ -62,6 +70,12 @@ export class Layer {
     return this.entries.has(path) || (this.below?.has(path) ?? false);
   }
 
+  /** The host's file that is at that path. */
+  sourceOf(path: string): string | undefined {
+    const content = this.entries.get(path)?.content;
+    return typeof content === 'string' ? content : this.below?.sourceOf(path);
+  }
+
   /** Without a mode, one that is there already stays as it is. */
   folder(path: string, mode?: number): void {
     if (path === '/' || (mode === undefined && this.has(path))) return;
@@ -80,6 +94,7 @@ export class Layer {
 
   /** A file of the host's, or its first `size` bytes. */
   file(path: string, source: string, size?: number): void {
+    accessSync(source, constants.R_OK);
     const stats = statSync(source);
     const { mode, mtimeMs } = stats;
     this.set(path, { mode, mtimeMs, size: size ?? stats.size, content: source });

@@ -9,7 +9,7 @@ import type { Duplex, Writable } from 'node:stream';
 import type { Outcome } from '../command';
 import { KERNEL_FAULT } from '../inside/settings';
 import { type Settled, STATUS } from '../options';
-import { type Ending, type Launch, RemoteProcess, type Runner } from '../processes';
+import { type Ending, type Launch, RemoteProcess, type Runner, statusOf } from '../processes';
 import type { Call, GuestState, News } from '../supervisor';
 import { Connection, keepLines, readLines } from '../wire';
 import type { Inputs } from './inputs';
@@ -21,9 +21,15 @@ import { mismatch } from './toolstack';
 const KEPT_LINES = 150;
 /** The supervisor speaks every few seconds. */
 const SILENCE_LIMIT_MS = 300_000;
+const SILENCE = {
+  status: STATUS.crashed,
+  problem: `dom0 has been silent for ${SILENCE_LIMIT_MS / 1000} s: it has crashed or hangs`,
+};
 /** After its first words about a crash, Xen or Linux prints the details. */
 const LAST_WORDS_MS = 3000;
 const FATAL = /^\(XEN\) (Panic on CPU|.*Dom0 crashed|Domain 0 .*crashed)|^\[[ .\d]+\] Kernel panic/;
+/** QEMU says this, and then only pauses the machine. */
+const KVM_FAULT = /^KVM(: entry failed| internal error)/;
 const STAGES: [RegExp, string][] = [
   [/^\(XEN\) Xen version /, 'Xen has started'],
   [/^\(XEN\) Freed \d+kB init memory/, "dom0's kernel is booting"],
@@ -83,7 +89,10 @@ export class Machine {
     });
     this.console = qemu.stdio[3] as Duplex;
     readLines(this.console, this.hearConsole.bind(this));
-    readLines(qemu.stderr!, this.log.bind(this));
+    readLines(qemu.stderr!, (line) => {
+      this.log(line);
+      if (KVM_FAULT.test(line)) this.stop({ status: STATUS.failed, problem: line });
+    });
     // dom0 chooses the virtio port or the serial one, and shows which by speaking.
     const virtio = qemu.stdio[4] as Duplex;
     this.connection.listen(virtio, this.hear.bind(this, virtio));
@@ -101,9 +110,22 @@ export class Machine {
     return new RemoteProcess(runner, { ...launch, endsAtExit: true });
   }
 
+  /** Runs one of the lab's own programs, which must succeed, and resolves to its output. */
+  async perform(launch: Launch, key?: number): Promise<Buffer> {
+    const [ending, stdout, stderr] = await this.spawn(launch, key).result();
+    if (ending[0] === 0) return stdout;
+    throw new Error(`${launch.command} ended with ${statusOf(ending)}: ${String(stderr)}`);
+  }
+
+  /** Stops the machine after that long a silence: of its console at first, and of dom0 once that is up. */
+  watch(ms: number, failure: Outcome): void {
+    clearTimeout(this.watchdog);
+    this.watchdog = this.limit(ms, failure);
+  }
+
   /** Stops the machine after that long, unless the timer is cleared. */
   limit(ms: number, failure: Outcome): NodeJS.Timeout {
-    return setTimeout(this.stop.bind(this), Math.min(ms, 0x7fffffff), failure).unref();
+    return setTimeout(this.stop.bind(this), Math.min(Math.max(ms, 0), 0x7fffffff), failure).unref();
   }
 
   stop(failure?: Outcome): void {
@@ -122,6 +144,7 @@ export class Machine {
     this.log(line);
     if (!this.isRunning) return;
     if (!this.line) {
+      this.watchdog?.refresh();
       const stage = STAGES.find(([pattern]) => pattern.test(line));
       if (stage) this.options.onStage?.(stage[1]);
       const series = /^\(XEN\) Xen version (\d+\.\d+)/.exec(line)?.[1];
@@ -136,14 +159,12 @@ export class Machine {
   }
 
   private hear(line: Writable, { state, lines = [], crash }: News): void {
+    // A counted clock says nothing of how long the host has waited.
+    if (!this.line) this.watch(this.options.counted ? Infinity : SILENCE_LIMIT_MS, SILENCE);
+    this.watchdog?.refresh();
     this.line = line;
     if (state) this.guests.set(state.key, state);
     for (const each of lines) this.log(`[${state!.name}] ${each}`);
     if (crash) this.failure ??= { status: STATUS.crashed, problem: crash };
-    // A counted clock says nothing of how long the host has waited.
-    if (this.options.counted) return;
-    const problem = `dom0 has been silent for ${SILENCE_LIMIT_MS / 1000} s: it has crashed or hangs`;
-    this.watchdog ??= this.limit(SILENCE_LIMIT_MS, { status: STATUS.crashed, problem });
-    this.watchdog.refresh();
   }
 }

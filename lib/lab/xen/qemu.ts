@@ -1,4 +1,5 @@
 // QEMU's command line for each kind of machine.
+import { spawnSync } from 'node:child_process';
 import { closeSync, openSync } from 'node:fs';
 
 import { ifShown, readSetting } from '../../support/files';
@@ -7,7 +8,8 @@ import { HASTE } from '../inside/settings';
 import type { Settled } from '../options';
 import type { Arch } from './system';
 
-const LINUX = `console=hvc0 loglevel=4 ${HASTE}`;
+/** Linux's many lines show that the boot goes on. dom0-init.sh then quietens it. */
+const LINUX = `console=hvc0 loglevel=7 ${HASTE}`;
 // With every feature of "max" a PV dom0 crashes at once, and with rdtscp a PVH guest hangs.
 // With erms, Linux copies and clears memory with instructions that QEMU runs a byte at a time.
 // Linux 6.1 crashes on a CPU that has fsrm without erms.
@@ -22,7 +24,7 @@ const [XEN, KERNEL, INITRAMFS] = ['/proc/self/fd/5', '/proc/self/fd/6', '/proc/s
  * That allows about a kilobyte a second.
  */
 const VIRTIO = [
-  ...['-chardev', `socket,id=virtio,fd=${VIRTIO_FD}`, '-device', 'virtio-serial-pci,max_ports=2'],
+  ...['-device', 'virtio-serial-pci,max_ports=2'],
   ...['-device', 'virtserialport,chardev=virtio,name=lab'],
 ];
 
@@ -30,6 +32,8 @@ const VIRTIO = [
 export interface Shape {
   arch: Arch;
   accelerator: 'kvm' | 'tcg';
+  /** The user named no accelerator, and the host seemed to have KVM. */
+  isKvmOurChoice: boolean;
   cpus: number;
   memory: number;
   dom0Memory: number;
@@ -46,53 +50,78 @@ function kvmNests(): boolean {
   return device !== undefined && ['intel', 'amd'].some(nests);
 }
 
-export function chooseAccelerator(arch: Arch, options: Settled): Shape['accelerator'] {
-  if (arch !== 'x64' || process.arch !== 'x64' || options.counted) return 'tcg';
-  const asked = options.accelerator ?? settings.variable('XEN_ARGO_ACCEL');
-  if (asked) return settings.choice('The accelerator', asked, ['kvm', 'tcg'] as const);
-  return kvmNests() ? 'kvm' : 'tcg';
+export function chooseAccelerator(arch: Arch, options: Settled) {
+  const canUseKvm = arch === 'x64' && process.arch === 'x64' && !options.counted;
+  const asked = canUseKvm ? (options.accelerator ?? settings.variable('XEN_ARGO_ACCEL')) : 'tcg';
+  const name = asked ?? (kvmNests() ? 'kvm' : 'tcg');
+  const accelerator = settings.choice('The accelerator', name, ['kvm', 'tcg'] as const);
+  return { accelerator, isKvmOurChoice: !asked && accelerator === 'kvm' };
 }
 
-function x86(shape: Shape, { dom0, counted }: Settled, linux: string, xen: string): string[] {
+/** The machine itself, without what it boots and its ports' other ends. */
+function hardware(
+  { arch, accelerator, cpus, memory }: Shape,
+  { dom0, counted }: Settled,
+): string[] {
   const isPvh = dom0 === 'pvh';
   const tcg = ['-accel', 'tcg', '-cpu', isPvh ? TCG_CPU : `${TCG_CPU},-smap,-smep`];
-  const ports = `${isPvh ? '' : 'lab_virtio=1 '}lab_port=/dev/ttyS1`;
-  const memory = `dom0_mem=${shape.dom0Memory}M,max:${shape.dom0Memory}M`;
-  return [
-    ...(shape.accelerator === 'kvm' ? ['-accel', 'kvm', '-cpu', 'host'] : tcg),
+  // A PVH dom0 needs interrupt remapping, which QEMU turns off if KVM has all of the interrupt chips.
+  const kvm = ['-accel', `kvm${isPvh ? ',kernel-irqchip=split' : ''}`, '-cpu', 'host'];
+  const x64 = [
+    ...(accelerator === 'kvm' ? kvm : tcg),
     // The machine's clock then moves a nanosecond for each instruction, and jumps over idle time.
     ...(counted ? ['-icount', 'shift=0,sleep=off'] : []),
     ...(isPvh ? ['-device', 'intel-iommu'] : VIRTIO),
     ...['-M', 'q35', '-serial', 'chardev:console', '-serial', 'chardev:link'],
-    ...['-initrd', `${KERNEL} ${linux} ${ports},${INITRAMFS}`],
-    ...['-append', `console=com1 ${memory} ${FPU} ${isPvh ? 'dom0=pvh' : ''} ${xen}`],
+  ];
+  const arm64 = [
+    ...['-M', 'virt,virtualization=on,gic-version=3', '-cpu', 'cortex-a72'],
+    ...['-serial', 'chardev:console', '-device', 'pci-serial,chardev=link'],
+  ];
+  return [
+    ...{ x64, arm64 }[arch],
+    ...['-smp', String(cpus), '-m', `${memory}M`, '-nic', 'none', '-display', 'none'],
   ];
 }
 
-function arm64(shape: Shape, _: Settled, linux: string, xen: string): string[] {
-  return [
-    ...['-M', 'virt,virtualization=on,gic-version=3', '-cpu', 'cortex-a72'],
-    ...['-serial', 'chardev:console', '-device', 'pci-serial,chardev=link'],
+function software({ arch, dom0Memory, pinsDom0 }: Shape, options: Settled): string[] {
+  const isPvh = options.dom0 === 'pvh';
+  const linux = options.toolstack === false ? LINUX : `${LINUX} lab_toolstack=1`;
+  const xen = [
+    `dom0_mem=${dom0Memory}M${arch === 'x64' ? `,max:${dom0Memory}M console=com1 ${FPU}` : ''}`,
+    'bootscrub=0',
+    arch === 'x64' && isPvh && 'dom0=pvh',
+    options.argo !== false && 'argo=1',
+    pinsDom0 && 'dom0_max_vcpus=1 dom0_vcpus_pin',
+    options.xenOptions,
+  ];
+  const ports = `${isPvh ? '' : 'lab_virtio=1 '}lab_port=/dev/ttyS1`;
+  const x64 = ['-initrd', `${KERNEL} ${linux} ${ports},${INITRAMFS}`];
+  const arm64 = [
     '-device',
     `guest-loader,addr=0x49000000,kernel=${KERNEL},bootargs=${linux} lab_port=/dev/ttyS0`,
     ...['-device', `guest-loader,addr=0x60000000,initrd=${INITRAMFS}`],
-    ...['-append', `dom0_mem=${shape.dom0Memory}M ${xen}`],
   ];
+  return ['-kernel', XEN, '-append', xen.filter(Boolean).join(' '), ...{ x64, arm64 }[arch]];
 }
 
 /** The serial line to the supervisor is QEMU's standard input and output. */
 export function qemuArguments(shape: Shape, options: Settled): string[] {
-  const linux = options.toolstack === false ? LINUX : `${LINUX} lab_toolstack=1`;
-  const xen = [
-    'bootscrub=0',
-    options.argo !== false && 'argo=1',
-    shape.pinsDom0 && 'dom0_max_vcpus=1 dom0_vcpus_pin',
-    options.xenOptions,
-  ];
   return [
-    ...{ x64: x86, arm64 }[shape.arch](shape, options, linux, xen.filter(Boolean).join(' ')),
-    ...['-kernel', XEN, '-smp', String(shape.cpus), '-m', `${shape.memory}M`],
-    ...['-nic', 'none', '-display', 'none', '-monitor', 'none', '-no-reboot'],
+    ...hardware(shape, options),
+    ...software(shape, options),
     ...['-chardev', `socket,id=console,fd=${CONSOLE_FD}`, '-chardev', 'stdio,id=link'],
+    ...['-chardev', `socket,id=virtio,fd=${VIRTIO_FD}`, '-monitor', 'none', '-no-reboot'],
   ];
+}
+
+/** Has QEMU make the machine and end without running it. Throws what QEMU has against it. */
+export function tryMachine(qemu: string, shape: Shape, options: Settled): void {
+  const ends = ['console', 'link', 'virtio'].flatMap((id) => ['-chardev', `null,id=${id}`]);
+  const args = [...hardware(shape, options), ...ends, '-S', '-monitor', 'stdio'];
+  const { status, stderr, error } = spawnSync(qemu, args, { input: 'quit\n', timeout: 60_000 });
+  if (status === 0) return;
+  const why = String(stderr).trim().split('\n').at(-1) || (error?.message ?? 'it says nothing');
+  const remedy = shape.accelerator === 'kvm' ? '. --accelerator tcg does without KVM' : '';
+  throw new Error(`QEMU cannot make it: ${why}${remedy}`);
 }

@@ -7,47 +7,13 @@ import { gunzipSync } from 'node:zlib';
 import { attend, type Outcome, runCommand, timedOut } from '../command';
 import type { Collected } from '../inside/collect';
 import { isWithin, type LabResult, type Settled, STATUS } from '../options';
-import { type Launch, statusOf } from '../processes';
-import { HEARTBEAT } from '../wire';
+import { boot } from './boot';
 import { findInputs } from './inputs';
-import { Machine } from './machine';
+import type { Machine } from './machine';
 import { shellAtTerminal } from './terminal';
 
-const REMINDER_MS = 20_000;
-
-/** Runs one of the lab's own programs, which must succeed, and resolves to its output. */
-async function perform(machine: Machine, launch: Launch, key?: number): Promise<Buffer> {
-  const [ending, stdout, stderr] = await machine.spawn(launch, key).result();
-  if (ending[0] === 0) return stdout;
-  throw new Error(`${launch.command} ended with ${statusOf(ending)}: ${String(stderr)}`);
-}
-
-async function boot(
-  machine: Machine,
-  { bootTimeout, guests, toolstack, onStage }: Settled,
-): Promise<void> {
-  const awaited = new Set<string>();
-  const bringUp = async (name: string, work: Promise<unknown>): Promise<void> => {
-    awaited.add(name);
-    await work;
-    awaited.delete(name);
-    onStage?.(`${name} is up`);
-  };
-  const remind = (): void => onStage?.(`waiting for ${[...awaited].join(', ')}`);
-  const reminder = setInterval(remind, REMINDER_MS);
-  const limit = machine.limit(bootTimeout, timedOut('boot', bootTimeout));
-  const startToolstack = (): unknown =>
-    toolstack !== false && perform(machine, { command: 'start-toolstack', args: [] });
-  const create = ([name, options]: [string, object]): Promise<void> =>
-    bringUp(name, machine.connection.call({ action: 'create', name, options }));
-  try {
-    await bringUp('dom0', machine.connection.answerTo(HEARTBEAT.call).then(startToolstack));
-    await Promise.all(Object.entries(guests).map(create));
-  } finally {
-    clearInterval(reminder);
-    clearTimeout(limit);
-  }
-}
+/** How long dom0 has to report that the command's time is up. */
+const ANSWER_MS = 20_000;
 
 async function runInDom0(machine: Machine, options: Settled): Promise<Outcome> {
   const { stdin, timeout } = options;
@@ -57,7 +23,7 @@ async function runInDom0(machine: Machine, options: Settled): Promise<Outcome> {
   const [command = '', ...args] = options.command ?? ['sh'];
   const child = machine.spawn({ command, args });
   // dom0 may be past answering when the command is killed.
-  const limit = timeout && machine.limit(timeout + REMINDER_MS, timedOut('command', timeout));
+  const limit = timeout && machine.limit(timeout + ANSWER_MS, timedOut('command', timeout));
   void child.closed.then(clearTimeout.bind(null, limit));
   const outcome = await attend(child, options);
   if (outcome.problem) machine.failure ??= outcome;
@@ -71,7 +37,7 @@ async function collect(machine: Machine, { folder, collect, onStage }: Settled):
   const taken = new Set<string>();
   const fetch = async (domain: string, key?: number): Promise<void> => {
     if (key) await machine.connection.call({ action: 'unpause', key });
-    const files = deserialize(gunzipSync(await perform(machine, launch, key))) as Collected[];
+    const files = deserialize(gunzipSync(await machine.perform(launch, key))) as Collected[];
     // Folders to collect may overlap.
     for (const [path, mode, content] of new Map(files.map((each) => [each[0], each])).values()) {
       let file = resolve(folder, path);
@@ -103,10 +69,10 @@ export async function runOnXen(options: Settled): Promise<LabResult> {
     throw new Error(missing.map(({ name, detail }) => `${name}: ${detail}`).join('\n'));
   }
   onStage?.(`booting Linux ${inputs.kernel!.release} on ${inputs.findings.at(-1)!.detail}`);
-  const machine = new Machine(inputs, options);
+  const machine = await boot(inputs, options);
   let outcome: Outcome = { status: STATUS.failed };
   try {
-    await boot(machine, options);
+    if (!machine.isRunning) throw new Error('The machine has stopped.');
     onStage?.(command ? `running ${command[0]!}` : 'this shell is in dom0');
     outcome = await runCommand(options, runInDom0.bind(null, machine));
     if (options.collect.length > 0) await collect(machine, options);

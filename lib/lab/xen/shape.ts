@@ -1,4 +1,8 @@
 // How large the machine is, and whether the project fits in it.
+import { accessSync, constants, statfsSync } from 'node:fs';
+import { tmpdir } from 'node:os';
+
+import { ifShown } from '../../support/files';
 import { SETTINGS_FILE, type Settings, usualMemory } from '../inside/settings';
 import { searchPath, type Settled } from '../options';
 import { type Layer, sizeOf } from './layer';
@@ -35,13 +39,24 @@ function cpusFor(options: Settled, isAtRisk: boolean): Pick<Shape, 'cpus' | 'pin
   return { cpus, pinsDom0: counts.some((count) => count > 1) };
 }
 
+/** QEMU reads what it boots from temporary files. */
+function needRoom(mebibytes: number): void {
+  const folder = tmpdir();
+  const isWritable = ifShown(() => (accessSync(folder, constants.W_OK), true));
+  const { bavail = 0, bsize = 0 } = isWritable ? statfsSync(folder) : {};
+  if (bavail * bsize >= mebibytes * 2 ** 20) return;
+  throw new Error(
+    `${folder} cannot take the ${mebibytes} MiB to boot from. Name another in TMPDIR`,
+  );
+}
+
 type Layers = Record<'base' | 'common' | 'systemd' | 'dom0', Layer> & { dom0Layers: Layer[] };
 
 /** Completes the layers for a machine that they fit in, or throws with the sizes. */
 export function fit(arch: Arch, layers: Layers, options: Settled): Shape {
   const { base, common, systemd, dom0, dom0Layers: all } = layers;
   const { folder, folderAt = folder, memory = MEMORY, bootTimeout } = options;
-  const accelerator = chooseAccelerator(arch, options);
+  const { accelerator, isKvmOurChoice } = chooseAccelerator(arch, options);
   const isEmulated = accelerator === 'tcg';
   const { cpus, pinsDom0 } = cpusFor(options, isEmulated && arch === 'x64');
   const leastMemory = {
@@ -79,5 +94,6 @@ export function fit(arch: Arch, layers: Layers, options: Settled): Shape {
         `machine has ${memory} MiB. Leave files out with --exclude, or use --memory ${needed}M`,
     );
   }
-  return { arch, accelerator, cpus, pinsDom0, memory, dom0Memory };
+  needRoom(total('packed', all) + KERNEL_MEMORY[arch]);
+  return { arch, accelerator, isKvmOurChoice, cpus, pinsDom0, memory, dom0Memory };
 }

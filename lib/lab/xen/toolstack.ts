@@ -47,7 +47,7 @@ export function addTools(layer: Layer, folder: string, system: System) {
     if (file) linker.addAs(layer, `${isClient ? '/usr/bin' : '/opt/xen/bin'}/${name}`, file);
     else if (name !== 'oxenstored') throw new Error(`there is no ${name} in ${folder}`);
   }
-  const needs = readElf(own('xl')!)?.needs.join(' ') ?? '';
+  const needs = readElf(own('xl')!)?.libraries.join(' ') ?? '';
   const series = /libxenlight\.so\.(\d+\.\d+)/.exec(needs)?.[1];
   // libxl looks for it where it was installed.
   const loader = join(dirname(own('libxl-save-helper')!), '../boot/hvmloader');
