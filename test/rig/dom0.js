@@ -8,9 +8,10 @@ const { encode, readEvents } = require('./lines');
 const MOCHA = ['node_modules/mocha/bin/_mocha', '--no-config', '--no-package'];
 const OPTIONS = ['-R', 'test/rig/reporter.js', '-r', 'test/support/hooks.js'];
 
-async function runMocha(place, { title, files, env, omit }, { grep = '', timeout }, emit) {
-  const wanted = omit ? `^(?!.*(${omit})).*(${grep})` : grep;
-  const args = [...MOCHA, ...OPTIONS, '-t', timeout, ...(wanted ? ['-g', wanted] : []), ...files];
+async function runMocha(place, step, { grep = '', timeout }, emit) {
+  const { title, files, env, omit = '(?!)', only = '' } = step;
+  const wanted = `^(?!.*(${omit}))(?=.*(${only})).*(${grep})`;
+  const args = [...MOCHA, ...OPTIONS, '-t', timeout, '-g', wanted, ...files];
   const inherited = place === childProcess ? process.env : {};
   const child = place.spawn('node', args.map(String), { env: { ...inherited, ...env } });
   let ended = false;

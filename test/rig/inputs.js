@@ -6,14 +6,14 @@ const path = require('node:path');
 const CACHE = path.join(os.homedir(), '.cache', 'xen-argo');
 
 /**
- * `userland` and `linux` name what fetch.sh unpacks, and default to what is installed here.
- * `xen` is the variable and the default name of the image. `options` are Xen's.
+ * `userland` names what fetch.sh unpacks, and defaults to what is installed here.
+ * `xen` is the variable and the default name of the image.
  */
 const PLATFORMS = {
   x86: { arch: 'x64', xen: ['XEN_ARGO_IMAGE', 'xen'] },
   debug: { arch: 'x64', xen: ['XEN_ARGO_IMAGE_DEBUG', 'xen-debug'] },
-  'linux-6.12': { arch: 'x64', xen: ['XEN_ARGO_IMAGE', 'xen'], linux: 'linux-6.12' },
   'pvh-dom0': { arch: 'x64', xen: ['XEN_ARGO_IMAGE_NEWEST', 'xen-newest'], pvhDom0: true },
+  'debian-13': { arch: 'x64', xen: ['XEN_ARGO_IMAGE_4_20', 'xen-4.20'], userland: 'debian-13' },
   arm64: { arch: 'arm64', xen: ['XEN_ARGO_IMAGE_ARM64', 'xen-arm64'], userland: 'arm64' },
 };
 
@@ -50,26 +50,38 @@ function findInputs(platform = 'x86') {
   if (!Object.hasOwn(PLATFORMS, platform)) {
     throw new Error(`The platforms are ${Object.keys(PLATFORMS).join(', ')}, and not ${platform}.`);
   }
-  const { arch, xen, pvhDom0, userland, linux = userland } = PLATFORMS[platform];
+  const { arch, xen, pvhDom0, userland } = PLATFORMS[platform];
   const argoXen = supplied(...xen);
-  const missing = unpacked(userland).missing ?? unpacked(linux).missing;
+  const { root, missing } = unpacked(userland);
   if (missing) return { platform, missing: argoXen.missing ?? missing };
 
-  const [{ root }, { root: kernelRoot }] = [unpacked(userland), unpacked(linux)];
   // Debian 12's own series, so that a newer kernel on this machine changes nothing.
-  const series = linux === 'linux-6.12' ? /^vmlinuz-6\.12\./ : /^vmlinuz-6\.1\.0-\d+-a\w+64$/;
-  const kernel = newest(path.join(kernelRoot, 'boot'), series, 'linux-image-amd64');
+  const series = userland ? /^vmlinuz-/ : /^vmlinuz-6\.1\.0-\d+-a\w+64$/;
+  const kernel = newest(path.join(root, 'boot'), series, 'linux-image-amd64');
+  const isNewer = platform === 'debian-13';
   const x86Only = (input) => (arch === 'x64' ? input : { missing: 'it needs an x86 platform' });
   return {
     platform,
     arch,
-    lab: { arch, kernel, root: userland && root, dom0: pvhDom0 ? 'pvh' : 'pv' },
-    debianXen: { file: newest('/boot', /^xen-[\d.]+-amd64\.gz$/, 'xen-hypervisor-4.17-amd64') },
+    lab: {
+      arch,
+      kernel,
+      root: userland && root,
+      dom0: pvhDom0 ? 'pvh' : 'pv',
+      ...(isNewer && { qemu: path.join(root, 'qemu') }),
+    },
+    debianXen: {
+      file: newest(
+        path.join(isNewer ? root : '/', 'boot'),
+        /^xen-[\d.]+-amd64\.gz$/,
+        'xen-hypervisor-4.17-amd64',
+      ),
+    },
     argoXen,
-    driver: linux
+    driver: userland
       ? { missing: 'the driver is for another kernel' }
       : supplied('XEN_ARGO_DRIVER', 'xen-argo.ko'),
-    systemd: x86Only(unpacked('systemd')),
+    systemd: x86Only(isNewer ? { root } : unpacked('systemd')),
     hvm: x86Only(unpacked('hvm')),
   };
 }

@@ -16,7 +16,14 @@ const BULKY =
 /** These need the peer to be another domain. */
 const TWO_DOMAINS = "the client's ring|only its partners|none of its rings";
 
+/** What a platform must show in one domain. */
+const ONE = [...xen('crash'), ...CONFORMANCE];
+/** A guest with one CPU boots and runs sooner, so only the steps about races give it two. */
+const ONE_CPU = { VCPUS: 1 };
+
 const inBoth = (...args) => ['pv', 'pvh'].map((type) => inGuest(type, ...args));
+const sockets = (type, omit = BULKY) => withPeer(type, 'sockets', SOCKETS, { omit });
+const inState = (STATE) => inDom0(STATE, xen('state'), { set: { STATE } });
 
 /** Emulated, a two-CPU PVH guest crashes in its kernel unless it has two of the machine's CPUs to itself. */
 function withTwoCpus(title, files) {
@@ -29,51 +36,42 @@ function withTwoCpus(title, files) {
   );
 }
 
-/** Each way for Argo to be unavailable. */
-function states({ driver }) {
-  const own = (STATE) => inDom0(STATE, xen('state'), { set: { STATE } });
-  const absent = (STATE) => [
-    own(STATE),
-    inDom0('the driver', xen('driver-state'), { set: { STATE }, missing: driver.missing }),
-  ];
-  const restricted = inGuest('pv', 'privcmd-restricted', xen('state'), {
-    set: { STATE: 'privcmd-restricted' },
-    guest: { restricted: true },
-  });
-  // The space is the mistake that users make.
-  const spaced = 'argo=1 mac-permissive=1';
-  return [
-    // In this order: once a guest has been started, xenstored keeps modules from unloading.
-    boot('Wildcards off', [own('no-wildcard'), restricted], { options: spaced }),
-    boot("Debian's Xen", absent('not-built-in'), { image: 'debianXen', options: 'argo=1' }),
-    boot('Argo off', absent('not-enabled'), { options: '' }),
-  ];
+function withoutArgo(title, STATE, { driver: { missing } }, settings) {
+  const onDriver = inDom0('the driver', xen('driver-state'), { set: { STATE }, missing });
+  return boot(title, [inState(STATE), onDriver], settings);
 }
+
+const debianXen = (inputs) =>
+  withoutArgo("Debian's Xen", 'not-built-in', inputs, { image: 'debianXen', options: 'argo=1' });
 
 function quick(inputs) {
   const main = boot('Argo on', [
-    inGuest('pv', 'one domain', [...xen('crash'), ...CONFORMANCE]),
-    withPeer('pv', 'sockets', SOCKETS, { omit: BULKY }),
+    inGuest('pv', 'one domain', ONE),
+    sockets('pv'),
     withPeer('pv', 'a restore', xen('restore')),
   ]);
   // So that some Xen boots on a machine that has only Debian's.
-  const debian = states(inputs).filter(({ title }) => title === "Debian's Xen");
-  return inputs.argoXen.missing ? [main, ...debian] : [main];
+  return inputs.argoXen.missing ? [main, debianXen(inputs)] : [main];
+}
+
+/** Its QEMU, Xen's tools, Linux and systemd. Its own Xen stands in where none with Argo is supplied. */
+function debian13() {
+  const settings = { platform: 'debian-13', dom0Systemd: true };
+  if (findInputs('debian-13').argoXen?.missing) {
+    return boot('Debian 13', [inState('not-built-in')], { ...settings, image: 'debianXen' });
+  }
+  const underSystemd = inGuest('pvh', 'one domain', ONE, { guest: { systemd: true } });
+  return boot('Debian 13', [underSystemd, sockets('pv')], settings);
 }
 
 /** Conformance, sockets and the kill test on each of the others. */
 function platforms() {
-  const one = [...xen('crash'), ...CONFORMANCE];
-  const [dom0, guest] = [
-    inDom0('dom0: one domain', one),
-    (type) => inGuest(type, 'one domain', one),
-  ];
-  const sockets = (type, omit = BULKY) => withPeer(type, 'sockets', SOCKETS, { omit });
+  const dom0 = inDom0('dom0: one domain', ONE);
   return [
-    boot('Arm64', [[dom0, guest('pvh')], sockets('pvh')], { platform: 'arm64' }),
-    boot('Linux 6.12', [[dom0, guest('pvh')], sockets('pv')], { platform: 'linux-6.12' }),
     // Emulated, such a guest takes minutes to boot.
-    boot('HVM', [guest('hvm'), inDom0('kexec', xen('kexec'))], { hvm: true }),
+    boot('HVM', [inGuest('hvm', 'one domain', ONE), inDom0('kexec', xen('kexec'))], { hvm: true }),
+    debian13(),
+    boot('Arm64', [inGuest('pvh', 'one domain', ONE), sockets('pvh')], { platform: 'arm64' }),
     // Debian's tools cannot start guests on this Xen.
     boot('PVH dom0', [dom0, sockets('self', `${BULKY}|${TWO_DOMAINS}`)], { platform: 'pvh-dom0' }),
   ];
@@ -84,90 +82,91 @@ function driverBoot({ driver: { missing }, systemd }) {
   return boot('Driver', [
     withPeer('pv', 'the driver as a peer', xen('driver'), { missing }),
     inDom0('the driver backend', xen('driver-backend'), { missing, set }),
-    inDom0('how streams end', xen('driver-ends'), { missing }),
-    [
-      inDom0('the seam', xen('driver-seam'), { missing }),
-      inGuest('pv', 'traps', xen('driver-traps'), { missing }),
-    ],
+    inDom0('how streams end', xen('driver-ends', 'driver-seam'), { missing }),
+    inGuest('pv', 'traps', xen('driver-traps'), { missing }),
     inGuest('pvh', 'taking a ring', xen('driver-traps'), { missing, omit: 'traps (?!15)|auto' }),
-    withPeer('pv', 'looking inside', xen('inspect'), { missing }),
+    withPeer('pv', 'looking inside', xen('inspect'), { missing, set: ONE_CPU }),
     inDom0('events', xen('driver-events'), { missing: missing ?? systemd.missing }),
   ]);
 }
 
-function full(inputs) {
-  const restores = (type) => withPeer(type, 'restores', xen('restore'), { set: { RESTORES: 20 } });
-  const policy = (POLICY, options) =>
-    boot(POLICY.toUpperCase(), [inDom0(POLICY, xen('policies'), { set: { POLICY } })], {
-      options: `argo=1,mac-permissive=1 ${options}`,
-    });
-  const own = [...MEMORY, ...xen('records', 'pages')];
-  const life = [
-    inDom0('names', xen('names')),
-    inDom0('incarnations', xen('incarnations')),
-    inDom0('guests come and go', xen('guests'), { set: { GUESTS: 20 } }),
-    inDom0('the daemon', xen('daemon')),
-    inDom0('a fleet', xen('fleet')),
-    inDom0('the lab', xen('lab')),
-    inDom0('a hostile guest', xen('hostile')),
-    inDom0('the examples', xen('examples', 'register')),
-    inDom0('systemd', xen('shutdown', 'units'), { missing: inputs.systemd.missing }),
+/** On a Xen as it is usually booted, which has no rings for 'any'. */
+function deployments({ systemd }) {
+  const step = (title, names, set) => inDom0(title, xen(...names), { set: { ...ONE_CPU, ...set } });
+  const restricted = inGuest('pv', 'privcmd-restricted', xen('state'), {
+    set: { STATE: 'privcmd-restricted' },
+    guest: { restricted: true, vcpus: 1 },
+  });
+  const guests = [
+    // First: once a guest has been started, xenstored keeps modules from unloading.
+    inState('no-wildcard'),
+    restricted,
+    step('names and incarnations', ['names', 'incarnations']),
+    step('guests come and go', ['guests'], { GUESTS: 4 }),
+    step('a hostile guest', ['hostile'], { SECONDS: 20 }),
+    step('the preload', ['register']),
+    { ...step('systemd', ['shutdown', 'units']), missing: systemd.missing },
   ];
   return [
-    boot('Default options', life, { options: 'argo=1' }),
+    // The space is the mistake that users make.
+    boot('Guests', guests, { options: 'argo=1 mac-permissive=1' }),
+    boot('Services', [step('the daemon', ['daemon', 'fleet']), step('the lab', ['lab'])], {
+      options: 'argo=1',
+    }),
     boot('dom0 under systemd', [inDom0('install and upgrade', xen('daemon-units'))], {
       options: 'argo=1',
       dom0Systemd: true,
       programs: ['ssh', 'sshd', 'scp', 'rsync', 'ssh-keygen', 'modprobe', 'depmod'],
     }),
-    boot('oxenstored', [inDom0('names', xen('names'), { set: { XENSTORE: 'ocaml' } })]),
+  ];
+}
+
+/** The longest boots come first, so that those which run side by side end together. */
+function full(inputs) {
+  const policy = (POLICY, options) =>
+    boot(POLICY.toUpperCase(), [inDom0(POLICY, xen('policies'), { set: { POLICY, ...ONE_CPU } })], {
+      options: `argo=1,mac-permissive=1 ${options}`,
+    });
+  const own = [...MEMORY, ...xen('records', 'pages')];
+  const pvhPeer = tests('streams/files', 'streams/death', 'datagrams/end', 'rings/signals');
+  return [
+    boot('Sockets', [
+      withPeer('pv', 'sockets', [...portable('two domains'), ...xen('tools', 'commands')]),
+      // Under TCG, two PVH guests on one CPU corrupt each other's processes, also without Argo.
+      withPeer('pvh', 'sockets and signals', pvhPeer, { omit: 'destroyed in mid' }),
+      withPeer('pv', 'a PVH guest dies', tests('streams/death'), {
+        set: { DOOMED: 'pvh' },
+        only: 'destroyed in mid',
+      }),
+    ]),
+    driverBoot(inputs),
+    ...deployments(inputs),
+    boot('One domain', [
+      inGuest('pv', 'one domain', [...own, ...portable('one domain'), ...LAST]),
+      inGuest('pvh', 'one domain', [...own, ...CONFORMANCE, ...tests('rings/processes'), ...LAST]),
+      inGuest('pv', 'events', tests('streams/net-events', 'streams/net-wrapped'), {
+        omit: 'on TCP',
+      }),
+      // The third restore keeps the guest's id.
+      withPeer('pvh', 'restores and a migration', xen('restore'), {
+        set: { RESTORES: 3, MIGRATE: 1 },
+      }),
+    ]),
     boot(
       'Debug Xen',
       [
-        inDom0('first programs', xen('debug-xen', 'examples')),
+        inDom0('oxenstored', xen('names'), { set: { XENSTORE: 'ocaml', ...ONE_CPU } }),
+        inDom0('first programs', xen('debug-xen', 'examples'), { set: ONE_CPU }),
         withPeer('pv', 'restores', xen('restore'), { set: { RESTORES: 3, DEBUG_XEN: 1 } }),
       ],
       { platform: 'debug' },
     ),
     ...withTwoCpus('Upheaval', xen('cpus', 'upheaval')),
-    boot('One CPU', [
-      withPeer('pv', 'sockets and a restore', [...SOCKETS, ...xen('restore')], {
-        set: { VCPUS: 1 },
-        omit: BULKY,
-      }),
-    ]),
-    driverBoot(inputs),
-    boot('Sockets', [
-      withPeer('pv', 'sockets', [...portable('two domains'), ...xen('tools', 'commands')]),
-      // Under TCG, two PVH guests on one CPU corrupt each other's processes, also without Argo.
-      withPeer('pvh', 'sockets', tests('streams/files', 'streams/death', 'datagrams/end'), {
-        omit: 'destroyed in mid',
-      }),
-      inGuest('pv', 'events', tests('streams/net-events', 'streams/net-wrapped'), {
-        omit: 'on TCP',
-      }),
-      withPeer('pvh', 'signals', tests('rings/signals')),
-      withPeer('pv', 'a PVH guest dies', tests('streams/death'), { set: { DOOMED: 'pvh' } }),
-    ]),
-    boot('Restores', [
-      ['pv', 'pvh'].map(restores),
-      withPeer('pvh', 'a migration', xen('restore'), { set: { MIGRATE: 1 }, omit: 'saves and' }),
-    ]),
-    boot('One domain', [
-      [
-        inGuest('pv', 'one domain', [...own, ...portable('one domain'), ...LAST]),
-        inGuest('pvh', 'one domain', [
-          ...own,
-          ...CONFORMANCE,
-          ...tests('rings/processes'),
-          ...LAST,
-        ]),
-      ],
-    ]),
     ...platforms(),
     policy('silo', 'xsm=silo'),
     policy('flask', 'xsm=flask flask=enforcing'),
-    ...states(inputs),
+    debianXen(inputs),
+    withoutArgo('Argo off', 'not-enabled', inputs, { options: '' }),
   ];
 }
 

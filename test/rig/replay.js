@@ -22,7 +22,7 @@ class Replay {
     this.#enter(path.slice(0, -1));
     const test = new Test(path.at(-1), () => {});
     this.#suites.at(-1).addTest(test);
-    test.slow(10_000);
+    test.slow(2000);
     test.duration = duration;
     this.#runner.emit(event, test, Object.assign(new Error(message), { stack: stack ?? message }));
     this.#runner.emit('test end', test);

@@ -15,7 +15,7 @@ function variables(settings) {
   return Object.fromEntries(entries.map(([key, value]) => [`XEN_ARGO_TEST_${key}`, `${value}`]));
 }
 
-/** `omit` is a pattern for tests to leave out, and `missing` a reason to skip the step. */
+/** `omit` and `only` are patterns for tests to leave out and to keep, and `missing` a reason to skip the step. */
 function inDom0(title, files, { set = {}, ...more } = {}) {
   return { title, files, env: variables(set), ...more };
 }
