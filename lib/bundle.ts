@@ -1,4 +1,4 @@
-// Everything but the command, for scripts/build.js to make one file of.
+// What the command and the package's entry points take from the library. See scripts/build.js.
 import type * as daemonPart from './daemon/server';
 
 export * as abi from './abi';

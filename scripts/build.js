@@ -10,16 +10,48 @@ const root = path.join(__dirname, '..');
 const dist = (name) => path.join(root, 'dist', name);
 const source = (name) => path.join(root, 'lib', `${name}.ts`);
 
-const COMMON = { bundle: true, platform: 'node', target: 'node20.19', packages: 'external' };
+const COMMON = {
+  bundle: true,
+  platform: 'node',
+  target: 'node20.19',
+  packages: 'external',
+  define: { PACKAGE_FOLDER: '".."' },
+};
 // Node's globals are getters, which V8 calls at each use even in optimised code.
 const GLOBALS = { js: '"use strict";\nconst { Buffer, process } = globalThis;' };
+/** V8 scans even what never runs, so the daemon is only in the command, which has its own copy of the rest. */
+const LIBRARY = ['abi', 'addon', 'index', 'preload', 'scheduler', 'testing'];
+
+/** The modules that run as soon as the file does. */
+function importedModules({ inputs, outputs }) {
+  const names = new Set([Object.values(outputs)[0].entryPoint]);
+  for (const name of names) {
+    for (const each of inputs[name].imports)
+      if (each.kind === 'import-statement' && !each.external) names.add(each.path);
+  }
+  return names;
+}
+
+/**
+ * esbuild wraps each module that a lazy part uses in a function, which V8 would scan as it loads the
+ * file and again as it calls it. One in parentheses it compiles in the first pass.
+ */
+function compilingAtOnce(names, text) {
+  return text.replace(
+    /__esm\(\{\n {2}"(.*)"\(\) (\{\n[^]*?\n {2}\})\n\}\);/g,
+    (whole, name, body) =>
+      names.has(name) ? `__esm({\n  "${name}": (function () ${body})\n});` : whole,
+  );
+}
 
 async function bundle(outfile, options) {
-  const { outputFiles } = await build({ ...COMMON, outfile, write: false, ...options });
+  const settings = { ...COMMON, absWorkingDir: root, write: false, metafile: true };
+  const { outputFiles, metafile } = await build({ ...settings, outfile, ...options });
+  const text = compilingAtOnce(importedModules(metafile), outputFiles[0].text);
   // One character beyond ASCII makes V8 hold, and scan, the whole file at two bytes for each.
   const escape = (character) => `\\u${character.charCodeAt(0).toString(16).padStart(4, '0')}`;
   fs.mkdirSync(path.dirname(outfile), { recursive: true });
-  fs.writeFileSync(outfile, outputFiles[0].text.replace(/[\x80-\uffff]/g, escape));
+  fs.writeFileSync(outfile, text.replace(/[\x80-\uffff]/g, escape));
 }
 
 /** Leaves out these modules of lib/, which the file requires from beside it. */
@@ -62,12 +94,17 @@ async function bundleLab() {
 }
 
 async function main() {
-  await bundleEntry('bundle', { banner: GLOBALS });
+  const stdin = { contents: `export { ${LIBRARY} } from './lib/bundle';`, resolveDir: root };
+  await bundle(dist('bundle.js'), { stdin, banner: GLOBALS });
   writeEntry('index.js', 'index');
   writeEntry('abi/index.js', 'abi');
   writeEntry('testing.js', 'testing');
   await bundleEntry('cli/main', { without: ['cli/program'] });
-  await bundleEntry('cli/program', { without: ['', 'bundle', 'lab'] });
+  await bundleEntry('cli/program', {
+    without: ['lab'],
+    banner: GLOBALS,
+    define: { PACKAGE_FOLDER: '"../.."' },
+  });
   await bundleEntry('register/index', { without: ['bundle'] });
   await bundleLab();
   fs.chmodSync(dist('cli/main.js'), 0o755);

@@ -29,10 +29,9 @@ export function isAddonDeclined(): boolean {
   return settings.variable('XEN_ARGO_ADDON')?.toLowerCase() === 'none';
 }
 
-/** This runs as part of dist/bundle.js, unless a bundler has made it part of something else. */
-function ownRoot(): string {
-  return join(__dirname, '..');
-}
+/** The way there from the file that scripts/build.js puts this in, unless a bundler has moved it. */
+declare const PACKAGE_FOLDER: string;
+const ownRoot = (): string => join(__dirname, PACKAGE_FOLDER);
 
 /** Where a program that we are bundled into has the package installed, if it has. */
 function installedRoot(): string {

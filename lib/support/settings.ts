@@ -6,9 +6,9 @@ import { nameCharacter } from './text';
 import * as validate from './validate';
 
 /** What a web page or an editor leaves in a value: an invisible mark, a curly quote, a wide letter. */
-const PASTED = /[\p{Cf}“”‘’０-９Ａ-Ｚａ-ｚ]/u;
+const pasted = (): RegExp => new RegExp('[\\p{Cf}“”‘’０-９Ａ-Ｚａ-ｚ]', 'u');
 /** Of those, what would silently make another name of a name. */
-const NEVER_IN_NAME = /\p{Cf}|^[“‘]/u;
+const neverInName = (): RegExp => /\p{Cf}|^[“‘]/u;
 const QUOTES = ['""', "''"];
 const BRACKETS = ['[]', '()', '{}'];
 const PATH_MAX = 4095;
@@ -21,7 +21,7 @@ const SECONDS = { '': 1000, s: 1000, sec: 1000 };
 const MS_IN: Partial<Record<string, number>> = { ...SECONDS, ms: 1, m: 6e4, min: 6e4, h: 36e5 };
 
 function rangeError(name: string, wanted: string, text: string): RangeError {
-  const [odd] = PASTED.exec(text.trim()) ?? [];
+  const [odd] = pasted().exec(text.trim()) ?? [];
   return validate.rangeError(name, odd ? `${wanted}, with no ${nameCharacter(odd)}` : wanted, text);
 }
 
@@ -124,7 +124,7 @@ export function domainOrName(name: string, text: string): number | { name: strin
   const id = domainIfId(label);
   if (id !== undefined) return id;
   const isNumeric = /^[-+]?([\d.\s]*|0x[\da-f]*)$/.test(plain(label));
-  if (!isNumeric && !NEVER_IN_NAME.test(label) && label.length <= NAME_MAX) return { name: label };
+  if (!isNumeric && !neverInName().test(label) && label.length <= NAME_MAX) return { name: label };
   throw rangeError(name, `a domain id from 0 to ${DOMID_FIRST_RESERVED - 1}, or a name`, text);
 }
 
@@ -177,7 +177,7 @@ export function partners(name: string, text: string): Partner[] {
 /** A host name or IP address, without brackets. Never empty, which to Node means every interface. */
 export function host(name: string, text: string): string {
   const clean = unwrap(tidy(text), ['[]']);
-  if (/^[^\s\0"'[\]/]{1,253}$/.test(clean) && !PASTED.test(clean)) return clean;
+  if (/^[^\s\0"'[\]/]{1,253}$/.test(clean) && !pasted().test(clean)) return clean;
   throw rangeError(name, 'a host name or an IP address', text);
 }
 

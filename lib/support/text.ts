@@ -2,7 +2,9 @@
 
 /** What would steer a terminal, or end or reorder the line. */
 const STEERING = /[\p{Cc}\p{Bidi_Control}\p{Zl}\p{Zp}]/gu;
-const UNSEEN = /[\p{C}\p{Default_Ignorable_Code_Point}\p{Zl}\p{Zp}]/gu;
+/** No literal, whose characters V8 would look up as it loads the library. */
+const unseen = (): RegExp =>
+  new RegExp(String.raw`[\p{C}\p{Default_Ignorable_Code_Point}\p{Zl}\p{Zp}]`, 'gu');
 
 const hex = (code: number): string => code.toString(16).padStart(4, '0');
 
@@ -16,7 +18,7 @@ function spellOut(text: string, characters: RegExp): string {
 export const printable = (text: string): string => spellOut(text, STEERING);
 export const ascii = (text: string): string => spellOut(text, /[^ -~]/g);
 /** In quotes, with all that cannot be seen spelt out. */
-export const quote = (text: string): string => spellOut(JSON.stringify(text), UNSEEN);
+export const quote = (text: string): string => spellOut(JSON.stringify(text), unseen());
 
 /** Such as `"–" (U+2013)`. */
 export function nameCharacter(character: string): string {

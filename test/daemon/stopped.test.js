@@ -2,7 +2,7 @@
 const assert = require('node:assert/strict');
 const fs = require('node:fs');
 
-const { daemon: part } = require('../../dist/bundle');
+const { daemon: part } = require('../../build/internals');
 const { ALLOW_ALL, frame, startDaemon } = require('../support/daemon');
 const { listening, numbered, once, range, readAll, sleep, until } = require('../support/helpers');
 const { scaleLongWaits } = require('../support/networks');

@@ -4,7 +4,7 @@ const assert = require('node:assert/strict');
 const fs = require('node:fs');
 const net = require('node:net');
 
-const { daemon: part } = require('../../dist/bundle');
+const { daemon: part } = require('../../build/internals');
 const { ALLOW_ALL, frame } = require('../support/daemon');
 const { exists, listening, readAll, until } = require('../support/helpers');
 const { world } = require('../support/world');

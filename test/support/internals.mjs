@@ -38,3 +38,4 @@ export { XenstoreNoticeboard } from '../../lib/domains/xenstore/noticeboard';
 export { Quotas } from '../../lib/daemon/server/quotas';
 export { Relay } from '../../lib/daemon/server/relay';
 export { ByteQueue } from '../../lib/support/byte-queue';
+export { daemon } from '../../lib/bundle';
