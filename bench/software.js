@@ -12,6 +12,7 @@ const TARGETS = {
   upload: 3,
   download: 3,
   roundTrips: 2,
+  awaited: 6,
   connects: 1.5,
   http: 1.5,
   httpConnects: 1.5,

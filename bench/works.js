@@ -12,6 +12,7 @@ const WORKS = {
   download: { title: 'stream, 64 KiB writes, to the client', shape: 'download', ...bulk(65536) },
   smallWrites: { title: 'stream, 1 KiB writes', shape: 'upload', ...bulk(1024) },
   roundTrips: { title: '64-byte round trips', shape: 'roundTrips', size: 64, ...RATE },
+  awaited: { title: '64-byte round trips, awaited', shape: 'awaited', size: 64, ...RATE },
   connects: { title: 'connect, a byte each way, close', shape: 'connects', size: 1, ...RATE },
   tls: { title: 'TLS, 64 KiB writes', shape: 'upload', tls: true, ...bulk(65536) },
   http: { title: 'HTTP requests, kept alive', shape: 'http', keepAlive: true, ...RATE },
@@ -155,6 +156,15 @@ async function drive({ argo, kept, once, require, sleep }, kind, work, at) {
       await once(stream, 'close');
     }
     bench.finish();
+  } else if (work.shape === 'awaited') {
+    const stream = connect();
+    await once(stream, 'connect');
+    for (bench.startTimer(); bench.goesOn(); bench.add(1)) {
+      stream.write(small);
+      await once(stream, 'data');
+    }
+    bench.finish();
+    await once(stream.end(), 'close');
   } else if (work.shape === 'http') {
     const http = require('node:http');
     const { keepAlive = false } = work;

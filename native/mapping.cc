@@ -11,8 +11,6 @@
 namespace argo {
 namespace {
 
-// MADV_POPULATE_WRITE, which is missing from older C libraries' headers.
-constexpr int kPopulateWrite = 23;
 constexpr napi_type_tag kMappingTag = {0x78656e2d6172676f, 0x6d617070696e6731};
 
 // fstat() itself is a symbol that glibc 2.28 lacks.
@@ -95,15 +93,6 @@ Napi::Value ReadPagemap(const Napi::CallbackInfo& info) {
                 OrErrno(pread(pagemap, entries.data, entries.size, static_cast<off_t>(offset))));
 }
 
-Napi::Value Populate(const Napi::CallbackInfo& info) {
-  const Bytes bytes = ToBytes(info[0]);
-  const size_t page = sysconf(_SC_PAGESIZE);
-  const size_t skipped = -reinterpret_cast<uintptr_t>(bytes.data) % page;
-  if (bytes.size < skipped + page) return Result(info, 0);
-  const size_t size = (bytes.size - skipped) / page * page;
-  return Result(info, OrErrno(madvise(bytes.data + skipped, size, kPopulateWrite)));
-}
-
 }  // namespace
 
 long WatchWord(const Napi::Value& buffer, uint64_t index, WordList* list) {
@@ -132,7 +121,6 @@ long EmptyFile(int fd) {
 void ExportMapping(Napi::Env env, Napi::Object exports) {
   exports.Set("map", Napi::Function::New<Map>(env));
   exports.Set("unmap", Napi::Function::New<Unmap>(env));
-  exports.Set("populate", Napi::Function::New<Populate>(env));
   exports.Set("readPagemap", Napi::Function::New<ReadPagemap>(env));
 }
 

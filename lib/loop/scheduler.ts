@@ -5,13 +5,15 @@ import { runInThisContext } from 'node:vm';
 import { CLOSING, type EventSource, StandIn, TIMER } from '../native/event-source';
 import { loadedAddon } from '../native/load';
 import { now } from '../support/clock';
-import { type Deadline, Deadlines } from './deadlines';
 
 export interface Timer {
   cancel(): void;
 }
 
-interface Alarm extends Deadline, Timer {
+interface Alarm extends Timer {
+  due: number;
+  /** How many were made before it. */
+  readonly order: number;
   readonly action: () => void;
   /** When it is next due, if it repeats. */
   readonly repeat: ((time: number) => number) | undefined;
@@ -45,7 +47,8 @@ class Scheduler {
   private closings: Tasks = [];
   /** How many tasks follow the one that is running. */
   private tasksLeft = 0;
-  private readonly alarms = new Deadlines<Alarm>();
+  /** The earliest is first. */
+  private readonly alarms: Alarm[] = [];
   private alarmCount = 0;
   private wakesAt = Infinity;
   private isAwake = false;
@@ -54,13 +57,8 @@ class Scheduler {
   private isOutsideCallbackScope = false;
   /** The same within enterMany(), which has a callback scope open. */
   private isBetweenEvents = false;
-  private many: (() => void) | undefined;
-  // The event that is being entered.
-  private scope: AsyncResource | undefined;
-  private action: Action | undefined;
-  private self: unknown;
-  private first: unknown;
-  private second: unknown;
+  /** What the event source is about to call in a callback scope. */
+  private entered: (() => void) | undefined;
 
   /** The number of this turn, or between two turns that of the next. */
   get turn(): number {
@@ -138,17 +136,19 @@ class Scheduler {
     first?: unknown,
     second?: unknown,
   ): void {
-    if (!this.isOutsideCallbackScope && !this.isBetweenEvents) {
+    const { runEvent } = this;
+    if (this.isOutsideCallbackScope) {
+      this.callBack(() => {
+        scope.runInAsyncScope(runEvent, undefined, action, self, first, second);
+      });
+    } else if (this.isBetweenEvents) {
+      this.isBetweenEvents = false;
+      scope.runInAsyncScope(runEvent, undefined, action, self, first, second);
+      runEvent(runTicks!);
+      this.isBetweenEvents = true;
+    } else {
       scope.runInAsyncScope(action, self, first, second);
-      return;
     }
-    this.scope = scope;
-    this.action = action;
-    this.self = self;
-    this.first = first;
-    this.second = second;
-    if (this.isOutsideCallbackScope) this.callBack();
-    else this.enterNext();
   }
 
   /**
@@ -160,8 +160,14 @@ class Scheduler {
       work();
       return;
     }
-    this.many = work;
-    this.callBack();
+    this.callBack(() => {
+      this.isBetweenEvents = true;
+      try {
+        work();
+      } finally {
+        this.isBetweenEvents = false;
+      }
+    });
   }
 
   /** One event for TLS, HTTP/2 or the HTTP parser, through a native method of their stream. */
@@ -178,44 +184,24 @@ class Scheduler {
     return this.source?.unblockReports?.() ?? false;
   }
 
-  private callBack(): void {
+  /** Runs `work` in a callback scope, and then the ticks and promises that wait. */
+  private callBack(work?: () => void): void {
     this.isOutsideCallbackScope = false;
+    this.entered = work;
     this.source!.enter();
     this.isOutsideCallbackScope = true;
   }
 
-  private enterNext(): void {
-    this.isBetweenEvents = false;
-    this.scope!.runInAsyncScope(this.runEvent);
-    try {
-      runTicks!();
-    } catch (error) {
-      this.source!.raise(error);
-    }
-    this.isBetweenEvents = true;
-  }
-
   private readonly onEvent = (): void => {
-    const { many, scope } = this;
-    if (!many) {
-      scope?.runInAsyncScope(this.runEvent);
-      return;
-    }
-    this.many = undefined;
-    this.isBetweenEvents = true;
-    try {
-      many();
-    } finally {
-      this.isBetweenEvents = false;
-    }
+    const { entered } = this;
+    this.entered = undefined;
+    entered?.();
   };
 
   /** The exception is raised in here, so that `uncaughtException` sees the event's async context. */
-  private readonly runEvent = (): void => {
-    const { action, self, first, second } = this;
-    this.scope = this.action = this.self = this.first = this.second = undefined;
+  private readonly runEvent = (action: Action, self?: unknown, a?: unknown, b?: unknown): void => {
     try {
-      action!.call(self, first, second);
+      action.call(self, a, b);
     } catch (error) {
       this.source!.raise(error);
     }
@@ -238,7 +224,7 @@ class Scheduler {
       }
     }
     // With nothing left, let go: a test runner wants to collect this module.
-    if (this.holds === 0 && !this.alarms.first && this.isIdle) this.closeSource();
+    if (this.holds === 0 && this.alarms.length === 0 && this.isIdle) this.closeSource();
   };
 
   private runAll(tasks: Tasks): void {
@@ -269,23 +255,36 @@ class Scheduler {
 
   private addAlarm(due: number, action: () => void, repeat: Alarm['repeat']): Timer {
     const cancel = (): void => {
-      this.alarms.remove(alarm);
+      const index = this.alarms.indexOf(alarm);
+      if (index >= 0) this.alarms.splice(index, 1);
     };
-    const alarm: Alarm = { due, order: this.alarmCount++, index: -1, action, repeat, cancel };
-    this.alarms.add(alarm);
+    const alarm: Alarm = { due, order: this.alarmCount++, action, repeat, cancel };
+    this.insert(alarm);
     this.setWakeUp();
     return alarm;
+  }
+
+  /** Behind all that are due no later. */
+  private insert(alarm: Alarm): void {
+    const { alarms } = this;
+    let low = 0;
+    for (let high = alarms.length; low < high;) {
+      const middle = (low + high) >> 1;
+      if (alarms[middle]!.due <= alarm.due) low = middle + 1;
+      else high = middle;
+    }
+    alarms.splice(low, 0, alarm);
   }
 
   /** libuv counts whole milliseconds, so an alarm may ring up to one early, as Node's timers may. */
   private ringAlarms(): void {
     const { alarms, alarmCount } = this;
     const time = now();
-    for (let alarm; (alarm = alarms.first) && alarm.due < time + 1 && alarm.order < alarmCount;) {
-      alarms.remove(alarm);
+    for (let alarm; (alarm = alarms[0]) && alarm.due < time + 1 && alarm.order < alarmCount;) {
+      alarms.shift();
       if (alarm.repeat) {
         alarm.due = Math.max(alarm.repeat(time), time + 1);
-        alarms.add(alarm);
+        this.insert(alarm);
       }
       this.run(alarm.action, undefined);
     }
@@ -294,7 +293,7 @@ class Scheduler {
   }
 
   private setWakeUp(): void {
-    const due = this.alarms.first?.due ?? Infinity;
+    const due = this.alarms[0]?.due ?? Infinity;
     if (due >= this.wakesAt) return;
     this.open().wakeAfter(Math.max(Math.ceil(due - now()), 0));
     this.wakesAt = due;

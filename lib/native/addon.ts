@@ -114,8 +114,6 @@ export interface Addon {
   copyDescriptor(pid: number, fd: number): number;
   map(fd: number, offset: number, length: number, populate: boolean): ArrayBuffer | number;
   unmap(mapping: ArrayBuffer): void;
-  /** Makes the pages that lie wholly inside present, and changes no byte. -EINVAL before Linux 5.14. */
-  populate(memory: Uint8Array): number;
   /** Reads the 64-bit entry for each page of a mapping from an open /proc/self/pagemap. */
   readPagemap(pagemap: number, mapping: ArrayBuffer, entries: Uint8Array): number;
   /** Sends without waiting. A path that starts with a zero byte is an abstract name. */

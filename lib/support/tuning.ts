@@ -4,12 +4,10 @@
 
 /** A flood gives way to the event loop after this long, which timers hardly notice. */
 export const SLICE_MS = 1.5;
-/** Where a turn of the loop is slow, a slice is so many times as long, or the turns would take over. */
-export const TURNS_PER_SLICE = 6;
 /** A slice reads the clock after so many messages. In some guests each reading is a system call. */
 export const MESSAGES_PER_CLOCK_READING = 128;
-/** Or after so many bytes for each millisecond that it may last. */
-export const BYTES_PER_SLICE_MS = 160 << 10;
+/** Or after so many bytes. */
+export const BYTES_PER_CLOCK_READING = 256 << 10;
 
 /** While one ring keeps us busy, so many looks at it may pass without one at the others. */
 export const LOOKS_PER_SWEEP = 32;
@@ -22,12 +20,7 @@ export const [NOTIFY_AT_ONCE, NOTIFY_NEXT_LOOK] = [1 / 2, 1 / 8];
 // Waiting
 
 /** A blocked sender asks Xen for room after the first delay, and then half as often each time. */
-export const ROOM_LOOK_MS = {
-  /** Only in case a wake-up was lost. */
-  signalled: { first: 4, slowest: 128 },
-  /** Nothing else will tell it. */
-  polling: { first: 1, slowest: 16 },
-};
+export const ROOM_LOOK_MS = { first: 1, slowest: 16 };
 
 /** The longest that polling lets a message wait. */
 export const SLOWEST_POLL_MS = 16;
@@ -54,14 +47,12 @@ export const MOST_FRAMES_PER_READ = 256;
 
 /** A bulk stream's chunks are cut from blocks this large. An unread window keeps at most three alive. */
 export const RECEIVE_BLOCK = 512 << 10;
-/** A block is at most this share of what has come so far, so a peer pays for what it makes us hold. */
-export const BLOCK_SHARE = 1 / 16;
+/** A stream gets blocks only after so much has come, so a peer pays for what it makes us hold. */
+export const BULK_BYTES = 16 * RECEIVE_BLOCK;
 /** For a smaller chunk, an allocation of its own is cheap enough. */
 export const MIN_POOLED = 4096;
 /** V8 collects after 32 MiB of new buffers, and all of those blocks come back at once. */
 export const MOST_BLOCKS_KEPT = 96;
-/** For fewer pages, one system call saves nothing over their faults. */
-export const WORTH_POPULATING = 16 << 10;
 
 // On the driver
 
@@ -70,6 +61,8 @@ export const WORTH_POPULATING = 16 << 10;
  * that there is, and at least this often. Before that, it may spin for as long as it would first sleep.
  */
 export const DRIVER_RETRY_MS = { first: 1, slowest: 64, growth: 1 / 4 };
+/** A sender's slice is several times as long as the sleep that follows it. */
+export const DRIVER_SLICE_MS = 6 * DRIVER_RETRY_MS.first;
 /** After a read of this size from the driver more is likely, so another follows, up to so many. */
 export const [DRIVER_BULK_READ, DRIVER_READS_PER_TURN] = [16 << 10, 8];
 /** For the driver, a piece below this size is cheaper to copy to the next than to send alone. */
@@ -98,8 +91,6 @@ export const WORTH_A_SPIN = 4096;
 export const LOCK_SPINS = 400;
 /** On Xen a sleep costs about as much as so many hypercalls, whose price differs a hundredfold by machine. */
 export const HYPERCALLS_PER_SLEEP = 30;
-/** What a sleep and its wake-up cost on a bus. */
-export const BUS_WAKE_UP_MS = 0.05;
 /** A spin on a bus outlasts the peer's wake-up and answer. Else two that have slept once would always sleep. */
 export const BUS_SPIN_MS = 0.2;
 

@@ -1,7 +1,7 @@
 const assert = require('node:assert/strict');
 const fs = require('node:fs');
 
-const { addon, isXenGuest, receiveBuffer } = require('../../build/internals');
+const { addon, isXenGuest } = require('../../build/internals');
 const { world } = require('../support/world');
 
 describe('the addon', () => {
@@ -70,30 +70,6 @@ describe('the addon', () => {
       [view[0], file.read(new Uint8Array(1)), file.watch(() => {})],
       [undefined, -9, -9],
     );
-  });
-
-  it('populates memory without changing it, at any alignment', () => {
-    const memory = Buffer.alloc(5 * 4096, 'argo');
-    const before = Buffer.from(memory);
-    const results = [0, 1, 4095, 4097, 5 * 4096].map((from) =>
-      addon().populate(memory.subarray(from)),
-    );
-    assert.deepEqual(memory, before);
-    // An old Linux refuses it.
-    assert.ok(results.every((result) => result === 0 || result === -22));
-    assert.throws(() => addon().populate(0x1000), TypeError);
-  });
-
-  it('gives receivers pages that do not fault (skipped before Linux 5.14)', function () {
-    if (addon().populate(Buffer.alloc(1 << 20)) < 0) this.skip();
-    // So large that glibc takes it straight from Linux.
-    const size = 64 << 20;
-    const buffer = receiveBuffer(size);
-    const before = process.resourceUsage().minorPageFault;
-    buffer.fill(1);
-    const faults = process.resourceUsage().minorPageFault - before;
-    assert.ok(faults < size / 4096 / 4, `${faults} faults`);
-    assert.equal(buffer.length, size);
   });
 
   it('keeps a block sound after its pool has been collected, and through the end of a worker', async () => {

@@ -63,9 +63,9 @@ describe('pacing', () => {
       return time - start;
     }
 
-    it('is short where a turn of the loop is cheap, and longer where it is not', () => {
-      assert.ok(lengthOf(new TimeSlice(0.01)) < 2);
-      assert.ok(lengthOf(new TimeSlice(1)) >= 6);
+    it('is short, unless it is asked to be longer', () => {
+      assert.ok(lengthOf(new TimeSlice()) < 2);
+      assert.ok(lengthOf(new TimeSlice(6)) >= 6);
     });
   });
 });

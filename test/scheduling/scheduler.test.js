@@ -2,29 +2,30 @@ const assert = require('node:assert/strict');
 const { ESLint } = require('eslint');
 const fc = require('fast-check');
 
-const { addon, Deadlines, scheduler } = require('../../build/internals');
+const { addon, scheduler } = require('../../build/internals');
 const { sleep, until } = require('../support/helpers');
 
 describe('the scheduler', () => {
   before(addon);
 
-  it('keeps deadlines in order, through any additions and removals', () => {
-    const step = fc.record({ due: fc.nat(20), remove: fc.option(fc.nat()) });
-    const inOrder = (a, b) => a.due - b.due || a.order - b.order;
-    const property = fc.property(fc.array(step, { size: 'medium' }), (steps) => {
-      const [deadlines, model] = [new Deadlines(), []];
-      for (const [order, { due, remove }] of steps.entries()) {
-        deadlines.add((model[model.length] = { due, order, index: -1 }));
-        if (remove !== null && remove % 3 === 0)
-          deadlines.remove(...model.splice(remove % model.length, 1));
+  it('rings timers in order, through any additions and cancellations', async () => {
+    const step = fc.record({ ms: fc.nat(3), cancel: fc.option(fc.nat()) });
+    const property = fc.asyncProperty(fc.array(step, { size: 'medium' }), async (steps) => {
+      const [rung, model] = [[], []];
+      const { uptime } = process;
+      const time = uptime();
+      process.uptime = () => time;
+      for (const [order, { ms, cancel }] of steps.entries()) {
+        model.push({ ms, order, timer: scheduler.after(ms, () => rung.push(order)) });
+        if (cancel !== null && cancel % 3 === 0)
+          model.splice(cancel % model.length, 1)[0].timer.cancel();
       }
-      for (const entry of model.sort(inOrder)) {
-        assert.equal(deadlines.first, entry);
-        deadlines.remove(entry);
-      }
-      assert.equal(deadlines.first, undefined);
+      process.uptime = uptime;
+      await new Promise((resolve) => scheduler.after(4, resolve));
+      const expected = model.sort((a, b) => a.ms - b.ms).map(({ order }) => order);
+      assert.deepEqual(rung, expected);
     });
-    fc.assert(property, { seed: 1, numRuns: 300 });
+    await fc.assert(property, { seed: 1, numRuns: 50 });
   });
 
   it('runs tasks, then those for the end of the turn, then immediates, then closings', async () => {

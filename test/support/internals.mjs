@@ -14,7 +14,6 @@ export { RingRecord, UNREGISTER } from '../../lib/backends/rings/hypervisor/xen/
 export { XenRing } from '../../lib/backends/rings/hypervisor/xen/registration';
 export { RingReader } from '../../lib/backends/rings/ring-reader';
 export { addon } from '../../lib/native/load';
-export { receiveBuffer } from '../../lib/loop/receive-buffer';
 export * as settings from '../../lib/support/settings';
 export { RingContext } from '../../lib/backends/rings/context';
 export { Session } from '../../lib/backends/rings/protocol/session';
@@ -29,7 +28,6 @@ export { knownAs, lookup } from '../../lib/domains/names';
 export { DomainTable } from '../../lib/domains/table';
 export { Spinner } from '../../lib/support/spinner';
 export { TimeSlice } from '../../lib/loop/time-slice';
-export { Deadlines } from '../../lib/loop/deadlines';
 export { scheduler } from '../../lib/loop/scheduler';
 export * as policy from '../../lib/daemon/policy';
 export { Accounts } from '../../lib/daemon/policy/accounts';

@@ -5,7 +5,7 @@ import { scheduler } from '../../loop/scheduler';
 import { TimeSlice } from '../../loop/time-slice';
 import { now } from '../../support/clock';
 import { Spinner } from '../../support/spinner';
-import { DRIVER_RETRY_MS, DRIVER_SMALL_PART } from '../../support/tuning';
+import { DRIVER_RETRY_MS, DRIVER_SLICE_MS, DRIVER_SMALL_PART } from '../../support/tuning';
 import { Outgoing } from '../rings/protocol/flow';
 import { DATA, DRIVER_SEGMENT, HEADER_SIZE } from '../rings/protocol/frames';
 import type { DriverChannel } from './channel';
@@ -14,7 +14,7 @@ import type { Descriptor } from './descriptor';
 
 // All the streams of a thread share these, so that many blocked ones spin no more than one.
 const spinner = new Spinner({ spinMs: DRIVER_RETRY_MS.first });
-const slice = new TimeSlice(DRIVER_RETRY_MS.first);
+const slice = new TimeSlice(DRIVER_SLICE_MS);
 let gathered: Buffer | undefined;
 
 /** One connection's outgoing half: it cuts one write at a time into segments. */

@@ -37,6 +37,9 @@ const CAPABILITIES: Capabilities = Object.freeze({
 export class RingBackend implements Backend {
   readonly name: BackendName;
   readonly crossProcess: boolean;
+  readonly domains: DomainTable;
+  readonly place: string | undefined;
+  readonly hypercalls: Hypercalls;
   readonly capabilities = CAPABILITIES;
   readonly datagrams: RingSender;
   trunks: RingBudget | undefined;
@@ -44,44 +47,36 @@ export class RingBackend implements Backend {
   private readonly handshakes: HandshakePacer;
 
   constructor(readonly lifetime: RingContext) {
-    this.name = lifetime.hypervisor.name;
-    this.crossProcess = lifetime.hypervisor.crossProcess;
+    const { hypervisor } = lifetime;
+    this.name = hypervisor.name;
+    this.crossProcess = hypervisor.crossProcess;
+    this.domains = hypervisor.domains;
+    this.place = hypervisor.place;
+    this.hypercalls = hypervisor.hypercalls;
     const ports = (this.ports = new StreamPorts(lifetime));
     const handshakes = (this.handshakes = new HandshakePacer(
       lifetime,
       new ClientPorts(lifetime, ports),
     ));
     this.datagrams = new RingSender(lifetime, this.connect.bind(this));
-    lifetime.onRestore((formerId) => {
+    lifetime.onRestore = (formerId) => {
       ports.followRestore(formerId);
       this.trunks?.followRestore(formerId);
       const detail = 'this domain was restored or migrated';
       for (const channel of handshakes.waiting()) {
         channel.fail(new ArgoError('ECONNRESET', 'connect', channel.remote, detail));
       }
-    });
-    lifetime.onRelease(() => {
+    };
+    lifetime.onRelease = () => {
       for (const channel of handshakes.waiting()) channel.close('abort');
       this.datagrams.close();
       this.trunks?.close();
       ports.closeAll();
-    });
+    };
   }
 
   get domain(): number {
     return this.lifetime.id;
-  }
-
-  get domains(): DomainTable {
-    return this.lifetime.hypervisor.domains;
-  }
-
-  get place(): string | undefined {
-    return this.lifetime.hypervisor.place;
-  }
-
-  get hypercalls(): Hypercalls {
-    return this.lifetime.hypervisor.hypercalls;
   }
 
   heldRings(): HeldRing[] {

@@ -8,7 +8,7 @@ import { trace } from '../../support/trace';
 import type { Hypervisor, RingSpec } from './hypervisor/contract';
 import { type Consumer, Inbox } from './inbox';
 import { ReadyRings } from './ready-rings';
-import { type RingReport, RingProber } from './ring-prober';
+import { probeRings, type RingReport } from './ring-prober';
 import { type Waiter, Waiters } from './waiters';
 
 /** How often each ring is asked whether its partner lives. */
@@ -18,21 +18,22 @@ const REVIEW_MS = 1000;
 export class RingContext extends Lifetime {
   id: number;
   readonly waiters: Waiters;
-  readonly sendSlice: TimeSlice;
+  readonly sendSlice = new TimeSlice();
   readonly readyRings: ReadyRings;
-
-  private readonly prober: RingProber;
   readonly inboxes = new Set<Inbox>();
-  private readonly restoreListeners: ((formerId: number) => void)[] = [];
-  private readonly releaseListeners: (() => void)[] = [];
+  /**
+   * Called when this domain has been restored or migrated. It has its new id by then, and no
+   * rings: the inboxes that this leaves open are registered again next, empty.
+   */
+  onRestore: ((formerId: number) => void) | undefined;
+  /** Called when this closes, after every lease and before the hypervisor. */
+  onRelease: (() => void) | undefined;
   private readonly reviews: Timer;
 
   constructor(readonly hypervisor: Hypervisor) {
     super();
     this.id = hypervisor.domain;
-    this.sendSlice = new TimeSlice(hypervisor.signal.wakeUpMs);
-    this.prober = new RingProber(hypervisor);
-    this.waiters = new Waiters(this.prober, hypervisor.signal);
+    this.waiters = new Waiters(hypervisor);
     this.readyRings = new ReadyRings(hypervisor, this.waiters, this);
     this.reviews = scheduler.onSlowClock(REVIEW_MS, this.review);
     hypervisor.listenForRestore(this.recover);
@@ -61,24 +62,11 @@ export class RingContext extends Lifetime {
 
   /** What notify says of each ring. Disturbs no waiting sender. */
   probeAll(addresses: readonly Address[]): RingReport[] {
-    return this.prober.ask(addresses);
+    return probeRings(this.hypervisor, addresses);
   }
 
   probe(address: Address): RingReport {
-    return this.prober.ask([address])[0]!;
-  }
-
-  /**
-   * Calls back when this domain has been restored or migrated. It has its new id by then, and no
-   * rings: the inboxes that the listeners leave open are registered again next, empty.
-   */
-  onRestore(listener: (formerId: number) => void): void {
-    this.restoreListeners.push(listener);
-  }
-
-  /** Calls back when this closes, after every lease and before the hypervisor. */
-  onRelease(listener: () => void): void {
-    this.releaseListeners.push(listener);
+    return probeRings(this.hypervisor, [address])[0]!;
   }
 
   /** What the whole domain has left, as far as our records show. It reads a file for each ring. */
@@ -94,7 +82,7 @@ export class RingContext extends Lifetime {
   protected release(): void {
     this.reviews.cancel();
     try {
-      for (const listener of this.releaseListeners) listener();
+      this.onRelease?.();
     } finally {
       this.readyRings.close();
       this.waiters.close();
@@ -110,7 +98,7 @@ export class RingContext extends Lifetime {
     const formerId = this.id;
     this.id = this.hypervisor.domain;
     trace('domain %d has been restored as domain %d', formerId, this.id);
-    for (const listener of this.restoreListeners) listener(formerId);
+    this.onRestore?.(formerId);
     // All go before any comes back: the new id may be the partner of another.
     for (const inbox of this.inboxes) inbox.releaseIfLost();
     for (const inbox of this.inboxes) inbox.renew();

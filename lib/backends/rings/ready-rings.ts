@@ -13,7 +13,7 @@ import type { Waiters } from './waiters';
  * was busy last. Before it sleeps, it arms the signal and looks once more.
  */
 export class ReadyRings {
-  readonly slice: TimeSlice;
+  readonly slice = new TimeSlice();
   /** Set by whoever sends data: an answer may be on its way. */
   hasSent = false;
 
@@ -35,7 +35,6 @@ export class ReadyRings {
     /** Unless it keeps the process alive, nothing is worth a spin. */
     private readonly lifetime: Lifetime,
   ) {
-    this.slice = new TimeSlice(hypervisor.signal.wakeUpMs);
     this.spinner = new Spinner(hypervisor.signal);
     hypervisor.signal.listen(() => {
       this.mayHaveRoom = true;

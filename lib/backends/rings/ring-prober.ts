@@ -13,32 +13,34 @@ export interface RingReport {
   readonly maxMessageSize: number;
 }
 
-/** notify for any number of rings. Xen stops at an entry that fails, and this goes on after it. */
-export class RingProber {
-  private readonly list = new NotifyList(MAX_NOTIFY_ENTRIES);
+const list = new NotifyList(MAX_NOTIFY_ENTRIES);
 
-  constructor(private readonly hypervisor: Hypervisor) {}
-
-  /** @param sizes - The room to ask for in each. Without it, no waiting sender is disturbed. */
-  ask(addresses: readonly Address[], sizes?: readonly number[]): RingReport[] {
-    const reports: RingReport[] = [];
-    while (reports.length < addresses.length) {
-      const list = this.list.clear();
-      const end = Math.min(addresses.length, reports.length + MAX_NOTIFY_ENTRIES);
-      for (let i = reports.length; i < end; i++) {
-        list.add(addresses[i]!.domain, addresses[i]!.port, sizes?.[i] ?? JUST_LOOKING);
-      }
-      const error = this.hypervisor.notify(list);
-      for (let i = 0; i < list.length; i++) {
-        if (error < 0 && !list.isAnswered(i)) {
-          reports.push({ exists: false, error, flags: 0, maxMessageSize: 0 });
-          break;
-        }
-        const flags = list.flags(i);
-        const exists = (flags & XEN_ARGO_RING_EXISTS) !== 0;
-        reports.push({ exists, error: 0, flags, maxMessageSize: list.maxMessageSize(i) });
-      }
+/**
+ * notify for any number of rings. Xen stops at an entry that fails, and this goes on after it.
+ * @param sizes - The room to ask for in each. Without it, no waiting sender is disturbed.
+ */
+export function probeRings(
+  hypervisor: Hypervisor,
+  addresses: readonly Address[],
+  sizes?: readonly number[],
+): RingReport[] {
+  const reports: RingReport[] = [];
+  while (reports.length < addresses.length) {
+    list.clear();
+    const end = Math.min(addresses.length, reports.length + MAX_NOTIFY_ENTRIES);
+    for (let i = reports.length; i < end; i++) {
+      list.add(addresses[i]!.domain, addresses[i]!.port, sizes?.[i] ?? JUST_LOOKING);
     }
-    return reports;
+    const error = hypervisor.notify(list);
+    for (let i = 0; i < list.length; i++) {
+      if (error < 0 && !list.isAnswered(i)) {
+        reports.push({ exists: false, error, flags: 0, maxMessageSize: 0 });
+        break;
+      }
+      const flags = list.flags(i);
+      const exists = (flags & XEN_ARGO_RING_EXISTS) !== 0;
+      reports.push({ exists, error: 0, flags, maxMessageSize: list.maxMessageSize(i) });
+    }
   }
+  return reports;
 }

@@ -9,7 +9,6 @@ import {
   TX_WORD,
   usedBytes,
 } from '../../abi/ring-math';
-import { receiveBuffer } from '../../loop/receive-buffer';
 import { ZERO_AS_DOUBLE } from '../../support/totals';
 import { MAX_SLICE } from '../../support/tuning';
 import type { RegisteredRing } from './hypervisor/contract';
@@ -108,7 +107,8 @@ export class RingReader {
   /** The payload. A small one shares its ArrayBuffer with others. */
   copyPooled(): Buffer {
     const { length } = this;
-    return this.copyTo(length > MAX_SLICE ? receiveBuffer(length) : Buffer.allocUnsafe(length), 0);
+    const data = length > MAX_SLICE ? Buffer.allocUnsafeSlow(length) : Buffer.allocUnsafe(length);
+    return this.copyTo(data, 0);
   }
 
   /** Fills `target` with the payload from byte `skip` on, which must be exactly as long. */

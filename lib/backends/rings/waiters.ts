@@ -3,8 +3,8 @@ import { XEN_ARGO_RING_EMSGSIZE, XEN_ARGO_RING_SUFFICIENT } from '../../abi/cons
 import { ERRNO } from '../../abi/errno';
 import { RetryTimer } from '../../loop/retry-timer';
 import { ROOM_LOOK_MS } from '../../support/tuning';
-import type { Signal } from './hypervisor/contract';
-import type { RingProber } from './ring-prober';
+import type { Hypervisor } from './hypervisor/contract';
+import { probeRings } from './ring-prober';
 
 export interface Waiter {
   readonly route: Address;
@@ -26,12 +26,9 @@ export function isFull(result: number): boolean {
 export class Waiters {
   /** The payload size that each waits for. */
   private readonly waiting = new Map<Waiter, number>();
-  private timer: RetryTimer | undefined;
+  private readonly timer = new RetryTimer(ROOM_LOOK_MS);
 
-  constructor(
-    private readonly prober: RingProber,
-    private readonly signal: Signal,
-  ) {}
+  constructor(private readonly hypervisor: Hypervisor) {}
 
   get size(): number {
     return this.waiting.size;
@@ -41,10 +38,8 @@ export class Waiters {
     // To notify, 0 bytes always fit, even where an empty message does not.
     this.waiting.set(waiter, Math.max(length, 1));
     // A timer that is running may be a slow one.
-    const pace = this.signal.kind === 'polling' ? ROOM_LOOK_MS.polling : ROOM_LOOK_MS.signalled;
-    if (this.timer?.waitedMs === pace.first) return;
-    this.timer?.reset();
-    this.timer = new RetryTimer(pace);
+    if (this.timer.waitedMs === ROOM_LOOK_MS.first) return;
+    this.timer.reset();
     this.timer.schedule(this.look);
   }
 
@@ -59,7 +54,8 @@ export class Waiters {
     let hasResumed = false;
     // Smallest first, since an entry that fits cancels the wake-up that a larger one needs.
     const all = [...this.waiting].sort((a, b) => a[1] - b[1]);
-    const reports = this.prober.ask(
+    const reports = probeRings(
+      this.hypervisor,
       all.map(([{ route }]) => route),
       all.map(([, length]) => length),
     );
@@ -74,13 +70,13 @@ export class Waiters {
   }
 
   close(): void {
-    this.timer?.reset();
+    this.timer.reset();
     this.waiting.clear();
   }
 
   private readonly look = (): void => {
-    if (this.waiting.size === 0) this.timer!.reset();
-    else this.timer!.schedule(this.look);
+    if (this.waiting.size === 0) this.timer.reset();
+    else this.timer.schedule(this.look);
     this.check();
   };
 }

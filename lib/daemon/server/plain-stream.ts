@@ -4,7 +4,6 @@ import type { Receipt } from '../../backends/contract';
 import type { DomainRecord } from '../../domains/contract';
 import { knownAs, lookup } from '../../domains/names';
 import { onceATurn } from '../../loop/once-a-turn';
-import { receiveBuffer } from '../../loop/receive-buffer';
 import { scheduler, type Timer } from '../../loop/scheduler';
 import { peerHasRead } from '../../native/unix-socket';
 import { FAILED, HUNG_UP, PEER_ENDED, unixStreams } from '../../native/unix-streams';
@@ -151,7 +150,7 @@ export class PlainStream implements ClientSide, Role {
     const size = relay.isEnding ? 0 : Math.min(unix.unread(fd) - 1, most);
     if (size <= 0) return false;
     // The first byte was passed on last time, and the last stays unread.
-    const buffer = receiveBuffer(size + 1);
+    const buffer = Buffer.allocUnsafeSlow(size + 1);
     const count = unix.receive(fd, buffer.subarray(0, size));
     if (count > 0 && unix.peek(fd, buffer.subarray(count, count + 1)) === 1) {
       if (count === size) relay.outbound.keep(buffer.subarray(1));

@@ -91,8 +91,6 @@ export interface Signal extends SpinTerms {
   readonly kind: WakeUps;
   /** Why it is of that kind, for a person. */
   readonly reason?: string;
-  /** About what it costs on this machine to sleep and be woken. */
-  readonly wakeUpMs: number;
   listen(onSignal: () => void): void;
   /** Once signalled, no further signal is promised until this is called. Look again after it. */
   arm(): void;

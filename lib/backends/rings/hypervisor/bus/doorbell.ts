@@ -1,4 +1,4 @@
-import { BUS_SPIN_MS, BUS_WAKE_UP_MS } from '../../../../support/tuning';
+import { BUS_SPIN_MS } from '../../../../support/tuning';
 import type { Signal } from '../contract';
 import { type Roster, slotOf } from '../shared/roster';
 
@@ -16,7 +16,6 @@ export const RESTORES = 8;
 /** The bus's stand-in for VIRQ_ARGO. It costs a system call only when the other side sleeps. */
 export class Doorbell implements Signal {
   readonly kind = 'doorbell';
-  readonly wakeUpMs = BUS_WAKE_UP_MS;
   readonly spinMs = BUS_SPIN_MS;
   onSignal: (() => void) | undefined;
   private epoch = 0;

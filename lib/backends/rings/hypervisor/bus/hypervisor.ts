@@ -26,6 +26,7 @@ import { BusDirectory } from './directory';
 import { Doorbell } from './doorbell';
 import { removeDead, SoftwareRing } from './registration';
 import type { RingTable, Entry, Target } from './ring-table';
+import type { SharedRing } from './shared-ring';
 
 function totalLength(parts: readonly Uint8Array[]): number {
   let total = 0;
@@ -99,7 +100,7 @@ export class BusHypervisor implements Hypervisor {
     if (!ring.begin()) return -ERRNO.EAGAIN;
     const result = ring.put(this.domain, route, parts, length);
     ring.commit();
-    if (result === -ERRNO.EAGAIN) this.startWaiting(route.domain, target, length);
+    if (result === -ERRNO.EAGAIN) this.wakeIfRoom(ring, length);
     return (result >= 0 && this.announce(route.domain, target)) || result;
   }
 
@@ -119,7 +120,7 @@ export class BusHypervisor implements Hypervisor {
       results[count++] = result = ring.put(this.domain, route, [message], message.length);
     } while (result >= 0 && count < messages.length);
     ring.commit();
-    if (result === -ERRNO.EAGAIN) this.startWaiting(route.domain, target, message.length);
+    if (result === -ERRNO.EAGAIN) this.wakeIfRoom(ring, message.length);
     const gone = results[0]! >= 0 ? this.announce(route.domain, target) : 0;
     if (gone) results.fill(gone, 0, count);
     return count;
@@ -129,14 +130,14 @@ export class BusHypervisor implements Hypervisor {
     this.hypercalls.notify++;
     const table = this.ownTable();
     if (typeof table === 'number') return table;
-    if (table.takeWaitersMark()) this.wakeSenders(table);
+    this.wakeSenders(table);
     if (!list) return 0;
     if (list.length > MAX_NOTIFY_ENTRIES) return -ERRNO.EACCES;
 
     for (let i = 0; i < list.length; i++) {
       const target = this.resolveLive(list.domain(i), list.port(i));
       if (typeof target !== 'number') {
-        const flags = this.inspect(list.domain(i), target, list.space(i));
+        const flags = this.inspect(target, list.space(i));
         list.answer(i, flags, maxPayload(target.size));
       } else if (target === -ERRNO.ECONNREFUSED || target === -ERRNO.ESRCH) {
         list.answer(i, 0, list.maxMessageSize(i));
@@ -230,13 +231,12 @@ export class BusHypervisor implements Hypervisor {
     return -ERRNO.ECONNREFUSED;
   }
 
-  private startWaiting(domain: number, target: Target, length: number): void {
-    this.bus.table(domain).markWaiters();
-    // The reader takes no lock, so it may have made room and called notify just before the mark.
-    if (target.ring.space >= Math.max(length, 1)) this.signal.wakeDomain(this.domain);
+  /** The reader takes no lock, so it may have made room and called notify just before we began to wait. */
+  private wakeIfRoom(ring: SharedRing, length: number): void {
+    if (ring.space >= Math.max(length, 1)) this.signal.wakeDomain(this.domain);
   }
 
-  private inspect(domain: number, target: Target, wanted: number): number {
+  private inspect(target: Target, wanted: number): number {
     const { ring } = target;
     const space = ring.space;
     let flags = XEN_ARGO_RING_EXISTS;
@@ -248,7 +248,7 @@ export class BusHypervisor implements Hypervisor {
       return flags | XEN_ARGO_RING_SUFFICIENT;
     }
     const isQueued = ring.startWaiting(this.domain, wanted);
-    if (isQueued) this.startWaiting(domain, target, wanted);
+    if (isQueued) this.wakeIfRoom(ring, wanted);
     return isQueued === false ? flags | XEN_ARGO_RING_EBUSY : flags;
   }
 
@@ -259,11 +259,9 @@ export class BusHypervisor implements Hypervisor {
         ring = table.ringAt(index);
       } catch {
         // Its senders also ask by themselves.
-        table.markWaiters();
       }
       if (!ring?.hasWaiters) continue;
       for (const domain of ring.takeWaiters()) this.signal.wakeDomain(domain);
-      if (ring.hasWaiters as boolean) table.markWaiters();
     }
   }
 }

@@ -68,7 +68,8 @@ export class Interrupt implements Signal {
     private readonly storage: Storage,
     { id, canBeRestored }: Identity,
     choice: WakeUpChoice,
-    readonly wakeUpMs: number,
+    /** About what it costs on this machine to sleep and be woken. */
+    private readonly wakeUpMs: number,
     private readonly yieldCpu: () => void,
   ) {
     this.isWanted = choice === 'auto' ? !canBeRestored : choice === 'interrupt';

@@ -8,10 +8,7 @@ import { NAPS, SLOWEST_POLL_MS } from '../../../../support/tuning';
 export class Poller {
   isRunning = false;
   private readonly watcher: RingWatcher;
-  /** Whether there has been traffic that the thread has yet to hear of. */
-  private isHurried = false;
   private hurriedIn = 0;
-  private isArmed = false;
   /** Until there has been a ring, no thread is needed. */
   private hasHadRing = false;
   private retry: Timer | undefined;
@@ -42,23 +39,17 @@ export class Poller {
 
   /** There has been traffic, so more is likely. */
   hurry(): void {
-    if (!this.isArmed) {
-      this.isHurried = true;
-    } else if (this.hurriedIn !== scheduler.turn) {
-      // Once in a turn. While a flood keeps the loop busy, short naps would only take its CPU.
-      this.hurriedIn = scheduler.turn;
-      this.watcher.hurry();
-    }
+    // Once in a turn. While a flood keeps the loop busy, short naps would only take its CPU.
+    if (!this.isRunning || this.hurriedIn === scheduler.turn) return;
+    this.hurriedIn = scheduler.turn;
+    this.watcher.hurry();
   }
 
   /** The listener is about to sleep. */
   arm(): void {
     if (!this.isRunning || !this.hasHadRing) return;
-    if (this.isHurried) this.watcher.hurry();
-    this.isHurried = false;
-    this.isArmed = this.watcher.arm() === 0;
     // A limit on threads, or a shortage of memory, must not leave us deaf.
-    if (!this.isArmed) this.retry ??= scheduler.after(SLOWEST_POLL_MS, this.signal);
+    if (this.watcher.arm() !== 0) this.retry ??= scheduler.after(SLOWEST_POLL_MS, this.signal);
   }
 
   close(): void {
@@ -68,7 +59,6 @@ export class Poller {
   }
 
   private readonly signal = (): void => {
-    this.isArmed = false;
     this.retry?.cancel();
     this.retry = undefined;
     this.onChange();
