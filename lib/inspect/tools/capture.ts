@@ -3,7 +3,7 @@ import { STOP } from '../../daemon/wire/frames';
 import type { DomainRecord } from '../../domains/contract';
 import { now } from '../../support/clock';
 import { decodeRecord } from '../records';
-import { type Inspector, isOpen, pause } from './inspector';
+import { type Inspector, pause } from './inspector';
 import { type Captured, Packets } from './packets';
 import * as pcapng from './pcapng';
 
@@ -47,11 +47,10 @@ export async function capture(
   function take(): Captured[] {
     const all: Captured[] = [];
     for (const reply of replies) {
-      const { pid, state, hasBegun, items } = reply;
+      const { pid, end, hasBegun, items } = reply;
       if (hasBegun && !attached.has(pid)) output.onAttached(pid);
       if (hasBegun) attached.add(pid);
-      if (isStopped ? isOpen(reply) : state === 'asked')
-        inspector.report(pid, inspector.silenceOf(reply));
+      if (!end && (isStopped || !hasBegun)) inspector.report(pid, inspector.silenceOf(reply));
       try {
         for (const item of items.splice(0)) all.push({ ...decodeRecord(item), pid, source: reply });
       } catch {
@@ -59,8 +58,8 @@ export async function capture(
       }
       dropped += reply.dropped;
       reply.dropped = 0;
-      if (state === 'cut' && hasBegun) output.onCut(pid);
-      if (!isOpen(reply)) replies.delete(reply);
+      if (end === 'cut' && hasBegun) output.onCut(pid);
+      if (end) replies.delete(reply);
     }
     for (const connection of connections.values()) connection.resume();
     const others = filter.domains.filter(hasPassedOn);
@@ -70,7 +69,7 @@ export async function capture(
   filter.domains.forEach(hasPassedOn);
   await output.write(pcapng.fileHeader(backend.domain));
   inspector.search(filter);
-  await inspector.settle(({ state }) => state === 'asked');
+  await inspector.settle(({ hasBegun }) => !hasBegun);
   output.onStarted();
   for (let isLast = false; !isLast && count < most;) {
     if (now() >= namesAt) {
@@ -84,7 +83,7 @@ export async function capture(
       inspector.search(filter);
       searchAt = now() + SEARCH_MS;
     }
-    isLast = isStopped && !inspector.awaits(({ state }) => state === 'answering');
+    isLast = isStopped && !inspector.awaits(({ hasBegun }) => hasBegun);
     const blocks = take().flatMap((record) => packets.of(record));
     if (blocks.length > 0) await output.write(Buffer.concat(blocks.slice(0, most - count)));
     count = Math.min(count + blocks.length, most);

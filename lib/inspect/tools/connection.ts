@@ -14,9 +14,9 @@ const MOST_HANDLES = 65_536;
 /** One handle's answer, as far as it has come. */
 export interface Reply {
   readonly pid: number;
-  /** `cut`: it has gone without ending its answer. */
-  state: 'asked' | 'answering' | 'done' | 'cut';
   hasBegun: boolean;
+  /** Unset while it is open. `cut`: the handle has gone without ending its answer. */
+  end?: 'whole' | 'cut';
   items: Buffer[];
   dropped: number;
   heardAt: number;
@@ -66,7 +66,7 @@ export class Connection implements Polled {
       this.inspector.report(this.peer.pid, 'bad-answer');
     }
     wire.close();
-    for (const reply of this.replies.values()) reply.state = 'cut';
+    for (const reply of this.replies.values()) reply.end = 'cut';
   }
 
   private get isFull(): boolean {
@@ -76,15 +76,9 @@ export class Connection implements Polled {
   private expect(id: number, pid: number): void {
     const { replies, inspector } = this;
     if (replies.has(id) || replies.size >= MOST_HANDLES) throw frames.violation('too many handles');
-    replies.set(id, {
-      pid,
-      state: 'asked',
-      hasBegun: false,
-      items: [],
-      dropped: 0,
-      heardAt: now(),
-    });
-    inspector.replies.add(replies.get(id)!);
+    const reply = { pid, hasBegun: false, items: [], dropped: 0, heardAt: now() };
+    replies.set(id, reply);
+    inspector.replies.add(reply);
   }
 
   private onFrame(frame: frames.Frame): void {
@@ -105,9 +99,9 @@ export class Connection implements Polled {
     else if (value === TOO_MANY) inspector.report(peer.pid, 'too-many');
     else if (value === ONLY_OWN) inspector.isPartial = true;
     if (type === frames.ITEM) reply.items.push(frames.owned(frame).payload);
-    else if (type === frames.READY) [reply.state, reply.hasBegun] = ['answering', true];
+    else if (type === frames.READY) reply.hasBegun = true;
     else {
-      reply.state = type === frames.GONE ? 'cut' : 'done';
+      reply.end = type === frames.GONE ? 'cut' : 'whole';
       replies.delete(id);
     }
   }

@@ -33,7 +33,6 @@ export interface Inquiry {
 }
 
 export const commandOf = (pid: number): string => readSetting(`/proc/${pid}/comm`) ?? '';
-export const isOpen = ({ state }: Reply): boolean => state === 'asked' || state === 'answering';
 
 /** Keeps the process alive meanwhile. */
 export async function pause(ms: number): Promise<void> {
@@ -117,17 +116,17 @@ export class Inspector {
     return now() - heardAt > this.timeoutMs ? 'timeout' : undefined;
   }
 
-  /** Whether any reply that `isAwaited` picks is worth waiting for. */
+  /** Whether any open reply that `isAwaited` picks is worth waiting for. */
   awaits(isAwaited: (reply: Reply) => boolean): boolean {
-    return [...this.replies].some((reply) => isAwaited(reply) && !this.silenceOf(reply));
+    return [...this.replies].some((it) => !it.end && isAwaited(it) && !this.silenceOf(it));
   }
 
   /** Waits while awaits() holds, and reports those that have not answered. */
   async settle(isAwaited: (reply: Reply) => boolean): Promise<void> {
     do await pause(POLL_MS);
     while (this.awaits(isAwaited));
-    for (const reply of this.replies)
-      if (isAwaited(reply)) this.report(reply.pid, this.silenceOf(reply) ?? 'timeout');
+    for (const it of this.replies)
+      if (!it.end && isAwaited(it)) this.report(it.pid, this.silenceOf(it) ?? 'timeout');
   }
 
   close(): void {

@@ -1,6 +1,6 @@
 import { passes } from '../answer';
 import type { ConnectionRow, DatagramRow, Peer, StreamRow } from '../stats';
-import { commandOf, type Inspector, isOpen, type Silence } from './inspector';
+import { commandOf, type Inspector, type Silence } from './inspector';
 
 export interface Listing {
   domain: number;
@@ -38,10 +38,10 @@ function parseRow(item: Buffer): ConnectionRow {
 export async function listConnections(inspector: Inspector): Promise<Listing> {
   const { backend, filter, replies, silences } = inspector;
   inspector.search();
-  const [names] = await Promise.all([inspector.names(), inspector.settle(isOpen)]);
+  const [names] = await Promise.all([inspector.names(), inspector.settle(() => true)]);
   const connections: Listing['connections'] = [];
   // One that is cut has closed its handle, or ended.
-  for (const { pid, items, dropped } of [...replies].filter(({ state }) => state === 'done')) {
+  for (const { pid, items, dropped } of [...replies].filter(({ end }) => end === 'whole')) {
     const command = commandOf(pid);
     try {
       if (dropped > 0) throw new RangeError('rows are missing');
