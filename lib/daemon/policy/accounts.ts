@@ -90,17 +90,14 @@ export class Accounts {
   async withIds(kind: Kind, ids: readonly number[], pid?: number): Promise<Account[]> {
     const listed = this.listed(kind);
     const isListed = (id: number): boolean => listed.names.has(id) || id < 0;
-    this.askAbout(
-      kind,
-      ids.filter((id) => !isListed(id) && !isDynamic(id)),
-    );
-    return Promise.all(
-      ids.map(async (id) => {
-        if (isListed(id)) return { id, names: listed.namesOf(id) };
-        if (isDynamic(id)) return this.dynamic(kind, id, pid);
-        return { id, names: (await this.recall(kind, id))?.namesOf(id) };
-      }),
-    );
+    const others = ids.filter((id) => !isListed(id) && !isDynamic(id));
+    this.askAbout(kind, others);
+    const accountOf = async (id: number): Promise<Account> => {
+      if (isListed(id)) return { id, names: listed.namesOf(id) };
+      if (isDynamic(id)) return this.dynamic(kind, id, pid);
+      return { id, names: (await this.recall(kind, id))?.namesOf(id) };
+    };
+    return Promise.all(ids.map(accountOf));
   }
 
   /** What the other sources have under those of these names that the file lacks. */

@@ -52,17 +52,11 @@ export function ownerOf(uid: number, accounts = systemAccounts): number {
 }
 
 async function findOwners(accounts: Accounts, kind: Kind, ids: number[]): Promise<Account[]> {
-  const uids = await Promise.all(
-    accounts
-      .ownersOf(kind, ids)
-      .map(async ({ owner }) =>
-        /^\d+$/.test(owner) ? Number(owner) : accounts.idOf('user', owner),
-      ),
-  );
-  const found = await accounts.withIds(
-    'user',
-    uids.filter((uid) => uid !== undefined),
-  );
+  const uidOf = async ({ owner }: { owner: string }): Promise<number | undefined> =>
+    /^\d+$/.test(owner) ? Number(owner) : accounts.idOf('user', owner);
+  const uids = await Promise.all(accounts.ownersOf(kind, ids).map(uidOf));
+  const known = uids.filter((uid) => uid !== undefined);
+  const found = await accounts.withIds('user', known);
   // An owner whose id cannot be found may be whom a `deny` means.
   return uids.includes(undefined) ? [...found, { id: NaN, names: undefined }] : found;
 }
