@@ -3,6 +3,7 @@ const assert = require('node:assert/strict');
 const fs = require('node:fs');
 const net = require('node:net');
 
+const { table } = require('../../build/internals');
 const { cli, startCli } = require('../support/cli');
 const {
   fillRing,
@@ -186,5 +187,12 @@ describe('xen-argo', () => {
       const cutShort = await call((stream) => stream.write('partial', () => stream.destroy()));
       assert.equal(cutShort.received, 'partial');
     });
+  });
+});
+
+describe("a command's table", () => {
+  it('takes a row for each stream of a whole fleet', () => {
+    const lines = table([['PID', 'KIND'], ...Array(200_000).fill(['1', 'stream'])]);
+    assert.deepEqual([lines.length, lines[0], lines.at(-1)], [200_001, 'PID  KIND', '1    stream']);
   });
 });

@@ -37,3 +37,4 @@ export { Quotas } from '../../lib/daemon/server/quotas';
 export { Relay } from '../../lib/daemon/server/relay';
 export { ByteQueue } from '../../lib/support/byte-queue';
 export { daemon } from '../../lib/bundle';
+export { table } from '../../lib/cli/stdio/output';
