@@ -193,8 +193,10 @@ export type Closing = 'end' | 'reset' | 'abort';
 export interface Sink {
   /** The first event, unless the attempt fails. */
   onOpen(): void;
-  /** Never empty. The sink may keep it. */
-  onData(data: Buffer): void;
+  /** Whether it expects to be done with the next data when onData() returns. */
+  readonly borrowsData?: boolean;
+  /** Never empty. The sink may keep it, unless it is borrowed: that memory is used again. */
+  onData(data: Buffer, isBorrowed?: boolean): void;
   /**
    * The peer has sent all that it meant to. Where a finished write may not be in the peer's ring yet,
    * `sent` is how many bytes are, modulo 2^32.

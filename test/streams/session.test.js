@@ -97,7 +97,7 @@ class End {
       this.isOver = event === 'closed' || event instanceof Error;
       this.events.push(event.code ?? event);
     }
-    assert.ok(this.held <= (this.session.dialect.extended ? WINDOW : LIMITS.maxUnread));
+    assert.ok(this.held <= (this.session.extended ? WINDOW : LIMITS.maxUnread));
     return this.events.at(-1);
   }
 }
@@ -182,7 +182,7 @@ describe('two sessions', () => {
       const { received } = one;
       assert.ok(received.equals(SOURCE.subarray(0, received.length)), 'bytes were mixed up');
       assert.ok(received.length <= other.written && !one.events.includes('EPROTO'));
-      if (one.session.dialect.extended && one.events.includes('end'))
+      if (one.session.extended && one.events.includes('end'))
         assert.equal(received.length, other.written, 'a clean end came early');
     }
   }
@@ -286,7 +286,7 @@ describe('a session', () => {
     const extended = offers.map((offer) => {
       const [client] = joined(true);
       client.receive(ACK | offer);
-      return client.session.dialect.extended;
+      return client.session.extended;
     });
     assert.deepEqual(extended, [true, true, false, false, false]);
   });

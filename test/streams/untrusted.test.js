@@ -41,7 +41,7 @@ describe('untrusted peers', () => {
     assert.equal(String(await readAll(honest.connect(to).end('ok'))), 'ok');
 
   const ring = () => dom0.implementation.ports.withPartner(0x7ff4)[0];
-  const backlogOf = (domain) => ring().strays.queues.get(domain)?.waiting.size ?? 0;
+  const backlogOf = (domain) => ring().strays.queues.get(domain)?.size ?? 0;
   const closingOf = (domain) => ring().closingByDomain.get(domain) ?? 0;
 
   const flags = fc.oneof(

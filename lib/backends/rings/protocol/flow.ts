@@ -1,27 +1,6 @@
-// Flow control: how far a sender may run ahead of a reader, and how a write is cut into segments.
-import { type Frame, SEGMENT_COST } from './frames';
+import type { Frame } from './frames';
 
-/** One direction's count of what has been sent and not yet given back. */
-export class Window {
-  used = 0;
-
-  constructor(public size: number) {}
-
-  fits(bytes: number): boolean {
-    return this.used + bytes + SEGMENT_COST <= this.size;
-  }
-
-  take(bytes: number): void {
-    this.used += bytes + SEGMENT_COST;
-  }
-
-  /** A segment is at most a quarter of the window, so no sender waits before this is true. */
-  get isHalfUsed(): boolean {
-    return this.used >= this.size / 2;
-  }
-}
-
-/** A write on its way out. */
+/** A write on its way out, which it cuts into segments. */
 export class Outgoing {
   private index = 0;
   private offset = 0;

@@ -30,6 +30,17 @@ export const DRIVER_SEGMENT = 32_748;
 /** How many segments, or SYNs, the driver takes from its ring ahead of its application. */
 export const DRIVER_BACKLOG = 3;
 
+/** The flags of some frames without data, in the order in which they are sent. */
+export type Signals = readonly number[];
+export const SILENCE: Signals = [];
+export const ABORT: Signals = [RST];
+/**
+ * The driver throws away unread data when it takes an RST from its ring, and it takes a message only
+ * while it holds fewer than three. So behind three empty segments, the RST has to wait until the
+ * application has read all the data.
+ */
+export const PADDING: Signals = new Array<number>(DRIVER_BACKLOG).fill(DATA);
+
 const VERSION = 2;
 const [VERSION_SHIFT, WINDOW_SHIFT] = [16, 24];
 const [MIN_WINDOW_LOG, MAX_WINDOW_LOG] = [12, 30];
@@ -83,8 +94,8 @@ export function offeredWindow(flags: number): number {
 export const isHeartbeat = (flags: number): boolean => flags === PING || flags === PONG;
 
 /** Whether a frame that belongs to no connection is answered: a SYN perhaps by ACK, others by RST. */
-export function needsAnswer(flags: number, length: number): boolean {
+export function needsAnswer(flags: number, dataSize: number): boolean {
   // These can cross a clean close of ours, which an RST would spoil.
   if (flags & RST || [CREDIT, PONG, ASK, RECEIPT].includes(flags)) return false;
-  return !(flags & SYN) || length === HEADER_SIZE;
+  return !(flags & SYN) || dataSize === 0;
 }

@@ -1,13 +1,17 @@
 import type { Address } from '../../../abi/address';
 import type { ERRNO } from '../../../abi/errno';
 import { ArgoError, withoutStack } from '../../../abi/errors';
-import { ABORT, type Dialect, DRIVER, EXTENDED, type Signals, SILENCE } from './dialects';
-import { Outgoing, Window } from './flow';
+import { ZERO_AS_DOUBLE } from '../../../support/totals';
+import { Outgoing } from './flow';
 import {
+  ABORT,
   ACK,
   ASK,
   CREDIT,
+  CREDIT_SIZE,
   DATA,
+  DRIVER_SEGMENT,
+  FIN,
   type Frame,
   HAS_TRUNK,
   HEADER_SIZE,
@@ -15,14 +19,19 @@ import {
   offer,
   offeredVersion,
   offeredWindow,
+  PADDING,
   PING,
   PONG,
   RECEIPT,
   type Receipt,
   RST,
+  SEGMENT_COST,
+  type Signals,
+  SILENCE,
   SYN,
   USES_TRUNKS,
 } from './frames';
+import { Pings } from './pings';
 
 export type State = 'connecting' | 'open' | 'readOnly' | 'writeOnly' | 'ended' | 'closed';
 type Step = 'ACK' | 'data' | 'end' | 'ourEnd';
@@ -60,7 +69,10 @@ export interface Limits {
  */
 export class Session {
   state: State = 'connecting';
-  dialect: Dialect = DRIVER;
+  /** Whether there are windows and keep-alive. If not, the peer is on the driver. */
+  extended = false;
+  /** Whether there is an end that is no RST. The 'driver' backend has one, as a control message. */
+  hasFin = false;
   hasReceipts = false;
   /** What the peer has offered of USES_TRUNKS and HAS_TRUNK. */
   peerUsesTrunks = false;
@@ -69,34 +81,27 @@ export class Session {
   lastSignals = SILENCE;
   /** The amount of a CREDIT or RECEIPT among those. */
   lastCredit = 0;
-  /** How many pings the peer has yet to answer. */
-  unanswered = 0;
-  /** Whether an RST has come in answer to one. */
+  readonly pings = new Pings();
+  /** Whether an RST has come in answer to a ping. */
   wasForgotten = false;
-  sentBytes = 0;
+  sentBytes = ZERO_AS_DOUBLE;
 
-  private readonly events: SessionEvent[] = [];
+  private events: SessionEvent[] = [];
   /** These are sent first, then data as the window allows, and then `ending`. */
-  private readonly signals: number[] = [];
+  private signals: number[] = [];
   private outgoing: Outgoing | undefined;
   private ending = SILENCE;
-  private readonly inbound = new Window(0);
-  private readonly outbound = new Window(Infinity);
+  /** How much of our window, and of the peer's, is in use: sent, and not yet given back. */
+  private owed = 0;
+  private inFlight = 0;
+  private peerWindow = Infinity;
   private limits!: Limits;
-  private maxSegment = 0;
+  private maxSegment = 2 ** 30;
   private reading = true;
   /** Which of ASK and RECEIPT each end has sent. Each comes only once. */
   private ourReceiptFlags = 0;
   private peerReceiptFlags = 0;
   private peerKnowsUs = false;
-  private hasHeard = false;
-  /** Pings that may have crossed the peer's clean close, so that the RST they earn means nothing. */
-  private crossing = 0;
-  private pingAfterMs = Infinity;
-  private answerWithinMs = 0;
-  /** Negative until the first tick after a frame, since some of that tick was not silent. */
-  private quietMs = -1;
-  private pingedAtMs = Infinity;
 
   constructor(
     readonly id: number,
@@ -109,11 +114,11 @@ export class Session {
 
   /** What a peer without flow control has sent since reading went off. */
   get unread(): number {
-    return this.dialect.extended ? 0 : this.inbound.used;
+    return this.extended ? 0 : this.owed;
   }
 
   get hasEndedByReset(): boolean {
-    return this.state === 'readOnly' && this.dialect === DRIVER;
+    return this.state === 'readOnly' && !this.hasFin;
   }
 
   get hasEvents(): boolean {
@@ -122,27 +127,16 @@ export class Session {
 
   /** False if nextFrame() surely has none. */
   get mayHaveFrame(): boolean {
-    const { signals, outgoing, ending, inbound } = this;
-    return outgoing !== undefined || signals.length + ending.length > 0 || inbound.isHalfUsed;
+    return !!this.outgoing || this.signals.length + this.ending.length > 0 || this.owesCredit;
   }
 
   get needsTicks(): boolean {
-    return this.dialect.extended && this.pingAfterMs < Infinity && this.state !== 'closed';
+    return this.extended && this.pings.delayMs < Infinity && this.state !== 'closed';
   }
 
   /** Whether it would wait for ever if the peer forgot it, and the peer can be asked. */
   get awaitsPeer(): boolean {
-    const { state } = this;
-    return (
-      this.dialect.extended && (!!TRANSITIONS[state].data || state === 'ended' || this.unsent > 0)
-    );
-  }
-
-  /** Whether a frame has come since the last call. */
-  takeHeard(): boolean {
-    const { hasHeard } = this;
-    this.hasHeard = false;
-    return hasHeard;
+    return this.extended && (this.canReceive() || this.state === 'ended' || this.unsent > 0);
   }
 
   connect(limits: Limits): void {
@@ -153,7 +147,7 @@ export class Session {
   accept(synFlags: number, limits: Limits): void {
     this.limits = limits;
     this.agree(synFlags);
-    this.signal(this.dialect.extended ? ACK | offer(limits.window, limits.hasTrunk) : ACK);
+    this.signal(this.extended ? ACK | offer(limits.window, limits.hasTrunk) : ACK);
   }
 
   /** One at a time, and only once open. `size` is the chunks' total, and not 0. */
@@ -162,7 +156,7 @@ export class Session {
   }
 
   end(): void {
-    if (this.canSend()) this.ending = this.dialect.end(this.sentBytes > 0);
+    if (this.canSend()) this.ending = this.afterData(this.hasFin ? FIN : RST);
   }
 
   sendReceipt(receipt: Receipt): void {
@@ -173,51 +167,47 @@ export class Session {
     this.signal(flags);
   }
 
-  /** The peer's frames go to a smaller ring from now on. */
+  /** Segments never grow again, even if the frames move to a larger ring. */
   limitSegments(maxSegment: number): void {
-    this.limits = { ...this.limits, maxSegment };
     this.maxSegment = Math.min(this.maxSegment, maxSegment);
   }
 
   setReading(on: boolean): void {
     this.reading = on;
-    if (on && !this.dialect.extended) this.inbound.used = 0;
+    if (on && !this.extended) this.owed = 0;
   }
 
   setKeepAlive(delayMs: number, timeoutMs: number): void {
-    this.pingAfterMs = delayMs;
-    this.answerWithinMs = timeoutMs;
+    this.pings.delayMs = delayMs;
+    this.pings.timeoutMs = timeoutMs;
   }
 
   /** Makes a peer that has forgotten this connection say so. */
   challenge(): void {
-    if (this.dialect.extended || this.canSend()) this.signal(this.dialect.challenge);
+    if (this.extended || this.canSend()) this.signal(this.extended ? PING : DATA);
   }
 
   /** Tells the peer that we live, for when its pings cannot reach us. */
   reassure(): void {
-    if (this.dialect.extended) this.signal(PONG);
+    if (this.extended) this.signal(PONG);
   }
 
   /** Ends the connection, with no further event. */
   close(how: 'end' | 'reset' | 'abort'): void {
-    this.events.length = 0;
+    this.events = [];
     if (this.state === 'closed') return;
-    const { dialect } = this;
-    const hasSentData = this.sentBytes > 0;
     // A write that was cut short must not look whole.
     const isClean = how === 'end' && !this.outgoing;
-    const end = isClean && this.canSend() ? dialect.end(hasSentData) : SILENCE;
+    if (isClean) this.end();
+    const end = isClean ? this.ending : SILENCE;
     if (!this.peerKnowsUs) this.finish(ABORT);
     else if (this.signals.includes(RECEIPT)) this.finish([RECEIPT, ...end, RST]);
-    else if (this.staysOpen && !TRANSITIONS[this.state].data) this.finish([...end, RST]);
-    else if (!isClean) this.finish(how === 'abort' ? ABORT : dialect.reset(hasSentData));
+    else if (this.staysOpen && !this.canReceive()) this.finish([...end, RST]);
+    else if (!isClean) this.finish(how === 'abort' ? ABORT : this.afterData(RST));
     else {
       // A peer that has more to send must not wait for credit for ever. Its data then earns an RST.
-      const owesCredit =
-        dialect.extended && this.inbound.isHalfUsed && TRANSITIONS[this.state].data;
-      this.lastCredit = this.inbound.used;
-      this.finish(owesCredit ? [CREDIT, ...end] : end);
+      this.lastCredit = this.owed;
+      this.finish(this.owesCredit ? [CREDIT, ...end] : end);
     }
   }
 
@@ -237,38 +227,30 @@ export class Session {
 
   /** Time that passed while the peer could have been heard. */
   tick(elapsedMs: number): void {
-    if (!this.needsTicks) return;
-    this.quietMs = this.quietMs < 0 ? 0 : this.quietMs + elapsedMs;
-    if (this.quietMs - this.pingedAtMs >= this.answerWithinMs) {
-      this.fail(this.error('ETIMEDOUT', 'no answer to a keep-alive'));
-    } else if (this.pingedAtMs === Infinity && this.quietMs >= this.pingAfterMs) {
-      this.pingedAtMs = this.quietMs;
-      this.signal(PING);
-    }
+    const due = this.needsTicks && this.pings.tick(elapsedMs);
+    if (due === 'give up') this.fail(this.error('ETIMEDOUT', 'no answer to a keep-alive'));
+    else if (due === 'ping') this.signal(PING);
   }
 
   /** `data` is what follows the header. True if that is for the reader, ahead of any event. */
   receive(flags: number, data: Buffer): boolean {
     if (this.state === 'closed') return false;
-    this.quietMs = -1;
-    this.pingedAtMs = Infinity;
-    this.hasHeard = true;
+    this.pings.onFrame();
     if (flags & RST) this.onReset();
     else if (flags & SYN) return false;
-    else if (flags & ACK) this.onAck(flags, data);
+    else if (flags & ACK && data.length > 0) this.violation('it sent an ACK with data');
+    else if (flags & ACK) this.agree(flags);
     else if (this.state === 'connecting') this.violation('it sent data before its ACK');
-    else {
-      const meaning = this.dialect.meaning(flags, data.length);
-      if (meaning === 'data') return this.onData(data.length);
-      if (meaning === 'credit') this.onCredit(data.readUInt32LE());
-      else if (meaning === 'end') this.onEnd();
-      else if (meaning === 'pong') this.onPong();
-      else if (meaning === 'ping') this.signal(PONG);
-      else if (meaning === 'ask') this.onReceipt(ASK, 'wanted');
-      else if (meaning === 'receipt') this.onReceipt(RECEIPT, data.readUInt32LE());
-      else this.violation(`flags 0x${(flags >>> 0).toString(16)} with ${data.length} bytes`);
-    }
+    else if (flags === DATA || !this.extended) return this.onData(data.length);
+    else this.onExtension(flags, data);
     return false;
+  }
+
+  /** The peer has sent all of its data. */
+  peerEnded(): void {
+    // A keep-alive is meant to find a peer that has gone after its end.
+    if (!this.needsTicks) this.pings.crossing = this.pings.unanswered;
+    this.step('end', 'end');
   }
 
   /** RST is a driver's only way to close, so from one it counts as a clean end. */
@@ -276,7 +258,7 @@ export class Session {
     if (this.state === 'connecting')
       this.fail(this.error('ECONNREFUSED', 'the server refused it'), SILENCE);
     else if (this.state === 'ended') this.closeCleanly();
-    else if (this.dialect !== DRIVER) {
+    else if (this.hasFin) {
       const reset = (): ArgoError => this.error('ECONNRESET');
       // An end and then a reset is how an HTTP server closes.
       this.fail(this.state === 'writeOnly' ? withoutStack(reset) : reset(), SILENCE);
@@ -300,12 +282,11 @@ export class Session {
   nextFrame(): Frame | undefined {
     const { id, outgoing } = this;
     if (this.signals.length > 0) return makeFrame(this.signals[0]!, id, this.lastCredit);
-    if (this.inbound.isHalfUsed && this.mayGiveCredit())
-      return makeFrame(CREDIT, id, this.inbound.used);
+    if (this.reading && this.owesCredit) return makeFrame(CREDIT, id, this.owed);
     if (!outgoing) return this.ending.length > 0 ? makeFrame(this.ending[0]!, id) : undefined;
 
     const size = outgoing.nextSize(this.maxSegment);
-    if (!this.outbound.fits(size)) return undefined;
+    if (this.inFlight + size + SEGMENT_COST > this.peerWindow) return undefined;
     const frame = makeFrame(DATA, id);
     if (outgoing.fill(frame, size, this.limits.maxParts)) return frame;
     const detail = 'a buffer was detached or resized while it waited';
@@ -317,13 +298,13 @@ export class Session {
   sent({ flags, length }: Frame): boolean {
     const { outgoing } = this;
     if (this.signals.length > 0) {
-      if (this.signals.shift() === PING) this.unanswered++;
+      if (this.signals.shift() === PING) this.pings.unanswered++;
       this.peerKnowsUs = true;
     } else if (flags === CREDIT) {
-      this.inbound.used = 0;
+      this.owed = 0;
     } else if (outgoing) {
       this.sentBytes += length - HEADER_SIZE;
-      this.outbound.take(length - HEADER_SIZE);
+      this.inFlight += length - HEADER_SIZE + SEGMENT_COST;
       outgoing.advance(length - HEADER_SIZE);
       if (outgoing.unsent === 0) this.outgoing = undefined;
       return outgoing.unsent === 0;
@@ -339,12 +320,22 @@ export class Session {
     return ((this.ourReceiptFlags | this.peerReceiptFlags) & ASK) !== 0;
   }
 
+  /** That last frame, behind whatever lets the peer read all that was sent. */
+  private afterData(flags: number): Signals {
+    return this.extended || this.sentBytes === 0 ? [flags] : [...PADDING, flags];
+  }
+
+  private canReceive(): boolean {
+    return TRANSITIONS[this.state].data !== undefined;
+  }
+
   private canSend(): boolean {
     return TRANSITIONS[this.state].ourEnd !== undefined;
   }
 
-  private mayGiveCredit(): boolean {
-    return this.reading && this.dialect.extended && !!TRANSITIONS[this.state].data;
+  /** A segment is at most a quarter of the window, so no sender waits before half of that is used. */
+  private get owesCredit(): boolean {
+    return this.extended && 2 * this.owed >= this.limits.window && this.canReceive();
   }
 
   private step(step: Step, event: SessionEvent | undefined): boolean {
@@ -366,49 +357,45 @@ export class Session {
 
   private agree(flags: number): void {
     if (!this.step('ACK', 'open')) return;
-    const { limits } = this;
     const peerWindow = offeredWindow(flags);
-    this.dialect = peerWindow > 0 ? EXTENDED : DRIVER;
-    this.hasReceipts = peerWindow > 0 && offeredVersion(flags) >= 2;
-    this.peerUsesTrunks = peerWindow > 0 && (flags & USES_TRUNKS) !== 0;
-    this.peerHasTrunk = peerWindow > 0 && (flags & HAS_TRUNK) !== 0;
-    this.inbound.size = peerWindow > 0 ? limits.window : limits.maxUnread;
-    this.outbound.size = peerWindow || Infinity;
-    this.maxSegment = Math.min(limits.maxSegment, this.dialect.maxSegment(peerWindow));
-  }
-
-  private onPong(): void {
-    this.unanswered = Math.max(this.unanswered - 1, 0);
-    this.crossing = Math.min(this.crossing, this.unanswered);
-  }
-
-  onEnd(): void {
-    // A keep-alive is meant to find a peer that has gone after its end.
-    if (!this.needsTicks) this.crossing = this.unanswered;
-    this.step('end', 'end');
+    this.limitSegments(Math.min(this.limits.maxSegment, peerWindow / 4 || DRIVER_SEGMENT));
+    if (peerWindow === 0) return;
+    this.peerWindow = peerWindow;
+    this.extended = this.hasFin = true;
+    this.hasReceipts = offeredVersion(flags) >= 2;
+    this.peerUsesTrunks = (flags & USES_TRUNKS) !== 0;
+    this.peerHasTrunk = (flags & HAS_TRUNK) !== 0;
   }
 
   private onReset(): void {
-    if (this.crossing > 0) {
-      this.crossing--;
+    if (this.pings.crossing > 0) {
+      this.pings.crossing--;
       return;
     }
-    this.wasForgotten = this.unanswered > 0 && this.state !== 'writeOnly';
+    this.wasForgotten = this.pings.unanswered > 0 && this.state !== 'writeOnly';
     this.peerReset();
   }
 
-  private onAck(flags: number, data: Buffer): void {
-    if (data.length > 0) this.violation('it sent an ACK with data');
-    else this.agree(flags);
-  }
-
   private onData(size: number): boolean {
-    const { extended } = this.dialect;
-    if (extended || !this.reading) this.inbound.take(size);
-    if (this.inbound.used <= this.inbound.size) return this.step('data', undefined) && size > 0;
+    const { extended } = this;
+    if (extended || !this.reading) this.owed += size + SEGMENT_COST;
+    const most = extended ? this.limits.window : this.limits.maxUnread;
+    if (this.owed <= most) return this.step('data', undefined) && size > 0;
     if (extended) this.violation('it ignored the window');
     else this.fail(this.error('ENOBUFS', 'too much unread data from a peer without flow control'));
     return false;
+  }
+
+  private onExtension(flags: number, data: Buffer): void {
+    const { length } = data;
+    if (flags === CREDIT && length === CREDIT_SIZE) this.onCredit(data.readUInt32LE());
+    else if (flags === RECEIPT && length === CREDIT_SIZE)
+      this.onReceipt(flags, data.readUInt32LE());
+    else if (flags === ASK && length === 0) this.onReceipt(flags, 'wanted');
+    else if (flags === FIN && length === 0) this.peerEnded();
+    else if (flags === PING && length === 0) this.signal(PONG);
+    else if (flags === PONG && length === 0) this.pings.onPong();
+    else this.violation(`flags 0x${(flags >>> 0).toString(16)} with ${length} bytes`);
   }
 
   private onReceipt(flags: number, receipt: Receipt): void {
@@ -418,8 +405,8 @@ export class Session {
   }
 
   private onCredit(credit: number): void {
-    if (credit > this.outbound.used) this.violation('it gave back more credit than was used');
-    else this.outbound.used -= credit;
+    if (credit > this.inFlight) this.violation('it gave back more credit than was used');
+    else this.inFlight -= credit;
   }
 
   private signal(flags: number): void {
@@ -431,7 +418,7 @@ export class Session {
     const needsNone = this.state === 'connecting' ? !this.peerKnowsUs : this.hasEndedByReset;
     this.lastSignals = needsNone ? SILENCE : lastSignals;
     this.state = 'closed';
-    this.signals.length = 0;
+    this.signals = [];
     this.outgoing = undefined;
     this.ending = SILENCE;
   }

@@ -9,8 +9,7 @@ import { FULL_READ, MIN_POOLED, MOST_FRAMES_PER_READ } from '../../../support/tu
 import type { Acceptor, Channel, Closing, Receipt, Sink } from '../../contract';
 import type { RingContext } from '../context';
 import { type ControlMessage, END, RESET, TAKEN } from '../protocol/control';
-import { PAIRED, SILENCE } from '../protocol/dialects';
-import { DATA, FIN, type Frame, HEADER_SIZE, isHeartbeat } from '../protocol/frames';
+import { DATA, FIN, type Frame, isHeartbeat, SILENCE } from '../protocol/frames';
 import { type Limits, Session } from '../protocol/session';
 import { join, recycle } from './joiner';
 import type { Link } from './link';
@@ -27,8 +26,9 @@ const LATE_RST_MS = 500;
 const GONE = [-ERRNO.ECONNREFUSED, -ERRNO.ESRCH, -ERRNO.ENODEV];
 const NOTHING = Buffer.alloc(0);
 
-/** Where small frames are put together. */
-let gathered: Buffer | undefined;
+/** Where small frames are put together, and data is lent from. It stays in the cache. */
+let kept: Buffer | undefined;
+const scratch = (): Buffer => (kept ??= Buffer.allocUnsafeSlow(2 * FULL_READ));
 
 /** Joins a session to its ring, its link, the clock and its sink. */
 export class RingChannel implements Channel {
@@ -57,23 +57,19 @@ export class RingChannel implements Channel {
   constructor(
     private readonly context: RingContext,
     readonly remote: Address,
-    id: number,
+    readonly serial: number,
     private sink?: Sink,
   ) {
-    this.session = new Session(id, remote);
+    this.session = new Session(serial, remote);
     this.isDialling = sink !== undefined;
   }
 
   get extended(): boolean {
-    return this.session.dialect.extended;
+    return this.session.extended;
   }
 
   get hasReceipts(): boolean {
     return this.session.hasReceipts;
-  }
-
-  get serial(): number {
-    return this.session.id;
   }
 
   get unsent(): number {
@@ -105,7 +101,7 @@ export class RingChannel implements Channel {
     try {
       if (!this.extended && this.port!.takesControlMessages)
         this.tell = pair(this.context, this.link!.route, this.serial);
-      if (this.tell) this.session.dialect = PAIRED;
+      if (this.tell) this.session.hasFin = true;
       this.sink = acceptor.accept(this);
     } finally {
       if (!this.sink) this.session.close('abort');
@@ -161,11 +157,13 @@ export class RingChannel implements Channel {
 
   receive(ring: StreamRing): void {
     this.source = ring;
-    let data = this.take(ring);
+    const isLent = this.sink?.borrowsData && ring.dataSize <= 2 * FULL_READ;
+    const lent = isLent ? scratch().subarray(0, ring.dataSize) : undefined;
+    let data = this.take(ring, lent);
     if (data) {
       if (data.length < FULL_READ / 2 && ring.isNextFor(this, DATA)) data = this.gather(data, ring);
       if (this.isWritten) this.reportWritten();
-      this.sink?.onData(data);
+      this.sink?.onData(data, data === lent);
     }
     this.deliver();
   }
@@ -174,19 +172,15 @@ export class RingChannel implements Channel {
   hear({ kind, count }: ControlMessage): void {
     if (!this.tell || (kind !== END && kind !== RESET)) return;
     this.tell(TAKEN, count);
-    if (kind === END) this.session.onEnd();
+    if (kind === END) this.session.peerEnded();
     else this.session.peerReset();
     this.deliver();
   }
 
   /** Gives the session the frame that the ring is at, and passes it. Returns any data for the sink. */
-  take({ inbox, offset, flags }: StreamRing, into?: Buffer): Buffer | undefined {
-    const { reader } = inbox;
-    const start = offset + HEADER_SIZE;
-    const size = reader.length - start;
-    const data = size > 0 ? reader.copyTo(into ?? this.allocate(size), start) : NOTHING;
-    reader.advance();
-    return this.session.receive(flags, data) ? data : undefined;
+  take(ring: StreamRing, into = this.allocate(ring.dataSize)): Buffer | undefined {
+    ring.takeData(into);
+    return this.session.receive(ring.flags, into) ? into : undefined;
   }
 
   pump(): void {
@@ -230,19 +224,18 @@ export class RingChannel implements Channel {
     const conclude = this.cutOff.bind(this);
     this.port?.afterDrain(() => {
       if (!mayStillSend || this.extended || this.session.state !== 'open') conclude();
-      else this.after(LATE_RST_MS, () => this.port?.afterDrain(conclude));
+      else this.timer = scheduler.after(LATE_RST_MS, () => this.port?.afterDrain(conclude));
     });
   }
 
   /** Adds the data that lies behind this in the ring, as one read of a socket would have it all. */
   private gather(first: Buffer, ring: StreamRing): Buffer {
-    const { reader } = ring.inbox;
-    const all = (gathered ??= Buffer.allocUnsafeSlow(FULL_READ));
-    const limit = Math.min(FULL_READ, reader.size);
+    const all = scratch();
+    const limit = Math.min(FULL_READ, ring.inbox.reader.size);
     let size = first.copy(all);
     let frames = 1;
     do {
-      const end = size + reader.length - ring.offset - HEADER_SIZE;
+      const end = size + ring.dataSize;
       if (end > limit || !this.take(ring, all.subarray(size, end))) break;
       size = end;
     } while (++frames < MOST_FRAMES_PER_READ && ring.isNextFor(this, DATA));
@@ -267,11 +260,6 @@ export class RingChannel implements Channel {
       else if (event === 'wanted' || typeof event === 'number') this.sink.onReceipt?.(event);
       else this.sink.onClose(event === 'closed' ? undefined : event);
     }
-  }
-
-  private static deliverLater(channel: RingChannel): void {
-    channel.deliveryIsDue = false;
-    channel.deliver();
   }
 
   private reportWritten(): void {
@@ -337,8 +325,10 @@ export class RingChannel implements Channel {
     this.review();
     if (this.deliveryIsDue || !this.sink || !(this.isWritten || this.session.hasEvents)) return;
     this.deliveryIsDue = true;
-    // eslint-disable-next-line @typescript-eslint/unbound-method -- it is static
-    scheduler.soon(RingChannel.deliverLater, this);
+    scheduler.soon(() => {
+      this.deliveryIsDue = false;
+      this.deliver();
+    });
   }
 
   private review(): void {
@@ -377,18 +367,14 @@ export class RingChannel implements Channel {
       this.session.peerReset();
       this.settle();
     };
-    this.after(isTaken ? 0 : RESET_STEP_MS, () => {
+    this.timer = scheduler.after(isTaken ? 0 : RESET_STEP_MS, () => {
       if (isTaken) this.port?.afterDrain(conclude);
       else this.awaitResetTaken(leftMs - RESET_STEP_MS);
     });
   }
 
-  private after(delayMs: number, action: () => void): void {
-    this.timer = scheduler.after(delayMs, action);
-  }
-
   private allocate(size: number): Buffer {
-    if (size < MIN_POOLED) return Buffer.allocUnsafeSlow(size);
+    if (size < MIN_POOLED) return size > 0 ? Buffer.allocUnsafeSlow(size) : NOTHING;
     if (!this.pool) this.port?.startTicks(this);
     return (this.pool ??= new ChunkPool()).take(size);
   }

@@ -46,7 +46,7 @@ export class ClientPorts {
       (port) => port.binding.size === (ringSize ?? port.binding.size) && !port.isStalled,
     );
     const isSafe = ({ links }: StreamPort): boolean => {
-      const known = Array.from(links.values(), (link) => link.extended);
+      const known = [...links.values()].map((link) => link.extended);
       if (extended === false || known.includes(false)) return false;
       return known.includes(true) || links.has(addressKey(to.domain, to.port));
     };

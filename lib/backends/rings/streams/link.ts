@@ -1,14 +1,19 @@
+import { XEN_ARGO_RING_EMPTY } from '../../../abi/constants';
 import { ERRNO } from '../../../abi/errno';
 import { TRUNK_PORT } from '../../../abi/limits';
 import type { DomainRecord } from '../../../domains/contract';
+import { scheduler } from '../../../loop/scheduler';
+import { unlessFailing } from '../../../support/failures';
 import type { RingContext } from '../context';
 import type { Route } from '../hypervisor/contract';
-import type { Signals } from '../protocol/dialects';
-import { DATA, forTrunk, type Frame, makeFrame, PORT_SIZE, TRUNK_TYPE } from '../protocol/frames';
+import type { Frame, Signals } from '../protocol/frames';
+import { DATA, forTrunk, makeFrame, PORT_SIZE, TRUNK_TYPE } from '../protocol/frames';
 import { isFull, type Waiter } from '../waiters';
 import type { RingChannel } from './channel';
-import { DriverWaker } from './driver-waker';
 import type { StreamPort } from './stream-port';
+
+/** How long our last segment may stay in a driver's ring before we wake that driver. */
+const QUIET_MS = 1000;
 
 /** What a closed connection has still to send, with the amount of a CREDIT among that. */
 export interface LastFrames {
@@ -37,7 +42,9 @@ export class Link {
   /** Its route is that of the ring which was full. */
   private readonly waiter: Waiter & { route: Route };
   private trunkRoute: Route | undefined;
-  private waker: DriverWaker | undefined;
+  /** The connection that sent a driver the last segment, and how many have gone since the timer began. */
+  private lastId = 0;
+  private unchecked = 0;
 
   constructor(
     private readonly context: RingContext,
@@ -125,8 +132,29 @@ export class Link {
     return true;
   }
 
+  /**
+   * When a segment arrives, the driver can stop emptying its ring until its domain's next interrupt.
+   * So if our last segment stays in that ring, this sends an empty one, which raises an interrupt. It
+   * does so even after the connection has closed, since the peer has yet to see the end.
+   */
   private sentToDriver(id: number): void {
-    (this.waker ??= new DriverWaker(this.context, this)).noteSent(id);
+    this.lastId = id;
+    if (this.unchecked++ > 0) return;
+    scheduler.after(QUIET_MS, () => {
+      const isQuiet = this.unchecked === 1;
+      this.unchecked = 0;
+      // A connection that is still open meets any fault again with its next frame, and reports it.
+      if (isQuiet) unlessFailing(this.wakeDriver.bind(this));
+      else this.sentToDriver(this.lastId);
+    });
+  }
+
+  private wakeDriver(): void {
+    const { context, route } = this;
+    if (context.closed || this.isOutlived) return;
+    const { exists, flags } = context.probe(route);
+    if (exists && !(flags & XEN_ARGO_RING_EMPTY))
+      context.hypervisor.sendv(route, makeFrame(DATA, this.lastId).parts, false);
   }
 
   private transmit(frame: Frame, viaTrunk: boolean): number {

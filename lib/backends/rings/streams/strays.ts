@@ -1,4 +1,5 @@
-import { scheduler } from '../../../loop/scheduler';
+import { onceATurn } from '../../../loop/once-a-turn';
+import { scheduler, type Timer } from '../../../loop/scheduler';
 import { SYN } from '../protocol/frames';
 
 /** Accepting costs a hundred times as much as reading a SYN. So many take well under a time slice. */
@@ -20,73 +21,66 @@ export interface Stray {
 
 const keyOf = ({ port, localPort, id }: Stray): string => `${port} ${localPort} ${id}`;
 
-interface Queue {
-  allowance: number;
-  readonly waiting: Map<string, Stray>;
-}
-
 /**
  * SYNs and other strays wait here, each domain's apart, so that a flood of them is read at the speed
  * of the ring and answered at a pace that leaves time for the other domains.
  */
 export class StrayQueue {
-  private readonly queues = new Map<number, Queue>();
-  private scheduled = false;
-  private wasShort = false;
+  private readonly queues = new Map<number, Map<string, Stray>>();
+  /** How many of each domain's have been tried in `turn`. */
+  private readonly tried = new Map<number, number>();
+  private turn = 0;
+  private retry: Timer | undefined;
 
   /** @param answer - False if that has to be tried again. */
   constructor(private readonly answer: (stray: Stray) => boolean) {}
 
   get isEmpty(): boolean {
-    return [...this.queues.values()].every(({ waiting }) => waiting.size === 0);
+    return [...this.queues.values()].every(({ size }) => size === 0);
   }
 
   add(stray: Stray): void {
-    let queue = this.queues.get(stray.domain);
-    if (!queue) {
-      this.queues.set(stray.domain, (queue = { allowance: PER_TURN, waiting: new Map() }));
-      this.schedule();
-    }
-    const { waiting } = queue;
-    if (waiting.size === 0 && queue.allowance-- > 0 && this.answer(stray)) return;
-    if (waiting.size >= MAX_WAITING) return;
+    const { domain } = stray;
+    if (!this.queues.has(domain) && this.mayTry(domain) && this.answer(stray)) return;
+    const queue = this.queues.get(domain) ?? new Map<string, Stray>();
+    if (queue.size >= MAX_WAITING) return;
     const key = keyOf(stray);
-    if (stray.flags & SYN || !waiting.has(key)) waiting.set(key, stray);
+    if (stray.flags & SYN || !queue.has(key)) this.queues.set(domain, queue.set(key, stray));
+    if (!this.retry) this.answerSoon();
   }
 
   withdraw(stray: Stray): void {
-    const waiting = this.queues.get(stray.domain)?.waiting;
-    if (waiting?.size) waiting.delete(keyOf(stray));
+    this.queues.get(stray.domain)?.delete(keyOf(stray));
   }
 
   clear(): void {
-    for (const { waiting } of this.queues.values()) waiting.clear();
+    for (const queue of this.queues.values()) queue.clear();
   }
 
-  private schedule(): void {
-    if (this.scheduled || this.queues.size === 0) return;
-    this.scheduled = true;
-    if (this.wasShort) scheduler.after(RETRY_MS, this.turn);
-    else scheduler.soon(this.turn);
+  private mayTry(domain: number): boolean {
+    if (this.turn !== scheduler.turn) this.tried.clear();
+    this.turn = scheduler.turn;
+    const count = this.tried.get(domain) ?? 0;
+    this.tried.set(domain, count + 1);
+    return count < PER_TURN;
   }
 
-  private readonly turn = (): void => {
-    this.scheduled = this.wasShort = false;
+  private readonly answerSoon: () => void = onceATurn(() => {
+    this.retry = undefined;
     try {
       for (const [domain, queue] of this.queues) {
-        if (queue.waiting.size === 0) this.queues.delete(domain);
-        queue.allowance = PER_TURN;
-        for (const [key, stray] of queue.waiting) {
-          if (queue.allowance-- <= 0) break;
-          queue.waiting.delete(key);
+        for (const [key, stray] of queue) {
+          if (!this.mayTry(domain)) break;
+          queue.delete(key);
           if (this.answer(stray)) continue;
-          queue.waiting.set(key, stray);
-          this.wasShort = true;
+          queue.set(key, stray);
+          this.retry ??= scheduler.after(RETRY_MS, this.answerSoon);
           break;
         }
+        if (queue.size === 0) this.queues.delete(domain);
       }
     } finally {
-      this.schedule();
+      if (!this.retry && this.queues.size > 0) this.answerSoon();
     }
-  };
+  });
 }

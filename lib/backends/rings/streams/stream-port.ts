@@ -8,8 +8,15 @@ import { scheduler } from '../../../loop/scheduler';
 import type { Acceptor, Binding } from '../../contract';
 import type { RingContext } from '../context';
 import { message } from '../protocol/control';
-import { ABORT } from '../protocol/dialects';
-import { HAS_TRUNK, needsAnswer, RST, STREAM_TYPE, SYN, USES_TRUNKS } from '../protocol/frames';
+import {
+  ABORT,
+  HAS_TRUNK,
+  needsAnswer,
+  RST,
+  STREAM_TYPE,
+  SYN,
+  USES_TRUNKS,
+} from '../protocol/frames';
 import type { Limits } from '../protocol/session';
 import { RingChannel } from './channel';
 import { type LastFrames, Link } from './link';
@@ -222,11 +229,11 @@ export class StreamPort {
     if (isUnused && this.links.get(key) === link) this.links.delete(key);
   }
 
-  /** A frame of this length that belongs to no connection. */
-  onStray(stray: Stray, length: number): void {
+  /** A frame with so much data that belongs to no connection. */
+  onStray(stray: Stray, dataSize: number): void {
     if (this.role === 'trunk') this.trunk!.isInUse = true;
     if (stray.flags & RST) this.strays.withdraw(stray);
-    else if (needsAnswer(stray.flags, length)) this.strays.add(stray);
+    else if (needsAnswer(stray.flags, dataSize)) this.strays.add(stray);
   }
 
   stallLimit(hasNeighbours: boolean): number {

@@ -130,8 +130,9 @@ export class StreamPorts {
     for (const channel of link.channels.values()) {
       const { session } = channel;
       if (!session.awaitsPeer) continue;
-      const isDue = !session.takeHeard() || asksAll;
-      if (isDue && (session.unanswered < MOST_UNANSWERED || this.isEmpty(link))) {
+      const isDue = !session.pings.hasHeard || asksAll;
+      session.pings.hasHeard = false;
+      if (isDue && (session.pings.unanswered < MOST_UNANSWERED || this.isEmpty(link))) {
         session.challenge();
         channel.pump();
       }

@@ -28,10 +28,12 @@ export const RINGS_BEYOND_STALL = 8;
 export class StreamRing implements Consumer {
   readonly inbox: Inbox;
   readonly stalls = new StallGuard(this);
-  /** Of the message that was looked at last: how many bytes come before its frame, and the frame's flags. */
-  offset = 0;
+  /** Of the frame that was looked at last: its flags, and how many bytes follow its header. */
   flags = 0;
+  dataSize = 0;
 
+  /** How many bytes of its message come before that frame. */
+  private offset = 0;
   private marks: { consumed: number; then: () => void }[] = [];
   /** Up to here the ring is read despite a stall. */
   private readUntil = 0;
@@ -76,10 +78,15 @@ export class StreamRing implements Consumer {
   hasDataFor(channel: RingChannel): boolean {
     const { reader, closed } = this.inbox;
     const isItsData = (): boolean =>
-      this.addressee(reader) === channel &&
-      this.flags === DATA &&
-      reader.length > this.offset + HEADER_SIZE;
+      this.addressee(reader) === channel && this.flags === DATA && this.dataSize > 0;
     return !closed && reader.some(isItsData);
+  }
+
+  /** Copies out the data of the frame that was looked at last, and passes it. */
+  takeData(into: Buffer): void {
+    const { reader } = this.inbox;
+    if (into.length > 0) reader.copyTo(into, this.offset + HEADER_SIZE);
+    reader.advance();
   }
 
   takeCredit(channel: RingChannel): void {
@@ -139,7 +146,8 @@ export class StreamRing implements Consumer {
     const hasPort = reader.type === TRUNK_TYPE && port.role === 'trunk';
     const offset = (this.offset = hasPort ? PORT_SIZE : 0);
     this.flags = reader.word(offset >> 2);
-    if (reader.length < offset + HEADER_SIZE) return undefined;
+    this.dataSize = reader.length - offset - HEADER_SIZE;
+    if (this.dataSize < 0) return undefined;
     if (hasPort) return port.trunk!.streamPorts.get(reader.word(0) >>> 0) ?? port;
     return reader.type === STREAM_TYPE ? port : undefined;
   }
@@ -154,11 +162,11 @@ export class StreamRing implements Consumer {
   private passStray(reader: RingReader): void {
     const owner = this.portOf(reader);
     const { offset, flags } = this;
-    const { fromDomain: domain, fromPort: port, length } = reader;
+    const { fromDomain: domain, fromPort: port } = reader;
     const localPort = offset > 0 ? reader.word(0) >>> 0 : this.port.binding.port;
     const id = reader.word(1 + (offset >> 2));
     reader.advance();
-    owner?.onStray({ domain, port, localPort, id, flags }, length - offset);
+    owner?.onStray({ domain, port, localPort, id, flags }, this.dataSize);
   }
 
   private passControl(reader: RingReader): void {
