@@ -1,5 +1,6 @@
 // Sockets that TLS or HTTP/2 has taken over.
 const assert = require('node:assert/strict');
+const http = require('node:http');
 const http2 = require('node:http2');
 const { Duplex } = require('node:stream');
 const { text } = require('node:stream/consumers');
@@ -57,6 +58,43 @@ onEachNetwork('a wrapped socket', (on) => {
       [hash(Buffer.concat(chunks)), await closed],
       [hash(pattern(300_000)), 'clean'],
     );
+  });
+
+  it('carries long writes whole to a reader that pauses, beside another stream', async () => {
+    const data = pattern(2_000_000);
+    const hashes = [];
+    await serve((secure) => {
+      const chunks = [];
+      secure.on('data', (chunk) => {
+        if (chunks.push(chunk) % 3 === 0) setImmediate(secure.pause().resume.bind(secure));
+      });
+      secure.on('end', () => hashes.push(hash(Buffer.concat(chunks))));
+    });
+    const send = async (secure) => {
+      for (let at = 0; at < data.length; at += 100_000)
+        await new Promise((resolve) => secure.write(data.subarray(at, at + 100_000), resolve));
+      secure.end();
+    };
+    await Promise.all([connect(), connect()].map(send));
+    await until(() => hashes.length === 2);
+    assert.deepEqual(hashes, [hash(data), hash(data)]);
+  });
+
+  it('may keep the data that follows an upgrade of HTTP', async () => {
+    const data = pattern(100_000);
+    const web = http.createServer();
+    await on.serve(web);
+    const upgrade = async (fill) => {
+      const head = Buffer.from('GET / HTTP/1.1\r\nConnection: upgrade\r\nUpgrade: x\r\n\r\n');
+      on.connect().end(Buffer.concat([head, fill]));
+      const [, socket, first] = await once(web, 'upgrade');
+      const chunks = [first];
+      await once(socket.on('data', (chunk) => chunks.push(chunk)).end(), 'close');
+      return chunks;
+    };
+    const kept = await upgrade(data);
+    await upgrade(Buffer.alloc(data.length));
+    assert.equal(hash(Buffer.concat(kept)), hash(data));
   });
 
   it('hears that a write is done before it hears the answer', async () => {

@@ -46,6 +46,8 @@ export class Handle extends WritingHandle implements Sink {
   private errorTimer: Timer | undefined;
   private isScheduled = false;
   private readTurn = 0;
+  /** The last data was cut into reads. A kernel would fill up the last of those, so more data may follow it. */
+  private wasCut = false;
   private charged = 0;
   private smallChunks = 0;
 
@@ -172,13 +174,26 @@ export class Handle extends WritingHandle implements Sink {
     opener!.onOpen();
   }
 
-  onData(data: Buffer): void {
+  /** What is fed to C++ is copied there. */
+  get borrowsData(): boolean {
+    return this.isFed && this.mayReadNow();
+  }
+
+  onData(data: Buffer, isBorrowed = false): void {
     this.activity.tap?.onData(this, data);
     this.received += data.length;
-    if (this.mayReadNow() && data.length <= this.largestRead) {
-      this.deliver(data);
-    } else {
-      this.held.keep(data);
+    let rest = data;
+    while (rest.length > FULL_READ && this.borrowsData && this.largestRead === FULL_READ) {
+      this.deliver(rest.subarray(0, FULL_READ));
+      rest = rest.subarray(FULL_READ);
+    }
+    const isDue = this.mayReadNow() && rest.length <= this.largestRead;
+    this.wasCut = rest !== data;
+    if (isBorrowed && !(isDue && this.isFed)) rest = Buffer.from(rest);
+    if (isDue) {
+      this.deliver(rest);
+    } else if (!this.closed) {
+      this.held.keep(rest);
       if (!this.isReading || this.held.size >= FULL_READ) this.channel?.setReading(false);
       this.readSoon();
     }
@@ -189,6 +204,7 @@ export class Handle extends WritingHandle implements Sink {
     this.trace('ended by the peer');
     this.activity.tap?.onEnd(this, false);
     this.peerEnd = 'arrived';
+    this.wasCut = false;
     // A peer that has answered has presumably read the question.
     if (this.received > 0 || !this.channel?.hasReceipts) this.receipts.presumed = sent;
     // A write in this turn or the last has crossed the end on its way. Turns count in twos.
@@ -232,8 +248,8 @@ export class Handle extends WritingHandle implements Sink {
 
   private mayReadNow(): boolean {
     const { turn } = scheduler;
-    const isFree =
-      this.readTurn !== turn && this.writeTurn !== turn && !this.dueWrite && !this.dueShutdown;
+    if (this.readTurn === turn && !this.wasCut) return false;
+    const isFree = this.writeTurn !== turn && !this.dueWrite && !this.dueShutdown;
     return this.isReading && isFree && this.held.size === 0;
   }
 

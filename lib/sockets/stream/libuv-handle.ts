@@ -9,6 +9,7 @@ import { nextTick, scheduler } from '../../loop/scheduler';
 import { ZERO_AS_DOUBLE } from '../../support/totals';
 import {
   carriesHttp2,
+  freeCopies,
   inheritJSStream,
   type Methods,
   NativeStream,
@@ -25,6 +26,10 @@ type Reader = (...args: never[]) => unknown;
 const ignore = (): void => undefined;
 const statusOf = (error?: NodeJS.ErrnoException): number =>
   error ? (error.errno ?? -ERRNO.EPIPE) : 0;
+
+function callReader(this: LibuvHandle, data: never): unknown {
+  return this.onread(data);
+}
 
 /** The members by which `net`, TLS and HTTP know libuv's TCP handle. It is the base of Handle. */
 export abstract class LibuvHandle extends NativeStream {
@@ -54,14 +59,14 @@ export abstract class LibuvHandle extends NativeStream {
   private isConsumed = false;
   private firstUserBuffer: Uint8Array | undefined;
   private usualReader: Reader | undefined;
+  /** Beneath TLS nobody sets one, and data can still come after TLS has let go. */
   private currentReader: Reader = ignore;
 
   constructor(readonly settings: StreamSettings) {
     const isNative = inheritJSStream(LibuvHandle);
     super();
     this.isNative = isNative;
-    // Beneath TLS nobody sets it, and Node aborts if data finds none after TLS has let go.
-    if (isNative) Reflect.set(this.native, 'onread', ignore, this);
+    if (isNative) Reflect.set(this.native, 'onread', callReader, this);
   }
 
   get bytesRead(): number {
@@ -94,7 +99,7 @@ export abstract class LibuvHandle extends NativeStream {
   /** `net` sets this first. An HTTP agent puts its own in place while the socket is idle. */
   set onread(reader: Reader) {
     // That is child_process, about to take the handle away.
-    if (reader.length === 0 && /^(nop)?$/.test(reader.name) && !this.closed) {
+    if (!this.closed && reader.length === 0 && /^(nop)?$/.test(reader.name)) {
       const { server } = this.socket as { server?: { _connections: number } };
       // child_process has counted it out already.
       if (server) server._connections++;
@@ -102,7 +107,6 @@ export abstract class LibuvHandle extends NativeStream {
     }
     this.currentReader = reader;
     this.isIntercepted = this.isNative && reader !== (this.usualReader ??= reader);
-    if (this.isNative) Reflect.set(this.native, 'onread', reader, this);
   }
 
   /** For the option `onread`. */
@@ -190,6 +194,7 @@ export abstract class LibuvHandle extends NativeStream {
     // Any result but 0 says that no report will follow. TLS would take that for a failure.
     if (isDone && (this.isHttp2 ??= carriesHttp2(this.socket))) return 1;
     this.awaitWrite(isDone, (error) => {
+      if (!error) freeCopies(chunks);
       scheduler.feed(this.finishWrite, this, request, statusOf(error));
     });
     return 0;

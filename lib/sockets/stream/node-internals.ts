@@ -7,6 +7,7 @@
 import { Server, Socket } from 'node:net';
 import { Duplex } from 'node:stream';
 import { types } from 'node:util';
+import type { MessagePort } from 'node:worker_threads';
 
 import { ArgoError } from '../../abi/errors';
 import { nextTick, scheduler } from '../../loop/scheduler';
@@ -142,6 +143,24 @@ export function feedData(stream: NativeStream, data: Uint8Array): void {
   if (holdsExceptionsBack) nextTick(unblockReports);
   scheduler.feed(stream.readBuffer, stream, data);
   isFeeding = false;
+}
+
+/** For less than a full TLS record, freeing costs more than it saves. */
+const WORTH_FREEING = 16 << 10;
+let closedPort: MessagePort | undefined;
+
+/**
+ * JSStream copies each write into new buffers. Freed at once, and not by the collector, their memory
+ * serves the next write while it is still in the cache. A transfer to a closed port frees a buffer.
+ */
+export function freeCopies(chunks: readonly Buffer[]): void {
+  if (!chunks.some(({ length }) => length >= WORTH_FREEING)) return;
+  if (!closedPort) {
+    closedPort = new (process.getBuiltinModule('node:worker_threads').MessageChannel)().port1;
+    closedPort.close();
+  }
+  const buffers = chunks.map(({ buffer }) => buffer as ArrayBuffer);
+  closedPort.postMessage(null, buffers);
 }
 
 /** Gives a socket, which may have been destroyed, a new handle. A live TLS socket wraps it. */

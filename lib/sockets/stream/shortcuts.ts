@@ -85,8 +85,19 @@ export function addShortcuts(handle: Handle, socket: Socket): void {
 /** A `net.Socket` on one of our handles. */
 export class HandleSocket extends Socket {
   /** @internal */
-  constructor(handle: Handle, options: object) {
-    super({ ...options, handle, manualStart: true } as object);
+  constructor(handle: Handle, onread: unknown) {
+    const { allowHalfOpen, highWaterMark } = handle.settings;
+    // `net` copies this and sets the last three. If that added them, V8 would make a new shape each time.
+    super({
+      allowHalfOpen,
+      highWaterMark,
+      onread,
+      handle,
+      manualStart: true,
+      emitClose: false,
+      autoDestroy: true,
+      decodeStrings: false,
+    } as object);
     handle.socket = this;
     if (!handle.isNative) Object.setPrototypeOf(this, asPlainDuplex(new.target.prototype));
   }

@@ -61,10 +61,10 @@ export class ArgoStream extends HandleSocket {
   constructor(
     private readonly context: StreamContext,
     private connection: Handle,
-    options: Pick<ConnectOptions, 'onread'> = {},
+    options?: Pick<ConnectOptions, 'onread'>,
   ) {
-    const { allowHalfOpen, highWaterMark, keepAlive, keepAliveInitialDelay } = connection.settings;
-    super(connection, { allowHalfOpen, highWaterMark, onread: options.onread });
+    super(connection, options?.onread);
+    const { keepAlive, keepAliveInitialDelay } = connection.settings;
     if (keepAlive) this.setKeepAlive(true, keepAliveInitialDelay);
   }
 
