@@ -91,16 +91,16 @@ async function nodeConnects() {
   await Promise.all(actors.map((actor) => actor.kill()));
 }
 
-async function onDriver(actors) {
+async function onDriver(actors, works, isIdleToo) {
   if (!hasDriver) return;
   const settings = [{ backend: 'driver' }, { backend: 'driver' }];
   console.log("With backend: 'driver' at both ends");
   await withDriver(places, async () => {
-    for (const work of [WORKS.upload, WORKS.download, WORKS.roundTrips]) {
+    for (const work of works) {
       const ours = await inNode(actors, work, settings);
       printComparison(work, { 'xen-argo': ours, C: await roundsInC(work) }, 0.7);
     }
-    await withHandles(actors, () => costs.idle(actors, options), settings);
+    if (isIdleToo) await withHandles(actors, () => costs.idle(actors, options), settings);
   });
 }
 
@@ -108,7 +108,13 @@ async function benchmark(type) {
   const own = (cost) => (actors) => withHandles(actors, () => cost(actors, options));
   const { timers, startUp, firstMessage, idle, memory, idleStreams } = costs;
   const extras = { cold, polling, firstMessage: own(firstMessage), idle: own(idle) };
-  const pvOnly = { timers: own(timers), startUp, nodeConnects, onDriver };
+  const pvOnly = {
+    timers: own(timers),
+    startUp,
+    nodeConnects,
+    driverStream: (actors) => onDriver(actors, [WORKS.upload]),
+    driverOthers: (actors) => onDriver(actors, [WORKS.download, WORKS.roundTrips], true),
+  };
   const slow = {
     manyRings: own(scaling.manyRings),
     memory: own(memory),

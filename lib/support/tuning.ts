@@ -57,16 +57,12 @@ export const MOST_BLOCKS_KEPT = 96;
 // On the driver
 
 /**
- * The driver does not signal room, so a blocked sender tries again on a timer: first after the shortest
- * that there is, and at least this often. Before that, it may spin for as long as it would first sleep.
+ * The driver does not signal room, so a blocked sender tries again on a timer: first in the next turn,
+ * since a timer counts whole milliseconds, and at least this often.
  */
-export const DRIVER_RETRY_MS = { first: 1, slowest: 64, growth: 1 / 4 };
-/** A sender's slice is several times as long as the sleep that follows it. */
-export const DRIVER_SLICE_MS = 6 * DRIVER_RETRY_MS.first;
-/** After a read of this size from the driver more is likely, so another follows, up to so many. */
-export const [DRIVER_BULK_READ, DRIVER_READS_PER_TURN] = [16 << 10, 8];
-/** For the driver, a piece below this size is cheaper to copy to the next than to send alone. */
-export const DRIVER_SMALL_PART = 8192;
+export const DRIVER_RETRY_MS = { first: 0.9, slowest: 64, growth: 1 / 4 };
+/** A ring is emptied far sooner than a timer fires, so a stream first naps. A spin would take the reader's CPU. */
+export const DRIVER_NAP_MS = 0.1;
 
 // Spinning
 

@@ -12,13 +12,13 @@ function fakeChannel(send = (length) => length, control = undefined) {
   const descriptor = {
     port: 1,
     ringSize: 131_008,
-    send(from, offset, length) {
-      const result = send(length);
-      if (result > 0) fake.sent.push(Buffer.from(from.subarray(offset, offset + result)));
+    send(from) {
+      const result = send(from.length);
+      if (result > 0) fake.sent.push(Buffer.from(from.subarray(0, result)));
       return result;
     },
     receive: () => fake.incoming.shift() ?? -ERRNO.EAGAIN,
-    onReady: (callback) => (fake.wake = callback),
+    onReady: (events, callback) => (fake.wake = callback),
     watchFor: (events) => (fake.watching = events !== 0),
     close: () => fake.events.push('descriptor closed'),
   };
@@ -148,16 +148,17 @@ describe('the backend on the driver, without one', () => {
   it('waits to close for as long as the peer may need to read', () => {
     const delay = new CloseDelay();
     assert.equal(delay.remainingMs(0), 0);
-    delay.noteSent(100);
+    delay.noteSent(100, 0);
     delay.noteWritten(0);
     assert.deepEqual([delay.remainingMs(400), delay.remainingMs(1001)], [600, 0]);
     delay.noteAnswer();
     assert.equal(delay.remainingMs(0), 100);
-    delay.noteWait(500);
+    delay.noteSent(1, 500);
+    delay.noteAnswer();
     assert.equal(delay.remainingMs(0), 1100);
-    delay.noteWait(60_000);
+    delay.noteSent(1, 60_000);
     assert.equal(delay.remainingMs(0), 10_000);
-    delay.noteSent(4 << 20);
+    delay.noteSent(4 << 20, 0);
     assert.equal(delay.remainingMs(0), 1000);
   });
 

@@ -35,11 +35,9 @@ function isHardwareDomain(): boolean {
 
 /** Sends a byte to a new ring of ours, addressed to this id. Returns its size or -errno. */
 export function sendToSelf(id: number): number {
-  const spare = Descriptor.bindSpare(DATAGRAM_DEVICE, id);
-  if (typeof spare === 'number') return spare;
-  const sent = spare.send(Uint8Array.of(0), 0, 1, encodeAddress({ domain: id, port: spare.port }));
-  spare.close();
-  return sent;
+  return Descriptor.borrow({ partner: id }, (spare) =>
+    spare.send(Uint8Array.of(0), encodeAddress({ domain: id, port: spare.port })),
+  );
 }
 
 /** The driver does not tell. Any user can find out whether this is domain 0, and root can ask xenstore. */
@@ -49,12 +47,7 @@ export function learnOwnId(): number {
 }
 
 /** Registers a ring for a moment. Returns 0 or -errno. Xen logs nothing, and no domain is woken. */
-function tryRing(partner: number): number {
-  const descriptor = Descriptor.bindSpare(DATAGRAM_DEVICE, partner);
-  if (typeof descriptor === 'number') return descriptor;
-  descriptor.close();
-  return 0;
-}
+const tryRing = (partner: number): number => Descriptor.borrow({ partner }, () => 0);
 
 export function isGone(domain: number): boolean {
   const result = tryRing(domain);

@@ -198,7 +198,10 @@ export class DriverBackend extends Lifetime implements Backend {
       // Not knowing the new id must not open the port to every domain.
       const result = id === UNKNOWN_ID ? -ERRNO.ESRCH : this.tryBind(device, binding);
       if (typeof result === 'number') port.fail(registerError(result, this.domain, port.binding));
-      else port.move(result, binding);
+      else {
+        port.descriptor.close();
+        port.use(result, binding);
+      }
     }
     this.noticeDeaths();
     this.reportRestored();

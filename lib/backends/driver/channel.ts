@@ -6,10 +6,10 @@ import type { Lease } from '../../loop/lifetime';
 import { RetryTimer } from '../../loop/retry-timer';
 import { scheduler, type Timer } from '../../loop/scheduler';
 import { now } from '../../support/clock';
-import { DRIVER_BULK_READ, DRIVER_READS_PER_TURN, DRIVER_RETRY_MS } from '../../support/tuning';
+import { DRIVER_RETRY_MS } from '../../support/tuning';
 import type { Channel, Closing, Sink } from '../contract';
 import { END, RESET, TAKEN } from '../rings/protocol/control';
-import { PING } from '../rings/protocol/frames';
+import { DRIVER_BACKLOG, DRIVER_SEGMENT, PING } from '../rings/protocol/frames';
 import type { DriverBackend } from './backend';
 import { CloseDelay, LONGEST_MS } from './close-delay';
 import type { Control } from './control';
@@ -19,8 +19,6 @@ import { Writer } from './writer';
 
 /** How far we read ahead of a reader that has paused, and what each piece counts beyond its size. */
 const [READ_AHEAD, PIECE_COST] = [1 << 20, 256];
-/** The driver's three segments, which lie outside the ring. */
-const HELD = 3 * 32_748;
 /** A driver frees its ring even while its RST still waits for room in ours. */
 const LATE_RST_MS = 500;
 /** A client that has heard nothing gives a server of ours this long to say so. */
@@ -64,7 +62,7 @@ export class DriverChannel implements Channel {
   ) {
     this.localPort = descriptor.port;
     this.writer = new Writer(descriptor, this.closeDelay, this);
-    descriptor.onReady(() => {
+    descriptor.onReady(NOTHING, () => {
       if (this.state === 'connecting') this.onAnswer();
       else this.read();
     });
@@ -138,9 +136,7 @@ export class DriverChannel implements Channel {
       this.release();
       return;
     }
-    const release = (): void => {
-      this.release();
-    };
+    const release = this.release.bind(this, false);
     this.state = 'parting';
     this.lease = lifetime.lease(release);
     this.after(ms, () => {
@@ -226,9 +222,9 @@ export class DriverChannel implements Channel {
     return sink;
   }
 
-  /** The most that can have arrived unread. */
+  /** The most that can have arrived unread. The driver holds some segments outside the ring. */
   private get backlog(): number {
-    return this.descriptor.ringSize + HELD;
+    return this.descriptor.ringSize + DRIVER_BACKLOG * DRIVER_SEGMENT;
   }
 
   private get isPaired(): boolean {
@@ -323,19 +319,14 @@ export class DriverChannel implements Channel {
     this.watch();
   }
 
-  private read(): void {
-    for (let i = 0; i < DRIVER_READS_PER_TURN && !this.stalled; i++)
-      if (this.readOnce() < DRIVER_BULK_READ) return;
-  }
-
   /** Reads all that has arrived, wanted or not. Returns whether the channel is still there. */
   private drain(): boolean {
-    for (let left = this.backlog, count; left > 0 && (count = this.readOnce()) > 0;) left -= count;
+    for (let left = this.backlog, count; left > 0 && (count = this.read()) > 0;) left -= count;
     return !this.isClosed();
   }
 
   /** Returns how much it read. */
-  private readOnce(): number {
+  private read(): number {
     if (this.isClosed()) return 0;
     const count = this.descriptor.receive(scratch);
     // Even a read that gives nothing may have taken empty segments.

@@ -15,7 +15,9 @@ export class CloseDelay {
   private answered = false;
   private readonly waits: { ms: number; sent: number }[] = [];
 
-  noteSent(bytes: number): void {
+  /** The peer's ring was full for `ms` before that. */
+  noteSent(bytes: number, ms: number): void {
+    if (ms > 0 && this.waits.push({ ms, sent: this.sent }) > WAITS) this.waits.shift();
     this.sent += bytes;
     this.answered = false;
   }
@@ -23,11 +25,6 @@ export class CloseDelay {
   /** A write is over. The clock is read only here, since in some guests that is a system call. */
   noteWritten(now: number): void {
     this.lastSentAt = now;
-  }
-
-  /** The peer's ring was full for this long. */
-  noteWait(ms: number): void {
-    if (this.waits.push({ ms, sent: this.sent }) > WAITS) this.waits.shift();
   }
 
   noteAnswer(): void {

@@ -113,8 +113,7 @@ class ControlPort {
     private readonly domain: number,
     private readonly onClosed?: () => void,
   ) {
-    descriptor.onReady(this.receiveAll);
-    descriptor.watchFor(READABLE);
+    descriptor.onReady(READABLE, this.receiveAll);
   }
 
   /** The group's ports are taken in turn. A domain has fewer rings than that, so one is free. */
@@ -127,8 +126,7 @@ class ControlPort {
   }
 
   send(bytes: Uint8Array, port: number): number {
-    const to = encodeAddress({ domain: this.domain, port });
-    return this.descriptor.send(bytes, 0, bytes.length, to);
+    return this.descriptor.send(bytes, encodeAddress({ domain: this.domain, port }));
   }
 
   readonly receiveAll = (): void => {

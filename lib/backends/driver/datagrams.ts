@@ -14,7 +14,6 @@ import type {
   RoomWaiter,
   Route,
 } from '../contract';
-import { DATAGRAM_DEVICE } from '../rings/hypervisor/xen/detect';
 import { decodeAddress, Descriptor, encodeAddress, NOTHING, READABLE } from './descriptor';
 
 /** How many ringfuls end() reads from a sender that never lets the ring run empty. */
@@ -55,14 +54,11 @@ export class Datagrams implements DatagramSender {
     // A socket that has no partner just now has no ring, and the driver sends only from one.
     const size = footprint(messages[0]!.length) + 32;
     const binding = { port: route.fromPort, partner: route.domain, size };
-    const spare = Descriptor.bind(DATAGRAM_DEVICE, binding);
-    if (typeof spare === 'number') {
-      results[0] = spare === -ERRNO.EINVAL ? -ERRNO.EMSGSIZE : spare;
-      return 1;
-    }
-    const count = this.sendFrom(spare, route, messages.slice(0, 1), results);
-    spare.close();
-    return count;
+    const result = Descriptor.borrow(binding, (spare) =>
+      this.sendFrom(spare, route, messages.slice(0, 1), results),
+    );
+    if (result < 0) results[0] = result === -ERRNO.EINVAL ? -ERRNO.EMSGSIZE : result;
+    return 1;
   }
 
   whenWritable(waiter: RoomWaiter): void {
@@ -99,8 +95,7 @@ export class Datagrams implements DatagramSender {
     const most = Math.min(messages.length, results.length);
     let count = 0;
     do {
-      const message = messages[count]!;
-      const result = descriptor.send(message, 0, message.length, address);
+      const result = descriptor.send(messages[count]!, address);
       results[count++] = result;
       if (result < 0) break;
       this.resumed = undefined;
@@ -124,15 +119,16 @@ export class DriverPort implements DatagramPort {
     public binding: Binding,
     private readonly sink: DatagramSink,
   ) {
-    this.start();
+    this.use(descriptor, binding);
     owner.ports = [...owner.ports, this];
   }
 
-  move(descriptor: Descriptor, binding: Binding): void {
-    this.descriptor.close();
+  use(descriptor: Descriptor, binding: Binding): void {
     this.descriptor = descriptor;
     this.binding = binding;
-    this.start();
+    descriptor.onReady(this.reading ? READABLE : NOTHING, () => {
+      this.sink.onReadable(this);
+    });
   }
 
   setReading(on: boolean): void {
@@ -186,12 +182,5 @@ export class DriverPort implements DatagramPort {
     this.reading = false;
     this.descriptor.close();
     this.owner.remove(this);
-  }
-
-  private start(): void {
-    this.descriptor.onReady(() => {
-      this.sink.onReadable(this);
-    });
-    if (this.reading) this.descriptor.watchFor(READABLE);
   }
 }

@@ -11,8 +11,9 @@ import { xen_argo_addr } from '../../abi/structs';
 import { scheduler } from '../../loop/scheduler';
 import type { File } from '../../native/addon';
 import { addon } from '../../native/load';
-import { adopt, check, despiteFaults, word } from '../../native/system';
+import { adopt, check, closing, despiteFaults, word } from '../../native/system';
 import type { Binding } from '../contract';
+import { DATAGRAM_DEVICE } from '../rings/hypervisor/xen/detect';
 
 /** What a descriptor can be watched for. */
 export const [NOTHING, READABLE, WRITABLE] = [0, 1, 2];
@@ -52,6 +53,8 @@ export function driverRingSize(wanted: number): number {
   return size;
 }
 
+type Wanted = Partial<Binding> & { partner: number };
+
 /** One socket of the driver. It is always bound, since reading an unbound one oopses the kernel. */
 export class Descriptor {
   private events = NOTHING;
@@ -62,8 +65,11 @@ export class Descriptor {
     readonly ringSize: number,
   ) {}
 
-  /** For port 0 the driver picks one. */
-  static bind(device: string, { port, partner, size }: Binding): Descriptor | number {
+  /** By default the driver picks the port, and the ring is the smallest. */
+  static bind(
+    device: string,
+    { port = 0, partner, size = MIN_RING_SIZE }: Wanted,
+  ): Descriptor | number {
     const fd = addon().open(device, constants.O_RDWR);
     if (fd < 0) return fd;
     const file = adopt(fd);
@@ -84,9 +90,10 @@ export class Descriptor {
     return failed;
   }
 
-  /** The smallest ring, on any port. */
-  static bindSpare(device: string, partner: number): Descriptor | number {
-    return Descriptor.bind(device, { port: 0, partner, size: MIN_RING_SIZE });
+  /** Binds a datagram socket for the length of `use`. */
+  static borrow(binding: Wanted, use: (spare: Descriptor) => number): number {
+    const spare = Descriptor.bind(DATAGRAM_DEVICE, binding);
+    return typeof spare === 'number' ? spare : closing(spare, use);
   }
 
   /** It cannot fail on a stream that is only bound. */
@@ -116,8 +123,8 @@ export class Descriptor {
   }
 
   /** One datagram, or one segment at most. A full ring gives EAGAIN, and no event when it has room. */
-  send(from: Uint8Array, offset: number, length: number, to?: Uint8Array): number {
-    const result = despiteFaults(() => this.file.send(from, FLAGS, to, offset, length));
+  send(from: Uint8Array, to?: Uint8Array): number {
+    const result = despiteFaults(() => this.file.send(from, FLAGS, to, 0, from.length));
     return result === -ERRNO.EBUSY ? -ERRNO.EAGAIN : result;
   }
 
@@ -125,8 +132,8 @@ export class Descriptor {
     return this.file.receive(into, FLAGS, from);
   }
 
-  /** Names the callback, which is not called before watchFor(). If it throws, it has closed. */
-  onReady(callback: () => void): void {
+  /** Names what to watch for at first, and the callback. If it throws, it has closed. */
+  onReady(events: number, callback: () => void): void {
     // Poll says so again in each turn of the event loop, until the callback has done its work.
     const result = this.file.watch(() => {
       scheduler.soon(() => {
@@ -135,7 +142,7 @@ export class Descriptor {
     });
     if (result < 0) this.close();
     check(result, 'epoll_ctl', `cannot watch port ${this.port}`);
-    this.watchFor(NOTHING);
+    this.watchFor(events);
   }
 
   /** The driver picks the queues that wake us by its state now, so call it again in a new state. */

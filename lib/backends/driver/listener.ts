@@ -4,13 +4,12 @@ import { ERRNO } from '../../abi/errno';
 import { ArgoError } from '../../abi/errors';
 import { scheduler, type Timer } from '../../loop/scheduler';
 import type { Acceptor, Binding, Listener } from '../contract';
+import { DRIVER_BACKLOG } from '../rings/protocol/frames';
 import type { DriverBackend } from './backend';
 import { DriverChannel } from './channel';
 import { type Descriptor, READABLE } from './descriptor';
 
-/** The driver holds this many SYNs, and stalls the ring on the next. */
-const BACKLOG = 3;
-const ACCEPTS_PER_TURN = 32;
+const ACCEPTS_PER_TURN = 10 * DRIVER_BACKLOG;
 
 /**
  * A listening descriptor, and the connections that share its ring. The ring lasts as long as they
@@ -20,18 +19,16 @@ const ACCEPTS_PER_TURN = 32;
 export class ListeningPort {
   private acceptor: Acceptor | undefined;
   private stallTimeout = Infinity;
-  /** Since no SYN was waiting. */
-  private accepted = 0;
   private closed = false;
   private readonly channels = new Set<DriverChannel>();
   private readonly stalls = new Map<DriverChannel, Timer | undefined>();
 
   constructor(
     private readonly backend: DriverBackend,
-    private descriptor: Descriptor,
+    public descriptor: Descriptor,
     public binding: Binding,
   ) {
-    this.start();
+    this.use(descriptor, binding);
     backend.listeners.add(this);
   }
 
@@ -45,7 +42,7 @@ export class ListeningPort {
   }
 
   get newestClients(): Address[] {
-    return [...this.channels].slice(-BACKLOG).map(({ remote }) => remote);
+    return [...this.channels].slice(-DRIVER_BACKLOG).map(({ remote }) => remote);
   }
 
   serve(acceptor: Acceptor): Listener {
@@ -62,11 +59,11 @@ export class ListeningPort {
     };
   }
 
-  move(descriptor: Descriptor, binding: Binding): void {
-    this.descriptor.close();
+  use(descriptor: Descriptor, binding: Binding): void {
     this.descriptor = descriptor;
     this.binding = binding;
-    this.start();
+    descriptor.listen();
+    descriptor.onReady(READABLE, this.acceptAll);
   }
 
   fail(error: ArgoError): void {
@@ -101,24 +98,15 @@ export class ListeningPort {
     this.backend.listeners.delete(this);
   }
 
-  private start(): void {
-    this.descriptor.listen();
-    this.descriptor.onReady(this.acceptAll);
-    this.descriptor.watchFor(READABLE);
-  }
-
   private readonly acceptAll = (): void => {
-    for (let i = 0; i < ACCEPTS_PER_TURN && !this.closed && this.acceptOne(); i++);
+    for (let i = 1; i <= ACCEPTS_PER_TURN && !this.closed; i++)
+      if (!this.acceptOne(i % DRIVER_BACKLOG === 0)) return;
   };
 
-  /** False if no SYN was waiting. */
-  private acceptOne(): boolean {
+  /** False if no SYN was waiting. `wasFull` if one behind it may have stalled the ring. */
+  private acceptOne(wasFull: boolean): boolean {
     const result = this.descriptor.accept();
-    if (result === -ERRNO.EAGAIN) {
-      this.accepted = 0;
-      return false;
-    }
-    const wasFull = ++this.accepted % BACKLOG === 0;
+    if (result === -ERRNO.EAGAIN) return false;
     // Out of descriptors or memory: the driver has dropped that SYN, and takes the next.
     if (typeof result === 'number') {
       if (wasFull) this.restart();

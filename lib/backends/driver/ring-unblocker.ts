@@ -1,9 +1,9 @@
 import type { Address } from '../../abi/address';
-import { scheduler } from '../../loop/scheduler';
+import { scheduler, type Timer } from '../../loop/scheduler';
 import { STREAM_DEVICE } from '../rings/hypervisor/xen/detect';
 import { sendToSelf, UNKNOWN_ID } from './availability';
 import type { DriverBackend } from './backend';
-import { Descriptor, WRITABLE } from './descriptor';
+import { Descriptor } from './descriptor';
 
 const ANSWER_MS = 1000;
 const MOST_QUESTIONS = 4;
@@ -19,7 +19,9 @@ const QUIET_REVIEWS = 2;
  * shows this, so an interrupt follows whenever reading has come to rest.
  */
 export class RingUnblocker {
-  private readonly questions = new Set<() => void>();
+  /** The rings that an answer may yet come to. */
+  private readonly questions: Descriptor[] = [];
+  private timer: Timer | undefined;
   private reviewsSinceRead = QUIET_REVIEWS;
 
   constructor(private readonly backend: DriverBackend) {}
@@ -42,29 +44,19 @@ export class RingUnblocker {
       clients.findLast((client) => this.ask(client));
   }
 
-  close(): void {
-    for (const withdraw of this.questions) withdraw();
-  }
+  readonly close = (): void => {
+    this.timer?.cancel();
+    for (const spare of this.questions.splice(0)) spare.close();
+  };
 
   /** A client's port answers a SYN with RST, of which its program sees nothing. */
   private ask(client: Address): boolean {
-    const [oldest] = this.questions;
-    if (this.questions.size >= MOST_QUESTIONS) oldest!();
-    const spare = Descriptor.bindSpare(STREAM_DEVICE, client.domain);
+    if (this.questions.length >= MOST_QUESTIONS) this.questions.shift()!.close();
+    const spare = Descriptor.bind(STREAM_DEVICE, { partner: client.domain });
     if (typeof spare === 'number') return false;
-    const withdraw = (): void => {
-      timer.cancel();
-      spare.close();
-      this.questions.delete(withdraw);
-    };
-    const timer = scheduler.after(ANSWER_MS, withdraw);
-    this.questions.add(withdraw);
-    if (spare.connect(client) < 0) {
-      withdraw();
-      return false;
-    }
-    spare.onReady(withdraw);
-    spare.watchFor(WRITABLE);
-    return true;
+    this.questions.push(spare);
+    this.timer?.cancel();
+    this.timer = scheduler.after(ANSWER_MS, this.close);
+    return spare.connect(client) === 0;
   }
 }

@@ -5,17 +5,17 @@ import { scheduler } from '../../loop/scheduler';
 import { TimeSlice } from '../../loop/time-slice';
 import { now } from '../../support/clock';
 import { Spinner } from '../../support/spinner';
-import { DRIVER_RETRY_MS, DRIVER_SLICE_MS, DRIVER_SMALL_PART } from '../../support/tuning';
+import { DRIVER_NAP_MS, DRIVER_RETRY_MS } from '../../support/tuning';
 import { Outgoing } from '../rings/protocol/flow';
 import { DATA, DRIVER_SEGMENT, HEADER_SIZE } from '../rings/protocol/frames';
 import type { DriverChannel } from './channel';
 import type { CloseDelay } from './close-delay';
 import type { Descriptor } from './descriptor';
 
-// All the streams of a thread share these, so that many blocked ones spin no more than one.
+// All the streams of a thread share these, so that many blocked ones nap no more than one.
 const spinner = new Spinner({ spinMs: DRIVER_RETRY_MS.first });
-const slice = new TimeSlice(DRIVER_SLICE_MS);
-let gathered: Buffer | undefined;
+const slice = new TimeSlice();
+const napCell = new Int32Array(new SharedArrayBuffer(4));
 
 /** One connection's outgoing half: it cuts one write at a time into segments. */
 export class Writer {
@@ -68,14 +68,16 @@ export class Writer {
     const outgoing = this.outgoing!;
     while (outgoing.unsent > 0) {
       let result = this.sendSegment(outgoing);
-      if (result === -ERRNO.EAGAIN && !slice.exhausted)
-        spinner.until(undefined, () => (result = this.sendSegment(outgoing)) !== -ERRNO.EAGAIN);
+      if (result === -ERRNO.EAGAIN && !slice.exhausted) {
+        spinner.until(undefined, () => {
+          Atomics.wait(napCell, 0, 0, DRIVER_NAP_MS);
+          return (result = this.sendSegment(outgoing)) !== -ERRNO.EAGAIN;
+        });
+      }
       if (result > 0) {
         slice.spend(1, result);
-        const { waitedMs } = this.backoff;
+        this.closeDelay.noteSent(result, this.backoff.waitedMs);
         this.backoff.reset();
-        if (waitedMs > 0) this.closeDelay.noteWait(waitedMs);
-        this.closeDelay.noteSent(result);
         outgoing.advance(result);
       } else if (result === -ERRNO.EAGAIN) {
         this.backoff.schedule(this.resume);
@@ -95,16 +97,7 @@ export class Writer {
     const frame = { flags: DATA, parts: [] as Uint8Array[], length: 0 };
     // Only a buffer that was detached or shrunk after write() runs out early.
     if (!outgoing.fill(frame, outgoing.nextSize(this.segment), Infinity)) return -ERRNO.EFAULT;
-    const first = frame.parts[0]!;
-    if (frame.parts.length === 1 || first.length >= DRIVER_SMALL_PART)
-      return this.descriptor.send(first, 0, first.length);
-
-    gathered ??= Buffer.allocUnsafeSlow(DRIVER_SEGMENT);
-    let size = 0;
-    for (const part of frame.parts) {
-      gathered.set(part, size);
-      size += part.length;
-    }
-    return this.descriptor.send(gathered, 0, size);
+    const { parts } = frame;
+    return this.descriptor.send(parts.length === 1 ? parts[0]! : Buffer.concat(parts));
   }
 }
