@@ -104,7 +104,7 @@ describe('the backend on the driver, without one', () => {
   });
 
   describe('with a peer of ours', () => {
-    const [END, TAKEN, RST] = [2, 4, 0];
+    const [END, TAKEN, PING, RST] = [2, 4, 0x40, 0];
     let fake, control, told;
     const arrive = (...reads) => reads.forEach((size) => fake.wake(fake.incoming.push(size)));
     const hear = (news) => Object.assign(control, news).onNews();
@@ -132,6 +132,25 @@ describe('the backend on the driver, without one', () => {
       assert.deepEqual([fake.received, fake.events, told], [300, ['end'], [[TAKEN, 300]]]);
       arrive(1);
       assert.deepEqual([fake.received, fake.events.at(-1)], [300, 'EPROTO']);
+    });
+
+    it('sends its END again until there is room for it', async () => {
+      control.tell = (...message) => (told.push(message) < 3 ? -ERRNO.EAGAIN : 24);
+      fake.channel.write([pattern(100)], 100);
+      fake.channel.shutdown();
+      await until(() => told.length === 3);
+      assert.deepEqual([told, fake.events], [Array(3).fill([END, 100]), []]);
+    });
+
+    it('pings only a server on rings, and fails when its ring is gone', async () => {
+      fake.channel.review();
+      control.isPeerOnRings = true;
+      fake.channel.review();
+      assert.deepEqual(told, [[PING, 0]]);
+      control.tell = () => -ERRNO.ECONNREFUSED;
+      fake.channel.review();
+      await until(() => fake.events.length);
+      assert.deepEqual(fake.events, ['descriptor closed', 'ECONNRESET']);
     });
 
     it('neither finishes nor closes until the peer has taken everything', async () => {
