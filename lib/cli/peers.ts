@@ -100,7 +100,7 @@ function holdReceipt(stream: ArgoStream): ArgoStream {
 
 /** Discards what the peer sends, and tells it that none of that is taken. */
 export function ignoreData(stream: ArgoStream): ArgoStream {
-  stream.sendReceipt(true);
+  stream.receipts.send(true);
   return stream.resume();
 }
 

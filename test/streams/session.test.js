@@ -92,7 +92,7 @@ class End {
   }
 
   takeEvents() {
-    for (let event; (event = this.session.nextEvent());) {
+    for (let event; (event = this.session.events.shift());) {
       assert.ok(!this.isOver, 'an event after the last');
       this.isOver = event === 'closed' || event instanceof Error;
       this.events.push(event.code ?? event);
@@ -153,7 +153,8 @@ describe('two sessions', () => {
   }
 
   function play(ends, sequence) {
-    for (const { session } of ends) session.setKeepAlive(500, Infinity);
+    for (const { session } of ends)
+      Object.assign(session.pings, { delayMs: 500, timeoutMs: Infinity });
     for (const step of sequence) {
       const [one, other] = step.side ? ends : ends.toReversed();
       if (step.write && one.mayWrite) one.write(step.write);
@@ -403,7 +404,7 @@ describe('a session', () => {
 
   it('pings once after the delay, and gives up only when no answer has come in time', () => {
     const end = accepted();
-    end.session.setKeepAlive(1000, 1500);
+    Object.assign(end.session.pings, { delayMs: 1000, timeoutMs: 1500 });
     const ticks = (count) =>
       Array.from({ length: count }, () => (end.session.tick(500), end.send()));
     assert.deepEqual(ticks(5), [[], [], [[PING, 0]], [], []]);

@@ -20,7 +20,7 @@ interface CatOptions extends DatagramOptions {
 
 /** Copies both ways until both have ended, or one has and the other has no point. */
 async function converse(stream: ArgoStream, options: CatOptions): Promise<void> {
-  stream.askForReceipt();
+  stream.receipts.ask();
   const feed = options.recvOnly ? undefined : new Pump(input(), stream);
   const received = options.sendOnly ? undefined : new Pump(stream, output());
   const typed = feed !== undefined && process.stdin.isTTY;
@@ -38,7 +38,7 @@ async function converse(stream: ArgoStream, options: CatOptions): Promise<void> 
     stream.on('close', resolve);
     stream.on('end', () => {
       endOutput();
-      void received?.flush().then(stream.sendReceipt.bind(stream));
+      void received?.flush().then(stream.receipts.send.bind(stream.receipts));
       const typing = typed && (stream.bytesRead > 0 || !process.stdout.isTTY);
       if (inputEnded || typing || (!stream.extended && peerMayLeave())) stream.end();
     });

@@ -107,7 +107,7 @@ async function run(
   const closed = new Promise((resolve) => stream.on('close', resolve));
   let failure: Error | undefined;
   stream.on('error', (error) => (failure = stream.readableEnded ? undefined : error));
-  stream.askForReceipt();
+  stream.receipts.ask();
   const child = await start(words, stream, keepOpen);
 
   const isInputRead = hasReadAll(child);
@@ -136,7 +136,7 @@ async function run(
   });
 
   const [status, cause] = (await once(child, 'close')) as [number | null, NodeJS.Signals];
-  stream.sendReceipt(status === 0 && (await isInputRead) && input.upToDate);
+  stream.receipts.send(status === 0 && (await isInputRead) && input.upToDate);
   input.release();
   const { receipts } = stream;
   const isSilent = !receipts.isWanted && stream.bytesRead === 0 && stream.readable;

@@ -76,7 +76,7 @@ async function transmitStream(argo: Argo, options: TtcpOptions, meter: Meter): P
   const stream = await peers.oneStream(argo, options);
   meter.say('connect');
   meter.start();
-  stream.askForReceipt();
+  stream.receipts.ask();
   await pipeline(source(options, meter), peers.ignoreData(stream));
 }
 
@@ -90,7 +90,7 @@ async function receiveStream(argo: Argo, options: TtcpOptions, meter: Meter): Pr
     meter.count(data, options.touch);
     if (!options.sink) await write(data);
   }
-  stream.sendReceipt(true);
+  stream.receipts.send(true);
   stream.end();
 }
 

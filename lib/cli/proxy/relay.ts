@@ -46,7 +46,7 @@ async function passReceipt(source: ArgoStream, sink: Side, pump: Pump): Promise<
     void closing(sink.once('finish', resolve)).then(resolve);
     if (isArgo(sink)) sink.receipts.whenReceived(onEnd.bind(undefined, source, resolve));
   });
-  source.sendReceipt((await pump.flush()) && (isArgo(sink) ? sink.isDelivered : !sink.errored));
+  source.receipts.send((await pump.flush()) && (isArgo(sink) ? sink.isDelivered : !sink.errored));
 }
 
 /** Passes on one direction: data, a clean end as a clean end, and anything else as a break. */
@@ -114,7 +114,7 @@ export async function relay(
     hasReported = true;
   };
   open++;
-  if (isArgo(client) && isArgo(target)) for (const side of [client, target]) side.askForReceipt();
+  if (isArgo(client) && isArgo(target)) for (const side of [client, target]) side.receipts.ask();
   if (preamble) target.write(preamble);
   if (!isArgo(client)) closeOnDeparture(client);
   const greeted = Promise.resolve(greet?.(target));

@@ -117,7 +117,8 @@ export class Handle extends WritingHandle implements Sink {
     const isInDoubt = how === 'end' ? this.totalWritten === 0 : this.hasEnded;
     // A server of Node's drops a connection beyond its limit before that has a socket.
     const mayAnswer = this.channel && !this.receipts.isHeld && (this.socket as unknown);
-    if (mayAnswer && (this.receipts.isWanted || isInDoubt)) this.sendReceipt(!this.socket.errored);
+    if (mayAnswer && (this.receipts.isWanted || isInDoubt))
+      this.receipts.send(!this.socket.errored);
     this.closed = true;
     this.isReading = false;
     this.opener?.cancel?.();
@@ -317,7 +318,7 @@ export class Handle extends WritingHandle implements Sink {
   private answerIfAllRead(): void {
     const { isWanted, isHeld } = this.receipts;
     if (isWanted && !isHeld && this.peerEnd === 'delivered' && this.socket.readableLength === 0)
-      this.sendReceipt(true);
+      this.receipts.send(true);
   }
 
   private hangUp(how: Closing): void {

@@ -1,4 +1,6 @@
 import type { Receipt } from '../../backends/contract';
+import { scheduler } from '../../loop/scheduler';
+import type { WritingHandle } from './writing-handle';
 
 /**
  * What each end of a stream has said about how much its program has taken. A stream of the library's
@@ -10,15 +12,37 @@ export class Receipts {
   isWanted = false;
   /** Ours says what the stream's owner tells it to, and not just how much has been read. */
   isHeld = false;
-  isSent = false;
   /** How many of our bytes count as taken if the peer does not say. */
   presumed = 0;
   private listener: (() => void) | undefined;
   private taken: number | undefined;
+  private isSent = false;
+
+  constructor(private readonly handle: WritingHandle) {}
 
   /** Whether `finish`, after which the stream can close by itself, has to wait. */
   get arePending(): boolean {
     return (this.hasAsked && this.taken === undefined) || (this.isHeld && !this.isSent);
+  }
+
+  /** Once open. `finish` then means that the peer's program has taken every byte. */
+  ask(): void {
+    const { channel } = this.handle;
+    this.hasAsked = channel?.hasReceipts === true;
+    if (this.hasAsked) channel?.sendReceipt?.('wanted');
+  }
+
+  /** Tells the peer how much has been read. For a program that has failed, that is never all. */
+  send(hasSucceeded: boolean): void {
+    const { handle } = this;
+    const { channel } = handle;
+    // A peer that has ended without asking has no use for it.
+    if (channel?.hasReceipts && !this.isSent && (this.isWanted || handle.peerEnd === 'no')) {
+      const taken = handle.bytesRead - handle.socket.readableLength;
+      channel.sendReceipt?.((hasSucceeded ? taken : taken - 1) >>> 0);
+    }
+    this.isSent = true;
+    if (this.isHeld) scheduler.soon(handle.reviewShutdown.bind(handle));
   }
 
   /** Calls back when the peer's has come. */

@@ -3,7 +3,6 @@ import type { AddressInfo } from 'node:net';
 
 import type { Address } from '../../abi/address';
 import { ArgoError } from '../../abi/errors';
-import { scheduler } from '../../loop/scheduler';
 import { abortError, onAbort } from '../../support/abort';
 import type { CodedError, Subscribe } from '../../support/events';
 import * as validate from '../../support/validate';
@@ -165,17 +164,6 @@ export class ArgoStream extends HandleSocket {
   /** @internal */
   get receipts(): Receipts {
     return this.connection.receipts;
-  }
-
-  /** @internal Once open. `finish` then means that the peer's program has taken every byte. */
-  askForReceipt(): void {
-    this.connection.askForReceipt();
-  }
-
-  /** @internal For a stream whose receipt is held. Its `finish` waits for this. */
-  sendReceipt(hasSucceeded: boolean): void {
-    this.connection.sendReceipt(hasSucceeded);
-    scheduler.soon(this.connection.reviewShutdown.bind(this.connection));
   }
 
   /** @internal */

@@ -26,7 +26,7 @@ export abstract class WritingHandle extends LibuvHandle implements InspectedStre
   /** What was unsent when the idle timer last looked, and how many writes wait behind this one. */
   lastUnsent = 0;
   queued = 0;
-  readonly receipts = new Receipts();
+  readonly receipts: Receipts = new Receipts(this);
 
   // InspectedStream describes these.
   channel: Channel | undefined;
@@ -145,22 +145,6 @@ export abstract class WritingHandle extends LibuvHandle implements InspectedStre
   onReceipt(receipt: Receipt): void {
     this.receipts.receive(receipt);
     this.reviewShutdown();
-  }
-
-  askForReceipt(): void {
-    this.receipts.hasAsked = this.channel?.hasReceipts === true;
-    if (this.receipts.hasAsked) this.channel?.sendReceipt?.('wanted');
-  }
-
-  /** Tells the peer how much has been read. For a program that has failed, that is never all. */
-  sendReceipt(hasSucceeded: boolean): void {
-    const { receipts, channel } = this;
-    // A peer that has ended without asking has no use for it.
-    if (channel?.hasReceipts && !receipts.isSent && (receipts.isWanted || this.peerEnd === 'no')) {
-      const taken = this.totalRead - this.socket.readableLength;
-      channel.sendReceipt?.((hasSucceeded ? taken : taken - 1) >>> 0);
-    }
-    receipts.isSent = true;
   }
 
   /** Completes the shutdown or has it fail, if the time for that has come. */

@@ -84,9 +84,10 @@ export class Session {
   readonly pings = new Pings();
   /** Whether an RST has come in answer to a ping. */
   wasForgotten = false;
+  /** What has happened, oldest first, for its owner to take. */
+  events: SessionEvent[] = [];
   sentBytes = ZERO_AS_DOUBLE;
 
-  private events: SessionEvent[] = [];
   /** These are sent first, then data as the window allows, and then `ending`. */
   private signals: number[] = [];
   private outgoing: Outgoing | undefined;
@@ -119,10 +120,6 @@ export class Session {
 
   get hasEndedByReset(): boolean {
     return this.state === 'readOnly' && !this.hasFin;
-  }
-
-  get hasEvents(): boolean {
-    return this.events.length > 0;
   }
 
   /** False if nextFrame() surely has none. */
@@ -175,11 +172,6 @@ export class Session {
   setReading(on: boolean): void {
     this.reading = on;
     if (on && !this.extended) this.owed = 0;
-  }
-
-  setKeepAlive(delayMs: number, timeoutMs: number): void {
-    this.pings.delayMs = delayMs;
-    this.pings.timeoutMs = timeoutMs;
   }
 
   /** Makes a peer that has forgotten this connection say so. */
@@ -266,16 +258,6 @@ export class Session {
       this.step('end', 'end');
       if (this.canSend()) this.fail(new ArgoError('EPIPE', 'write', this.remote), SILENCE);
     }
-  }
-
-  nextEvent(): SessionEvent | undefined {
-    return this.events.shift();
-  }
-
-  /** Takes `shutdown` out of turn. False if it has not happened. */
-  takeShutdown(): boolean {
-    const index = this.events.indexOf('shutdown');
-    return index >= 0 && this.events.splice(index, 1).length > 0;
   }
 
   /** What should be sent now. Until sent() is told of it, nothing has changed. */

@@ -123,9 +123,10 @@ export class RingChannel implements Channel {
   shutdown(): boolean {
     this.session.end();
     this.flush();
-    const isDone = this.session.takeShutdown();
+    const index = this.session.events.indexOf('shutdown');
+    if (index >= 0) this.session.events.splice(index, 1);
     this.settle();
-    return isDone;
+    return index >= 0;
   }
 
   close(how: Closing): void {
@@ -141,7 +142,7 @@ export class RingChannel implements Channel {
   }
 
   setKeepAlive(delayMs: number, timeoutMs: number): void {
-    this.session.setKeepAlive(delayMs, timeoutMs);
+    Object.assign(this.session.pings, { delayMs, timeoutMs });
     if (this.session.needsTicks) this.port?.startTicks(this);
   }
 
@@ -253,7 +254,7 @@ export class RingChannel implements Channel {
     // A sink that hears of the close finds the port free.
     this.review();
     if (this.isWritten) this.reportWritten();
-    for (let event; this.sink && (event = session.nextEvent()) !== undefined;) {
+    for (let event; this.sink && (event = session.events.shift()) !== undefined;) {
       if (event === 'open') this.sink.onOpen();
       else if (event === 'end') this.sink.onEnd();
       else if (event === 'shutdown') this.sink.onShutdown();
@@ -323,7 +324,8 @@ export class RingChannel implements Channel {
   /** Does what the session's state calls for, and has the sink told in the next turn. */
   private settle(): void {
     this.review();
-    if (this.deliveryIsDue || !this.sink || !(this.isWritten || this.session.hasEvents)) return;
+    const hasNews = this.isWritten || this.session.events.length > 0;
+    if (this.deliveryIsDue || !this.sink || !hasNews) return;
     this.deliveryIsDue = true;
     scheduler.soon(() => {
       this.deliveryIsDue = false;
