@@ -260,8 +260,8 @@ export interface DatagramPort {
 
 export interface DatagramSink {
   onReadable(port: DatagramPort): void;
-  /** With an error, messages may have been lost. */
-  onEnd(error?: Error): void;
+  /** Only the daemon's clients get it. With an error, messages may have been lost. */
+  onEnd?(error?: Error): void;
   /** Nothing more will arrive, with ESRCH as for a listener. The port still has to be closed. */
   onFailure(error: Error): void;
 }

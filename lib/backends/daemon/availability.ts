@@ -1,6 +1,6 @@
 // Why the daemon cannot be used, and what to do about it.
 import { ArgoError, ArgoUnavailableError, hasCode } from '../../abi/errors';
-import type { Welcome } from '../../daemon/wire/frames';
+import { decode, WELCOME, type Welcome } from '../../daemon/wire/frames';
 import { explainNodeRefusal } from '../../support/failures';
 import type { Progress } from '../rings/hypervisor/contract';
 import { DaemonConnection } from './connection';
@@ -28,7 +28,7 @@ export function examineDaemon(path: string, progress: Progress): Welcome {
   let connection;
   try {
     connection = new DaemonConnection(path);
-    const welcome = connection.awaitWelcome();
+    const welcome = decode(connection.await(({ type }) => type === WELCOME)) as Welcome;
     progress('daemon', `answers at ${path}, and runs on the ${welcome.backend} backend`);
     progress('domain', String(welcome.domain));
     progress('policy', welcome.standing);

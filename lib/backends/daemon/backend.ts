@@ -39,9 +39,9 @@ export class DaemonBackend extends Lifetime implements contract.Backend {
   connection!: DaemonConnection;
   /** The connection on which all was last known to work, until that is lost. */
   private working: DaemonConnection | undefined;
-  private readonly directory = new DaemonDirectory(() => this.reach('lookup'));
+  readonly directory = new DaemonDirectory(() => this.reach('lookup'));
   readonly domains = this.directory.table;
-  readonly datagrams = new DaemonSender(this, this.directory);
+  readonly datagrams = new DaemonSender(this);
   private readonly bound = new Map<number, Bound>();
   private looks: contract.LookSink | undefined;
   private left: contract.Spare | undefined;
@@ -123,7 +123,7 @@ export class DaemonBackend extends Lifetime implements contract.Backend {
     else if (type === frames.LOOK || type === frames.STOP) this.looks?.onFrame(frame, wire);
     else if (type === frames.FAILED) this.lose(id, frames.failureIn(frame));
     else if (type === frames.RESTORED) this.followRestore(frame.value);
-    else if (type === frames.WELCOME) this.onWelcome(connection.welcome!);
+    else if (type === frames.WELCOME) this.onWelcome(frames.decode(frame) as frames.Welcome);
     else if (type === frames.ROOM) this.datagrams.onRoom(frames.decode(frame) as contract.Route);
     else if (type === frames.INCOMING) {
       const opening = frames.decode(frame) as frames.Opening;
@@ -131,10 +131,6 @@ export class DaemonBackend extends Lifetime implements contract.Backend {
       const channel = new DaemonChannel(connection, id, { domain, port }, localPort);
       channel.offerTo(this.bound.get(listener)?.acceptor, opening, frame.value);
     }
-  }
-
-  onTable(frame: frames.Frame, connection: DaemonConnection): void {
-    if (connection === this.connection) this.directory.take(frame, connection);
   }
 
   onLost(error: ArgoError, connection: DaemonConnection): void {
@@ -240,7 +236,7 @@ export class DaemonBackend extends Lifetime implements contract.Backend {
       // A daemon that stops in good order has drained every port.
       const hasStopped = reply === connection.farewell && hasCode(reply, 'ECONNRESET');
       this.bound.delete(id);
-      sink.onEnd(reply instanceof ArgoError && !hasStopped ? reply : undefined);
+      sink.onEnd?.(reply instanceof ArgoError && !hasStopped ? reply : undefined);
     });
     return false;
   }

@@ -24,7 +24,6 @@ const [FRAMES_IN_TURN, BYTES_IN_TURN] = [256, 8 * FULL_READ];
  * the connection, its owner hears of nothing but a new table of domains.
  */
 export class DaemonConnection implements Polled {
-  welcome: frames.Welcome | undefined;
   /** Why it is down. */
   failure: ArgoError | undefined;
   /** The same, if the daemon has said so itself. It has then answered every request that it acted on. */
@@ -41,6 +40,7 @@ export class DaemonConnection implements Polled {
   private readonly replies = new Map<number, (reply: Frame | ArgoError) => void>();
   private lastRequest = 0;
   private isGreeted = false;
+  private isWelcomed = false;
   private readonly schedule = onceATurn(this.work.bind(this));
   /** A wait has run out, and nothing has come since. Further calls then do not wait. */
   private isStalled = false;
@@ -68,7 +68,7 @@ export class DaemonConnection implements Polled {
 
   /** Whether the daemon has answered, and as far as is known still does. */
   get isReady(): boolean {
-    return this.welcome !== undefined && this.isUsable;
+    return this.isWelcomed && this.isUsable;
   }
 
   get isUsable(): boolean {
@@ -115,12 +115,6 @@ export class DaemonConnection implements Polled {
     return outcome;
   }
 
-  /** Blocks until the daemon has answered. Throws `failure` or ETIMEDOUT. */
-  awaitWelcome(): frames.Welcome {
-    this.await((frame) => frame.type === frames.WELCOME);
-    return this.welcome!;
-  }
-
   /** The owner hears nothing more. */
   close(): void {
     this.isOver = true;
@@ -144,7 +138,8 @@ export class DaemonConnection implements Polled {
     this.schedule();
   }
 
-  private await(isAwaited: (frame: Frame) => boolean): Frame {
+  /** Blocks until that frame has come. Throws `failure` or ETIMEDOUT. */
+  await(isAwaited: (frame: Frame) => boolean): Frame {
     // The poller may not tell again of what arrives meanwhile.
     this.schedule();
     for (let deadline = 0, isLate = false; ;) {
@@ -170,8 +165,9 @@ export class DaemonConnection implements Polled {
       const frame = this.isGreeted ? wire.read() : undefined;
       if (frame) this.isStalled = false;
       if (frame?.type === frames.GOODBYE) throw (this.farewell = frames.failureIn(frame));
-      if (frame?.type === frames.WELCOME) this.welcome = frames.decode(frame) as frames.Welcome;
-      if (frame?.type === frames.TABLE) this.owner?.onTable(frame, this);
+      this.isWelcomed ||= frame?.type === frames.WELCOME;
+      if (frame?.type === frames.TABLE && this.owner?.connection === this)
+        this.owner.directory.take(frame, this);
       if (!frame && wire.isEnded) throw this.lost('ECONNRESET', 'has gone');
       return frame;
     } catch (error) {

@@ -18,7 +18,6 @@ import type {
 } from '../contract';
 import type { DaemonBackend } from './backend';
 import type { DaemonConnection } from './connection';
-import type { DaemonDirectory } from './directory';
 
 /** Messages stay in the daemon's ring until they are asked for, a batch at a time. */
 export class DaemonPort implements DatagramPort {
@@ -138,10 +137,7 @@ export class DaemonSender implements DatagramSender {
   private readonly waiters = new Set<RoomWaiter>();
   private readonly underWay = new Map<OnResults, () => boolean>();
 
-  constructor(
-    private readonly backend: DaemonBackend,
-    private readonly directory: DaemonDirectory,
-  ) {}
+  constructor(private readonly backend: DaemonBackend) {}
 
   trySend(
     route: Route,
@@ -149,7 +145,7 @@ export class DaemonSender implements DatagramSender {
     results: Int32Array,
     onResults: OnResults,
   ): number {
-    const { connection } = this.backend;
+    const { connection, directory } = this.backend;
     const isTooLarge = messages[0]!.length > MAX_MESSAGE_SIZE;
     if (!connection.isReady || isTooLarge) {
       results[0] = isTooLarge ? -ERRNO.EMSGSIZE : -ERRNO.EAGAIN;
@@ -157,7 +153,7 @@ export class DaemonSender implements DatagramSender {
     }
     const { domain, port, fromPort, type } = route;
     const { batch, count } = packBatch(() => [domain, port, fromPort, type], messages);
-    const incarnation = this.directory.numberOf(route.domain, connection);
+    const incarnation = directory.numberOf(route.domain, connection);
     const request = connection.ask(frames.SEND, incarnation, [batch], (reply) => {
       this.underWay.delete(onResults);
       scheduler.hold(-1);

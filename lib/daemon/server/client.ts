@@ -1,6 +1,6 @@
 import type { Backend } from '../../backends/contract';
 import type { Caller } from '../policy';
-import type { Polled, Poller } from '../wire/poller';
+import type { Poller } from '../wire/poller';
 import type { Gate } from './gate';
 import type { PlainServer } from './plain-server';
 import type { Ports } from './ports';
@@ -24,7 +24,9 @@ export interface Client extends Services {
 }
 
 /** What its first line has made of a connection. */
-export interface Role extends Polled {
+export interface Role {
+  /** Without this, the connection closes when the client hangs up. */
+  onEvents?(events: number): void;
   /** The daemon is stopping. Closes once the client has its datagrams. Without this, it is closed at once. */
   end?(): void;
   /** Only its connection calls this, once. */

@@ -59,7 +59,8 @@ export class Connection implements Polled {
   }
 
   onEvents(events: number): void {
-    if (this.role) this.role.onEvents(events);
+    if (this.role?.onEvents) this.role.onEvents(events);
+    else if (this.role && this.socket.events & HUNG_UP) this.close();
     else if (this.timer) this.attempt(this.readLine.bind(this));
   }
 

@@ -5,7 +5,6 @@ import type { DomainRecord } from '../../domains/contract';
 import * as frames from '../wire/frames';
 import type { Client } from './client';
 import type { ClientWriter } from './client-writer';
-import type { Batch } from './requests';
 
 const results = new Int32Array(MAX_BATCH);
 
@@ -28,7 +27,7 @@ export class DatagramForwarder {
   ) {}
 
   /** Answers with a result for each message, up to the first that finds no room. Throws a refusal. */
-  send({ route, messages }: Batch, subject: DomainRecord, request: number): void {
+  send(route: Route, messages: Buffer[], subject: DomainRecord, request: number): void {
     const { caller, backend, gate } = this.client;
     const { port: peerPort, fromPort: localPort, type } = route;
     assertDatagramType(type, 'send');

@@ -1,6 +1,6 @@
 import { XEN_ARGO_DOMID_ANY as ANY } from '../../abi/constants';
 import { ArgoError } from '../../abi/errors';
-import type { Backend, Datagram, DatagramPort, DatagramSink } from '../../backends/contract';
+import type { Backend, Datagram, DatagramPort } from '../../backends/contract';
 import type { DomainRecord } from '../../domains/contract';
 import { onceATurn } from '../../loop/once-a-turn';
 import { BATCH_SIZE } from '../../support/batch';
@@ -36,7 +36,7 @@ function pack(messages: Arrival[], size: number): Buffer {
 }
 
 /** The datagrams of one port. They stay in its ring until a socket asks for them. */
-export class DatagramQueue implements DatagramSink, Supplier {
+export class DatagramQueue implements Supplier {
   /** The ring is unregistered, and what is left in it is sent unasked. Then the port closes. */
   isEnding = false;
   private failure: Error | undefined;
@@ -58,7 +58,9 @@ export class DatagramQueue implements DatagramSink, Supplier {
     private readonly port: Port,
     type: number,
   ) {
-    this.ring = backend.bind(port.request, type, this);
+    // What a partner that has died left in the ring can still be read.
+    const sink = { onReadable: this.supply.bind(this), onFailure: this.end.bind(this) };
+    this.ring = backend.bind(port.request, type, sink);
     if (port.request.partner !== ANY) return;
     this.noteEmpty();
     this.stopFollowing = backend.domains.onChange((former) => {
@@ -70,19 +72,6 @@ export class DatagramQueue implements DatagramSink, Supplier {
       this.holdsAny();
       this.supplySoon();
     });
-  }
-
-  onReadable(): void {
-    this.supply();
-  }
-
-  onEnd(): void {
-    // Only the backend of a daemon's client ends a port later.
-  }
-
-  /** What a partner that has died left in the ring can still be read. */
-  onFailure(error: Error): void {
-    this.end(error);
   }
 
   end(error?: Error): void {

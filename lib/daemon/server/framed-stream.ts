@@ -1,12 +1,11 @@
 import { ArgoError } from '../../abi/errors';
 import type { Closing, Receipt } from '../../backends/contract';
 import * as frames from '../wire/frames';
-import type { Supplier } from '../wire/wire';
 import type { ClientWriter } from './client-writer';
 import type { ClientSide, Relay } from './relay';
 
 /** One of the streams that a session carries in frames. */
-export class FramedStream implements ClientSide, Supplier {
+export class FramedStream implements ClientSide {
   /** How many more bytes the client may send. */
   private credit = 0;
   /** Modulo 2^32. */
@@ -66,16 +65,12 @@ export class FramedStream implements ClientSide, Supplier {
   send(data: Uint8Array): number {
     const { writer } = this;
     if (writer.wire.isBlocked) {
-      writer.wire.waiting.add(this);
+      writer.wire.waiting.add(this.relay);
       return 0;
     }
     this.delivered = (this.delivered + data.length) >>> 0;
     writer.sendData(this.id, data);
     return data.length;
-  }
-
-  supply(): void {
-    this.relay.deliver();
   }
 
   onReceipt(receipt: Receipt): void {
@@ -110,7 +105,7 @@ export class FramedStream implements ClientSide, Supplier {
     const isWithdrawn = this.all.delete(this.id) && this.relay.isConnecting && !this.relay.isClient;
     if (isWithdrawn)
       this.writer.sendError(frames.CLOSED, this.id, new ArgoError('ECONNRESET', 'accept'));
-    this.writer.wire.waiting.delete(this);
+    this.writer.wire.waiting.delete(this.relay);
   }
 
   /** The client knows that it is closed, so its id is free. */

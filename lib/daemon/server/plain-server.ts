@@ -50,16 +50,9 @@ export class PlainServer implements Role {
     const server = connection.client.plainServers.get(keyOf(connection, port));
     const detail = `this user has no connection open that has sent "LISTEN ${port} <domains>"`;
     if (!server) throw new ArgoError('EINVAL', 'accept', undefined, detail);
-    connection.role = {
-      onEvents: closeIfHungUp.bind(undefined, connection),
-      close: () => server.acceptors.delete(connection),
-    };
+    connection.role = { close: () => server.acceptors.delete(connection) };
     server.acceptors.add(connection);
     server.pair();
-  }
-
-  onEvents(): void {
-    closeIfHungUp(this.connection);
   }
 
   /** The streams go on. */
@@ -74,7 +67,7 @@ export class PlainServer implements Role {
   private listen(partner: PartnerSpec[]): void {
     const { connection, port } = this;
     const say = (line: Buffer): unknown => unixStreams().send(connection.socket.fd, line);
-    this.onEvents();
+    connection.onEvents(0);
     if (connection.role !== this) return;
     const plan = partnerPlan({ port, partner }, DEFAULT_RING_SIZE);
     this.partners = new Partners(connection.client.backend, plan, {
@@ -121,8 +114,4 @@ export class PlainServer implements Role {
       call.answer();
     }
   }
-}
-
-function closeIfHungUp(connection: Connection): void {
-  if (connection.socket.events & HUNG_UP) connection.close();
 }

@@ -27,6 +27,8 @@ export class PlainStream implements ClientSide, Role {
   /** How many of the peer's bytes the client's socket has taken. */
   private taken = 0;
   private readonly workSoon = onceATurn(this.onEvents.bind(this));
+  readonly onRoom = this.workSoon;
+  readonly onEnded = this.workSoon;
 
   constructor(
     private readonly connection: Connection,
@@ -73,7 +75,7 @@ export class PlainStream implements ClientSide, Role {
     const { relay } = this;
     const { socket, client, role } = this.connection;
     if (relay.isConnecting || role !== this) return;
-    relay.deliver();
+    relay.supply();
     if (!relay.channel) return;
     if (relay.held.size === 0) client.poller.watchRoom(socket, false);
     const { events } = socket;
@@ -122,14 +124,6 @@ export class PlainStream implements ClientSide, Role {
       return;
     }
     relay.finish();
-  }
-
-  onRoom(): void {
-    this.workSoon();
-  }
-
-  onEnded(): void {
-    this.workSoon();
   }
 
   onDetached(): void {

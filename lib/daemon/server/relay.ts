@@ -22,7 +22,7 @@ const WRITE_SIZE = 128 << 10;
 export interface ClientSide {
   /** The client's own call was accepted. */
   onOpen(): void;
-  /** Returns how many bytes it took. If not all, it calls deliver() when there is room. */
+  /** Returns how many bytes it took. If not all, it calls supply() when there is room. */
   send(data: Uint8Array): number;
   onReceipt(receipt: Receipt): void;
   /** The client has been sent all of the peer's data. */
@@ -156,7 +156,7 @@ export class Relay implements Sink, Holder, Grantee, InspectedStream {
     this.isConnecting = false;
     this.activity?.opened(this);
     this.channel?.withholdAnswer?.(false);
-    this.deliver();
+    this.supply();
   }
 
   show(): void {
@@ -169,7 +169,7 @@ export class Relay implements Sink, Holder, Grantee, InspectedStream {
   }
 
   /** Gives the client what is held, then the end, and then the outcome. */
-  deliver(): void {
+  supply(): void {
     const { side, held, outcome } = this;
     if (side && !this.isConnecting && held.size > 0) {
       for (let part, taken; (part = held.front(1).parts[0]);) {
@@ -292,7 +292,7 @@ export class Relay implements Sink, Holder, Grantee, InspectedStream {
   onEnd(): void {
     this.activity?.tap?.onEnd(this, false);
     this.peerEnd = 'arrived';
-    if (!this.parting) this.deliver();
+    if (!this.parting) this.supply();
   }
 
   onReceipt(receipt: Receipt): void {
@@ -319,7 +319,7 @@ export class Relay implements Sink, Holder, Grantee, InspectedStream {
     this.outcome ??= error ?? 'clean';
     this.outbound.clear();
     if (this.parting) this.finish();
-    else this.deliver();
+    else this.supply();
   }
 
   private closeChannel(how: Closing): void {

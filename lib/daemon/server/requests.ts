@@ -7,11 +7,6 @@ import * as validate from '../../support/validate';
 import * as frames from '../wire/frames';
 import type { PortRequest } from './ports';
 
-export interface Batch {
-  readonly route: Route;
-  readonly messages: Uint8Array[];
-}
-
 export function readDial(frame: frames.Frame): Dial & { incarnation: number } {
   const fields = frames.fieldsOf(frame);
   const { domain, port, incarnation = 0, localPort = 0, ringSize, willRetry } = fields;
@@ -50,7 +45,7 @@ export function readPortRequest(frame: frames.Frame): { request: PortRequest; ma
   return { request: { ...binding, ...rest }, mark };
 }
 
-export function readBatch({ payload }: frames.Frame): Batch {
+export function readBatch({ payload }: frames.Frame): { route: Route; messages: Buffer[] } {
   const route = {
     domain: validate.domainId('domain', payload.readUInt32LE(0)),
     port: payload.readUInt32LE(4),

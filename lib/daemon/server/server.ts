@@ -1,6 +1,6 @@
 import { ERRNO } from '../../abi/errno';
 import type { Backend } from '../../backends/contract';
-import { scheduler } from '../../loop/scheduler';
+import { scheduler, type Timer } from '../../loop/scheduler';
 import { readSetting } from '../../support/files';
 import { type Polled, Poller, type Watched } from '../wire/poller';
 import type { Services } from './client';
@@ -29,7 +29,7 @@ export class Server implements Polled {
   private readonly socket: Watched;
   private readonly quotas: Quotas;
   private readonly connections = new Set<Connection>();
-  private isWaiting = false;
+  private retry: Timer | undefined;
   private isClosed = false;
   private onNoConnections: (() => void) | undefined;
 
@@ -72,20 +72,15 @@ export class Server implements Polled {
   }
 
   onEvents(): void {
-    if (this.isWaiting || this.isClosed) return;
+    if (this.isClosed) return;
     let fd = 0;
     for (let left = ACCEPTS_IN_TURN; left > 0 && fd >= 0; left--) {
       fd = this.services.poller.unix.accept(this.socket.fd);
       if (fd >= 0) this.admit(fd);
     }
-    if (fd === -ERRNO.EAGAIN) return;
-    this.isWaiting = true;
-    const goOn = (): void => {
-      this.isWaiting = false;
-      this.onEvents();
-    };
-    if (fd >= 0) scheduler.soon(goOn);
-    else scheduler.after(ACCEPT_RETRY_MS, goOn);
+    this.retry?.cancel();
+    if (fd !== -ERRNO.EAGAIN)
+      this.retry = scheduler.after(fd >= 0 ? 0 : ACCEPT_RETRY_MS, this.onEvents.bind(this));
   }
 
   private admit(fd: number): void {

@@ -259,10 +259,10 @@ export class ClientSession implements Role, Holder {
 
   private send(frame: Frame): void {
     // A payload that is not the frame's own stays as it is, since nothing is read while this waits.
-    const batch = readBatch(frame);
-    const asked = this.client.gate.subjectOf(batch.route.domain, frame.id);
+    const { route, messages } = readBatch(frame);
+    const asked = this.client.gate.subjectOf(route.domain, frame.id);
     this.withSubject(asked, frame.value, (subject) => {
-      this.forwarder.send(batch, subject, frame.value);
+      this.forwarder.send(route, messages, subject, frame.value);
     });
   }
 

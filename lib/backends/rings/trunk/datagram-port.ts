@@ -60,7 +60,6 @@ export class TrunkedPort implements DatagramPort, Tenant {
     const { sink } = this;
     this.ring = new RingPort(this.context, this.binding, this.type, {
       onReadable: sink.onReadable.bind(sink, this),
-      onEnd: sink.onEnd.bind(sink),
       onFailure: sink.onFailure.bind(sink),
     });
     this.ring.setReading(this.isReading);
