@@ -69,6 +69,9 @@ export class ArgoServer extends Server {
   // eslint-disable-next-line @typescript-eslint/no-explicit-any -- net's type leaves out undefined
   declare maxConnections: any;
 
+  /** @internal What `net` counts its sockets in, for close() and getConnections(). */
+  declare protected _connections: number;
+
   /** Set while it listens. */
   private members: Partners<Listener> | undefined;
   private lease: Lease | undefined;
@@ -80,7 +83,6 @@ export class ArgoServer extends Server {
   private readonly maxPerDomain: number;
   private readonly stallTimeout: number;
   private isReferenced = true;
-  private owesClose = false;
 
   /** @internal */
   constructor(
@@ -96,7 +98,7 @@ export class ArgoServer extends Server {
     this.stallTimeout = validate.milliseconds('stallTimeout', stallTimeout) || Infinity;
     Object.defineProperties(this, {
       listening: { get: () => this.members !== undefined },
-      connections: { get: () => this.inspected.connections },
+      connections: { get: () => this._connections },
     });
   }
 
@@ -149,26 +151,16 @@ export class ArgoServer extends Server {
 
   /** Stops accepting. `close` comes when the open streams have closed too. */
   override close(callback?: (error?: Error) => void): this {
+    const { listening } = this;
     // Anything else is ignored, as in `net`: `process.on('SIGTERM', close)` passes a name.
-    if (typeof callback === 'function') {
-      const error = this.listening ? undefined : notRunning();
-      this.once('close', () => {
-        callback(error);
-      });
-    }
-    this.owesClose = true;
+    if (listening && typeof callback === 'function') this.once('close', callback);
     this.stop();
-    this.emitCloseIfDrained();
-    return this;
+    // `net` takes this server for one that is not running, and would tell the callback so.
+    return super.close(listening ? undefined : callback);
   }
 
   override async [Symbol.asyncDispose](): Promise<void> {
     if (this.listening) await new Promise((resolve) => this.close(resolve));
-  }
-
-  override getConnections(callback: (error: Error | null, count: number) => void): this {
-    nextTick(callback, null, this.connections);
-    return this;
   }
 
   override ref(): this {
@@ -285,12 +277,12 @@ export class ArgoServer extends Server {
   private track(domain: number, handle: Handle): void {
     const fromThere = this.byDomain.get(domain) ?? new Set();
     this.byDomain.set(domain, fromThere.add(handle));
-    this.inspected.connections++;
+    this.inspected.connections = ++this._connections;
     handle.onReleased = () => {
       fromThere.delete(handle);
       if (fromThere.size === 0) this.byDomain.delete(domain);
-      this.inspected.connections--;
-      this.emitCloseIfDrained();
+      this.inspected.connections = --this._connections;
+      if (!this.listening) super.close();
     };
   }
 
@@ -303,11 +295,5 @@ export class ArgoServer extends Server {
       if (domain !== dropped && !isOut) continue;
       for (const each of handles) each.reset(new ArgoError('ECONNRESET', 'read', each.remote, why));
     }
-  }
-
-  private emitCloseIfDrained(): void {
-    if (!this.owesClose || this.listening || this.connections > 0) return;
-    this.owesClose = false;
-    nextTick(() => this.emit('close'));
   }
 }
