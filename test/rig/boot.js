@@ -96,7 +96,7 @@ async function bootXen(boot, command, listeners) {
     argo: false,
     xenOptions: boot.options,
     toolstack: false,
-    cpus: boot.cpus && Number(boot.cpus),
+    cpus: boot.cpus,
     counted: boot.counted,
     dom0Systemd: boot.dom0Systemd,
     driver: inputs.driver.file,

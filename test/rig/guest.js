@@ -26,9 +26,9 @@ function placement(type, machineCpus, vcpus, pin) {
  * `cmdline`, `paused` for a placeholder, and any other `config`.
  */
 async function createGuest({ type = DEFAULT_TYPE, name, cpus, cmdline, paused, config, ...more }) {
-  const { vcpus = Number(process.env.XEN_ARGO_TEST_VCPUS ?? 2), ...options } = more;
   if (process.env.XEN_ARGO_TEST_XENSTORE) startToolstack();
   const lab = await theLab();
+  const { vcpus = Math.min(2, lab.cpus), ...options } = more;
   const guest = await lab.create(name ?? `${type}-${process.pid}-${++created}`, {
     ...(!options.tiny && !paused && { memory: 640 }),
     ...options,

@@ -1,9 +1,10 @@
 // The command line of `npm run test:xen`, which docs/testing.md describes.
+const { availableParallelism } = require('node:os');
 const { parseArgs } = require('node:util');
 
 const [text, flag] = [{ type: 'string' }, { type: 'boolean' }];
 const OPTIONS = {
-  ...{ full: flag, long: flag, list: flag, only: text, grep: text, log: text, jobs: text },
+  ...{ full: flag, long: flag, list: flag, only: text, grep: text, log: text, cores: text },
   ...{ files: text, in: text, peer: text, platform: text, cpus: text, 'xen-options': text },
   'dom0-systemd': flag,
   programs: text,
@@ -26,14 +27,14 @@ function readOptions() {
   const { values } = parseArgs({ options: OPTIONS });
   const stray = !values.files && WITH_FILES.find((name) => name in values);
   if (stray) throw new Error(`--${stray} goes with --files.`);
-  const jobs = Number(values.jobs ?? 1);
-  if (!Number.isInteger(jobs) || jobs < 1) throw new Error('--jobs takes a number from 1 up.');
+  const cores = Number(values.cores ?? availableParallelism());
+  if (!Number.isInteger(cores) || cores < 1) throw new Error('--cores takes a number from 1 up.');
   const variables = (values.env ?? []).map((pair) => {
     const [, name, value] = /^([^=]+)=(.*)$/s.exec(pair) ?? [];
     if (!name) throw new Error(`--env takes NAME=VALUE, and not ${pair}.`);
     return [name, value];
   });
-  return { ...values, jobs, env: Object.fromEntries(variables) };
+  return { ...values, cores, env: Object.fromEntries(variables) };
 }
 
 module.exports = { readOptions };

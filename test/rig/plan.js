@@ -18,8 +18,6 @@ const TWO_DOMAINS = "the client's ring|only its partners|none of its rings";
 
 /** What a platform must show in one domain. */
 const ONE = [...xen('crash'), ...CONFORMANCE];
-/** A guest with one CPU boots and runs sooner, so only the steps about races give it two. */
-const ONE_CPU = { VCPUS: 1 };
 
 const inBoth = (...args) => ['pv', 'pvh'].map((type) => inGuest(type, ...args));
 const sockets = (type, omit = BULKY) => withPeer(type, 'sockets', SOCKETS, { omit });
@@ -28,7 +26,7 @@ const inState = (STATE) => inDom0(STATE, xen('state'), { set: { STATE } });
 /** Emulated, a two-CPU PVH guest crashes in its kernel unless it has two of the machine's CPUs to itself. */
 function withTwoCpus(title, files) {
   const own = { cpus: 3, options: 'argo=1 dom0_max_vcpus=1 dom0_vcpus_pin' };
-  return Object.entries({ pv: {}, pvh: own }).map(([type, settings]) =>
+  return Object.entries({ pv: { cpus: 2 }, pvh: own }).map(([type, settings]) =>
     boot(`${title}, ${type.toUpperCase()}`, [withPeer(type, 'two CPUs', files)], {
       minutes: 60,
       ...settings,
@@ -45,11 +43,8 @@ const debianXen = (inputs) =>
   withoutArgo("Debian's Xen", 'not-built-in', inputs, { image: 'debianXen', options: 'argo=1' });
 
 function quick(inputs) {
-  const main = boot('Argo on', [
-    inGuest('pv', 'one domain', ONE),
-    sockets('pv'),
-    withPeer('pv', 'a restore', xen('restore')),
-  ]);
+  const restore = withPeer('pv', 'a restore', xen('restore'));
+  const main = boot('Argo on', [inGuest('pv', 'one domain', ONE), sockets('pv'), restore], { cpus: 2 });
   // So that some Xen boots on a machine that has only Debian's.
   return inputs.argoXen.missing ? [main, debianXen(inputs)] : [main];
 }
@@ -68,8 +63,6 @@ function debian13() {
 function platforms() {
   const dom0 = inDom0('dom0: one domain', ONE);
   return [
-    // Emulated, such a guest takes minutes to boot.
-    boot('HVM', [inGuest('hvm', 'one domain', ONE), inDom0('kexec', xen('kexec'))], { hvm: true }),
     debian13(),
     boot('Arm64', [inGuest('pvh', 'one domain', ONE), sockets('pvh')], { platform: 'arm64' }),
     // Debian's tools cannot start guests on this Xen.
@@ -85,17 +78,17 @@ function driverBoot({ driver: { missing }, systemd }) {
     inDom0('how streams end', xen('driver-ends', 'driver-seam'), { missing }),
     inGuest('pv', 'traps', xen('driver-traps'), { missing }),
     inGuest('pvh', 'taking a ring', xen('driver-traps'), { missing, omit: 'traps (?!15)|auto' }),
-    withPeer('pv', 'looking inside', xen('inspect'), { missing, set: ONE_CPU }),
+    withPeer('pv', 'looking inside', xen('inspect'), { missing }),
     inDom0('events', xen('driver-events'), { missing: missing ?? systemd.missing }),
   ]);
 }
 
 /** On a Xen as it is usually booted, which has no rings for 'any'. */
 function deployments({ systemd }) {
-  const step = (title, names, set) => inDom0(title, xen(...names), { set: { ...ONE_CPU, ...set } });
+  const step = (title, names, set) => inDom0(title, xen(...names), { set });
   const restricted = inGuest('pv', 'privcmd-restricted', xen('state'), {
     set: { STATE: 'privcmd-restricted' },
-    guest: { restricted: true, vcpus: 1 },
+    guest: { restricted: true },
   });
   const guests = [
     // First: once a guest has been started, xenstored keeps modules from unloading.
@@ -124,7 +117,7 @@ function deployments({ systemd }) {
 /** The longest boots come first, so that those which run side by side end together. */
 function full(inputs) {
   const policy = (POLICY, options) =>
-    boot(POLICY.toUpperCase(), [inDom0(POLICY, xen('policies'), { set: { POLICY, ...ONE_CPU } })], {
+    boot(POLICY.toUpperCase(), [inDom0(POLICY, xen('policies'), { set: { POLICY } })], {
       options: `argo=1,mac-permissive=1 ${options}`,
     });
   const own = [...MEMORY, ...xen('records', 'pages')];
@@ -155,35 +148,39 @@ function full(inputs) {
     boot(
       'Debug Xen',
       [
-        inDom0('oxenstored', xen('names'), { set: { XENSTORE: 'ocaml', ...ONE_CPU } }),
-        inDom0('first programs', xen('debug-xen', 'examples'), { set: ONE_CPU }),
+        inDom0('oxenstored', xen('names'), { set: { XENSTORE: 'ocaml' } }),
+        inDom0('first programs', xen('debug-xen', 'examples')),
         withPeer('pv', 'restores', xen('restore'), { set: { RESTORES: 3, DEBUG_XEN: 1 } }),
       ],
       { platform: 'debug' },
     ),
-    ...withTwoCpus('Upheaval', xen('cpus', 'upheaval')),
     ...platforms(),
+    boot('kexec', [inDom0('an HVM guest', xen('kexec'))], { hvm: true }),
     policy('silo', 'xsm=silo'),
     policy('flask', 'xsm=flask flask=enforcing'),
     debianXen(inputs),
     withoutArgo('Argo off', 'not-enabled', inputs, { options: '' }),
+    boot('Two CPUs', [sockets('pv')], { cpus: 2 }),
+    ...withTwoCpus('Upheaval', xen('cpus', 'upheaval')),
   ];
 }
 
 function long({ systemd }) {
   const crashes = inBoth('crash cycles', xen('crash'), { set: { CYCLES: 200 } });
   return [
-    boot('Crashes', [crashes], { minutes: 120 }),
+    boot('Crashes', [crashes], { minutes: 120, cpus: 2 }),
+    // Emulated, such a guest takes minutes to boot. Xen and Linux treat it as they do a PVH one.
+    boot('HVM', [inGuest('hvm', 'one domain', ONE)], { hvm: true, cpus: 2 }),
     ...withTwoCpus('Endurance', xen('endurance')),
     boot('Controls', [
       inBoth('protection off', xen('unprotected')),
       inDom0('restore and poweroff', xen('harms'), { missing: systemd.missing }),
-    ]),
+    ], { cpus: 2 }),
   ];
 }
 
 /** What --files asks for. */
-function chosen({ files: list, in: places = 'dom0', peer, env, platform, cpus, ...more }) {
+function chosen({ files: list, in: places = 'dom0', peer, env, platform, cpus = 2, ...more }) {
   const options = more['xen-options'];
   const files = list.split(',');
   const absent = files.find((file) => !fs.existsSync(file));
@@ -197,7 +194,7 @@ function chosen({ files: list, in: places = 'dom0', peer, env, platform, cpus, .
   }));
   const hvm = `${places} ${peer}`.includes('hvm');
   const [programs, packages] = [more.programs?.split(','), more.packages?.split(',')];
-  const settings = { platform, options, minutes: 60, hvm, cpus, programs, packages };
+  const settings = { platform, options, minutes: 60, hvm, cpus: Number(cpus), programs, packages };
   return boot('Chosen files', [steps], { ...settings, dom0Systemd: more['dom0-systemd'] });
 }
 

@@ -41,10 +41,12 @@ async function runBoot(boot, options, show) {
   const consoleLog = [];
   const log = (line) => {
     consoleLog.push(line);
-    if (options.log) fs.appendFileSync(options.log, `${line}\n`);
+    if (options.log) fs.appendFileSync(options.log, `${boot.title}: ${line}\n`);
   };
   const onEvent = (event) => {
     failed ||= event.event === 'fail';
+    if (event.path) log(`${event.event}: ${event.path.join(', ')}`);
+    if (event.event === 'fail') log(event.stack ?? event.message);
     show(event.path ? { ...event, path: [boot.title, ...event.path] } : event);
     // The full report comes only at the end, which may be far off.
     if (event.event === 'fail')
@@ -65,19 +67,28 @@ async function runBoot(boot, options, show) {
   }
 }
 
-/** Runs `jobs` boots at a time. With more than one, each is reported when it ends. */
+/**
+ * Runs as many boots at once as have a core for each of their CPUs, since an emulated CPU that
+ * waits for a core makes the others spin. With several boots, each is reported when it ends.
+ */
 async function runBoots(boots, options, replay) {
   const show = (event) =>
     event.event === 'note' ? console.log(`      ${event.text}`) : replay.add(event);
-  const waiting = [...boots];
-  const work = async () => {
-    while (waiting.length > 0) {
-      const held = [];
-      await runBoot(waiting.shift(), options, options.jobs > 1 ? (each) => held.push(each) : show);
-      held.forEach(show);
+  const running = new Map();
+  const isLive = boots.length === 1 || options.cores === 1;
+  for (const boot of boots) {
+    const taken = () => [...running.keys()].reduce((sum, { cpus }) => sum + cpus, 0);
+    while (running.size > 0 && taken() + boot.cpus > options.cores) {
+      await Promise.race(running.values());
     }
-  };
-  await Promise.all(Array.from({ length: options.jobs }, work));
+    const held = [];
+    const ended = runBoot(boot, options, isLive ? show : (each) => held.push(each)).then(() => {
+      held.forEach(show);
+      running.delete(boot);
+    });
+    running.set(boot, ended);
+  }
+  await Promise.all(running.values());
 }
 
 async function main() {

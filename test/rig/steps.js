@@ -33,7 +33,8 @@ function withPeer(type, title, files, { set, ...more } = {}) {
 
 /**
  * A group of one may be given as its step. `image` is 'argoXen' or 'debianXen'.
- * A PVH guest has two CPUs only if `cpus`, the machine's, is 3. `programs`, `files` and `dom0Systemd` are the
+ * A machine with one CPU is the cheapest to emulate, so only boots that are about races have more `cpus`. A PVH
+ * guest has two only if the machine has 3. `programs`, `files` and `dom0Systemd` are the
  * lab's options, and `packages` names more of those in node_modules to bring.
  */
 function boot(title, groups, settings = {}) {
@@ -42,6 +43,7 @@ function boot(title, groups, settings = {}) {
     image = 'argoXen',
     options = PERMISSIVE,
     minutes = 45,
+    cpus = 1,
     hvm,
     ...more
   } = settings;
@@ -53,7 +55,7 @@ function boot(title, groups, settings = {}) {
     groups: groups.filter(Boolean).map((group) => [group].flat()),
     xen: inputs[image]?.file,
     limitMs: minutes * MINUTE,
-    ...{ inputs, missing, options, hvm, ...more },
+    ...{ inputs, missing, options, hvm, cpus, ...more },
   };
 }
 

@@ -4,7 +4,7 @@ import { readFileSync } from 'node:fs';
 export const SETTINGS_FILE = '/lab/settings.json';
 export const HEARTBEAT_MS = 5000;
 /** Options for every kernel, which turn off what only costs time here. */
-export const HASTE = 'mitigations=off init_on_alloc=0 cryptomgr.notests';
+export const HASTE = 'mitigations=off init_on_alloc=0 cryptomgr.notests rodata=off';
 /** What Linux prints when it meets a fault of its own, whether or not it can go on. */
 export const KERNEL_FAULT =
   /^\[[ .\d]+\] (Kernel panic|kernel BUG at|(Internal error: )?Oops\b|general protection fault)/;
