@@ -44,7 +44,9 @@ const debianXen = (inputs) =>
 
 function quick(inputs) {
   const restore = withPeer('pv', 'a restore', xen('restore'));
-  const main = boot('Argo on', [inGuest('pv', 'one domain', ONE), sockets('pv'), restore], { cpus: 2 });
+  const main = boot('Argo on', [inGuest('pv', 'one domain', ONE), sockets('pv'), restore], {
+    cpus: 2,
+  });
   // So that some Xen boots on a machine that has only Debian's.
   return inputs.argoXen.missing ? [main, debianXen(inputs)] : [main];
 }
@@ -172,10 +174,14 @@ function long({ systemd }) {
     // Emulated, such a guest takes minutes to boot. Xen and Linux treat it as they do a PVH one.
     boot('HVM', [inGuest('hvm', 'one domain', ONE)], { hvm: true, cpus: 2 }),
     ...withTwoCpus('Endurance', xen('endurance')),
-    boot('Controls', [
-      inBoth('protection off', xen('unprotected')),
-      inDom0('restore and poweroff', xen('harms'), { missing: systemd.missing }),
-    ], { cpus: 2 }),
+    boot(
+      'Controls',
+      [
+        inBoth('protection off', xen('unprotected')),
+        inDom0('restore and poweroff', xen('harms'), { missing: systemd.missing }),
+      ],
+      { cpus: 2 },
+    ),
   ];
 }
 

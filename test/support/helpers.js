@@ -2,8 +2,8 @@
 const { once } = require('node:events');
 const { setTimeout: sleep } = require('node:timers/promises');
 
-/** Emulation is slow. */
-const PATIENCE_MS = process.env.XEN_ARGO_RIG ? 60_000 : 10_000;
+/** Emulation is slow, and there looking often would take the CPU from what is waited for. */
+const [PATIENCE_MS, LOOK_MS] = process.env.XEN_ARGO_RIG ? [60_000, 100] : [10_000, 5];
 
 /** Resolves to the condition's first truthy value. */
 async function until(condition, what = String(condition)) {
@@ -12,7 +12,7 @@ async function until(condition, what = String(condition)) {
     const value = await condition();
     if (value) return value;
     if (performance.now() > deadline) throw new Error(`gave up waiting for: ${what}`);
-    await sleep(5);
+    await sleep(LOOK_MS);
   }
 }
 
