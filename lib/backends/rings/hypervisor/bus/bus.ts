@@ -1,10 +1,11 @@
+import { accessSync, constants } from 'node:fs';
 import { join, resolve } from 'node:path';
 
 import { DOMID_FIRST_RESERVED } from '../../../../abi/constants';
 import { ArgoError, ArgoUnavailableError } from '../../../../abi/errors';
 import { scheduler } from '../../../../loop/scheduler';
 import { addon, findAddon, isAddonDeclined, warnOfNoAddon } from '../../../../native/load';
-import { exists } from '../../../../support/files';
+import { exists, ifShown } from '../../../../support/files';
 import { FolderStorage } from '../shared/folder-storage';
 import { Roster } from '../shared/roster';
 import { agreeFormat, damaged, FORMAT_FILE, type Storage } from '../shared/storage';
@@ -22,7 +23,8 @@ export const NO_DOMAIN = -1;
 
 /** Where buses go by default. The same for every process of a user, whatever its environment. */
 export function busParent(): string {
-  return exists('/dev/shm') ? '/dev/shm' : process.getBuiltinModule('node:os').tmpdir();
+  const isWritable = ifShown(() => (accessSync('/dev/shm', constants.W_OK), true));
+  return isWritable ? '/dev/shm' : process.getBuiltinModule('node:os').tmpdir();
 }
 
 function openStorage(path: string, domain: number): Storage {
