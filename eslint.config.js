@@ -22,7 +22,7 @@ const LAYERS = {
   'daemon/policy': BASE,
   api: [...BASE, 'backends', 'inspect', 'sockets'],
   register: [...BASE, ANY_BACKEND, 'sockets', '*'],
-  lab: FROM_OUTSIDE,
+  lab: [...FROM_OUTSIDE, 'daemon/policy'],
   cli: [...FROM_OUTSIDE, 'lab', 'domains', 'daemon/policy', 'inspect/tools'],
   '*': [...BASE, 'backends', 'inspect', 'sockets', 'daemon', 'api', 'register'],
 };

@@ -5,6 +5,7 @@ import { connect, type Socket } from 'node:net';
 import * as settings from '../support/settings';
 import * as validate from '../support/validate';
 import { checkGuest, type GuestOptions, type GuestType, text, texts } from './guest-options';
+import { PACKAGE, readPolicy } from './policy';
 import {
   type GuestProcess,
   type Launch,
@@ -18,14 +19,18 @@ import { Connection, keepLines, VERSION } from './wire';
 export interface ExecOptions extends SpawnOptions {
   /** Its standard input. Default: none. */
   input?: string | Uint8Array | undefined;
+  /** Of its outputs. Default `'utf8'`. */
+  encoding?: BufferEncoding | undefined;
 }
 
-export interface ExecResult {
+export type ForBytes = Omit<ExecOptions, 'encoding'> & { encoding: 'buffer' };
+
+export interface ExecResult<Output = string> {
   /** As a shell gives it: 127 if there is no such program, and 128 + N after signal N. */
   status: number;
   signal: NodeJS.Signals | null;
-  stdout: string;
-  stderr: string;
+  stdout: Output;
+  stderr: Output;
 }
 
 export interface Guest {
@@ -35,8 +40,9 @@ export interface Guest {
   readonly type: GuestType;
   /** The last lines that its kernel has printed. A guest on a bus has none. */
   readonly console: readonly string[];
-  /** Runs a program to its end. It resolves whatever the status is. */
+  /** Runs a program to its end. It resolves whatever the status is, also after `timeout`. */
   exec(command: string, args?: readonly string[], options?: ExecOptions): Promise<ExecResult>;
+  exec(command: string, args: readonly string[], options: ForBytes): Promise<ExecResult<Buffer>>;
   /** The program ends, at the latest, with its guest or with the process that started it. */
   spawn(command: string, args?: readonly string[], options?: SpawnOptions): GuestProcess;
   /** Saves and restores it. Its programs go on, under a new id unless `keepId` is set. */
@@ -72,12 +78,23 @@ export interface Lab {
 type Known = Guest & GuestState & { console: string[] };
 
 function launchOf(command: string, args: unknown = [], options: SpawnOptions = {}): Launch {
-  const { cwd, env, uid, gid } = validate.object('options', options);
+  const {
+    cwd,
+    env,
+    uid,
+    gid,
+    timeout = 0,
+    signal,
+    killSignal,
+  } = validate.object('options', options);
   if (cwd !== undefined) text('cwd', cwd);
   if (env) validate.object('env', env);
   if (uid !== undefined) validate.uint32('uid', uid);
   if (gid !== undefined) validate.uint32('gid', gid);
-  return { command: text('command', command), args: texts('args', args), cwd, env, uid, gid };
+  validate.abortSignal('signal', signal);
+  const limits = { timeout: validate.milliseconds('timeout', timeout), signal, killSignal };
+  const program = { command: text('command', command), args: texts('args', args) };
+  return { ...program, cwd, env, uid, gid, ...limits };
 }
 
 function guestOf(connection: Connection<Call>, state: GuestState): Known {
@@ -95,13 +112,14 @@ function guestOf(connection: Connection<Call>, state: GuestState): Known {
     ...state,
     console: [],
     spawn: (command, args, options) => start(launchOf(command, args, options)),
-    async exec(command, args, options) {
-      const { input = '' } = options ?? {};
+    async exec(command: string, args?: unknown, options: ExecOptions | ForBytes = {}) {
+      const { input = '', encoding } = validate.object('options', options);
       const bytes = typeof input === 'string' ? input : validate.bytes('input', input);
       const child = start({ ...launchOf(command, args, options), endsAtExit: true });
-      const [ending, stdout, stderr] = await child.result(bytes);
-      const outputs = { stdout: String(stdout), stderr: String(stderr) };
-      return { status: statusOf(ending), signal: ending[1], ...outputs };
+      const [[ending, ...outputs]] = await Promise.all([child.result(bytes), once(child, 'exit')]);
+      const decode = (data: Buffer) => (encoding === 'buffer' ? data : data.toString(encoding));
+      const [stdout, stderr] = outputs.map(decode) as [never, never];
+      return { status: statusOf(ending), signal: ending[1], stdout, stderr };
     },
     restore: async (options = {}) =>
       change('restore', validate.flag('keepId', validate.object('options', options).keepId)),
@@ -114,6 +132,22 @@ function guestOf(connection: Connection<Call>, state: GuestState): Known {
     [Symbol.asyncDispose]: () => change('destroy'),
   };
   return guest;
+}
+
+let mochaEnded: Promise<void> | undefined;
+
+/**
+ * mocha does not force an exit, so the program of a test that has timed out would keep it for ever.
+ * It has no hook after the global teardown, but what it does then is to listen for 'exit'.
+ */
+function endOfMocha(): Promise<void> {
+  const { after } = globalThis as { after?: (hook: () => void) => void };
+  return (mochaEnded ??= new Promise((resolve) => {
+    const onListener = (event: string): void => {
+      if (event === 'exit') resolve();
+    };
+    after?.(() => void process.on('newListener', onListener));
+  }));
 }
 
 async function labAt(socket: Socket): Promise<Lab> {
@@ -141,6 +175,7 @@ async function labAt(socket: Socket): Promise<Lab> {
     await close();
     throw new Error('This lab is of another release of xen-argo. Start it with "npx xen-argo".');
   }
+  void endOfMocha().then(close);
   const lab: Lab = {
     backend,
     cpus,
@@ -157,7 +192,9 @@ async function labAt(socket: Socket): Promise<Lab> {
     },
     async create(name, options = {}) {
       checkGuest(name, options);
-      return known.get((await connection.call({ action: 'create', name, options })) as number)!;
+      const daemon = readPolicy(process.cwd(), PACKAGE, options.policy);
+      const key = await connection.call({ action: 'create', name, options, daemon });
+      return known.get(key as number)!;
     },
     close,
     [Symbol.asyncDispose]: close,

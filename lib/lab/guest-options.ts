@@ -1,11 +1,15 @@
 import * as settings from '../support/settings';
 import * as validate from '../support/validate';
 
+export const DOM0 = 'Domain-0';
+
 export type GuestType = 'pv' | 'pvh' | 'hvm';
 const GUEST_TYPES: readonly GuestType[] = ['pv', 'pvh', 'hvm'];
 
-/** On a bus these are checked, and change nothing. */
+/** On a bus only `policy` has an effect. The others are checked. */
 export interface GuestOptions {
+  /** Files and folders of a policy. The guest gets a daemon, and its programs go through that. */
+  policy?: string | readonly string[] | undefined;
   /** Default `'pv'`, and on Arm `'pvh'`. */
   type?: GuestType | undefined;
   /** Default 1. */
@@ -40,7 +44,7 @@ const FLAGS = [
   ...['restricted', 'lockdown', 'systemd', 'tiny'],
   ...['placeholder', 'monitored', 'mayCrash'],
 ];
-const KNOWN = [...FLAGS, 'type', 'cpus', 'pin', 'memory', 'kernelOptions', 'modules', 'xl'];
+const OTHERS = ['policy', 'type', 'cpus', 'pin', 'memory', 'kernelOptions', 'modules', 'xl'];
 /** xl would take a number for an id, and a leading dash for an option. */
 const NAME = /^(?!\d+$|-|Domain-0$)[^\p{Cc}/"\\]{1,64}$/u;
 
@@ -60,10 +64,13 @@ export function checkGuest(name: string, options: GuestOptions): void {
     throw validate.rangeError('name', wanted, name);
   }
   for (const [key, value] of Object.entries(validate.object('options', options))) {
-    if (!KNOWN.includes(key)) throw new TypeError(`A guest has no option called ${key}.`);
     if (FLAGS.includes(key)) validate.flag(key, value);
+    else if (!OTHERS.includes(key)) throw new TypeError(`A guest has no option called ${key}.`);
   }
-  const { type, cpus, pin, memory, kernelOptions, modules, xl } = options;
+  const { policy = [], type, cpus, pin, memory, kernelOptions, modules, xl } = options;
+  if (texts('policy', [policy].flat()).length > 0 && (options.tiny || options.placeholder)) {
+    throw new TypeError(`${name} has no Node to run a daemon, and so cannot have a policy.`);
+  }
   if (type !== undefined && !GUEST_TYPES.includes(type)) {
     throw validate.rangeError('type', settings.oneOf(GUEST_TYPES), type);
   }

@@ -23,6 +23,12 @@ export interface LabOptions {
   filter?: ((path: string) => boolean) | undefined;
   /** Folders of the project whose new and changed files come back. */
   collect?: readonly string[] | undefined;
+  /** Files and folders of a policy. dom0 gets a daemon, and its programs go through that. */
+  policy?: string | readonly string[] | undefined;
+  /** Runs the command again at each save, and at each line of `stdin`, until `signal` ends that. */
+  watch?: boolean | undefined;
+  /** Ends the lab. The command gets SIGTERM, or SIGINT if that is the reason, and time to end. */
+  signal?: AbortSignal | undefined;
   shellOnFailure?: boolean | undefined;
   timeout?: number | undefined;
   bootTimeout?: number | undefined;
@@ -96,6 +102,11 @@ export function upFrom(folder: string): string[] {
   return dirname(folder) === folder ? [folder] : [folder, ...upFrom(dirname(folder))];
 }
 
+/** Where the domains have a file of the host's. */
+export function placeOf({ folder, folderAt = folder, software }: Settled, path: string): string {
+  return !software && isWithin(folder, path) ? join(folderAt, relative(folder, path)) : path;
+}
+
 /** As npm sets it for a script. */
 export function searchPath(folder: string, rest: string): string {
   const own = upFrom(folder).map((each) => join(each, 'node_modules', '.bin'));
@@ -110,6 +121,10 @@ export function settle(options: LabOptions) {
   if (command && texts('command', command).length === 0) {
     throw validate.rangeError('command', 'a program and its arguments', command);
   }
+  if (validate.flag('watch', options.watch) && (!command || options.shellOnFailure)) {
+    throw new TypeError('--watch needs a command, and cannot be used with a shell.');
+  }
+  validate.abortSignal('signal', options.signal);
   for (const [name, each] of Object.entries(guests)) checkGuest(name, each);
   if (cpus !== undefined) validate.integer('cpus', cpus, 1, 64);
   if (memory !== undefined) validate.integer('memory', memory, 1, 1 << 20);
@@ -123,5 +138,7 @@ export function settle(options: LabOptions) {
     if (isWithin(folder, resolve(folder, each))) return relative(folder, resolve(folder, each));
     throw validate.rangeError('A folder to collect', `within ${folder}`, each);
   });
-  return { ...options, folder, guests, collect, timeout, bootTimeout };
+  const given = [options, ...Object.values(guests)].flatMap(({ policy = [] }) => policy);
+  const policies = texts('policy', given).map((path) => resolve(folder, path));
+  return { ...options, folder, guests, policies, collect, timeout, bootTimeout };
 }

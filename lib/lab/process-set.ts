@@ -1,5 +1,8 @@
-// All the processes of one domain on a bus, whatever they start in turn.
+// All the programs of one domain, whatever they start in turn.
+import type { ChildProcess } from 'node:child_process';
+import { once } from 'node:events';
 import { readdirSync, readFileSync } from 'node:fs';
+import { setTimeout as sleep } from 'node:timers/promises';
 
 import { ifShown } from '../support/files';
 
@@ -15,37 +18,43 @@ export function signalIfAlive(id: number, signal: NodeJS.Signals | 0): true | un
 export class ProcessSet {
   readonly env = { [VARIABLE]: crypto.randomUUID() };
   private readonly groups = new Set<number>();
+  private isStopped = false;
 
   /** @param tell - Takes each line for clean-up.sh. */
-  constructor(private readonly tell: (line: string) => unknown) {
-    tell(`set ${this.env[VARIABLE]}`);
+  constructor(private readonly tell?: (line: string) => unknown) {
+    tell?.(`set ${this.env[VARIABLE]}`);
   }
 
-  addGroup(leader: number): void {
-    this.tell(`group ${leader}`);
+  async addGroup(child: ChildProcess): Promise<void> {
+    const leader = child.pid!;
+    this.tell?.(`group ${leader}`);
     this.groups.add(leader);
+    if (this.isStopped) signalIfAlive(-leader, 'SIGSTOP');
+    await once(child, 'exit');
     // The id of an empty group can pass to a stranger.
-    const timer = setInterval(() => {
-      if (signalIfAlive(-leader, 0)) return;
-      this.groups.delete(leader);
-      this.tell(`gone ${leader}`);
-      clearInterval(timer);
-    }, PRUNE_MS).unref();
+    while (signalIfAlive(-leader, 0)) await sleep(PRUNE_MS, undefined, { ref: false });
+    this.groups.delete(leader);
+    this.tell?.(`gone ${leader}`);
+  }
+
+  /** Resolves when they are gone. */
+  async kill(): Promise<void> {
+    this.signal('SIGKILL');
+    while (this.marked().length > 0) await sleep(10);
   }
 
   signal(signal: NodeJS.Signals): void {
+    this.isStopped = signal === 'SIGSTOP';
     for (const leader of this.groups) signalIfAlive(-leader, signal);
+    const done = new Set<number>();
     // One may start another while we look.
-    for (const done = new Set<number>(); ;) {
-      const fresh = this.marked().filter((pid) => !done.has(pid));
-      if (fresh.length === 0) break;
+    for (let fresh; (fresh = this.marked().filter((pid) => !done.has(pid))).length > 0;) {
       for (const pid of fresh) {
         done.add(pid);
         signalIfAlive(pid, signal);
       }
       if (signal === 'SIGCONT') break;
     }
-    if (signal === 'SIGKILL') this.groups.clear();
   }
 
   private marked(): number[] {

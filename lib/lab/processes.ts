@@ -1,19 +1,19 @@
 // Programs that run at the other end of a console or a socket. Their output is sent only when it is
 // asked for, so a program waits for a slow reader, and nothing on the way holds more than one part.
-import { type ChildProcessWithoutNullStreams as Child, spawn } from 'node:child_process';
 import { EventEmitter, once } from 'node:events';
 import { constants } from 'node:os';
 import { PassThrough, type Readable, Writable } from 'node:stream';
 import { buffer } from 'node:stream/consumers';
-import { setImmediate as nextTurn, setTimeout as sleep } from 'node:timers/promises';
+import { setImmediate as nextTurn } from 'node:timers/promises';
+
+import { abortError, onAbort } from '../support/abort';
 
 /** A console drops input that it has no room for, so no more than this is sent at a time. */
 const PART = 16_384;
 /** More than a program can have left unread at its exit. */
 const LEFT_OVER = 8 << 20;
-const LAST_OUTPUT_MS = 1000;
-const OUTPUTS = ['stdout', 'stderr'] as const;
-type Output = (typeof OUTPUTS)[number];
+export const OUTPUTS = ['stdout', 'stderr'] as const;
+export type Output = (typeof OUTPUTS)[number];
 
 export interface SpawnOptions {
   /** Default: the project's folder. */
@@ -22,13 +22,25 @@ export interface SpawnOptions {
   env?: Record<string, string | undefined> | undefined;
   uid?: number | undefined;
   gid?: number | undefined;
+  /** It is killed after so many milliseconds. Default: no limit. */
+  timeout?: number | undefined;
+  /** Kills it, with an `AbortError`. */
+  signal?: AbortSignal | undefined;
+  /** What `timeout` and `signal` send. Default `'SIGTERM'`. */
+  killSignal?: NodeJS.Signals | undefined;
 }
 
-export interface Launch extends SpawnOptions {
+export interface Launch extends Pick<SpawnOptions, 'cwd' | 'env' | 'uid' | 'gid'> {
   command: string;
   args: readonly string[];
   /** Its outputs end soon after it does, even if what it has started holds them open. */
   endsAtExit?: boolean;
+  /** As at a terminal, a signal is for its whole process group. The group ends with it. */
+  isJob?: boolean;
+  /** Which of the runner's own standard descriptors it gets. */
+  inherits?: number[];
+  /** What to call it, if not by its command line. */
+  title?: string;
 }
 
 /** A program in a guest. It is used as a `ChildProcess` is. */
@@ -36,18 +48,25 @@ export interface GuestProcess extends EventEmitter {
   readonly stdin: Writable;
   readonly stdout: Readable;
   readonly stderr: Readable;
-  /** Default `'SIGTERM'`. */
-  kill(signal?: NodeJS.Signals): void;
+  /** Null while it runs, and if a signal has ended it. */
+  readonly exitCode: number | null;
+  readonly signalCode: NodeJS.Signals | null;
+  readonly killed: boolean;
+  /** Default `'SIGTERM'`. False if it has exited already. */
+  kill(signal?: NodeJS.Signals): boolean;
 }
 
 /** `spawn` is answered at the exit. Data is in base64, and none means the end of it. */
 type Request =
   | ({ action: 'spawn' } & Launch)
-  | { action: 'read'; stream: Output }
+  | { action: 'read'; stream: Output; isUnwanted: boolean }
   | { action: 'write'; data?: string }
   | { action: 'kill'; signal: NodeJS.Signals }
-  | { action: 'abandon' };
-/** `abandon` is for each program whose id begins with `id`. */
+  /** Kills each program whose id begins with `id`. */
+  | { action: 'abandon' }
+  /** Kills all programs and what they have started, and frees their rings. `home` is this package. */
+  | { action: 'sweep'; home: string }
+  | { action: 'patch'; folder: string; patch: string };
 export type ProcessCall = Request & { id: string };
 export type Runner = (call: ProcessCall) => Promise<unknown>;
 /** `refusal` is for its stderr, if it could not be started. */
@@ -58,11 +77,9 @@ export function statusOf([code, signal]: Ending): number {
   return code ?? 128 + constants.signals[signal ?? 'SIGKILL'];
 }
 
-/** As in a shell, when it cannot start a program. */
-export function refused(command: string, error: unknown): Ending {
-  return (error as NodeJS.ErrnoException).code === 'ENOENT'
-    ? [127, null, `${command}: there is no such program, or no such working folder\n`]
-    : [126, null, `${command}: it cannot be run: ${(error as Error).message}\n`];
+function checkSignal(signal: NodeJS.Signals): void {
+  if (Object.hasOwn(constants.signals, signal)) return;
+  throw new TypeError(`There is no signal called ${signal}.`);
 }
 
 let lastId = 0;
@@ -76,22 +93,31 @@ export class RemoteProcess extends EventEmitter implements GuestProcess {
     final: (done) => void this.ask({ action: 'write' }).then(done.bind(undefined, null)),
   });
   readonly closed: Promise<Ending>;
+  exitCode: number | null = null;
+  signalCode: NodeJS.Signals | null = null;
+  killed = false;
   private readonly id = String(++lastId);
   private readonly exit = new AbortController();
 
   constructor(
     private readonly runner: Runner,
-    launch: Launch,
+    { timeout, signal, killSignal = 'SIGTERM', ...launch }: Launch & SpawnOptions,
   ) {
     super();
+    checkSignal(killSignal);
     this.closed = this.run(launch);
+    const abort = (): unknown => this.kill(killSignal) && this.emit('error', abortError(signal!));
+    if (signal?.aborted) process.nextTick(abort);
+    const timer = timeout && setTimeout(() => this.kill(killSignal), timeout).unref();
+    onAbort(this.exit.signal, onAbort(signal, abort));
+    onAbort(this.exit.signal, clearTimeout.bind(null, timer));
   }
 
-  kill(signal: NodeJS.Signals = 'SIGTERM'): void {
-    if (!Object.hasOwn(constants.signals, signal)) {
-      throw new TypeError(`There is no signal called ${signal}.`);
-    }
+  kill(signal: NodeJS.Signals = 'SIGTERM'): boolean {
+    checkSignal(signal);
+    if (this.exit.signal.aborted) return false;
     void this.ask({ action: 'kill', signal });
+    return (this.killed = true);
   }
 
   result(input?: string | Uint8Array): Promise<[Ending, stdout: Buffer, stderr: Buffer]> {
@@ -107,6 +133,7 @@ export class RemoteProcess extends EventEmitter implements GuestProcess {
     const exited = this.ask({ action: 'spawn', ...launch }) as Promise<Ending | undefined>;
     const outputs = Promise.all(OUTPUTS.map((name) => this.pull(name)));
     const [code, signal, refusal] = (await exited) ?? [null, 'SIGKILL'];
+    [this.exitCode, this.signalCode] = [code, signal];
     this.exit.abort();
     this.emit('exit', code, signal);
     await outputs;
@@ -119,7 +146,8 @@ export class RemoteProcess extends EventEmitter implements GuestProcess {
 
   private async pull(name: Output): Promise<void> {
     const stream = this[name].on('close', () => this[name].emit('drain'));
-    for (let data; (data = await this.ask({ action: 'read', stream: name }));) {
+    const read = () => this.ask({ action: 'read', stream: name, isUnwanted: stream.destroyed });
+    for (let data; (data = await read());) {
       stream.write(data, 'base64');
       // What is left at the exit is kept for a late reader, and does not hold up 'close'.
       const signal = stream.writableLength < LEFT_OVER ? this.exit.signal : undefined;
@@ -133,64 +161,4 @@ export class RemoteProcess extends EventEmitter implements GuestProcess {
       await this.ask({ action: 'write', data: bytes.toString('base64', at, at + PART) });
     }
   }
-}
-
-export function spawnHere({ command, args, cwd, env, uid, gid }: Launch, detached = false): Child {
-  return spawn(command, args, { cwd, env: { ...process.env, ...env }, uid, gid, detached });
-}
-
-/** Passes on what has been written so far. The rest is dropped, and its writer goes on. */
-async function cutOff(from: Readable, to: Writable): Promise<void> {
-  await sleep(LAST_OUTPUT_MS, undefined, { ref: false });
-  const pass = (data: Buffer): boolean => to.write(data);
-  from.unpipe(to).on('data', pass).resume();
-  await nextTurn();
-  from.off('data', pass);
-  to.end();
-}
-
-/** The end that runs the programs. */
-export function localRunner(start: (launch: Launch) => Child): Runner {
-  const running = new Map<string, { child: Child } & Record<Output, PassThrough>>();
-
-  async function run(id: string, launch: Launch): Promise<unknown> {
-    const child = start(launch);
-    if (child.pid === undefined) await once(child, 'spawn');
-    child.stdin.on('error', () => undefined);
-    const [stdout, stderr] = OUTPUTS.map((name) => child[name].pipe(new PassThrough()));
-    const entry = { child, stdout: stdout!, stderr: stderr! };
-    running.set(id, entry);
-    const parts = Object.values(entry).map((part) => once(part, 'close'));
-    void Promise.allSettled(parts).then(() => running.delete(id));
-    const ending = await once(child, 'exit');
-    if (launch.endsAtExit) for (const name of OUTPUTS) void cutOff(child[name], entry[name]);
-    return ending;
-  }
-
-  async function abandon(prefix: string): Promise<void> {
-    const exits = [];
-    for (const [id, { child, stdout, stderr }] of running) {
-      if (!id.startsWith(prefix)) continue;
-      if (child.kill('SIGKILL')) exits.push(once(child, 'exit'));
-      for (const stream of [child.stdout, child.stderr, stdout, stderr]) stream.destroy();
-    }
-    await Promise.all(exits);
-  }
-
-  return async (call) => {
-    if (call.action === 'spawn') return run(call.id, call).catch(refused.bind(null, call.command));
-    if (call.action === 'abandon') return abandon(call.id);
-    const entry = running.get(call.id);
-    if (!entry) return undefined;
-    if (call.action === 'kill') return entry.child.kill(call.signal);
-    if (call.action === 'read') {
-      const parts = entry[call.stream].iterator({ destroyOnReturn: false });
-      for await (const part of parts) return (part as Buffer).toString('base64');
-      return undefined;
-    }
-    const { stdin } = entry.child;
-    if (call.data === undefined) stdin.end();
-    else await new Promise((done) => stdin.write(call.data, 'base64', done));
-    return undefined;
-  };
 }

@@ -1,16 +1,21 @@
 // The lab on a bus. This process is the supervisor, and a guest is a set of its children.
 import { spawn } from 'node:child_process';
 import { once } from 'node:events';
-import { mkdirSync, mkdtempSync } from 'node:fs';
+import { chmodSync, mkdirSync, mkdtempSync } from 'node:fs';
 import { availableParallelism } from 'node:os';
 import { dirname, join, resolve } from 'node:path';
 
 import { createBus, type TestBus } from '../testing';
-import { attend, type Outcome, runCommand } from './command';
+import { attend, type Outcome, type Site } from './command';
+import { DOM0 } from './guest-options';
 import { type LabResult, searchPath, type Settled } from './options';
 import { ProcessSet } from './process-set';
-import { type Ending, localRunner, refused, type Runner, spawnHere } from './processes';
+import { RemoteProcess, type Runner } from './processes';
+import { localRunner } from './runner';
 import { type Domain, type GuestState, Supervisor } from './supervisor';
+
+/** How long the command has for its report after Ctrl-C. */
+const GRACE_MS = 2000;
 
 interface Host {
   bus: TestBus;
@@ -21,16 +26,30 @@ interface Host {
   tell: (line: string) => unknown;
 }
 
-function domainOn(host: Host, state: GuestState): Domain {
-  const { bus, folder } = host;
-  const members = new ProcessSet(host.tell);
-  const programs = localRunner((launch) => {
-    const own = { ...members.env, XEN_ARGO_DOMAIN: String(state.domain), XEN_ARGO_LAB: undefined };
+/** `socket` is the lab's, which only dom0 has. */
+function runnerOn(
+  host: Host,
+  members: ProcessSet,
+  state: { domain: number },
+  socket?: string,
+): Runner {
+  const runner = localRunner(members, (launch) => {
+    const own = { XEN_ARGO_DOMAIN: String(state.domain), XEN_ARGO_LAB: socket };
     const env = { ...host.env, ...launch.env, ...own };
-    const child = spawnHere({ ...launch, cwd: resolve(folder, launch.cwd ?? ''), env }, true);
-    if (child.pid) members.addGroup(child.pid);
-    return child;
+    return { ...launch, cwd: resolve(host.folder, launch.cwd ?? ''), env };
   });
+  return async (call) => {
+    const answer = await runner(call);
+    // Opening a domain frees the rings of its dead.
+    if (call.action === 'sweep') await (await host.bus.open(state.domain)).close();
+    return answer;
+  };
+}
+
+function domainOn(host: Host, state: GuestState): Domain {
+  const { bus } = host;
+  const members = new ProcessSet(host.tell);
+  const programs = runnerOn(host, members, state);
   const stopped: Runner = () => Promise.reject(new Error('The guest has stopped.'));
   const domain: Domain = {
     runner: stopped,
@@ -48,8 +67,8 @@ function domainOn(host: Host, state: GuestState): Domain {
     unpause: members.signal.bind(members, 'SIGCONT'),
     async destroy() {
       domain.runner = stopped;
-      members.signal('SIGKILL');
       await programs({ action: 'abandon', id: '' });
+      await members.kill();
       await bus.destroyDomain(state.domain);
     },
     stopped: () => Promise.reject(new Error('A guest on a bus never stops by itself.')),
@@ -57,28 +76,30 @@ function domainOn(host: Host, state: GuestState): Domain {
   return domain;
 }
 
-/** Domain 0's program stays in our process group, so that it keeps the terminal. */
-function runHere({ tell }: Host, env: NodeJS.ProcessEnv, options: Settled): Promise<Outcome> {
-  const { folder, stdin, stdout, stderr } = options;
+/** Streams that are this process's own are handed on, so that the command sees a terminal. */
+function runHere(supervisor: Supervisor, options: Settled): Promise<Outcome> {
+  const { stdin, stdout, stderr } = options;
   const [command = '', ...args] = options.command ?? [process.env.SHELL ?? 'sh'];
-  const stdio = [stdin !== process.stdin, stdout, stderr].map((own) => (own ? 'pipe' : 'inherit'));
-  const members = new ProcessSet(tell);
-  const child = spawn(command, args, { cwd: folder, env: { ...env, ...members.env }, stdio });
-  tell(`command ${child.pid ?? ''}`);
-  // What it has left running would hold its output open.
-  child.on('exit', members.signal.bind(members, 'SIGKILL'));
-  const closed = (once(child, 'close') as Promise<Ending>).catch(refused.bind(null, command));
-  return attend(Object.assign(child, { closed }), options);
+  const isOwn = [stdin === process.stdin, !stdout, !stderr];
+  const inherits = [0, 1, 2].filter((fd) => isOwn[fd]);
+  const launch = { command, args, inherits, isJob: true, endsAtExit: true };
+  const child = new RemoteProcess((call) => supervisor.answer(call), launch);
+  return attend(child, isOwn[0] ? { ...options, stdin: undefined } : options, GRACE_MS);
 }
 
-export async function runOnBus(options: Settled): Promise<LabResult> {
-  const { folder, guests, xenOptions = '', onStage } = options;
+export async function runOnBus(
+  options: Settled,
+  use: (site: Site) => Promise<Outcome>,
+): Promise<LabResult> {
+  const { folder, xenOptions = '', onStage } = options;
   const bus = await createBus({
     wildcard: /(^| )argo=\S*(?<![-\w])mac-permissive(=(1|on|yes|true))?(?![=\w])/.test(xenOptions),
     silo: /(^| )xsm=silo( |$)/.test(xenOptions),
     guestNames: false,
   });
   const home = mkdtempSync(join(dirname(bus.path), 'xen-argo-lab-'));
+  // Programs that root starts with `uid` must reach the daemons' sockets.
+  if (process.geteuid?.() === 0) chmodSync(home, 0o711);
   const script = [join(__dirname, 'clean-up.sh'), home, bus.path];
   const cleaner = spawn('/bin/sh', script, { detached: true, stdio: ['pipe', 'ignore', 'ignore'] });
   const cleaned = once(cleaner, 'close');
@@ -91,18 +112,22 @@ export async function runOnBus(options: Settled): Promise<LabResult> {
     XEN_ARGO_BACKEND: 'software',
     XEN_ARGO_BUS: bus.path,
   };
-  const machine = { backend: 'software', cpus: availableParallelism() } as const;
   const host = { bus, folder, env, lastId: 0, tell };
-  const supervisor = new Supervisor(machine, (state) => domainOn(host, state));
+  const supervisor = new Supervisor({
+    backend: 'software',
+    cpus: availableParallelism(),
+    dom0: runnerOn(host, new ProcessSet(tell), { domain: 0 }, socket),
+    newDomain: (state) => domainOn(host, state),
+    daemonFolder: (key) => join(home, String(key)),
+  });
   const listening = supervisor.listen(socket);
   try {
     await listening;
-    await bus.createDomain(0, { name: 'Domain-0' });
-    for (const [name, each] of Object.entries(guests)) await supervisor.create(name, each);
+    await bus.createDomain(0, { name: DOM0 });
     for (const each of options.collect) mkdirSync(join(folder, each), { recursive: true });
     onStage?.('using a software bus');
-    const inDom0 = { ...process.env, ...env, XEN_ARGO_DOMAIN: '0', XEN_ARGO_LAB: socket };
-    return { ...(await runCommand(options, runHere.bind(null, host, inDom0))), console: [] };
+    const site = { ask: supervisor.answer.bind(supervisor), run: runHere.bind(null, supervisor) };
+    return { ...(await use(site)), console: [] };
   } finally {
     cleaner.stdin.end();
     await cleaned;

@@ -4,7 +4,7 @@ import { createInterface } from 'node:readline';
 
 const MARK = '@@';
 /** It changes when a program of one release could not use the lab of another. */
-export const VERSION = 2;
+export const VERSION = 3;
 
 export type Send<T> = (message: T) => void;
 

@@ -1,11 +1,13 @@
 const assert = require('node:assert/strict');
+const { spawnSync } = require('node:child_process');
 const fs = require('node:fs');
 const path = require('node:path');
 
 const { openLab } = require('xen-argo/lab');
 
+const { MAIN, needing } = require('../support/cli');
 const { until } = require('../support/helpers');
-const { folderOf, isRunning, lab, ROOT, startLab } = require('./support');
+const { folderOf, isRunning, lab, projectOf, ROOT, startLab } = require('./support');
 
 const ON_BUS = ['--software', '--quiet'];
 const MOCHA = ['mocha', '--no-config', '--no-package', '--timeout', '20000'];
@@ -14,7 +16,7 @@ describe('xen-argo lab --software', () => {
   it('passes the tests of the API that run on Xen', async () => {
     const { code, stdout } = await lab([...ON_BUS, '--', ...MOCHA, 'test/xen/lab.test.js']);
     assert.equal(code, 0, stdout);
-    assert.match(stdout, /13 passing/);
+    assert.match(stdout, /18 passing/);
   });
 
   it('passes the tests of the example', async () => {
@@ -23,9 +25,10 @@ describe('xen-argo lab --software', () => {
     for (const name of ['ms', '.bin']) {
       fs.symlinkSync(path.join(ROOT, 'node_modules', name), path.join(cwd, 'node_modules', name));
     }
-    const { code, stdout } = await lab([...ON_BUS, '--guests', 'web', '--', 'mocha'], { cwd });
+    const words = ['--guests', 'web', '--policy', 'dom0.policy', '--', 'mocha'];
+    const { code, stdout } = await lab([...ON_BUS, ...words], { cwd });
     assert.equal(code, 0, stdout);
-    assert.match(stdout, /3 passing/);
+    assert.match(stdout, /4 passing/);
   });
 
   it("gives the command its input, a workspace's programs and variables, and passes on its status", async () => {
@@ -80,10 +83,35 @@ describe('xen-argo lab --software', () => {
       console.log('pid', process.pid); setInterval(() => {}, 1000)`;
     const running = startLab([...ON_BUS, '--', 'node', '-e', script]);
     const [, pid] = await running.ready(/^pid (\d+)\n/);
-    // A terminal signals both.
-    for (const each of [running.child.pid, Number(pid)]) process.kill(each, 'SIGINT');
+    running.child.kill('SIGINT');
     const { code, stdout } = await running.done;
     assert.deepEqual([code, stdout], [130, `pid ${pid}\nreport\n`]);
+  });
+
+  it('ends after a test that has hung, and shows what the programs in guests printed', async () => {
+    const test = `it('hangs', async function () {
+      const web = (await require('xen-argo/lab').openLab()).guest('web');
+      await web.exec('sh', ['-c', 'printf "\\\\033[2Jearlier"; exit 4']);
+      const hung = web.exec('sh', ['-c', 'echo stuck $((6 * 7)) >&2; : >ready; sleep 600']);
+      for (let i = 0; i < 7; i++) await web.exec('sh', ['-c', 'until [ -e ready ]; do :; done; echo $0', 'n' + i]);
+      this.timeout(1);
+      await hung;
+    })`;
+    const cwd = projectOf({ 'test.js': test });
+    const mocha = [`${ROOT}/node_modules/.bin/mocha`, '-t', '20000', 'test.js'];
+    const { code, stderr } = await lab([...ON_BUS, '--guests', 'web', '--', ...mocha], { cwd });
+    assert.match(stderr, /web: sh .* ended with 4, and printed:\n.* {2}\\u001b\[2Jearlier\n/);
+    assert.match(stderr, /web: sh .* was left running or killed, and printed:\n.* {2}stuck 42\n/);
+    assert.deepEqual([code, stderr.match(/n\d$/gm)], [1, ['n2', 'n3', 'n4', 'n5', 'n6']]);
+  });
+
+  needing('unshare')('runs where /dev/shm is read-only', async function () {
+    const line = 'mount -t tmpfs -o ro shm /dev/shm || exit 99; exec "$@"';
+    const words = [process.execPath, MAIN, 'lab', ...ON_BUS, '--', 'echo', 'ran'];
+    const { status, output } = spawnSync('unshare', ['-rm', 'sh', '-c', line, 'sh', ...words]);
+    // This system allows no user namespaces.
+    if (status === 99 || /^unshare:/.test(output[2])) this.skip();
+    assert.equal(output.join(''), 'ran\n');
   });
 
   it('gives a shell, also after a failure, whose status it keeps', async () => {
@@ -104,6 +132,9 @@ describe('xen-argo lab --software', () => {
     ['--software --guests a,a -- true', 2, /names a twice/],
     ['--software --guests a:kvm -- true', 2, /NAME\[:pv/],
     ['--software --collect ../out -- true', 2, /must be within/],
+    ['--software --watch --shell', 2, /--watch.* cannot be used with/],
+    ['--software --guests web --policy db=x -- true', 2, /no guest called db.*create\(/],
+    ['--software --policy none -- true', 125, /none: cannot read it/],
     ['--software -- no-such-program', 127, /no such program/],
     ['--software --timeout 0.1 -- sleep 20', 124, /took more than 0.1 s/],
   ]) {

@@ -8,9 +8,11 @@ const { world } = require('../support/world');
 const ROOT = path.join(__dirname, '..', '..');
 
 /** Starts `xen-argo lab`, and follows it. */
-function startLab(words, { cwd = ROOT, env } = {}) {
-  const args = [path.join(ROOT, MAIN), 'lab', ...words];
-  const running = follow(spawn(process.execPath, args, { cwd, env: { ...process.env, ...env } }));
+function startLab(words, { cwd = ROOT, env, main = path.join(ROOT, MAIN), detached } = {}) {
+  const args = [main, 'lab', ...words];
+  const running = follow(
+    spawn(process.execPath, args, { cwd, env: { ...process.env, ...env }, detached }),
+  );
   world.after(() => (running.child.kill(), running.done));
   return running;
 }
@@ -34,6 +36,9 @@ function folderOf(files, name = 'lab') {
   return fs.realpathSync(root);
 }
 
+/** The same, with this package installed. */
+const projectOf = (files) => folderOf({ 'node_modules/xen-argo': `->${ROOT}`, ...files });
+
 function isRunning(pid) {
   try {
     return !/\) Z /.test(fs.readFileSync(`/proc/${pid}/stat`, 'utf8'));
@@ -42,4 +47,4 @@ function isRunning(pid) {
   }
 }
 
-module.exports = { folderOf, isRunning, lab, ROOT, startLab };
+module.exports = { folderOf, isRunning, lab, projectOf, ROOT, startLab };

@@ -61,6 +61,49 @@ describe('a guest of the lab', () => {
     assert.equal((await web.exec('printf', ['%s', word])).stdout, word);
   });
 
+  it('passes on long arguments, and bytes that are no text', async () => {
+    const [word, input] = ['é'.repeat(50_000), Buffer.from([0xff, 0, 0xc3])];
+    const args = ['-c', 'cat; echo "$1" | wc -c >&2', 'sh', word];
+    const { stdout, stderr } = await web.exec('sh', args, { input, encoding: 'buffer' });
+    assert.deepEqual([stdout, Number(stderr)], [input, 100_001]);
+  });
+
+  it('lets a program open its standard streams by name', async () => {
+    const script = ['-c', 'cat >/dev/stdout; cat /dev/stdin; echo line >/dev/stderr'];
+    const uid = process.getuid() === 0 ? 65534 : undefined;
+    for (const more of [{}, { uid, cwd: '/' }]) {
+      const { status, stdout, stderr } = await web.exec('sh', script, { input: 'in', ...more });
+      assert.deepEqual([status, stdout, stderr], [0, 'in', 'line\n']);
+    }
+  });
+
+  it('has the events and properties of a ChildProcess', async () => {
+    const [child, seen] = [web.spawn('sh', ['-c', 'echo out; exit 3']), []];
+    assert.deepEqual([child.exitCode, child.signalCode, child.killed], [null, null, false]);
+    child.on('exit', () => seen.push(`exit ${child.exitCode}`));
+    child.stdout.resume().on('end', () => seen.push('end'));
+    await once(child, 'close');
+    assert.deepEqual([seen.sort(), child.kill(), child.killed], [['end', 'exit 3'], false, false]);
+  });
+
+  it('kills a program at its timeout, or when its signal is aborted', async () => {
+    const { status, signal } = await web.exec('sleep', ['600'], { timeout: 50 });
+    assert.deepEqual([status, signal], [143, 'SIGTERM']);
+    const options = { signal: AbortSignal.timeout(50), killSignal: 'SIGINT' };
+    const child = web.spawn('sleep', ['600'], options);
+    assert.equal((await once(child, 'error'))[0].name, 'AbortError');
+    await once(child, 'close');
+    assert.deepEqual([child.exitCode, child.signalCode, child.killed], [null, 'SIGINT', true]);
+    await assert.rejects(web.exec('sleep', ['600'], options), { code: 'ABORT_ERR' });
+    await assert.rejects(web.exec('true', [], { timeout: -1 }), /"timeout" must be/);
+  });
+
+  it('gives SIGPIPE to a program whose output is no longer wanted', async () => {
+    const child = web.spawn('yes');
+    child.stdout.destroy();
+    assert.deepEqual(await once(child, 'exit'), [null, 'SIGPIPE']);
+  });
+
   it('ends a program at its exit, though what it has started holds its outputs', async () => {
     const script = ['-c', 'sleep 600 & echo started'];
     assert.deepEqual(await once(web.spawn('sh', script), 'exit'), [0, null]);

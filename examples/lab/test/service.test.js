@@ -1,5 +1,6 @@
 // The same file runs on a bus and on real Xen. See docs/lab.md.
 const assert = require('node:assert/strict');
+const { once } = require('node:events');
 
 const { open } = require('xen-argo');
 const { openLab } = require('xen-argo/lab');
@@ -34,5 +35,15 @@ describe('the lease service', () => {
     const db = await lab.create('db', { type: 'pvh' });
     await assertServed(db);
     await db.destroy();
+  });
+
+  it('is closed to a guest that the policy does not name', async () => {
+    const stranger = await lab.create('stranger');
+    const { status, stderr } = await stranger.exec('node', ['client.js']);
+    assert.deepEqual([status, stderr], [1, 'ECONNREFUSED\n']);
+    await assert.rejects(once(argo.connect({ domain: stranger.domain, port: 22 }), 'connect'), {
+      code: 'EACCES',
+    });
+    await stranger.destroy();
   });
 });

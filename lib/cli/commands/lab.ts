@@ -5,11 +5,13 @@ import { type Command, InvalidArgumentError, Option } from 'commander';
 
 import { checkLab, type GuestOptions, type LabOptions, runLab, STATUS } from '../../lab';
 import * as settings from '../../support/settings';
-import { duration, integer, parser, UsageError } from '../arguments';
-import { messageOf, printable, say } from '../messages';
+import { duration, integer, parser, repeated, UsageError } from '../arguments';
+import { exitAsIfBy, messageOf, printable, say, statusOf } from '../messages';
 import { answer, table } from '../stdio/output';
 
 const SHOWN_LINES = 40;
+/** npm passes on the signal that a terminal has sent to us too. */
+const SAME_SIGNAL_MS = 500;
 const GUEST = /^([^:]+)(?::(pv|pvh|hvm))?(?::(\d+))?$/;
 
 interface Flags extends LabOptions {
@@ -19,15 +21,14 @@ interface Flags extends LabOptions {
   quiet?: boolean;
   log?: string;
   exclude?: string[];
+  policy?: string[];
 }
 
 function list(text: string, before: string[] = []): string[] {
   return [...before, ...parser(settings.list)(text)];
 }
 
-function paths(text: string, before: string[] = []): string[] {
-  return [...before, text];
-}
+const paths = repeated(String);
 
 function guests(text: string, before: Flags['guests']): Flags['guests'] {
   const all = new Map(Object.entries(before ?? {}));
@@ -51,9 +52,35 @@ const mebibytes = parser((name, text) =>
   Math.ceil(settings.size(name, text, 256 * 2 ** 20, 2 ** 40) / 2 ** 20),
 );
 
-function labOptions({ exclude = [], ...flags }: Flags): LabOptions {
-  const unwanted = new Set(exclude.map((path) => relative('.', path)));
-  return { ...flags, filter: (path) => !unwanted.has(path) };
+function labOptions({ exclude = [], policy = [], log, ...flags }: Flags): LabOptions {
+  const unwanted = new Set([...exclude, log ?? '.'].map((path) => relative('.', path)));
+  const options: LabOptions = { ...flags, filter: (path) => !unwanted.has(path) };
+  const domains = new Map(Object.entries({ dom0: options, 'Domain-0': options, ...flags.guests }));
+  for (const each of policy) {
+    const [, name = 'dom0', path] = /^(?:([^=/]+)=)?(.*)$/s.exec(each)!;
+    const domain = domains.get(name);
+    if (!path) throw new UsageError(`--policy "${each}" names no file.`);
+    if (!domain) {
+      throw new UsageError(
+        `--policy ${each}: --guests has no guest called ${name}. ` +
+          'A guest that a test makes gets its policy from create(name, { policy }).',
+      );
+    }
+    domain.policy = [domain.policy ?? [], path].flat();
+  }
+  return options;
+}
+
+/** The first signal leaves the command time for its report, and a later one does not. */
+function stopSignal(): AbortSignal {
+  const stop = new AbortController();
+  const onSignal = (signal: NodeJS.Signals): void => {
+    stop.abort(signal);
+    setTimeout(() => process.on(signal, exitAsIfBy), SAME_SIGNAL_MS).unref();
+  };
+  for (const each of ['SIGINT', 'SIGTERM', 'SIGHUP'])
+    process.on(each, onSignal).off(each, exitAsIfBy);
+  return stop.signal;
 }
 
 /** What the options of the library refuse is a mistake on the command line. */
@@ -81,10 +108,12 @@ async function run(words: string[], flags: Flags): Promise<void> {
   const log = flags.log === undefined ? undefined : openSync(flags.log, 'w');
   // As in a pipeline, the lab ends when nobody reads its output any more.
   process.stdout.on('error', () => process.exit(141));
+  const signal = stopSignal();
   const result = await runLab({
     ...labOptions(flags),
     command: flags.shell ? undefined : words,
     stdin: process.stdin,
+    signal,
     onStage(text) {
       if (!flags.quiet) tell(`[${process.uptime().toFixed(1)} s] ${text}`);
     },
@@ -92,12 +121,12 @@ async function run(words: string[], flags: Flags): Promise<void> {
       if (log !== undefined) appendFileSync(log, `${line}\n`);
     },
   }).catch(asUsage);
-  if (result.problem !== undefined) {
+  if (result.problem !== undefined && !signal.aborted) {
     if (result.console.length > 0) tell('the console ended with:');
     for (const line of result.console.slice(-SHOWN_LINES)) say(`  ${printable(line)}`);
     result.problem.split('\n').forEach(tell);
   }
-  process.exitCode = result.status;
+  process.exitCode = signal.aborted ? statusOf(signal.reason as NodeJS.Signals) : result.status;
 }
 
 export function define(command: Command): void {
@@ -110,6 +139,8 @@ export function define(command: Command): void {
     .option('--xen <image>', 'boot this Xen, which must have Argo')
     .addOption(new Option('--software', 'use a software bus').conflicts(['xen', 'check']))
     .option('--guests <list>', 'the guests to start, each NAME[:pv|pvh|hvm][:CPUS]', guests)
+    .option('--watch', 'boot once, and run the command again at each save, or on Enter')
+    .option('--policy <[guest=]path>', 'send all in dom0, or that guest, through a daemon', paths)
     .option('--env <name[=value]>', 'a variable for every domain', variable)
     .option('--collect <folder>', 'bring back the files that are left in this folder', paths)
     .option('--exclude <path>', 'leave this file or folder out of the copy', paths)

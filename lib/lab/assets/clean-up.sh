@@ -1,16 +1,12 @@
-# clean-up.sh FOLDER...: runs beside a lab on a bus, which tells it of each process set, process group
-# and command. When its input ends, as it does however the lab ends, it kills them and removes the folders.
+# clean-up.sh FOLDER...: runs beside a lab on a bus, which tells it of each process set and process
+# group. When its input ends, as it does however the lab ends, it kills them and removes the folders.
 while read -r kind id; do
   case $kind in
   set) marks="$marks -e XEN_ARGO_LAB_MEMBER=$id" ;;
   group) groups="$groups -$id " ;;
   gone) groups=${groups%%" -$id "*}${groups#*" -$id "} ;;
-  command) command=$id ;;
   esac
 done
-
-# After Ctrl-C, a test runner needs a moment for its report.
-for _ in $(seq 20); do kill -0 "$command" && sleep 0.1 || break; done
 
 for group in $groups; do kill -s KILL -- "$group"; done
 # One may start another while we look.

@@ -1,8 +1,9 @@
 // Runs in a guest, and starts programs there for dom0. Its only channel is the console.
 import { createReadStream } from 'node:fs';
 
-import { localRunner, type ProcessCall, spawnHere } from '../processes';
+import type { ProcessCall } from '../processes';
 import { answerCalls, encode, HEARTBEAT } from '../wire';
+import { xenRunner } from './domain';
 import { enter, HEARTBEAT_MS } from './settings';
 
 export type AgentCall = ProcessCall | { action: 'hush' | 'resume' };
@@ -26,7 +27,7 @@ async function answer(call: AgentCall): Promise<unknown> {
 }
 
 enter();
-const runner = localRunner(spawnHere);
+const runner = xenRunner();
 answerCalls(createReadStream('', { fd: 0 }), answer, send);
 send(HEARTBEAT);
 setInterval(send, HEARTBEAT_MS, HEARTBEAT);

@@ -1,5 +1,6 @@
 // Brings a machine up, with its guests.
-import { type Outcome, timedOut } from '../command';
+import { onAbort } from '../../support/abort';
+import { failed, type Outcome, timedOut } from '../command';
 import { type Settled, STATUS } from '../options';
 import { HEARTBEAT } from '../wire';
 import type { Inputs } from './inputs';
@@ -28,7 +29,7 @@ async function bringUp(machine: Machine, { guests, toolstack, onStage }: Settled
     await track('dom0', machine.connection.answerTo(HEARTBEAT.call).then(startToolstack));
     await Promise.all(Object.entries(guests).map(create));
   } catch (error) {
-    machine.stop({ status: STATUS.failed, problem: (error as Error).message });
+    machine.stop(failed(error));
   }
   clearInterval(reminder);
 }
@@ -38,7 +39,7 @@ async function bringUp(machine: Machine, { guests, toolstack, onStage }: Settled
  * again, with twice the patience, in case the host is only slow.
  */
 export async function boot(inputs: Inputs, options: Settled): Promise<Machine> {
-  const { bootTimeout, onStage } = options;
+  const { bootTimeout, signal, onStage } = options;
   const deadline = performance.now() + bootTimeout;
   for (let patience = STANDSTILL_MS; ; patience *= 2) {
     const machine = new Machine(inputs, options);
@@ -46,7 +47,9 @@ export async function boot(inputs: Inputs, options: Settled): Promise<Machine> {
     const standstill: Outcome = { status: STATUS.timedOut, problem };
     machine.watch(patience, standstill);
     const limit = machine.limit(deadline - performance.now(), timedOut('boot', bootTimeout));
-    await bringUp(machine, options);
+    const stop = machine.stop.bind(machine, failed(new Error('the boot was interrupted')));
+    if (signal?.aborted) stop();
+    await bringUp(machine, options).finally(onAbort(signal, stop));
     clearTimeout(limit);
     const { failure } = machine;
     if (failure === standstill) {

@@ -36,7 +36,8 @@ const STAGES: [RegExp, string][] = [
   [/^lab: dom0 has unpacked/, 'dom0 has its files'],
 ];
 
-function startQemu({ xen, kernel, dom0Layers, qemu }: Inputs, args: string[]): ChildProcess {
+function startQemu(inputs: Inputs, options: Settled): ChildProcess {
+  const { xen, kernel, dom0Layers, qemu, shape } = inputs;
   const files: number[] = [];
   try {
     for (const parts of [[xen!.bytes], [kernel!.bytes], archive(dom0Layers)]) {
@@ -49,8 +50,10 @@ function startQemu({ xen, kernel, dom0Layers, qemu }: Inputs, args: string[]): C
     // This ends QEMU even if we are killed with no chance to.
     const setpriv = onPath('setpriv');
     const guard = setpriv ? [setpriv, '--pdeathsig', 'KILL'] : [];
-    const [program, ...words] = [...guard, qemu!, ...args];
-    return spawn(program!, words, { stdio: ['pipe', 'pipe', 'pipe', 'pipe', 'pipe', ...files] });
+    const [program, ...words] = [...guard, qemu!, ...qemuArguments(shape!, options)];
+    const stdio = [...Array<'pipe'>(5).fill('pipe'), ...files];
+    // Whoever has a signal to end the lab in good order does not want Ctrl-C to reach QEMU.
+    return spawn(program!, words, { stdio, detached: Boolean(options.signal) });
   } finally {
     for (const fd of files) closeSync(fd);
   }
@@ -80,7 +83,7 @@ export class Machine {
     private readonly inputs: Inputs,
     private readonly options: Settled,
   ) {
-    const qemu = (this.qemu = startQemu(inputs, qemuArguments(inputs.shape!, options)));
+    const qemu = (this.qemu = startQemu(inputs, options));
     const kill = (): boolean => qemu.kill('SIGKILL');
     process.on('exit', kill);
     this.ended = endOf(qemu).then((failure) => {

@@ -1,12 +1,9 @@
 // The lab on real Xen, from the host's side.
-import { mkdirSync, rmSync, writeFileSync } from 'node:fs';
 import { join, parse, resolve } from 'node:path';
-import { deserialize } from 'node:v8';
-import { gunzipSync } from 'node:zlib';
 
-import { attend, type Outcome, runCommand, timedOut } from '../command';
-import type { Collected } from '../inside/collect';
+import { attend, failed, type Outcome, type Site, timedOut } from '../command';
 import { isWithin, type LabResult, type Settled, STATUS } from '../options';
+import { applyChanges, unpack } from '../patch';
 import { boot } from './boot';
 import { findInputs } from './inputs';
 import type { Machine } from './machine';
@@ -14,6 +11,8 @@ import { shellAtTerminal } from './terminal';
 
 /** How long dom0 has to report that the command's time is up. */
 const ANSWER_MS = 20_000;
+/** How long the command has for its report after Ctrl-C. */
+const GRACE_MS = 10_000;
 
 async function runInDom0(machine: Machine, options: Settled): Promise<Outcome> {
   const { stdin, timeout } = options;
@@ -21,23 +20,32 @@ async function runInDom0(machine: Machine, options: Settled): Promise<Outcome> {
     return { status: await shellAtTerminal(machine) };
   }
   const [command = '', ...args] = options.command ?? ['sh'];
-  const child = machine.spawn({ command, args });
+  const child = machine.spawn({ command, args, isJob: true });
   // dom0 may be past answering when the command is killed.
   const limit = timeout && machine.limit(timeout + ANSWER_MS, timedOut('command', timeout));
   void child.closed.then(clearTimeout.bind(null, limit));
-  const outcome = await attend(child, options);
+  const outcome = await attend(child, options, GRACE_MS);
   if (outcome.problem) machine.failure ??= outcome;
   if (!machine.isRunning) throw new Error('The machine has stopped.');
-  return machine.failure ?? outcome;
+  const { failure = outcome } = machine;
+  // The crash of a guest counts against this run alone.
+  if (options.watch) machine.failure = undefined;
+  return failure;
 }
 
 /** A file whose name another domain's has taken gets its guest's name before the extension. */
-async function collect(machine: Machine, { folder, collect, onStage }: Settled): Promise<void> {
+async function collect(
+  machine: Machine,
+  options: Settled,
+  onWritten?: (paths: string[]) => void,
+): Promise<void> {
+  const { folder, collect, onStage } = options;
+  if (collect.length === 0) return;
   const launch = { command: '/usr/bin/node', args: ['/lab/collect.js', ...collect] };
   const taken = new Set<string>();
   const fetch = async (domain: string, key?: number): Promise<void> => {
     if (key) await machine.connection.call({ action: 'unpause', key });
-    const files = deserialize(gunzipSync(await machine.perform(launch, key))) as Collected[];
+    const files = unpack(await machine.perform(launch, key));
     // Folders to collect may overlap.
     for (const [path, mode, content] of new Map(files.map((each) => [each[0], each])).values()) {
       let file = resolve(folder, path);
@@ -45,11 +53,9 @@ async function collect(machine: Machine, { folder, collect, onStage }: Settled):
       const { dir, name, ext } = parse(file);
       for (let to = name; taken.has(file);) file = join(dir, (to += `.${domain}`) + ext);
       taken.add(file);
-      mkdirSync(dir, { recursive: true });
-      // A file that is there already would keep its own mode.
-      rmSync(file, { force: true });
-      writeFileSync(file, content, { mode: mode & 0o777 });
+      applyChanges(folder, [[file, mode! & 0o777, content]]);
     }
+    onWritten?.([...taken]);
   };
   onStage?.('collecting files');
   await fetch('dom0');
@@ -61,8 +67,11 @@ async function collect(machine: Machine, { folder, collect, onStage }: Settled):
   }
 }
 
-export async function runOnXen(options: Settled): Promise<LabResult> {
-  const { command, onStage } = options;
+export async function runOnXen(
+  options: Settled,
+  use: (site: Site) => Promise<Outcome>,
+): Promise<LabResult> {
+  const { onStage } = options;
   const inputs = findInputs(options);
   const missing = inputs.findings.filter(({ ok }) => !ok);
   if (missing.length > 0) {
@@ -73,12 +82,15 @@ export async function runOnXen(options: Settled): Promise<LabResult> {
   let outcome: Outcome = { status: STATUS.failed };
   try {
     if (!machine.isRunning) throw new Error('The machine has stopped.');
-    onStage?.(command ? `running ${command[0]!}` : 'this shell is in dom0');
-    outcome = await runCommand(options, runInDom0.bind(null, machine));
-    if (options.collect.length > 0) await collect(machine, options);
+    outcome = await use({
+      ask: (call) => machine.connection.call(call),
+      run: runInDom0.bind(null, machine),
+      collect: collect.bind(null, machine, options),
+      ended: machine.ended,
+    });
     machine.stop();
   } catch (error) {
-    machine.stop({ status: STATUS.failed, problem: (error as Error).message });
+    machine.stop(failed(error));
   }
   await machine.ended;
   return { ...outcome, ...machine.failure, console: machine.lastLines };
