@@ -151,13 +151,13 @@ describe('the package', () => {
   );
 
   it("passes the lab's example on a bus, as an ordinary user", () => {
-    assert.match(runLabExample(tarball, 'test'), /3 passing/);
+    assert.match(runLabExample(tarball, 'test'), /4 passing/);
   });
 
   it("passes the lab's example on real Xen, as an ordinary user", function () {
     const { file, missing } = findInputs().argoXen;
     if (missing) (console.log(`    SKIPPED: ${missing}`), this.skip());
-    assert.match(runLabExample(tarball, 'test:xen', file), /web is up[^]*3 passing/);
+    assert.match(runLabExample(tarball, 'test:xen', file), /web is up[^]*4 passing/);
   });
 
   it("runs each of the guide's commands, on real Xen too, up to its service under systemd", function () {
