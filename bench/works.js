@@ -71,12 +71,12 @@ function equip({ kept, once, require }, seconds, lapSeconds) {
 
 /**
  * After equip(): makes a lap so many operations long. The work ends once it has run the least number
- * of laps and the last three were no faster than the three before, or else after the most.
+ * of laps and the last two have not beaten the earlier ones, or else after the most.
  */
 function countLaps({ kept: { bench } }, { step, perTurn = 1 }, { lap, least, most }) {
-  const NOISE = 1.02;
-  const starts = [];
-  let [turnsLeft, nextMark] = [0, lap * step];
+  const NOISE = 1.03;
+  const times = [];
+  let [turnsLeft, nextMark, since] = [0, lap * step];
   bench.add = (amount) => {
     if ((bench.count += amount) < nextMark) return;
     nextMark += lap * step;
@@ -85,9 +85,10 @@ function countLaps({ kept: { bench } }, { step, perTurn = 1 }, { lap, least, mos
   bench.goesOn = () => {
     if (turnsLeft-- > 0) return true;
     turnsLeft = Math.ceil(lap / perTurn) - 1;
-    const laps = starts.push(performance.now()) - 1;
-    const isImproving = starts.at(-4) - starts.at(-7) > NOISE * (starts.at(-1) - starts.at(-4));
-    return laps < least || (isImproving && laps < most);
+    if (since) times.push(performance.now() - since);
+    since = performance.now();
+    const isImproving = NOISE * Math.min(...times.slice(-2)) < Math.min(...times.slice(0, -2));
+    return times.length < least || (isImproving && times.length < most);
   };
 }
 

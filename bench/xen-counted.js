@@ -10,15 +10,17 @@ const { measure, WORKS } = require('./works');
 const options = JSON.parse(atob(process.argv[2]));
 /**
  * Each work is one unbroken run in new processes. Its first lap is the cold figure. It runs `least`
- * laps, and then on while it improves, and its last three are the warm figure.
+ * laps, and then on while it improves, and the median of its last three is the warm figure.
  */
 const LAPS = {
-  upload: { lap: 1000, least: 20, most: 40 },
+  upload: { lap: 1000, least: 10, most: 20 },
   smallWrites: { lap: 1000, least: 40, most: 80 },
   datagrams: { lap: 1024, least: 80, most: 160 },
-  roundTrips: { lap: 1000, least: 20, most: 40 },
-  connects: { lap: 1000, least: 8, most: 14 },
+  roundTrips: { lap: 1000, least: 10, most: 20 },
+  connects: { lap: 1000, least: 8, most: 12 },
 };
+/** A core counts some 40 million instructions a second, so the other rows have to be asked for. */
+const MAIN_ROWS = ['startUp', 'roundTrips', 'connects', 'upload'];
 const WARM_LAPS = 3;
 const LONGEST_SECONDS = 600;
 /** Each is printed where both of its columns are. */
@@ -93,15 +95,14 @@ async function coldAndWarm(actors, kind, name) {
   const { laps } = await measure(actors, kind, work, LONGEST_SECONDS, plan);
   const costs = laps.map((lap) => thousands(work, lap));
   if (options.laps) console.log(`    each lap: ${costs.map((cost) => figure(cost)).join(' ')}`);
-  const warm = costs.slice(-WARM_LAPS).reduce((sum, cost) => sum + cost) / WARM_LAPS;
-  return [costs[0], warm, costs.length - WARM_LAPS];
+  return [costs[0], median(costs.slice(-WARM_LAPS)), costs.length - WARM_LAPS];
 }
 
-/** The program prints milliseconds. */
+/** The program prints milliseconds. A domain's first process also makes the state folder. */
 async function inNewProcess(input) {
   const times = [];
-  while (times.length < 3) times.push(Number((await places[0].run('node', [], { input })).stdout));
-  return 1000 * median(times);
+  while (times.length < 2) times.push(Number((await places[0].run('node', [], { input })).stdout));
+  return 1000 * Math.min(...times);
 }
 
 async function startUp(open) {
@@ -161,7 +162,8 @@ async function benchmark(type) {
   places = [await world.newDomain({ type, vcpus: 1 }), await world.here()];
   const heads = [...names, ...ratios.map((pair) => pair.join('/'))];
   print(`${type.toUpperCase()} guest, thousands of instructions`, heads);
-  for (const name of chosen(options, [...Object.keys(LAPS), 'startUp', 'idle'])) {
+  const others = options.all || options.only ? ['smallWrites', 'datagrams', 'idle'] : [];
+  for (const name of chosen(options, [...MAIN_ROWS, ...others])) {
     const columns = {};
     for (const each of names) {
       columns[each] = (await all[each][name in WORKS ? 'work' : name]?.(name)) ?? [];
