@@ -76,8 +76,7 @@ function report(title, ratio, target, isMet) {
 
 const ROWS = {
   async speed(options) {
-    // Both daemons hold about as many rings, but only the second has room for all.
-    const both = [await fleet(1, 130, true), await fleet(1, 105)];
+    const both = [await fleet(1, 130, true), await fleet(1, 1)];
     for (const [title, work, port] of [
       ['64 KiB writes', bulk, SINK],
       ['round trips', roundTrips, ECHO],

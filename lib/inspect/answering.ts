@@ -20,7 +20,7 @@ const LARGEST_REQUEST = 8192;
 const seesAll = (uid: number): boolean => uid === 0 || uid === process.geteuid!();
 
 /** A command's connection. It asks once, and may then say STOP. */
-class Look implements Polled, FrameOutput {
+class Look implements Polled {
   request: Request | undefined;
   /** What ends each source's answer. */
   readonly stops = new Map<Source, () => void>();
@@ -29,19 +29,10 @@ class Look implements Polled, FrameOutput {
 
   constructor(
     private readonly answerer: Answerer,
-    private readonly wire: Wire,
+    readonly wire: Wire,
     readonly uid: number,
     private readonly onClosed: () => void,
   ) {}
-
-  get unsent(): number {
-    return this.wire.unsent;
-  }
-
-  send(type: number, id: number, value = 0, parts: readonly Uint8Array[] = []): void {
-    this.wire.queue(type, id, value, parts);
-    this.wire.flush();
-  }
 
   onEvents(events: number): void {
     const { wire } = this;
@@ -65,10 +56,10 @@ class Look implements Polled, FrameOutput {
     const { request, uid } = this;
     if (this.state !== 'asking' || !request || !(seesAll(uid) || source.uid === uid)) return;
     const room = seesAll(uid) ? roomFor(request) : CAPTURE_ROOM;
-    this.send(frames.SOURCE, ++this.lastId, source.pid);
-    this.stops.set(source, source.ask(request, new Answer(this, this.lastId, room)));
+    this.wire.send(frames.SOURCE, ++this.lastId, source.pid);
+    this.stops.set(source, source.ask(request, new Answer(this.wire, this.lastId, room)));
     // Frames without an item are never dropped, and the daemon's clients come and go without end.
-    if (this.unsent > 2 * room) this.close();
+    if (this.wire.unsent > 2 * room) this.close();
   }
 
   close(): void {
@@ -88,7 +79,7 @@ class Look implements Polled, FrameOutput {
     if (![...answerer.looks].some(isTwin)) this.request = request;
     this.state = 'asking';
     for (const source of [answerer, ...answerer.activity.clients]) this.include(source);
-    this.send(frames.LISTED, 0, seesAll(uid) ? ALL : ONLY_OWN);
+    this.wire.send(frames.LISTED, 0, seesAll(uid) ? ALL : ONLY_OWN);
   }
 
   private stop(state: 'stopped' | 'closed'): void {
@@ -136,7 +127,7 @@ export class Answerer implements Source {
     const look = new Look(this, new Wire(poller, socket, () => LARGEST_REQUEST), uid, onClosed);
     const isAdmitted = this.hasRoomFor(uid);
     if (isAdmitted) this.looks.add(look);
-    else look.send(frames.LISTED, 0, TOO_MANY);
+    else look.wire.send(frames.LISTED, 0, TOO_MANY);
     scheduler.soon(isAdmitted ? look.onEvents.bind(look, events) : look.close.bind(look));
     return look;
   }

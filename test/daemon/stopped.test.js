@@ -1,10 +1,12 @@
 // A daemon, or a client of it, that is stopped.
 const assert = require('node:assert/strict');
+const { randomBytes } = require('node:crypto');
 const fs = require('node:fs');
 
 const { daemon: part } = require('../../build/internals');
 const { ALLOW_ALL, frame, startDaemon } = require('../support/daemon');
-const { listening, numbered, once, range, readAll, sleep, until } = require('../support/helpers');
+const { hash, listening, numbered, once, range, readAll } = require('../support/helpers');
+const { sleep, until } = require('../support/helpers');
 const { scaleLongWaits } = require('../support/networks');
 const { world } = require('../support/world');
 
@@ -98,6 +100,30 @@ describe('a daemon that is stopped', () => {
     const codes = await Promise.all(sends);
     assert.deepEqual([...new Set(codes)], ['sent', 'ECANCELED']);
     assert.deepEqual([await allOf(roomy), codes.indexOf('ECANCELED')], [range(624), 624]);
+  });
+});
+
+describe('a client that is stopped', () => {
+  it("gets each stream's own bytes when it goes on", async () => {
+    const bus = await world.bus();
+    const web = await bus.open(5);
+    const client = await (await startDaemon(world.softwarePlace(bus, 0))).actor();
+    await client.run(async ({ argo, listening }) => {
+      const server = argo.createServer({ allowHalfOpen: true }, (stream) => stream.pipe(stream));
+      await listening(server, { port: 1, partner: 5 });
+    });
+    const streams = range(12).map(() => web.connect({ domain: 0, port: 1, allowHalfOpen: true }));
+    await Promise.all(streams.map((stream) => once(stream, 'connect')));
+    client.signal('SIGSTOP');
+    // Each fits its stream's window, and together they are more than the client's socket holds.
+    const sent = streams.map(() => randomBytes(200_000));
+    for (const [i, stream] of streams.entries())
+      await new Promise((done) => stream.write(sent[i], done));
+    client.signal('SIGCONT');
+    assert.deepEqual(
+      (await Promise.all(streams.map((stream) => readAll(stream.end())))).map(hash),
+      sent.map(hash),
+    );
   });
 });
 

@@ -69,16 +69,16 @@ export class DaemonPort implements DatagramPort {
   }
 
   onMessages(frame: frames.Frame): void {
-    const { payload } = frames.owned(frame);
-    keepFromTransfer(payload.buffer);
-    const words = new DataView(payload.buffer, payload.byteOffset, payload.length);
+    const { buffer, byteOffset, length } = frames.owned(frame).payload;
+    keepFromTransfer(buffer);
+    const words = new DataView(buffer);
     const found: Datagram[] = [];
-    for (let at = 0; at < payload.length;) {
+    for (let at = byteOffset; at < byteOffset + length;) {
       const isUncertain = words.getUint32(at, true) >= frames.UNCERTAIN;
       const from = { domain: words.getUint16(at, true), port: words.getUint32(at + 4, true) };
       const start = at + frames.ENVELOPE_SIZE;
       at = start + words.getUint32(at + 8, true);
-      found.push({ data: payload.subarray(start, at), from, isUncertain });
+      found.push({ data: Buffer.from(buffer, start, at - start), from, isUncertain });
     }
     this.unread = found.reverse().concat(this.unread);
     this.hasAsked = false;

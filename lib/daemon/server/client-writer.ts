@@ -33,12 +33,6 @@ export class ClientWriter implements Supplier {
     this.flushSoon();
   }
 
-  /** The data must not change afterwards. */
-  sendData(id: number, data: Uint8Array): void {
-    this.wire.queueData(id, data);
-    this.flushSoon();
-  }
-
   sendJson(type: number, id: number, value: number, content: unknown): void {
     this.send(type, id, value, [frames.encode(content)]);
   }

@@ -69,7 +69,7 @@ export class FramedStream implements ClientSide {
       return 0;
     }
     this.delivered = (this.delivered + data.length) >>> 0;
-    writer.sendData(this.id, data);
+    writer.send(frames.DATA, this.id, 0, [data]);
     return data.length;
   }
 

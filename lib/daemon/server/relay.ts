@@ -22,7 +22,7 @@ const WRITE_SIZE = 128 << 10;
 export interface ClientSide {
   /** The client's own call was accepted. */
   onOpen(): void;
-  /** Returns how many bytes it took. If not all, it calls supply() when there is room. */
+  /** Returns how many bytes it took, and keeps no hold on them. If not all, it calls supply() when there is room. */
   send(data: Uint8Array): number;
   onReceipt(receipt: Receipt): void;
   /** The client has been sent all of the peer's data. */
@@ -84,6 +84,10 @@ export class Relay implements Sink, Holder, Grantee, InspectedStream {
 
   get remoteName(): string | undefined {
     return this.peer?.name ?? undefined;
+  }
+
+  get borrowsData(): boolean {
+    return this.held.size === 0;
   }
 
   get hasEnded(): boolean {
@@ -275,7 +279,7 @@ export class Relay implements Sink, Holder, Grantee, InspectedStream {
     }
   }
 
-  onData(data: Buffer): void {
+  onData(data: Buffer, isBorrowed = false): void {
     this.activity?.tap?.onData(this, data);
     this.received += data.length;
     if (this.parting) {
@@ -284,7 +288,8 @@ export class Relay implements Sink, Holder, Grantee, InspectedStream {
     }
     const taken = this.isConnecting || this.held.size > 0 ? 0 : this.side!.send(data);
     if (taken === data.length) return;
-    this.held.keep(data.subarray(taken));
+    if (isBorrowed) this.held.copy(data.subarray(taken));
+    else this.held.keep(data.subarray(taken));
     this.channel?.setReading(false);
     this.charge();
   }

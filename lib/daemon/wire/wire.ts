@@ -2,7 +2,7 @@ import { ERRNO } from '../../abi/errno';
 import { ChunkPool } from '../../loop/chunk-pool';
 import { HUNG_UP, PEER_ENDED, READABLE, WRITABLE } from '../../native/unix-streams';
 import { ByteQueue, LARGE, MOST_PARTS } from '../../support/byte-queue';
-import { DATA, type Frame, HEADER_SIZE, LONGEST_LINE, violation } from './frames';
+import { type Frame, HEADER_SIZE, LONGEST_LINE, violation } from './frames';
 import type { Poller, Watched } from './poller';
 
 const INPUT_SIZE = 64 << 10;
@@ -10,7 +10,7 @@ const INPUT_SIZE = 64 << 10;
 const AFTER_LARGE = LARGE + HEADER_SIZE;
 /** Linux grants less, unless net.core.wmem_max is raised. */
 const SEND_BUFFER = 512 << 10;
-/** So much is sent without waiting for flush(). */
+/** So many bytes of small frames are sent without waiting for flush(). */
 const BATCH = 192 << 10;
 const NEWLINE = 10;
 const NOTHING = Buffer.alloc(0);
@@ -115,7 +115,11 @@ export class Wire {
     const { output } = this;
     let length = 0;
     for (const part of parts) length += part.length;
-    this.queueHeader(type, id, value, length);
+    headerWords[0] = type;
+    headerWords[1] = id;
+    headerWords[2] = value;
+    headerWords[3] = length;
+    output.copy(header);
     let sent = 0;
     if (length >= LARGE && !this.isBlocked) {
       const all = [...output.front().parts, ...parts];
@@ -129,14 +133,6 @@ export class Wire {
       sent = Math.max(sent - part.length, 0);
     }
     if (output.size >= BATCH) this.flush();
-  }
-
-  /** As queue(), for data that will not change. Several such frames then wake the reader only once. */
-  queueData(id: number, data: Uint8Array): void {
-    if (this.isUnheard) return;
-    this.queueHeader(DATA, id, 0, data.length);
-    this.output.keep(data);
-    if (this.output.size >= BATCH) this.flush();
   }
 
   flush(): void {
@@ -161,14 +157,6 @@ export class Wire {
     this.partial = undefined;
     this.output.clear();
     this.poller.remove(this.socket);
-  }
-
-  private queueHeader(type: number, id: number, value: number, length: number): void {
-    headerWords[0] = type;
-    headerWords[1] = id;
-    headerWords[2] = value;
-    headerWords[3] = length;
-    this.output.copy(header);
   }
 
   /** Returns how many bytes need not be sent again. */

@@ -45,8 +45,7 @@ export class Connection implements Polled {
 
   send(type: number, parts: Uint8Array[] = []): void {
     for (const reply of this.replies.values()) reply.heardAt = now();
-    this.wire.queue(type, 0, 0, parts);
-    this.wire.flush();
+    this.wire.send(type, 0, 0, parts);
   }
 
   /** Call it once the items have been taken. */

@@ -69,8 +69,8 @@ export class RingBudget implements Trunks {
     return { rings: this.left.rings - inboxes.size, pages };
   }
 
-  shortage(): string | undefined {
-    return describeShortage([...this.trunks.values()].filter(lacksRings), this.lacksPages);
+  shortage(trunks = [...this.trunks.values()].filter(lacksRings)): string | undefined {
+    return describeShortage(trunks, this.spare().rings > RESERVE.rings);
   }
 
   /**
@@ -143,10 +143,6 @@ export class RingBudget implements Trunks {
   private get trunkPages(): number {
     const share = (this.context.hypervisor.pageLimit ?? MOST_PAGES) / MAX_RINGS_PER_DOMAIN;
     return Math.min(Math.max(Math.floor(share), 1), LARGEST_TRUNK_PAGES);
-  }
-
-  private get lacksPages(): boolean {
-    return this.spare().rings > RESERVE.rings;
   }
 
   private tenants(): [Tenant, Trunk][] {
@@ -347,7 +343,7 @@ export class RingBudget implements Trunks {
       (trunk) => !trunk.isReported && lacksRings(trunk),
     );
     for (const trunk of news) trunk.isReported = true;
-    const shortage = describeShortage(news, this.lacksPages);
+    const shortage = this.shortage(news);
     if (shortage) this.events.onShortage(shortage);
   };
 
