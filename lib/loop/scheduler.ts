@@ -41,7 +41,6 @@ class Scheduler {
   readonly counter = new Int32Array(new SharedArrayBuffer(4));
 
   private source: EventSource | undefined;
-  private isStandIn = false;
   private tasks: Tasks = [];
   private lastTasks: Tasks = [];
   private closings: Tasks = [];
@@ -175,7 +174,7 @@ class Scheduler {
     const { isOutsideCallbackScope } = this;
     this.isOutsideCallbackScope = false;
     this.source!.feed(method, stream, first, second);
-    if (isOutsideCallbackScope && this.isStandIn) this.callBack();
+    if (isOutsideCallbackScope && this.source instanceof StandIn) this.callBack();
     this.isOutsideCallbackScope = isOutsideCallbackScope;
   }
 
@@ -302,11 +301,10 @@ class Scheduler {
   /** The addon is loaded by the first open(), which a stand-in may precede. */
   private open(): EventSource {
     const native = loadedAddon()?.EventSource;
-    if (this.source && !(this.isStandIn && native)) return this.source;
+    if (this.source && !(native && this.source instanceof StandIn)) return this.source;
     this.closeSource();
     const counter = new Uint8Array(this.counter.buffer);
     const source = (this.source = new (native ?? StandIn)(this.onTurn, this.onEvent, counter));
-    this.isStandIn = !native;
     source.setReferenced(this.holds > 0);
     if (this.tasks.length + this.lastTasks.length > 0) this.wake();
     this.setWakeUp();

@@ -1,5 +1,5 @@
 import { now } from './clock';
-import { LONGEST_YIELD_MS, LOOKS_PER_SPIN_ROUND, MOST_SPINS_SKIPPED } from './tuning';
+import { LONGEST_YIELD_MS, MOST_SPINS_SKIPPED } from './tuning';
 
 export interface SpinTerms {
   /** The longest that is worth a spin. */
@@ -22,11 +22,15 @@ export class Spinner {
     return true;
   }
 
-  /** `cheap` is asked all the time and `dear` now and then. True once either says yes. */
-  until(cheap: (() => boolean) | undefined, dear?: () => boolean): boolean {
+  /** True once `isDone` says so. */
+  until(isDone: () => boolean): boolean {
     if (this.skipsTurn()) return false;
     const wasPrompt = this.giveWay();
-    const found = !!cheap?.() || !!dear?.() || (wasPrompt && this.spin(cheap, dear));
+    let found = isDone();
+    if (!found && wasPrompt) {
+      const end = now() + this.terms.spinMs;
+      while (!found && now() <= end) found = isDone();
+    }
     if (found && wasPrompt) {
       this.penalty >>= 2;
     } else {
@@ -42,13 +46,5 @@ export class Spinner {
     const start = now();
     this.terms.giveWay();
     return now() - start < LONGEST_YIELD_MS;
-  }
-
-  private spin(cheap: (() => boolean) | undefined, dear?: () => boolean): boolean {
-    for (const end = now() + this.terms.spinMs; now() <= end;) {
-      for (let look = 0; cheap && look < LOOKS_PER_SPIN_ROUND; look++) if (cheap()) return true;
-      if (dear?.()) return true;
-    }
-    return false;
   }
 }

@@ -11,11 +11,6 @@ export const BYTES_PER_CLOCK_READING = 256 << 10;
 
 /** While one ring keeps us busy, so many looks at it may pass without one at the others. */
 export const LOOKS_PER_SWEEP = 32;
-/**
- * Telling senders of room costs a hypercall. We do it at once for half a ring, at the next look for
- * an eighth, and for less only before we sleep.
- */
-export const [NOTIFY_AT_ONCE, NOTIFY_NEXT_LOOK] = [1 / 2, 1 / 8];
 
 // Waiting
 
@@ -66,8 +61,6 @@ export const DRIVER_NAP_MS = 0.1;
 
 // Spinning
 
-/** A spin looks so often at the busiest ring for each look at everything else, which costs more. */
-export const LOOKS_PER_SPIN_ROUND = 64;
 /** While spinning does not pay, as on a CPU that the peer needs, one spin in so many tries it again. */
 export const MOST_SPINS_SKIPPED = 256;
 /**
@@ -81,10 +74,6 @@ export const LONGEST_XEN_SPIN_MS = 1;
 export const POLLING_SPINS = 2;
 /** While spinning, how often to ask Xen for room: a masked interrupt is rarely the only sign of it. */
 export const ROOM_HINT_MS = { interrupt: 2, polling: 0.25 };
-/** A ring holds so few such messages that waiting in earnest for each would cost more than its copy. */
-export const WORTH_A_SPIN = 4096;
-/** A bus's lock is held for one copy, so a rival tries so often before it sleeps. */
-export const LOCK_SPINS = 400;
 /** On Xen a sleep costs about as much as so many hypercalls, whose price differs a hundredfold by machine. */
 export const HYPERCALLS_PER_SLEEP = 30;
 /** A spin on a bus outlasts the peer's wake-up and answer. Else two that have slept once would always sleep. */

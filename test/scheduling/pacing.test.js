@@ -17,7 +17,7 @@ describe('pacing', () => {
     /** Each look takes a thousandth of the limit. */
     const waitFor = (spinner, ms) => {
       const due = time + ms;
-      return spinner.until(undefined, () => (time += 0.001) >= due);
+      return spinner.until(() => (time += 0.001) >= due);
     };
 
     it('ends at its limit', () => {

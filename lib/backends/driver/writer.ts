@@ -69,7 +69,7 @@ export class Writer {
     while (outgoing.unsent > 0) {
       let result = this.sendSegment(outgoing);
       if (result === -ERRNO.EAGAIN && !slice.exhausted) {
-        spinner.until(undefined, () => {
+        spinner.until(() => {
           Atomics.wait(napCell, 0, 0, DRIVER_NAP_MS);
           return (result = this.sendSegment(outgoing)) !== -ERRNO.EAGAIN;
         });

@@ -84,7 +84,6 @@ export class RingContext extends Lifetime {
     try {
       this.onRelease?.();
     } finally {
-      this.readyRings.close();
       this.waiters.close();
       this.hypervisor.close();
     }

@@ -30,6 +30,7 @@ const PASSING = ['EAGAIN', 'EBUSY', 'ENOSPC', 'ENOMEM', 'EMFILE', 'ENFILE', 'EFA
 export class Inbox {
   readonly reader: RingReader;
   closed = false;
+  isListening = false;
   /** While the ring is no fuller than this, any usual message fits. So notify can wait for a review. */
   notifyThreshold = 0;
   /** Whether more is likely to follow what was read last, so that polling should speed up. */
@@ -44,7 +45,6 @@ export class Inbox {
   private hasFailed = false;
   private isUnregistered = false;
   private isRenewed = false;
-  private listening = false;
   /** There is news when tx_ptr differs from this. */
   private quietAt = 0;
   private drainsUntil = ZERO_AS_DOUBLE;
@@ -70,17 +70,13 @@ export class Inbox {
     );
   }
 
-  get isListening(): boolean {
-    return this.listening;
-  }
-
   /** Which of the domains with this id the messages in the ring are from. */
   senderOf(domain: number): DomainRecord | undefined {
     return this.ring?.partner ?? this.home.hypervisor.domains.last(domain);
   }
 
   isReady(): boolean {
-    return this.listening && this.reader.tx !== this.quietAt;
+    return this.isListening && this.reader.tx !== this.quietAt;
   }
 
   serve(): void {
@@ -91,8 +87,8 @@ export class Inbox {
   /** While this is off, messages wait in the ring and senders feel it. */
   listen(on: boolean): void {
     if (this.closed) return;
-    const starting = on && !this.listening;
-    this.listening = on;
+    const starting = on && !this.isListening;
+    this.isListening = on;
     if (!on) this.drainsUntil = 0;
     if (!starting) return;
     this.quietAt = this.reader.rx;
@@ -111,7 +107,7 @@ export class Inbox {
     const quarter = reader.size >> 2;
     this.drainsUntil = reader.consumed + reader.used;
     try {
-      while (this.listening && this.peek()) {
+      while (this.isListening && this.peek()) {
         slice.spend(1, reader.length);
         this.consumer.onMessage!(reader);
         // Let senders refill the ring while we work on the rest.
@@ -128,18 +124,15 @@ export class Inbox {
     const { reader } = this;
     if (this.closed || reader.consumed === this.published) return;
     reader.publish();
-    const freed = (reader.consumed - this.published) | 0;
+    const freed = reader.consumed - this.published;
     // Read after publishing, this is at least the most that a sender can have found in the ring.
-    const { used, size } = reader;
-    const hadRoom = this.notifyThreshold > 0 && freed + used <= this.notifyThreshold;
-    const share = hadRoom ? 0 : freed / size;
-    this.owesNotify = hadRoom;
+    this.owesNotify = freed + reader.used <= this.notifyThreshold;
     this.published = reader.consumed;
     this.quietAt = reader.rx;
     if (this.expectsMore) this.home.hypervisor.signal.expectTraffic?.();
-    this.readyRings.madeRoom(this, wakeNow ? 1 : share);
-    // While the ring stays half full, its senders are finding the room by themselves.
-    if (wakeNow || 2 * used < size) this.readyRings.notifyIfOverdue();
+    this.readyRings.hasMadeRoom ||= !this.owesNotify;
+    this.readyRings.lookSoon(this);
+    if (wakeNow) this.readyRings.announceRoom();
   }
 
   reregister(): void {
@@ -163,10 +156,10 @@ export class Inbox {
 
   /** Call it now and then. */
   review(): void {
-    if (this.owesNotify) this.readyRings.madeRoom(this, Number.EPSILON);
-    this.owesNotify = false;
+    this.readyRings.hasMadeRoom ||= this.owesNotify;
     // Whoever should have woken us may have had no descriptor free.
-    if (this.isReady()) this.readyRings.lookSoon(this);
+    if (this.owesNotify || this.isReady()) this.readyRings.lookSoon(this);
+    this.owesNotify = false;
     if (this.ring) this.lookForFault();
     else this.renew();
   }
@@ -185,7 +178,7 @@ export class Inbox {
     if (!ring?.isLost) return;
     this.ring = undefined;
     this.renewalsLeft = this.hasFailed ? 0 : RENEWALS;
-    this.reader.attach(undefined);
+    this.reader.attach();
     this.quietAt = 0;
     this.published = this.reader.consumed;
     try {
@@ -213,7 +206,7 @@ export class Inbox {
 
   close(): void {
     if (this.closed) return;
-    this.listening = false;
+    this.isListening = false;
     this.closed = true;
     this.home.inboxes.delete(this);
     this.readyRings.remove(this);
@@ -226,7 +219,7 @@ export class Inbox {
     if (this.spec.partner === this.ownId) this.spec = { ...this.spec, partner: hypervisor.domain };
     this.ownId = hypervisor.domain;
     this.ring = hypervisor.registerRing(this.spec, false);
-    this.reader.attach(this.ring);
+    this.reader.attach(this.ring.memory, this.ring);
   }
 
   private fail(error: ArgoError): void {
@@ -240,7 +233,7 @@ export class Inbox {
     try {
       return this.reader.peek();
     } catch (error) {
-      this.listening = false;
+      this.isListening = false;
       if (!(error instanceof ArgoError)) throw error;
       this.fail(error);
       return false;

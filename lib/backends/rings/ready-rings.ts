@@ -2,7 +2,7 @@ import type { Lifetime } from '../../loop/lifetime';
 import { scheduler } from '../../loop/scheduler';
 import { TimeSlice } from '../../loop/time-slice';
 import { Spinner } from '../../support/spinner';
-import { LOOKS_PER_SWEEP, NOTIFY_AT_ONCE, NOTIFY_NEXT_LOOK } from '../../support/tuning';
+import { LOOKS_PER_SWEEP } from '../../support/tuning';
 import type { Hypervisor } from './hypervisor/contract';
 import type { Inbox } from './inbox';
 import type { Waiters } from './waiters';
@@ -16,18 +16,17 @@ export class ReadyRings {
   readonly slice = new TimeSlice();
   /** Set by whoever sends data: an answer may be on its way. */
   hasSent = false;
+  /** Set by whoever makes room that a sender may be waiting for. The next look calls notify. */
+  hasMadeRoom = false;
 
   private inboxes: Inbox[] = [];
   private readonly spinner: Spinner;
   private busiest: Inbox | undefined;
   private nextFirst = 0;
   private looksUntilSweep = 0;
-  /** The room that we have made and senders have not been told of, as a share of a ring. */
-  private unannouncedRoom = 0;
   private isScheduled = false;
   private mayHaveRoom = false;
   private hasServed = false;
-  private closed = false;
 
   constructor(
     private readonly hypervisor: Hypervisor,
@@ -55,28 +54,20 @@ export class ReadyRings {
 
   lookSoon(inbox?: Inbox): void {
     if (inbox && inbox !== this.busiest) this.looksUntilSweep = 0;
-    if (this.isScheduled || this.closed) return;
+    if (this.isScheduled || this.lifetime.closed) return;
     this.isScheduled = true;
     scheduler.soon(this.look);
   }
 
-  /** Senders learn of room only when we call notify. A small `share` of a ring can wait for that. */
-  madeRoom(inbox: Inbox, share: number): void {
-    this.unannouncedRoom += share;
-    this.lookSoon(inbox);
-  }
-
-  /** For when senders should not have to wait for the next look. */
-  notifyIfOverdue(): void {
-    this.notifyAbove(NOTIFY_AT_ONCE);
-  }
-
-  close(): void {
-    this.closed = true;
+  /** Senders learn of room only when we call notify. */
+  announceRoom(): void {
+    if (!this.hasMadeRoom) return;
+    this.hasMadeRoom = false;
+    this.hypervisor.notify();
   }
 
   private readonly look = (): void => {
-    if (this.closed) return;
+    if (this.lifetime.closed) return;
     // What was read and not answered may have left work for the event loop, which a spin would hold up.
     const loopComesFirst = this.hasServed && !this.hasSent;
     this.hasSent = this.hasServed = false;
@@ -94,11 +85,10 @@ export class ReadyRings {
 
   /** Returns whether there was anything to do. */
   private serveAll(): boolean {
-    const isSweep = --this.looksUntilSweep < 0;
-    this.notifyAbove(isSweep ? 0 : NOTIFY_NEXT_LOOK);
-    if (isSweep) this.sweep();
+    this.announceRoom();
+    if (--this.looksUntilSweep < 0) this.sweep();
     else if (this.busiest) this.serve(this.busiest);
-    if (this.closed || !this.hasRoomHint()) return this.hasServed;
+    if (this.lifetime.closed || !this.hasRoomHint()) return this.hasServed;
     this.mayHaveRoom = false;
     return this.waiters.check() || this.hasServed;
   }
@@ -125,30 +115,22 @@ export class ReadyRings {
   private spin(): boolean {
     const mayCome = this.busiest !== undefined || this.waiters.size > 0;
     if (!mayCome || !this.lifetime.isReferenced || !scheduler.isIdle) return false;
-    return this.spinner.until(this.busiestIsReady, this.hasNews);
+    return this.spinner.until(this.hasNews);
   }
 
   /** False if there is news after all. */
   private sleep(): boolean {
-    if (this.closed) return true;
-    this.notifyAbove(0);
-    if (this.busiestIsReady()) return false;
+    if (this.lifetime.closed) return true;
+    this.announceRoom();
+    if (this.busiest?.isReady()) return false;
     this.hypervisor.signal.arm();
     return !this.hasNews();
   }
 
-  private notifyAbove(share: number): void {
-    if (this.unannouncedRoom <= share) return;
-    this.unannouncedRoom = 0;
-    this.hypervisor.notify();
-  }
-
-  private readonly busiestIsReady = (): boolean => this.busiest?.isReady() ?? false;
-
   private readonly hasNews = (): boolean => {
     for (const inbox of this.inboxes) {
       if (!inbox.isReady()) continue;
-      this.looksUntilSweep = 0;
+      if (inbox !== this.busiest) this.looksUntilSweep = 0;
       return true;
     }
     return this.hasRoomHint();

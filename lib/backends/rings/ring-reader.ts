@@ -15,9 +15,7 @@ import type { RegisteredRing } from './hypervisor/contract';
 
 const FIRST_WORD = RING_HEADER_SIZE / 4;
 
-function wordsOf(memory: Uint8Array): Int32Array {
-  return new Int32Array(memory.buffer, memory.byteOffset, memory.length >> 2);
-}
+type Guard = Pick<RegisteredRing, 'vouchFor' | 'awaitHeader'>;
 
 /**
  * The receiving end of a ring. Every word is read once and then checked, and rx_ptr is kept here,
@@ -34,25 +32,23 @@ export class RingReader {
   consumed = ZERO_AS_DOUBLE;
   rx = 0;
 
-  private words: Int32Array;
-  private data: Uint8Array;
+  private words!: Int32Array;
+  private data!: Uint8Array;
   private knownTx = 0;
 
   constructor(
     memory: Uint8Array,
     private readonly address: Address,
-    private guard?: Pick<RegisteredRing, 'vouchFor' | 'awaitHeader'>,
+    private guard?: Guard,
   ) {
     this.size = memory.length - RING_HEADER_SIZE;
-    this.words = wordsOf(memory);
-    this.data = memory.subarray(RING_HEADER_SIZE);
+    this.attach(memory, guard);
   }
 
   /** Starts again on a new ring of the same size. Without one, it reads as empty. */
-  attach(ring: RegisteredRing | undefined): void {
-    const memory = ring?.memory ?? new Uint8Array(RING_HEADER_SIZE);
-    this.guard = ring;
-    this.words = wordsOf(memory);
+  attach(memory: Uint8Array = new Uint8Array(RING_HEADER_SIZE), guard?: Guard): void {
+    this.guard = guard;
+    this.words = new Int32Array(memory.buffer, memory.byteOffset, memory.length >> 2);
     this.data = memory.subarray(RING_HEADER_SIZE);
     this.rx = this.knownTx = 0;
   }

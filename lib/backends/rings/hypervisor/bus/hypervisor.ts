@@ -17,7 +17,6 @@ import { maxPayload } from '../../../../abi/ring-math';
 import { DomainTable } from '../../../../domains/table';
 import { scheduler, type Timer } from '../../../../loop/scheduler';
 import { Spinner } from '../../../../support/spinner';
-import { WORTH_A_SPIN } from '../../../../support/tuning';
 import type { Hypervisor, HeldRing, Progress, RegisteredRing, RingSpec, Route } from '../contract';
 import { FolderStorage } from '../shared/folder-storage';
 import { HOUSEKEEPING_MS } from '../shared/roster';
@@ -26,7 +25,6 @@ import { BusDirectory } from './directory';
 import { Doorbell } from './doorbell';
 import { removeDead, SoftwareRing } from './registration';
 import type { RingTable, Entry, Target } from './ring-table';
-import type { SharedRing } from './shared-ring';
 
 function totalLength(parts: readonly Uint8Array[]): number {
   let total = 0;
@@ -95,12 +93,11 @@ export class BusHypervisor implements Hypervisor {
     if (length < 0) return length;
 
     const { ring } = target;
-    if (maySpin && length >= WORTH_A_SPIN && ring.space < length)
-      this.spinner.until(() => ring.space >= length);
+    if (maySpin && ring.space < length) this.spinner.until(() => ring.space >= length);
     if (!ring.begin()) return -ERRNO.EAGAIN;
     const result = ring.put(this.domain, route, parts, length);
     ring.commit();
-    if (result === -ERRNO.EAGAIN) this.wakeIfRoom(ring, length);
+    if (result === -ERRNO.EAGAIN) this.startWaiting(route.domain, target, length);
     return (result >= 0 && this.announce(route.domain, target)) || result;
   }
 
@@ -120,7 +117,7 @@ export class BusHypervisor implements Hypervisor {
       results[count++] = result = ring.put(this.domain, route, [message], message.length);
     } while (result >= 0 && count < messages.length);
     ring.commit();
-    if (result === -ERRNO.EAGAIN) this.wakeIfRoom(ring, message.length);
+    if (result === -ERRNO.EAGAIN) this.startWaiting(route.domain, target, message.length);
     const gone = results[0]! >= 0 ? this.announce(route.domain, target) : 0;
     if (gone) results.fill(gone, 0, count);
     return count;
@@ -130,14 +127,14 @@ export class BusHypervisor implements Hypervisor {
     this.hypercalls.notify++;
     const table = this.ownTable();
     if (typeof table === 'number') return table;
-    this.wakeSenders(table);
+    if (table.takeWaitersMark()) this.wakeSenders(table);
     if (!list) return 0;
     if (list.length > MAX_NOTIFY_ENTRIES) return -ERRNO.EACCES;
 
     for (let i = 0; i < list.length; i++) {
       const target = this.resolveLive(list.domain(i), list.port(i));
       if (typeof target !== 'number') {
-        const flags = this.inspect(target, list.space(i));
+        const flags = this.inspect(list.domain(i), target, list.space(i));
         list.answer(i, flags, maxPayload(target.size));
       } else if (target === -ERRNO.ECONNREFUSED || target === -ERRNO.ESRCH) {
         list.answer(i, 0, list.maxMessageSize(i));
@@ -231,12 +228,13 @@ export class BusHypervisor implements Hypervisor {
     return -ERRNO.ECONNREFUSED;
   }
 
-  /** The reader takes no lock, so it may have made room and called notify just before we began to wait. */
-  private wakeIfRoom(ring: SharedRing, length: number): void {
-    if (ring.space >= Math.max(length, 1)) this.signal.wakeDomain(this.domain);
+  private startWaiting(domain: number, target: Target, length: number): void {
+    this.bus.table(domain).markWaiters();
+    // The reader takes no lock, so it may have made room and called notify just before the mark.
+    if (target.ring.space >= Math.max(length, 1)) this.signal.wakeDomain(this.domain);
   }
 
-  private inspect(target: Target, wanted: number): number {
+  private inspect(domain: number, target: Target, wanted: number): number {
     const { ring } = target;
     const space = ring.space;
     let flags = XEN_ARGO_RING_EXISTS;
@@ -248,7 +246,7 @@ export class BusHypervisor implements Hypervisor {
       return flags | XEN_ARGO_RING_SUFFICIENT;
     }
     const isQueued = ring.startWaiting(this.domain, wanted);
-    if (isQueued) this.wakeIfRoom(ring, wanted);
+    if (isQueued) this.startWaiting(domain, target, wanted);
     return isQueued === false ? flags | XEN_ARGO_RING_EBUSY : flags;
   }
 
@@ -259,9 +257,11 @@ export class BusHypervisor implements Hypervisor {
         ring = table.ringAt(index);
       } catch {
         // Its senders also ask by themselves.
+        table.markWaiters();
       }
       if (!ring?.hasWaiters) continue;
       for (const domain of ring.takeWaiters()) this.signal.wakeDomain(domain);
+      if (ring.hasWaiters as boolean) table.markWaiters();
     }
   }
 }

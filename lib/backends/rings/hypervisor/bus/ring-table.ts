@@ -10,7 +10,7 @@ import { ringFileSize, SharedRing } from './shared-ring';
 import { WordLock } from './word-lock';
 
 const MAGIC = 0x44677241;
-const [LOCK, DESTROYED, GENERATION, LAST_SERIAL, SPENT] = [1, 2, 3, 4, 5];
+const [LOCK, DESTROYED, GENERATION, LAST_SERIAL, SPENT, HAS_WAITERS] = [1, 2, 3, 4, 5, 16];
 const [INCARNATION, RENAMES, RESTORED_AS] = [6, 7, 8];
 const HEADER_WORDS = 32;
 const ENTRY_WORDS = 8;
@@ -113,6 +113,16 @@ export class RingTable {
 
   overwritten(): ArgoError {
     return damaged(this.roster.storage.path, `domain-${this.domain} has been overwritten`);
+  }
+
+  /** A hint that saves notify from looking at every ring. */
+  markWaiters(): void {
+    Atomics.store(this.words, HAS_WAITERS, 1);
+  }
+
+  takeWaitersMark(): boolean {
+    const { words } = this;
+    return Atomics.load(words, HAS_WAITERS) !== 0 && Atomics.exchange(words, HAS_WAITERS, 0) !== 0;
   }
 
   entries(): Entry[] {

@@ -1,5 +1,4 @@
 import { retryFor } from '../../../../support/retry';
-import { LOCK_SPINS } from '../../../../support/tuning';
 import type { Roster } from '../shared/roster';
 
 /**
@@ -34,13 +33,10 @@ export class WordLock {
   private contend(timeoutMs: number): boolean {
     let owner = Atomics.load(this.words, this.index);
     const taken = retryFor(owner !== 0 && owner === this.stuck ? 0 : timeoutMs, () => {
-      for (let spin = 0; spin < LOCK_SPINS; spin++) {
-        owner = Atomics.load(this.words, this.index);
-        if (owner === 0 && this.takeFrom(0)) return true;
-      }
+      owner = Atomics.load(this.words, this.index);
       // Our own token can be there only if a stack overflow skipped a release.
-      const abandoned = owner === this.roster.token || !this.roster.isAlive(owner);
-      return abandoned && this.takeFrom(owner);
+      const isFree = owner === 0 || owner === this.roster.token || !this.roster.isAlive(owner);
+      return isFree && this.takeFrom(owner);
     });
     this.stuck = owner;
     return taken;

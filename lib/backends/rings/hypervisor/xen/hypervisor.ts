@@ -125,13 +125,9 @@ export class XenHypervisor implements Hypervisor {
   }
 
   sendv(route: Route, parts: readonly Uint8Array[], maySpin = false): number {
-    let result = this.sender.sendv(route, parts);
-    if (maySpin && result === -ERRNO.EAGAIN) {
-      this.spinner.until(
-        undefined,
-        () => (result = this.sender.sendv(route, parts)) !== -ERRNO.EAGAIN,
-      );
-    }
+    let result = 0;
+    const trySend = (): boolean => (result = this.sender.sendv(route, parts)) !== -ERRNO.EAGAIN;
+    if (!trySend() && maySpin) this.spinner.until(trySend);
     return result;
   }
 
