@@ -88,7 +88,8 @@ describe('streams', () => {
       const stream = await connected();
       const closed = outcome(stream);
       await there('gone');
-      await until(() => pair.argo.stats().connections[0].state === 'down');
+      // A reset follows its end only if we have sent it credit, which depends on how the data came.
+      await until(() => ['write-only', 'down'].includes(pair.argo.stats().connections[0].state));
       assert.deepEqual(
         [hash(await readAll(stream)), await closed],
         [hash(pattern(300_000)), 'clean'],
