@@ -39,5 +39,7 @@ export async function runLab(options: LabOptions): Promise<LabResult> {
 /** What `xen-argo lab --check` does: it looks for each thing that real Xen needs, and boots nothing. */
 export async function checkLab(options: LabOptions = {}): Promise<Finding[]> {
   const { findInputs } = await import('./xen/inputs.js');
-  return findInputs(settle({ ...options, xen: options.xen ?? '' }), true).findings;
+  const settled = settle({ ...options, xen: options.xen ?? '', command: ['true'] });
+  planOf(settled);
+  return findInputs(settled, true).findings;
 }

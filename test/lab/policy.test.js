@@ -60,8 +60,9 @@ describe('xen-argo lab --policy', () => {
 
   it('stops at a wrong line before it looks for Xen', async () => {
     const cwd = projectOf({ policy: 'allow * listen 1 *\nallow * lisen 2 *' });
-    const words = ['--xen', 'none', '--guests', 'web', '--policy', 'web=policy', '--', 'true'];
-    const { code, stderr } = await lab(words, { cwd });
+    const words = ['--xen', 'none', '--watch', '--guests', 'web', '--policy', 'web=policy'];
+    assert.match((await lab([...words, '--check'], { cwd })).stderr, /policy:2: /);
+    const { code, stderr } = await lab([...words, '--', 'true'], { cwd });
     assert.match(stderr, /^xen-argo lab: policy:2: .*lisen.*\n$/);
     assert.equal(code, 125);
   });

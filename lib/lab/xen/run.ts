@@ -1,6 +1,7 @@
 // The lab on real Xen, from the host's side.
 import { join, parse, resolve } from 'node:path';
 
+import { onAbort } from '../../support/abort';
 import { attend, failed, type Outcome, type Site, timedOut } from '../command';
 import { isWithin, type LabResult, type Settled, STATUS } from '../options';
 import { applyChanges, unpack } from '../patch';
@@ -13,11 +14,13 @@ import { shellAtTerminal } from './terminal';
 const ANSWER_MS = 20_000;
 /** How long the command has for its report after Ctrl-C. */
 const GRACE_MS = 10_000;
+/** How long the lab has from then on, in case dom0 is past answering. */
+const STOP_MS = 60_000;
 
 async function runInDom0(machine: Machine, options: Settled): Promise<Outcome> {
   const { stdin, timeout } = options;
   if (!options.command && stdin === process.stdin && process.stdin.isTTY) {
-    return { status: await shellAtTerminal(machine) };
+    return { status: await shellAtTerminal(machine, options.signal) };
   }
   const [command = '', ...args] = options.command ?? ['sh'];
   const child = machine.spawn({ command, args, isJob: true });
@@ -79,6 +82,7 @@ export async function runOnXen(
   }
   onStage?.(`booting Linux ${inputs.kernel!.release} on ${inputs.findings.at(-1)!.detail}`);
   const machine = await boot(inputs, options);
+  onAbort(options.signal, () => machine.limit(STOP_MS, timedOut('stop', STOP_MS)));
   let outcome: Outcome = { status: STATUS.failed };
   try {
     if (!machine.isRunning) throw new Error('The machine has stopped.');

@@ -1,4 +1,5 @@
 // A shell on dom0's console, at the user's terminal.
+import { onAbort } from '../../support/abort';
 import { statusOf } from '../processes';
 import type { Machine } from './machine';
 
@@ -6,7 +7,7 @@ import type { Machine } from './machine';
 const PART = 32;
 const PART_MS = 40;
 
-export async function shellAtTerminal(machine: Machine): Promise<number> {
+export async function shellAtTerminal(machine: Machine, signal?: AbortSignal): Promise<number> {
   const { stdin, stdout } = process;
   const size = stdout.rows > 0 ? `stty rows ${stdout.rows} cols ${stdout.columns}` : ':';
   // The first terminal that the leader of a session opens becomes its own, so that Ctrl-C works.
@@ -18,6 +19,7 @@ export async function shellAtTerminal(machine: Machine): Promise<number> {
   const show = (bytes: Buffer): boolean => stdout.write(bytes);
   // The shell closes the output that the supervisor gave it, so its end is that of the process.
   const shell = machine.spawn({ command: 'sh', args: ['-c', script], env });
+  onAbort(signal, shell.kill.bind(shell, 'SIGKILL'));
   const typist = setInterval(() => {
     if (typed.length > 0) machine.console.write(typed.subarray(0, PART));
     typed = typed.subarray(PART);
