@@ -8,6 +8,7 @@ import { Relay } from './relay';
  */
 export class CallQueue implements Acceptor {
   readonly isEnding = false;
+  readonly onFailure = this.end.bind(this);
   /** Each, oldest first, with the server that the policy was asked about, and whether that was offered it. */
   private readonly calls = new Map<Relay, { bound: Bound; isOffered: boolean }>();
   private readonly listener: Listener;
@@ -29,10 +30,6 @@ export class CallQueue implements Acceptor {
     call.cleanups.push(refund, client.account.takeRing(this.port.request, 'listen'));
     call.adopt(channel, () => this.calls.delete(call), this.route.bind(this, call));
     return call;
-  }
-
-  onFailure(error: Error): void {
-    this.port.close(error);
   }
 
   end(error?: Error): void {

@@ -3,9 +3,6 @@ import { onceATurn } from '../../loop/once-a-turn';
 import * as frames from '../wire/frames';
 import type { Supplier, Wire } from '../wire/wire';
 
-/** So much may wait for a client before it is refused callers, and its own requests wait. */
-const OVERFULL = 1 << 20;
-
 /** The way to one client. The small frames of one turn go together. */
 export class ClientWriter implements Supplier {
   /** Of the table of domains, as the client has it. */
@@ -22,10 +19,6 @@ export class ClientWriter implements Supplier {
     private readonly domains: DomainTable,
     private readonly onFlushed: () => void,
   ) {}
-
-  get isOverfull(): boolean {
-    return this.wire.unsent > OVERFULL;
-  }
 
   send(type: number, id: number, value = 0, parts: readonly Uint8Array[] = []): void {
     this.tellDomains();

@@ -16,6 +16,8 @@ import type { Holder, Refund } from './quotas';
 import { Relay } from './relay';
 import { readBatch, readDial, readPortRequest } from './requests';
 
+/** So much may wait for a client before it is refused callers, and its own requests wait. */
+const OVERFULL = 1 << 20;
 /** What begins something, and so is of no use to a client that has died. */
 const BEGINNINGS = [frames.CONNECT, frames.LISTEN, frames.BIND, frames.SEND, frames.REFRESH];
 
@@ -120,13 +122,13 @@ export class ClientSession implements Role, Holder {
   };
 
   private readonly work = (): void => {
-    const { wire, writer, streams } = this;
+    const { wire, streams } = this;
     const { turns } = this.client.account;
     const isDead = !!(this.connection.socket.events & HUNG_UP);
     // The data of frames that follow one another becomes one write.
     let written: Relay | undefined;
     try {
-      while (!this.isHeld && this.state === 'open' && !writer.isOverfull) {
+      while (!this.isHeld && this.state === 'open' && wire.unsent <= OVERFULL) {
         if (turns.isOver) turns.run(this.work);
         const frame = !turns.isOver && wire.read();
         if (!frame) break;
@@ -243,7 +245,7 @@ export class ClientSession implements Role, Holder {
     // Even, since the client's are odd.
     do this.lastStreamId = (this.lastStreamId % 2 ** 31) + 2;
     while (this.streams.has(this.lastStreamId));
-    if (this.writer.isOverfull) call.finish();
+    if (this.wire.unsent > OVERFULL) call.finish();
     else new FramedStream(call, this.writer, this.streams, this.lastStreamId).onOpen(listener);
   }
 

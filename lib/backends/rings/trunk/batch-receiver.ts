@@ -27,14 +27,14 @@ export class BatchReceiver extends QueuedWriter implements Sink {
   onData(data: Buffer): void {
     this.decoder.input.keep(data);
     for (let batch; this.channel && (batch = this.decoder.next()) !== undefined;) {
-      if (batch === 'malformed' || this.unsent > MOST_UNSENT) this.onEnd();
+      if (batch === 'malformed' || this.queue.size > MOST_UNSENT) this.onEnd();
       else this.write(encodeAnswer(this.deliver(batch)));
     }
   }
 
   /** Before the trunk closes. The end tells the sender that no unanswered batch has been taken. */
   end(): void {
-    if (this.unsent === 0) this.channel?.shutdown();
+    if (this.queue.size === 0) this.channel?.shutdown();
   }
 
   onEnd(): void {

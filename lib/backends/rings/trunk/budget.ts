@@ -145,9 +145,10 @@ export class RingBudget implements Trunks {
     return Math.min(Math.max(Math.floor(share), 1), LARGEST_TRUNK_PAGES);
   }
 
-  private tenants(): [Tenant, Trunk][] {
-    const all = [...this.trunks.values()];
-    return all.flatMap((trunk) => trunk.tenants.map((each): [Tenant, Trunk] => [each, trunk]));
+  private tenants(test: (tenant: Tenant) => boolean): [Tenant, Trunk][] {
+    return [...this.trunks.values()].flatMap((trunk) =>
+      trunk.tenants.filter(test).map((each): [Tenant, Trunk] => [each, trunk]),
+    );
   }
 
   private recount(): void {
@@ -296,7 +297,7 @@ export class RingBudget implements Trunks {
   private makeRoom(pages: number, keep: Spare, mostCost: number): boolean {
     if (!this.fits(pages, keep)) this.closeEmpty();
     if (this.fits(pages, keep)) return true;
-    const movable = this.tenants().filter(
+    const movable = this.tenants((each) => each.hasRing).filter(
       ([each, trunk]) =>
         costOf(each, trunk) <= mostCost &&
         each.canGiveUpRing &&
@@ -334,7 +335,7 @@ export class RingBudget implements Trunks {
       this.closeEmpty();
       return this.makeRoom(0, RESERVE, FREE);
     });
-    const lacking = this.tenants().filter(([each]) => !each.hasRing && !each.isCaller);
+    const lacking = this.tenants((each) => !each.hasRing && !each.isCaller);
     lacking.sort((a, b) => costOf(...b) - costOf(...a));
     for (const [tenant, trunk] of lacking.slice(0, RINGS_PER_REVIEW)) {
       unlessRefused(() => this.offerRing(tenant, trunk));

@@ -103,7 +103,7 @@ export class DatagramClient extends QueuedWriter implements Sink {
   }
 
   private isFull({ port }: Route): boolean {
-    return !!this.channel && (this.full.has(port) || this.unsent > MOST_UNSENT);
+    return !!this.channel && (this.full.has(port) || this.queue.size > MOST_UNSENT);
   }
 
   private shift(): Batch | undefined {

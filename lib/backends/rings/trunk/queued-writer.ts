@@ -5,12 +5,8 @@ import type { Channel } from '../../contract';
 export class QueuedWriter {
   protected channel: Channel | undefined;
   protected isOpen = false;
-  private readonly queue = new ByteQueue();
+  protected readonly queue = new ByteQueue();
   private writing = 0;
-
-  protected get unsent(): number {
-    return this.queue.size;
-  }
 
   onOpen(): void {
     this.isOpen = true;
