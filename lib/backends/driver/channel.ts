@@ -338,20 +338,17 @@ export class DriverChannel implements Channel {
       return 0;
     }
     this.closeDelay.noteAnswer();
-    if (!this.reading && (this.readAhead += count + PIECE_COST) >= READ_AHEAD) this.stall();
+    if (!this.reading && (this.readAhead += count + PIECE_COST) >= READ_AHEAD && !this.stalled) {
+      this.stalled = true;
+      this.descriptor.watchFor(NOTHING);
+      this.ring?.setStalled(this, true);
+    }
     const chunk = this.pool.take(count);
     chunk.set(scratch.subarray(0, count));
     this.received += count;
     this.sink?.onData(chunk);
     if (this.peerEnd === 'announced') this.compareCounts();
     return count;
-  }
-
-  private stall(): void {
-    if (this.stalled) return;
-    this.stalled = true;
-    this.descriptor.watchFor(NOTHING);
-    this.ring?.setStalled(this, true);
   }
 
   /** After the peer's RST, or when we have waited long enough for a C program to read. */
