@@ -73,11 +73,11 @@ function platforms() {
 }
 
 function driverBoot({ driver: { missing }, systemd }) {
-  const set = { GUESTS: 'restricted,lockdown' };
+  // In one step they share their guests.
+  const backend = xen('driver-backend', 'driver-ends', 'driver-seam');
   return boot('Driver', [
     withPeer('pv', 'the driver as a peer', xen('driver'), { missing }),
-    inDom0('the driver backend', xen('driver-backend'), { missing, set }),
-    inDom0('how streams end', xen('driver-ends', 'driver-seam'), { missing }),
+    inDom0('the driver backend', backend, { missing }),
     inGuest('pv', 'traps', xen('driver-traps'), { missing }),
     inGuest('pvh', 'taking a ring', xen('driver-traps'), { missing, omit: 'traps (?!15)|auto' }),
     withPeer('pv', 'looking inside', xen('inspect'), { missing }),
