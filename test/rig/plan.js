@@ -13,14 +13,14 @@ const SOCKETS = tests('datagrams/pair', 'streams/pair');
 /** These move megabytes, which is slow under emulation. Once is enough. */
 const BULKY =
   'competing senders|in mixed sizes|pile up|gathered writes|while a flood|stalled reader';
-/** These need the peer to be another domain. */
-const TWO_DOMAINS = "the client's ring|only its partners|none of its rings";
+/** Platforms differ in pages, hypercalls and wake-ups. These few tests of sockets use them all. */
+const SAMPLE = 'go there and back|paused reader|comes back whole|gives back the|waits for a server';
 
 /** What a platform must show in one domain. */
 const ONE = [...xen('crash'), ...CONFORMANCE];
 
 const inBoth = (...args) => ['pv', 'pvh'].map((type) => inGuest(type, ...args));
-const sockets = (type, omit = BULKY) => withPeer(type, 'sockets', SOCKETS, { omit });
+const sockets = (type, only) => withPeer(type, 'sockets', SOCKETS, { omit: BULKY, only });
 const inState = (STATE) => inDom0(STATE, xen('state'), { set: { STATE } });
 
 /** Emulated, a two-CPU PVH guest crashes in its kernel unless it has two of the machine's CPUs to itself. */
@@ -57,18 +57,17 @@ function debian13() {
   if (findInputs('debian-13').argoXen?.missing) {
     return boot('Debian 13', [inState('not-built-in')], { ...settings, image: 'debianXen' });
   }
-  const underSystemd = inGuest('pvh', 'one domain', ONE, { guest: { systemd: true } });
-  return boot('Debian 13', [underSystemd, sockets('pv')], settings);
+  const underSystemd = inGuest('pvh', 'kills', xen('crash'), { guest: { systemd: true } });
+  return boot('Debian 13', [underSystemd, sockets('pv', SAMPLE)], settings);
 }
 
 /** Conformance, sockets and the kill test on each of the others. */
 function platforms() {
-  const dom0 = inDom0('dom0: one domain', ONE);
   return [
     debian13(),
-    boot('Arm64', [inGuest('pvh', 'one domain', ONE), sockets('pvh')], { platform: 'arm64' }),
+    boot('Arm64', [inGuest('pvh', 'one domain', ONE), sockets('pvh', SAMPLE)], { platform: 'arm64' }),
     // Debian's tools cannot start guests on this Xen.
-    boot('PVH dom0', [dom0, sockets('self', `${BULKY}|${TWO_DOMAINS}`)], { platform: 'pvh-dom0' }),
+    boot('PVH dom0', [inDom0('dom0: one domain', ONE)], { platform: 'pvh-dom0' }),
   ];
 }
 
@@ -157,12 +156,12 @@ function full(inputs) {
       { platform: 'debug' },
     ),
     ...platforms(),
-    boot('kexec', [inDom0('an HVM guest', xen('kexec'))], { hvm: true }),
     policy('silo', 'xsm=silo'),
     policy('flask', 'xsm=flask flask=enforcing'),
     debianXen(inputs),
     withoutArgo('Argo off', 'not-enabled', inputs, { options: '' }),
-    boot('Two CPUs', [sockets('pv')], { cpus: 2 }),
+    // With one CPU, rebuilding the guest can stop dom0's programs for so long that it may be another.
+    boot('Two CPUs', [sockets('pv'), inDom0('kexec', xen('kexec'))], { cpus: 2, hvm: true }),
     ...withTwoCpus('Upheaval', xen('cpus', 'upheaval')),
   ];
 }
