@@ -14,6 +14,7 @@ const TARGETS = {
   roundTrips: 2,
   awaited: 6,
   connects: 1.5,
+  tls: 1.2,
   http: 1.5,
   httpConnects: 1.5,
 };

@@ -52,8 +52,12 @@ function library(guestOptions = {}, dom0Options = {}) {
   };
 }
 
+/** Its main row is a stream's, and the others have to be asked for. */
 function onDriver() {
   const rows = library({ backend: 'driver' }, { backend: 'driver' });
+  if (!options.all) {
+    return { work: (name) => (name === 'upload' ? withDriver(places, () => rows.work(name)) : []) };
+  }
   const loading = ([name, row]) => [name, (work) => withDriver(places, () => row(work))];
   return Object.fromEntries(Object.entries(rows).map(loading));
 }
@@ -153,7 +157,7 @@ async function benchmark(type) {
     C,
     unix: UNIX,
   };
-  const names = (options.contenders ?? 'ours,daemon,unix,C').split(',');
+  const names = (options.contenders ?? 'ours,daemon,driver,unix,C').split(',');
   const unknown = names.find((name) => !Object.hasOwn(all, name));
   if (unknown !== undefined) throw new Error(`--contenders takes ${Object.keys(all).join(', ')}.`);
 

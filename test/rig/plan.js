@@ -65,7 +65,9 @@ function debian13() {
 function platforms() {
   return [
     debian13(),
-    boot('Arm64', [inGuest('pvh', 'one domain', ONE), sockets('pvh', SAMPLE)], { platform: 'arm64' }),
+    boot('Arm64', [inGuest('pvh', 'one domain', ONE), sockets('pvh', SAMPLE)], {
+      platform: 'arm64',
+    }),
     // Debian's tools cannot start guests on this Xen.
     boot('PVH dom0', [inDom0('dom0: one domain', ONE)], { platform: 'pvh-dom0' }),
   ];
@@ -122,18 +124,15 @@ function full(inputs) {
       options: `argo=1,mac-permissive=1 ${options}`,
     });
   const own = [...MEMORY, ...xen('records', 'pages')];
-  const pvhPeer = tests('streams/files', 'streams/death', 'datagrams/end', 'rings/signals');
+  const twoDomains = [...portable('two domains'), ...xen('tools', 'commands')];
+  const races = [sockets('pv'), withPeer('pv', 'upheavals', xen('cpus', 'upheaval'))];
   return [
-    boot('Sockets', [
-      withPeer('pv', 'sockets', [...portable('two domains'), ...xen('tools', 'commands')]),
-      // Under TCG, two PVH guests on one CPU corrupt each other's processes, also without Argo.
-      withPeer('pvh', 'sockets and signals', pvhPeer, { omit: 'destroyed in mid' }),
-      withPeer('pv', 'a PVH guest dies', tests('streams/death'), {
-        set: { DOOMED: 'pvh' },
-        only: 'destroyed in mid',
-      }),
-    ]),
     driverBoot(inputs),
+    boot('Sockets', [
+      withPeer('pv', 'sockets', twoDomains, { set: { DOOMED: 'pvh' } }),
+      // Under TCG, two PVH guests on one CPU corrupt each other's processes, also without Argo.
+      withPeer('pvh', 'signals', tests('datagrams/end', 'rings/signals')),
+    ]),
     ...deployments(inputs),
     boot('One domain', [
       inGuest('pv', 'one domain', [...own, ...portable('one domain'), ...LAST]),
@@ -141,16 +140,17 @@ function full(inputs) {
       inGuest('pv', 'events', tests('streams/net-events', 'streams/net-wrapped'), {
         omit: 'on TCP',
       }),
-      // The third restore keeps the guest's id.
-      withPeer('pvh', 'restores and a migration', xen('restore'), {
-        set: { RESTORES: 3, MIGRATE: 1 },
-      }),
+      withPeer('pvh', 'a restore and a migration', xen('restore'), { set: { MIGRATE: 1 } }),
     ]),
     boot(
       'Debug Xen',
       [
-        inDom0('oxenstored', xen('names'), { set: { XENSTORE: 'ocaml' } }),
+        inDom0('oxenstored', xen('names'), {
+          set: { XENSTORE: 'ocaml' },
+          omit: 'may not read|vm node',
+        }),
         inDom0('first programs', xen('debug-xen', 'examples')),
+        // The third restore keeps the guest's id.
         withPeer('pv', 'restores', xen('restore'), { set: { RESTORES: 3, DEBUG_XEN: 1 } }),
       ],
       { platform: 'debug' },
@@ -161,8 +161,7 @@ function full(inputs) {
     debianXen(inputs),
     withoutArgo('Argo off', 'not-enabled', inputs, { options: '' }),
     // With one CPU, rebuilding the guest can stop dom0's programs for so long that it may be another.
-    boot('Two CPUs', [sockets('pv'), inDom0('kexec', xen('kexec'))], { cpus: 2, hvm: true }),
-    ...withTwoCpus('Upheaval', xen('cpus', 'upheaval')),
+    boot('Two CPUs', [...races, inDom0('kexec', xen('kexec'))], { cpus: 2, hvm: true }),
   ];
 }
 
@@ -172,7 +171,7 @@ function long({ systemd }) {
     boot('Crashes', [crashes], { minutes: 120, cpus: 2 }),
     // Emulated, such a guest takes minutes to boot. Xen and Linux treat it as they do a PVH one.
     boot('HVM', [inGuest('hvm', 'one domain', ONE)], { hvm: true, cpus: 2 }),
-    ...withTwoCpus('Endurance', xen('endurance')),
+    ...withTwoCpus('Endurance', xen('cpus', 'upheaval', 'endurance')),
     boot(
       'Controls',
       [

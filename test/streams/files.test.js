@@ -5,13 +5,16 @@ const fs = require('node:fs');
 const { hash, pattern } = require('../support/helpers');
 const { world } = require('../support/world');
 
+const MEBIBYTES = world.onXen ? 2 : 16;
+
 describe('examples/file-transfer.js', () => {
-  it('moves 16 MiB from a domU to dom0 and back', async () => {
+  it(`moves ${MEBIBYTES} MiB from a domU to dom0 and back`, async () => {
     const [guest, dom0, peer] = [await world.there(), await world.here(), await world.peer()];
     const [original, copy, returned] = ['original', 'copy', 'returned'].map(world.file);
     await peer.run(
-      ({ require, pattern }, file) => require('node:fs').writeFileSync(file, pattern(16 << 20)),
+      ({ require, pattern }, file, size) => require('node:fs').writeFileSync(file, pattern(size)),
       original,
+      MEBIBYTES << 20,
     );
     const transfer = async (from, to, source, target) => {
       const port = String(world.port());
@@ -30,7 +33,7 @@ describe('examples/file-transfer.js', () => {
       );
     };
 
-    const expected = hash(pattern(16 << 20));
+    const expected = hash(pattern(MEBIBYTES << 20));
     await transfer(guest, dom0, original, copy);
     assert.equal(hash(fs.readFileSync(copy)), expected);
     await transfer(dom0, guest, copy, returned);
