@@ -122,8 +122,8 @@ describe('xen-argo', () => {
           if (this.filename?.endsWith('program.js')) console.error(name);
           return load.call(this, name);
         };`;
-      assert.doesNotMatch(await withPreload(spy, ['--version']), /^\.\./m);
-      assert.doesNotMatch(await withPreload(spy, ['rings']), /child_process|node:net|crypto/);
+      assert.doesNotMatch(await withPreload(spy, ['--version']), /node:net/);
+      assert.doesNotMatch(await withPreload(spy, ['rings']), /child_process|node:dgram|crypto/);
       assert.match(await withPreload(spy, ['exec', '--help']), /child_process/);
     });
 

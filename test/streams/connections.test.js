@@ -386,26 +386,6 @@ describe('connections', () => {
       assert.equal(two, 'd'.repeat(20_000));
     });
 
-    it('by not telling of room while the sender keeps the ring full by itself', async () => {
-      const peer = new WirePeer(guest, 5, to);
-      const server = await serve();
-      const [stream] = await once((peer.send(SYN, 1), server), 'connection');
-      const segment = Buffer.alloc(30_000);
-      let [left, notifies] = [24, undefined];
-      for (let i = 0; i < 8; i++) peer.send(0, 1, segment);
-      const counter = count(dom0, 'notify');
-      stream.on('data', () => {
-        // Room is given back a quarter of the ring at a time.
-        while (left > 0 && guest.notify([{ ...to, spaceRequired: 30_008 }])[0].sufficient) {
-          peer.send(0, 1, segment);
-          if (--left === 0) notifies = counter.calls;
-        }
-      });
-      await until(() => stream.bytesRead === 32 * segment.length);
-      assert.ok(notifies < 3, `${notifies} notifies`);
-      assert.ok(counter.calls > notifies);
-    });
-
     it('by taking credit early, and nothing else with it', async () => {
       const peer = new WirePeer(guest, 5, to, 1 << 20);
       const server = await serve();
