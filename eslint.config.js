@@ -10,7 +10,7 @@ const ANY_BACKEND = 'backends/*';
 /** What is built into a file of its own reaches the library through its entry points. */
 const FROM_OUTSIDE = ['*', 'abi', 'support'];
 
-/** Each folder of lib/, and what it may import. See docs/architecture.md. */
+/** Each folder of lib/, and what it may import. See docs/internals/architecture.md. */
 const LAYERS = {
   ...Object.fromEntries(BASE.map((layer, i) => [layer, BASE.slice(0, i)])),
   backends: [...BASE, 'daemon/wire'],

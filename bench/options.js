@@ -4,7 +4,7 @@ const { parseArgs } = require('node:util');
 /** A second of the counted clock is a thousand million instructions. */
 const COUNTED = { guests: 'pv', rounds: 3, seconds: 0.2 };
 
-/** See docs/performance.md. `usual` and `short` are the defaults without and with --short. */
+/** See docs/internals/testing.md. `usual` and `short` are the defaults without and with --short. */
 function readOptions(usual, short) {
   const [text, flag] = [{ type: 'string' }, { type: 'boolean' }];
   const numbers = { rounds: text, seconds: text, 'warm-up': text };

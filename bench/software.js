@@ -1,4 +1,4 @@
-// npm run bench. docs/performance.md has the flags.
+// npm run bench. docs/internals/testing.md has the flags.
 const { world } = require('../test/support/world');
 const { costs } = require('./costs');
 const { chosen, describeMachine, readOptions } = require('./options');

@@ -1,4 +1,4 @@
-// npm run bench:xen. docs/performance.md has the flags.
+// npm run bench:xen. docs/internals/testing.md has the flags.
 const { spawnSync } = require('node:child_process');
 
 const { bootXen } = require('../test/rig/boot');

@@ -1,4 +1,4 @@
-// Lists the names on the session bus. It knows nothing of Argo. docs/recipes.md moves it there.
+// Lists the names on the session bus. It knows nothing of Argo. docs/command.md moves it there.
 const dbus = require('dbus-next');
 
 const bus = dbus.sessionBus();

@@ -1,4 +1,4 @@
-// A gRPC server that knows nothing of Argo. docs/recipes.md moves it there.
+// A gRPC server that knows nothing of Argo. docs/service.md moves it there.
 const grpc = require('@grpc/grpc-js');
 const { loadSync } = require('@grpc/proto-loader');
 

@@ -1,4 +1,4 @@
-# The same addon as binding.gyp, for cmake-js. See docs/testing.md for the sanitizer run.
+# The same addon as binding.gyp, for cmake-js. See docs/internals/testing.md for the sanitizer run.
 cmake_minimum_required(VERSION 3.15)
 project(xen_argo CXX)
 

@@ -75,7 +75,7 @@ module.exports = {
       const [layer] = layers.sort((a, b) => b.length - a.length);
       if (!layer) return `${name} is in no layer`;
       const isAllowed = [layer, ...allowed[layer]].some((part) => isWithin(target, part));
-      return !isAllowed && `${layer} may not import ${target}: see docs/architecture.md`;
+      return !isAllowed && `${layer} may not import ${target}: see docs/internals/architecture.md`;
     }),
   },
 };

@@ -92,7 +92,8 @@ export class Argo extends ArgoCore {
 
   /**
    * Has an http, https, http2, tls or net server listen on Argo, with its own timeouts, limits and
-   * close() at work. The server that this returns manages the partners.
+   * close() at work. The server that this returns manages the partners, and closing either closes both.
+   * `resetOnDestroy` is false by default. One server can be served on several ports.
    */
   serve(server: Server, options: ServeOptions): ArgoServer {
     return serve((settings) => this.createServer(settings), server, options);

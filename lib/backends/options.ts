@@ -23,7 +23,7 @@ export interface OpenOptions {
   wakeUps?: WakeUpChoice | undefined;
   /** Software only: the domain to act as. Default: `XEN_ARGO_DOMAIN`, else 0. */
   domain?: number | undefined;
-  /** Software only: the folder that stands for a host. Default: `XEN_ARGO_BUS`, else the user's own. */
+  /** Software only: the folder that stands for a host. Default: `XEN_ARGO_BUS`, else one in `/dev/shm`. */
   bus?: string | undefined;
 }
 

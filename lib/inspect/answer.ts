@@ -1,4 +1,4 @@
-// A command's question, and one handle's answer. docs/formats.md has the frames.
+// A command's question, and one handle's answer. docs/internals/formats.md has the frames.
 import type { FrameOutput } from '../backends/contract';
 import * as frames from '../daemon/wire/frames';
 

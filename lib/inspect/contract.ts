@@ -1,4 +1,4 @@
-// What the sockets show of themselves. docs/inspect.md has the design.
+// What the sockets show of themselves. docs/internals/formats.md says how they are asked.
 import type { Socket } from 'node:net';
 
 import type { Address, Partner } from '../abi/address';

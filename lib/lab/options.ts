@@ -4,7 +4,7 @@ import { dirname, isAbsolute, join, relative, resolve } from 'node:path';
 import * as validate from '../support/validate';
 import { checkGuest, type GuestOptions, text, texts } from './guest-options';
 
-/** docs/lab.md describes each, beside its flag. Times are in milliseconds, and sizes in MiB. */
+/** `xen-argo lab --help` describes most of these. Times are in milliseconds, and sizes in MiB. */
 export interface LabOptions {
   /** The image of Xen to boot. Give this or `software`. */
   xen?: string | undefined;

@@ -1,4 +1,4 @@
-// The only code that decides when anything runs. docs/architecture.md describes a turn.
+// The only code that decides when anything runs. docs/internals/architecture.md describes a turn.
 import type { AsyncResource } from 'node:async_hooks';
 import { runInThisContext } from 'node:vm';
 

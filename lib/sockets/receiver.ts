@@ -16,7 +16,7 @@ export interface Sender extends Address {
 }
 
 export interface Message {
-  /** A copy, which stays valid. */
+  /** A copy, which stays valid. As in `Buffer`'s pool, it may share its `ArrayBuffer`. */
   data: Buffer;
   from: Sender;
   type: number;

@@ -21,7 +21,7 @@ describe('sshd under xen-argo exec', () => {
     }
     const key = (name) => fs.readFileSync(`${folder}/${name}.pub`, 'utf8');
     fs.writeFileSync(`${folder}/keys`, `${key('free')}from="0.0.0.0/0" ${key('bound')}`);
-    const [match] = /^Match Host .*/m.exec(fs.readFileSync('docs/policy.md', 'utf8'));
+    const [match] = /^Match Host .*/m.exec(fs.readFileSync('docs/command.md', 'utf8'));
     const settings = [
       `HostKey ${folder}/host\nAuthorizedKeysFile ${folder}/keys\nStrictModes no\nPermitUserRC no`,
       'Match Address *,!10.0.0.0/8\nForceCommand echo by address',

@@ -22,7 +22,7 @@ async function traces(network, first, count, env = {}) {
 }
 
 /**
- * docs/api.md lists how our own streams differ from `net` once a connection has broken: a write to a
+ * docs/service.md lists how our own streams differ from `net` once a connection has broken: a write to a
  * peer that has gone fails at once, and unread data comes before an error. So they are compared up to
  * the step in which TCP has a reset or such a write.
  */

@@ -74,7 +74,7 @@ module.exports = async (random) => {
   const names = fs.readdirSync(bus.path).sort((a, b) => kind(a).localeCompare(kind(b)));
   const name = pick(random, [...names, 'roster', 'domain-1', 'domain-1']);
   const file = path.join(bus.path, name);
-  // Cutting a file short under its mappings raises SIGBUS, as docs/formats.md says.
+  // Cutting a file short under its mappings raises SIGBUS, as docs/internals/formats.md says.
   if (fs.statSync(file).isFile() && random(3)) overwrite(random, file);
   else replace(random, file);
 

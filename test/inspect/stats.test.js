@@ -1,8 +1,6 @@
 const assert = require('node:assert/strict');
 const diagnostics = require('node:diagnostics_channel');
-const fs = require('node:fs');
 const net = require('node:net');
-const path = require('node:path');
 
 const { listening, once, outcome, readAll, until } = require('../support/helpers');
 const { world } = require('../support/world');
@@ -143,12 +141,10 @@ describe('counters and diagnostics channels', () => {
     );
   });
 
-  it("feeds prom-client, by the manual's recipe", async () => {
-    const page = fs.readFileSync(path.join(__dirname, '../../docs/inspect.md'), 'utf8');
-    const [, recipe] = /## Metrics[^]*?```js\n([^]*?)```/.exec(page);
+  it('feeds prom-client, as examples/metrics.js does', async () => {
     const { register } = require('prom-client');
     world.after(() => register.clear());
-    new Function('require', 'argo', recipe)(require, host);
+    require('../../examples/metrics').exportMetrics(host);
 
     await echo({ maxConnectionsPerDomain: 1 });
     const client = guest.connect(TO).on('error', () => {});

@@ -5,6 +5,7 @@ const fs = require('node:fs');
 const { cli, follow, shell } = require('../support/cli');
 const http = require('../support/http');
 const { world } = require('../support/world');
+const { linkPackages, runLine } = require('./project');
 
 describe('examples', () => {
   let dom0, guest, other;
@@ -53,6 +54,13 @@ describe('examples', () => {
       'QUIET',
     );
   });
+
+  it('fleet/ passes its own tests', () => {
+    const folder = world.file('fleet');
+    fs.cpSync('examples/fleet', folder, { recursive: true });
+    linkPackages(folder);
+    assert.match(runLine(folder, 'npm test'), /5 passing/);
+  }).timeout('2m');
 
   it('service.test.js passes', async () => {
     const { code, stdout } = await dom0.run('node', [

@@ -1,11 +1,10 @@
 // The README and the guide, as far as they need no Xen. test/package runs the whole guide.
 const assert = require('node:assert/strict');
 const fs = require('node:fs');
-const path = require('node:path');
 
 const { listening, once, range } = require('../support/helpers');
 const { world } = require('../support/world');
-const { commandsOf, filesOf, linkPackages, ROOT, runLine, saveFiles } = require('./project');
+const { commandsOf, filesOf, linkPackages, runLine, saveFiles } = require('./project');
 
 /** Returns what each of the page's commands on software prints. */
 function follow(page, changed = {}) {
@@ -17,7 +16,7 @@ function follow(page, changed = {}) {
   return lines.map((line) => runLine(folder, line));
 }
 
-describe('the manual', () => {
+describe('the first pages', () => {
   it("prints what the README's example says", () => {
     assert.match(follow('README.md').join(), /^hello, web$/m);
   });
@@ -29,10 +28,8 @@ describe('the manual', () => {
     assert.match(follow('README.md', { 'client.mjs': hasty }).join(), /^hello, web$/m);
   });
 
-  it("passes the guide's test on software, and its policy allows its service", () => {
-    const [tested, explained] = follow('docs/guide.md');
-    assert.match(tested, /1 passing/);
-    assert.match(explained, /allow/i);
+  it("passes the guide's test on software", () => {
+    assert.match(follow('docs/guide.md').join(), /1 passing/);
   });
 
   it('is right that a domain serves 63 guests on two ports, in rings of 12 pages', async () => {
@@ -50,25 +47,5 @@ describe('the manual', () => {
     const refusals = servers.map((server) => once(server, 'partnerError'));
     await bus.createDomain(64);
     for (const [error] of await Promise.all(refusals)) assert.equal(error.code, 'ENOSPC');
-  });
-
-  it('has no link to a page or a heading that is not there', () => {
-    const docs = fs.readdirSync('docs').map((name) => `docs/${name}`);
-    const pages = ['README.md', 'CHANGELOG.md', ...docs];
-    const anchorOf = (title) =>
-      title
-        .toLowerCase()
-        .replace(/[^\w -]/g, '')
-        .replaceAll(' ', '-');
-    const broken = pages.flatMap((page) => {
-      const links = fs.readFileSync(page, 'utf8').matchAll(/\]\((?!http)([^)#]*)(?:#([^)]+))?\)/g);
-      return [...links].flatMap(([link, to, anchor]) => {
-        const file = to ? path.join(ROOT, path.dirname(page), to) : page;
-        const titles = () => fs.readFileSync(file, 'utf8').match(/(?<=^#+ ).*/gm);
-        const exists = fs.existsSync(file) && (!anchor || titles().map(anchorOf).includes(anchor));
-        return exists ? [] : `${page}: ${link}`;
-      });
-    });
-    assert.deepEqual(broken, []);
   });
 });

@@ -8,13 +8,22 @@ const read = (page) => fs.readFileSync(path.join(ROOT, page), 'utf8');
 
 /** The text of each file that the page says to save, by name. */
 function filesOf(page) {
-  const saved = read(page).matchAll(/Save [\w ]+ as `(.+)`:\n\n```\w+\n([^]*?)```/g);
+  const saved = read(page).matchAll(/Save\s[\w\s]+\sas\s`(.+)`:\n\n```\w+\n([^]*?)```/g);
   return Object.fromEntries([...saved].map(([, name, text]) => [name, text]));
 }
 
-/** The lines of the page's `sh` blocks. */
-function commandsOf(page) {
-  return [...read(page).matchAll(/```sh\n([^]*?)\n```/g)].flatMap(([, text]) => text.split('\n'));
+/** The text of each block in that language, in the whole page or directly under one heading. */
+function blocksOf(page, language, heading) {
+  const sections = read(page).split(/^##+ /m);
+  const text = heading ? sections.find((each) => each.startsWith(`${heading}\n`)) : read(page);
+  if (!text) throw new Error(`${page} has no heading "${heading}"`);
+  const fenced = new RegExp(`\`\`\`${language}\n([^]*?)\n\`\`\``, 'g');
+  return Array.from(text.matchAll(fenced), ([, block]) => block);
+}
+
+/** The lines of the `sh` blocks. */
+function commandsOf(page, heading) {
+  return blocksOf(page, 'sh', heading).flatMap((block) => block.split('\n'));
 }
 
 function saveFiles(page, folder) {
@@ -47,4 +56,4 @@ function runLine(cwd, line, variables) {
   }
 }
 
-module.exports = { commandsOf, filesOf, linkPackages, ROOT, runLine, saveFiles };
+module.exports = { blocksOf, commandsOf, filesOf, linkPackages, ROOT, runLine, saveFiles };

@@ -1,4 +1,4 @@
-// Runs the lines of docs/recipes.md. Each domain has a network and a /run of its own, as on Xen.
+// Runs the manual's lines for a shell. Each domain has a network and a /run of its own, as on Xen.
 const assert = require('node:assert/strict');
 const { execFileSync, spawnSync } = require('node:child_process');
 const fs = require('node:fs');
@@ -7,17 +7,14 @@ const path = require('node:path');
 const { follow, MAIN, needing } = require('../support/cli');
 const { until } = require('../support/helpers');
 const { world } = require('../support/world');
+const { blocksOf } = require('./project');
 
-const SECTIONS = fs.readFileSync('docs/recipes.md', 'utf8').split(/^## /m);
 /** People have them set. Nothing listens there. */
 const PROXIES = { http_proxy: 'http://127.0.0.1:9', https_proxy: 'http://127.0.0.1:9' };
 const canIsolate = spawnSync('unshare', ['-nm', 'true']).status === 0;
 
-function blocks(title, language = 'sh') {
-  const section = SECTIONS.find((text) => text.startsWith(`${title}\n`));
-  const pattern = new RegExp(`\`\`\`${language}\n([^]*?)\n\`\`\``, 'g');
-  return Array.from(section.matchAll(pattern), ([, text]) => text.split('\n'));
-}
+const blocks = (heading, language = 'sh', page = 'docs/command.md') =>
+  blocksOf(page, language, heading).map((block) => block.split('\n'));
 
 function recipe(title, programs, test) {
   if (canIsolate) needing('ip', 'nsenter', ...programs)(title, test);
@@ -37,8 +34,9 @@ describe('the recipes', () => {
     const enter = ['-t', holder.child.pid, '-n', '-m', `--wd=${path.resolve('examples')}`];
     const PATH = `${folder}:${path.dirname(process.execPath)}:${process.env.PATH}`;
     const env = { PATH, ...PROXIES };
-    return (line) =>
-      follow(place.spawn('nsenter', [...enter, 'sh', '-c', `exec env ${line}`], { env }));
+    // A server takes the shell's place, so that the clean-up's signal reaches it.
+    const script = (line) => (/ && | \| /.test(line) ? line : `exec env ${line}`);
+    return (line) => follow(place.spawn('nsenter', [...enter, 'sh', '-c', script(line)], { env }));
   }
 
   beforeEach(async () => {
@@ -54,7 +52,7 @@ describe('the recipes', () => {
 
   /** All lines but the last are servers. Resolves to what the last prints. */
   async function run(lines, adapt = (line) => line) {
-    const start = (line) => domains[/# (\w+)$/.exec(line)[1]](adapt(line));
+    const start = (line) => domains[/# (dom0|guest)/.exec(line)[1]](adapt(line));
     for (const line of lines.slice(0, -1)) {
       servers.push(start(line));
       await servers.at(-1).ready(/listening|guid=|starting data transfer/);
@@ -83,23 +81,30 @@ describe('the recipes', () => {
         .replace(/^ssh /, `ssh -F ${folder}/ssh.conf `);
   }
 
-  for (const [i, way] of ['with cat', 'through vsock-mux'].entries()) {
-    recipe(`ssh into a guest, ${way}`, ['ssh', '/usr/sbin/sshd', 'socat'], async () => {
-      assert.match(await run(blocks('ssh into a guest')[i], withOwnKeys()), /^uid=0/m);
-    });
-  }
+  recipe('cat', [], async () => {
+    fs.writeFileSync(`${folder}/file`, 'the only copy');
+    await run(blocks('cat')[0], (line) => line.replace(/\b(file|copy)\b/g, `${folder}/$1`));
+    assert.equal(fs.readFileSync(`${folder}/copy`, 'utf8'), 'the only copy');
+    assert.ok(!fs.existsSync(`${folder}/file`));
+  });
+
+  recipe('exec', [], async () => assert.equal(await run(blocks('exec')[0]), 'web\n'));
+
+  recipe('proxy', ['curl'], async () => {
+    assert.equal(await run(blocks('proxy')[0]), 'hello, web (domain 3)\n');
+  });
+
+  recipe('tools made for vsock', ['socat'], async () => {
+    assert.match(await run(blocks('Tools made for vsock')[0]), /^OK \d+\nLinux\n$/);
+  });
+
+  recipe('ssh into a guest', ['ssh', '/usr/sbin/sshd'], async () => {
+    assert.match(await run(blocks('ssh into a guest')[0], withOwnKeys()), /^uid=0/m);
+  });
 
   recipe('ssh into a guest, by its id', ['ssh', '/usr/sbin/sshd'], async () => {
     const lines = blocks('ssh into a guest')[0].map((line) => line.replace(' web id', ' 3 id'));
     assert.match(await run(lines, withOwnKeys()), /^uid=0/m);
-  });
-
-  recipe('HTTP from a guest, to the service as it is printed', [], async () => {
-    const source = blocks('HTTP from a guest', 'js')[0].join('\n');
-    fs.writeFileSync(`${folder}/service.js`, source);
-    const service = `sh -c 'exec node --input-type=module <${folder}/service.js' # dom0`;
-    const client = blocks('HTTP from a guest')[1].at(-1);
-    assert.match(await run([service, client]), /^hello, web \(domain 3\)\n/);
   });
 
   recipe('nginx for the guests', ['/usr/sbin/nginx', 'curl'], async () => {
@@ -114,37 +119,47 @@ describe('the recipes', () => {
     assert.equal(await run(blocks('nginx for the guests')[0]), 'hello, 1.0.0.3\n');
   });
 
-  for (const [i, [way, printed]] of [
-    ['with cat', /^3 web: <13>.* disk full\n/m],
-    ['with a second proxy', /logins:1\|c\n/],
-  ].entries()) {
-    recipe(`logs and metrics, ${way}`, ['logger', 'socat'], async () => {
-      await run(blocks('Logs and metrics from the guests')[i]);
-      await servers[0].ready(printed);
-    });
-  }
+  recipe('logs and metrics', ['logger'], async () => {
+    await run(blocks('Logs and metrics')[0]);
+    await servers[0].ready(/^3 web: <13>.* disk full\n/m);
+  });
 
-  for (const [i, way] of ['with curl', 'with fetch'].entries()) {
-    recipe(`HTTP from a guest, ${way}`, ['curl'], async () => {
-      assert.match(await run(blocks('HTTP from a guest')[i]), /^hello, web \(domain 3\)\n/);
-    });
-  }
+  recipe('a client in Python, whose call is in the audit trail', ['python3'], async () => {
+    const [client] = blocksOf('docs/deploy.md', 'python', 'Other languages');
+    fs.writeFileSync(`${folder}/client.py`, client);
+    fs.writeFileSync(`${folder}/policy`, 'allow user:root connect 80 web', { mode: 0o600 });
+    const printed = await run([
+      `xen-argo daemon --policy ${folder}/policy --audit ${folder}/audit # dom0`,
+      'xen-argo exec -l -k -d 0 -p 80 -- sed -u 2q # guest',
+      `python3 ${folder}/client.py # dom0`,
+    ]);
+    assert.equal(printed, "b'GET / HTTP/1.0\\r\\n\\r\\n'\n");
+    const [written] = await until(() => /.*"call".*/.exec(fs.readFileSync(`${folder}/audit`)));
+    const [shown] = blocksOf('docs/policy.md', 'jsonl', 'The audit trail');
+    assert.deepEqual(Object.keys(JSON.parse(shown)), Object.keys(JSON.parse(written)));
+  });
 
-  recipe('a service without root', ['runuser'], async () => {
-    // The clean-up's SIGKILL would end runuser, and leave its child running.
-    const own = (line) =>
-      line.replace('/etc/xen-argo/policy', `${folder}/policy`).replace(/\bwww\b/, 'nobody');
-    fs.writeFileSync(`${folder}/policy`, own(blocks('A service without root', 'text')[0][0]));
-    const printed = await run(blocks('A service without root')[0], own).finally(() =>
-      servers[1]?.child.kill('SIGTERM'),
+  recipe('connections and capture', ['tshark'], async () => {
+    const page = 'docs/troubleshooting.md';
+    await domains.dom0('node each-guest-service.js').ready(/listening/);
+    const [[command, ...shown]] = blocks('See what waits', 'console', page);
+    const listed = (await run([`${command.slice(2)} # dom0`])).split('\n');
+    assert.deepEqual(listed[0].split(/ +/), shown[0].split(/ +/));
+
+    const [record, read] = blocks('Capture traffic', 'sh', page)[0].map((line) =>
+      line.replace('argo.pcapng', `${folder}/argo.pcapng`),
     );
-    await servers[1].done;
-    assert.match(printed, /^hello, web \(domain 3\)\n/);
+    const capture = domains.dom0(record);
+    await capture.ready(/capturing/i);
+    await run(['node http-client.js # guest']);
+    capture.child.kill('SIGINT');
+    await capture.done;
+    assert.match(await run([`${read} # dom0`]), /GET \/ HTTP[^]*hello, web/);
   });
 
   recipe('gRPC', [], async () => {
     assert.match(
-      await run(blocks('gRPC')[0]),
+      await run(blocks('Unchanged programs', 'sh', 'docs/service.md')[0]),
       /^hello, one at 1\.0\.0\.3:\d+\nhello, two at .*\n$/,
     );
   });

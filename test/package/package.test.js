@@ -160,7 +160,7 @@ describe('the package', () => {
     assert.match(runLabExample(tarball, 'test:xen', file), /web is up[^]*4 passing/);
   });
 
-  it("runs each of the guide's commands, on real Xen too, up to its service under systemd", function () {
+  it("runs each of the guide's commands, on real Xen too", function () {
     const { file: XEN, missing } = findInputs().argoXen;
     if (missing) (console.log(`    SKIPPED: ${missing}`), this.skip());
     const folder = path.join(scratch, 'hello');
@@ -168,7 +168,16 @@ describe('the package', () => {
     fs.copyFileSync(tarball, path.join(folder, path.basename(tarball)));
     const printed = commandsOf('docs/guide.md').map((line) => runLine(folder, line, { XEN }));
     assert.equal(printed.filter((text) => /1 passing/.test(text)).length, 2);
-    assert.match(printed.at(-1), /^hello, web$/m);
+  });
+
+  it('has a fleet that a reader can copy out and test', () => {
+    const folder = install('reader', tarball);
+    fs.copyFileSync(tarball, path.join(folder, path.basename(tarball)));
+    const lines = commandsOf('docs/deploy.md', 'Copy it').join(' && ');
+    assert.match(
+      runLine(folder, `(${lines})`, { npm_config_prefer_offline: 'true' }),
+      /\d passing/,
+    );
   });
 
   it('satisfies publint and arethetypeswrong', () => {

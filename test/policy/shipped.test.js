@@ -1,9 +1,7 @@
 // The units and the ssh drop-in, as systemd and ssh read them. test/xen/daemon-units.test.js runs them.
 const assert = require('node:assert/strict');
 const { execFileSync, spawnSync } = require('node:child_process');
-const fs = require('node:fs');
 
-const { policy } = require('../../build/internals');
 const { needing } = require('../support/cli');
 
 describe('what is shipped for deployment', () => {
@@ -25,11 +23,5 @@ describe('what is shipped for deployment', () => {
     }
     for (const host of ['localhost', 'argo', 'web.argo.invalid'])
       assert.equal(proxyOf(host), undefined);
-  });
-
-  it('has a manual whose policies are valid', () => {
-    const blocks = fs.readFileSync('docs/policy.md', 'utf8').match(/(?<=```text\n)[^{`][^`]+/g);
-    assert.equal(blocks.length, 2);
-    for (const text of blocks) assert.ok(policy.Policy.parse(text).showings.length > 0);
   });
 });

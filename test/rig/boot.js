@@ -9,7 +9,8 @@ const { compileProgram, findAddon, PROJECT } = require('./compile');
 const { readEvents } = require('./lines');
 
 const FOLDERS = ['dist', 'test', 'examples', 'bench', 'systemd', 'ssh'];
-const FILES = ['package.json', 'README.md', 'build', 'build/internals.js', 'node_modules'];
+const PAGES = ['README.md', 'docs', 'docs/deploy.md'];
+const FILES = ['package.json', ...PAGES, 'build', 'build/internals.js', 'node_modules'];
 const ADDON = 'build/Release/xen_argo.node';
 const PACKAGES = [
   'mocha',

@@ -24,7 +24,8 @@ function newest(folder, pattern, debianPackage) {
     .filter((each) => pattern.test(each))
     .sort(byVersion)
     .at(-1);
-  if (!name) throw new Error(`The rig needs Debian's ${debianPackage}: see docs/testing.md.`);
+  if (!name)
+    throw new Error(`The rig needs Debian's ${debianPackage}: see docs/internals/testing.md.`);
   return path.join(folder, name);
 }
 

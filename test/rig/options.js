@@ -1,4 +1,4 @@
-// The command line of `npm run test:xen`, which docs/testing.md describes.
+// The command line of `npm run test:xen`, which docs/internals/testing.md describes.
 const { availableParallelism } = require('node:os');
 const { parseArgs } = require('node:util');
 

@@ -1,4 +1,4 @@
-// What earlier releases have stored still opens. docs/testing.md describes the fixtures.
+// What earlier releases have stored still opens. docs/internals/testing.md describes the fixtures.
 const assert = require('node:assert/strict');
 const { execFileSync } = require('node:child_process');
 const fs = require('node:fs');

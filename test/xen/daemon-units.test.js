@@ -1,25 +1,36 @@
 // The daemon as it is deployed: by `xen-argo install`, under real systemd, in domains that have none of
-// Xen's modules loaded. It runs in dom0, whose pid 1 must be systemd.
+// Xen's modules loaded. Its services are examples/fleet, which the commands of docs/deploy.md deploy and
+// upgrade. It runs in dom0, whose pid 1 must be systemd.
 const assert = require('node:assert/strict');
 const fs = require('node:fs');
+const os = require('node:os');
 
 const { TRUNK_PORT } = require('xen-argo/abi');
 const { listRings } = require('../..');
+const { commandsOf } = require('../manual/project');
 const { startToolstack } = require('../rig/guest');
 const { sleep, until } = require('../support/helpers');
 const { systemctl } = require('../support/systemd');
 const { world } = require('../support/world');
 
+/** The rig has no npx, and its xen-argo is this package's. */
+const inFleet = (line) => `cd /root/fleet; ${line.replace(/^npx /, '')}`;
+const commandsUnder = (heading) => commandsOf('docs/deploy.md', heading).map(inFleet);
+const [, RELEASE_MANAGER, RELEASE_AGENT, JOURNAL] = commandsUnder('Deploy it');
+const [UPDATE_MANAGER] = commandsUnder('Update a service');
+const [UPGRADE, RESTART_DAEMON] = commandsUnder('Upgrade xen-argo');
+/** Stands in for copying the folder there, and "npm install". */
+const COPY_FLEET = `cp -R /project/examples/fleet /root
+  mkdir /root/fleet/node_modules; ln -s /project /root/fleet/node_modules/xen-argo`;
+
 const POLICY = `deny  *          listen  *  stranger
-allow user:www   listen  80 *
 allow group:ops  connect 22 web
 show  db to web
 `;
 const ANN = { uid: 1000, gid: 1000, env: { HOME: '/home/ann', SHELL: '/bin/sh' } };
-const SANDBOX =
-  '-p DynamicUser=yes -p CapabilityBoundingSet= -p PrivateDevices=yes -p PrivateNetwork=yes';
 
 const MODULES = 'xen_gntalloc xen_evtchn xen_privcmd';
+const UNITS_IN_DOM0 = ['fleet-manager', 'xen-argo-daemon.socket', 'xen-argo-daemon'];
 const LIMIT = '/sys/module/xen_gntalloc/parameters/limit';
 const RULES = '/etc/xen-argo/policy.d/services.policy';
 /** A package and a Node of root's own, which the daemon's sandbox hides. */
@@ -40,7 +51,7 @@ const makeImage = (dom0) =>
     mkdir -p etc/systemd/system-generators root/.ssh
     printf '#!/bin/sh\\n[ -e /unloaded ] || { rmmod ${MODULES} && : >/unloaded; }' >etc/systemd/system-generators/unload
     chmod +x etc/systemd/system-generators/unload
-    echo 'allow user:app connect 5432 db' >.${RULES}
+    echo 'allow user:root connect 5432 db' >.${RULES}
     (cat /etc/passwd; echo sshd:x:100:65534::/run/sshd:/bin/false) >etc/passwd
     cp /home/ann/.ssh/id_ed25519.pub root/.ssh/authorized_keys
     ssh-keygen -q -t ed25519 -N '' -f etc/ssh/ssh_host_ed25519_key
@@ -69,10 +80,10 @@ async function eventually(check) {
 }
 
 /** These run in a guest's actor. */
-const get = ({ argo, require }) =>
+const get = ({ argo, require }, options) =>
   new Promise((resolve) => {
     require('node:http')
-      .get('http://0.argo/', { agent: argo.createAgent() }, (response) => {
+      .get('http://0.argo:7000/', { agent: argo.createAgent(options) }, (response) => {
         response.toArray().then(
           (body) => resolve(body.join('')),
           ({ code }) => resolve(code),
@@ -82,14 +93,15 @@ const get = ({ argo, require }) =>
   });
 const names = ({ argo }) => argo.domains().catch(({ code }) => code);
 
-const callDb = async ({ argo }) => {
+const callDb = async ({ library }, backend) => {
+  const argo = await library.open({ backend });
   const stream = argo.connect({ host: 'db.argo', port: 5432, wait: 30_000 });
   stream.write('echo');
   const answer = await new Promise((resolve, reject) =>
     stream.on('data', resolve).on('error', reject),
   );
   const said = `${answer} from ${stream.remoteDomain} on ${argo.backend}`;
-  stream.destroy();
+  await argo.close();
   return said;
 };
 
@@ -98,18 +110,19 @@ const skipped = hasDriver ? '' : ' (SKIPPED: its small guests need the argo-linu
 
 (hasDriver ? describe : describe.skip)(`the daemon under systemd${skipped}`, () => {
   let dom0, web, db, stranger, actor;
-  const hello = ({ name, id }) => `hello, ${name} (domain ${id})\n`;
+  const settings = ({ name }) => JSON.stringify({ name, heartbeatMs: 2000 });
   const isServed = async (guest) =>
-    (await guest.run('http-get', ['0', '80'])).stdout.includes(hello(guest));
+    (await guest.run('http-get', ['0', '7000'])).stdout.includes(settings(guest));
   const pids = async () =>
-    (await dom0.sh('systemctl show --value -p MainPID xen-argo-daemon www')).split(/\s+/);
+    (await dom0.sh('systemctl show --value -p MainPID xen-argo-daemon fleet-manager')).split(/\s+/);
+  const hasSeenWeb = async (pid) =>
+    (await dom0.sh(JOURNAL)).includes(`[${pid}]: web is up: {"kernel":"${os.release()}"}`);
   const echo = () => db.sh(`driver-peer listen ${web.id} 5432 echo >/dev/null 2>&1 &`);
 
   before(async () => {
     assert.equal(fs.readFileSync('/proc/1/comm', 'utf8'), 'systemd\n');
     dom0 = await world.here();
     await addAnn(dom0);
-    await makeImage(dom0);
     await dom0.sh(`set -e
       ${offerModules('')}
       umount /proc/xen; rmmod xenfs ${MODULES}
@@ -117,7 +130,8 @@ const skipped = hasDriver ? '' : ' (SKIPPED: its small guests need the argo-linu
       cp -R package.json dist systemd ssh '${HOME}'; cp -R build/Release '${HOME}/build'
       cp -R node_modules/commander '${HOME}/node_modules'; ln /usr/bin/node '${HOME}'`);
     fs.writeFileSync('/etc/xen-argo/policy', POLICY);
-    await dom0.sh(`umask 077; '${HOME}/node' '${HOME}/dist/cli/main.js' install`);
+    const install = `umask 077; '${HOME}/node' '${HOME}/dist/cli/main.js' install`;
+    await Promise.all([dom0.sh(install), makeImage(dom0)]);
     assert.equal(fs.readFileSync(LIMIT, 'utf8'), '8192\n');
     await dom0.sh(`rm -r '${HOME}'; insmod /modules/xenfs.ko; mount -t xenfs xenfs /proc/xen`);
     // On a real host xenstore is up before the daemon.
@@ -126,43 +140,50 @@ const skipped = hasDriver ? '' : ' (SKIPPED: its small guests need the argo-linu
 
     const tiny = (name) =>
       world.createDomain({ name, type: 'pv', vcpus: 1, tiny: true, modules: ['xen-argo'] });
-    const service = '/usr/bin/node /project/examples/each-guest-service.js';
-    await dom0.sh(`systemd-run -u www -p Restart=on-failure ${SANDBOX} ${service}`);
     const big = async () => {
       const config = { ramdisk: '/guest/installed' };
       web = await world.createDomain({ name: 'web', type: 'pvh', systemd: true, config });
       actor = await web.actor({ lasting: true });
     };
-    const small = async () => ([db, stranger] = [await tiny('db'), await tiny('stranger')]);
+    const small = async () => {
+      [db, stranger] = [await tiny('db'), await tiny('stranger')];
+      await dom0.sh(`${COPY_FLEET}; ${RELEASE_MANAGER}`);
+    };
     for (const { reason } of await Promise.allSettled([big(), small()])) assert.ifError(reason);
   });
 
   afterEach(async function () {
     if (this.currentTest.state !== 'failed') return;
     for (const place of [dom0, web].filter(Boolean))
-      console.log(await place.sh('journalctl -n 25 --no-pager -u www -u app -u "xen-argo*"'));
+      console.log(await place.sh('journalctl -n 25 --no-pager -u "fleet*" -u "xen-argo*"'));
   });
 
   after(async () => {
     for (const guest of [web, db, stranger]) await guest?.destroy();
-    await dom0?.run('systemctl', ['stop', 'www', 'xen-argo-daemon.socket', 'xen-argo-daemon']);
+    await dom0?.run('systemctl', ['stop', ...UNITS_IN_DOM0]);
   });
 
   it('starts for a DynamicUser service with no capability, which serves two guests and not a third', async () => {
     const hasRing = ({ id }) => listRings().some(({ partner }) => partner === id);
     await eventually(() => hasRing(db) && hasRing(web));
     assert.ok(await isServed(db));
-    assert.equal(await actor.run(get), hello(web));
-    assert.ok(listRings().every(({ port }) => port === 80 || port === TRUNK_PORT));
+    assert.equal(await actor.run(get), settings(web));
+    assert.ok(listRings().every(({ port }) => [7000, 7001, TRUNK_PORT].includes(port)));
     assert.ok(!hasRing(stranger));
-    assert.match((await stranger.run('http-get', ['0', '80'])).stderr, /refused/);
+    assert.match((await stranger.run('http-get', ['0', '7000'])).stderr, /refused/);
 
-    const status = await dom0.sh('cat /proc/$(systemctl show --value -p MainPID www)/status');
+    const status = await dom0.sh(
+      'cat /proc/$(systemctl show --value -p MainPID fleet-manager)/status',
+    );
     assert.match(status, /^Uid:\s+6\d{4}\s.*^CapEff:\s+0+$.*^CapBnd:\s+0+$/ms);
     const verdicts = audit().map(
       ({ verdict, user, name, rule }) => `${verdict} ${user} ${name} ${rule}`,
     );
-    for (const line of ['allow www web 2', 'allow www db 2', 'deny www stranger 1']) {
+    for (const line of [
+      'allow fleet-manager web 3',
+      'allow fleet-manager db 3',
+      'deny fleet-manager stranger 1',
+    ]) {
       assert.ok(verdicts.includes(line), `${line} in ${verdicts}`);
     }
   });
@@ -175,7 +196,7 @@ const skipped = hasDriver ? '' : ' (SKIPPED: its small guests need the argo-linu
     );
     const first = db.id;
     await echo();
-    assert.equal(await actor.run(callDb), `echo from ${first} on xen`);
+    assert.equal(await actor.run(callDb, 'xen'), `echo from ${first} on xen`);
     await actor.run(async ({ argo, kept, listening }) => {
       kept.server = await listening(argo.createServer(), { port: 9, partner: { name: 'db' } });
     });
@@ -183,7 +204,7 @@ const skipped = hasDriver ? '' : ' (SKIPPED: its small guests need the argo-linu
     await db.reboot();
     assert.notEqual(db.id, first);
     await echo();
-    assert.equal(await actor.run(callDb), `echo from ${db.id} on xen`);
+    assert.equal(await actor.run(callDb, 'xen'), `echo from ${db.id} on xen`);
     await eventually(
       async () => (await actor.run(({ kept }) => String(kept.server.partners))) === `${db.id}`,
     );
@@ -197,33 +218,64 @@ const skipped = hasDriver ? '' : ' (SKIPPED: its small guests need the argo-linu
     assert.equal(states, `/unloaded\n8192${'\nactive'.repeat(4)}`);
   });
 
+  it('serves a sandboxed agent in a PVH guest, whose rings need the ramfs, and gives it names', async () => {
+    await echo();
+    assert.equal(await actor.run(callDb, 'daemon'), `echo from ${db.id} on daemon`);
+    await web.sh(`${COPY_FLEET}; ${RELEASE_AGENT}`);
+    const [, manager] = await pids();
+    await eventually(() => hasSeenWeb(manager));
+  });
+
+  it('refuses no call while the manager is updated', async () => {
+    const [, old] = await pids();
+    const answers = new Set();
+    const call = async () => answers.add(await actor.run(get, { connectTimeout: 0 }));
+    let isUpdated = false;
+    const traffic = eventually(async () => (await call()) && isUpdated);
+    await dom0.sh(UPDATE_MANAGER).finally(() => (isUpdated = true));
+    await traffic;
+    // The new process is still starting.
+    await call();
+    assert.deepEqual([...answers], [settings(web)]);
+    const [, manager] = await pids();
+    assert.notEqual(manager, old);
+    await eventually(() => hasSeenWeb(manager));
+  });
+
   it("gives a permitted user ssh by name, with its exit status, after Debian's sshd has stopped", async () => {
     await web.sh('rmdir /run/sshd');
     const exit = await dom0.run('ssh', ['web.argo', 'exit 7'], ANN);
     assert.deepEqual([exit.code, exit.stderr], [7, '']);
   });
 
-  it('is upgraded under a service, which runs on with its open stream', async () => {
+  it('is upgraded under a service, which keeps its open stream, and outlasts the restart', async () => {
     const before = await pids();
     await actor.run(async ({ argo, kept, once }) => {
-      kept.stream = argo.connect({ domain: 0, port: 80 });
+      kept.stream = argo.connect({ domain: 0, port: 7000 });
       await once(kept.stream, 'connect');
     });
-    const said = await dom0.sh('xen-argo install');
+    const said = await dom0.sh(UPGRADE);
     assert.match(said, /^link \S+current to [^]*xen-argo-daemon.service runs its old release/m);
     const finish = async ({ kept }) => {
       kept.stream.write('GET / HTTP/1.0\r\n\r\n');
       return (await kept.stream.toArray()).join('');
     };
-    assert.ok((await actor.run(finish)).endsWith(hello(web)));
+    assert.ok((await actor.run(finish)).endsWith(settings(web)));
     assert.deepEqual(await pids(), before);
     assert.equal(fs.readFileSync('/etc/xen-argo/policy', 'utf8'), POLICY);
+
+    await dom0.sh(RESTART_DAEMON);
+    await eventually(() => isServed(db));
+    const [daemon, manager] = await pids();
+    const release = fs.realpathSync('/usr/local/lib/xen-argo/current');
+    assert.ok(fs.readFileSync(`/proc/${daemon}/cmdline`, 'utf8').includes(release));
+    assert.equal(manager, before[1]);
   });
 
   it('resumes after it is killed in mid-traffic, with no restart of the service', async () => {
     const [daemon, service] = await pids();
     await actor.run(async ({ argo, kept, once, outcome }) => {
-      const stream = argo.connect({ domain: 0, port: 80 }).setKeepAlive(true, 2000);
+      const stream = argo.connect({ domain: 0, port: 7000 }).setKeepAlive(true, 2000);
       kept.outcome = outcome(stream);
       stream.write('GET /half-a-request');
       await once(stream.resume(), 'connect');
@@ -231,7 +283,7 @@ const skipped = hasDriver ? '' : ' (SKIPPED: its small guests need the argo-linu
     const answers = [];
     const traffic = eventually(async () => {
       answers.push(await actor.run(get));
-      return answers.some((each) => each !== hello(web)) && answers.at(-1) === hello(web);
+      return answers.some((each) => each !== settings(web)) && answers.at(-1) === settings(web);
     });
     await until(() => answers.length > 1);
     await dom0.sh(`kill -KILL ${daemon}`);
@@ -242,22 +294,15 @@ const skipped = hasDriver ? '' : ' (SKIPPED: its small guests need the argo-linu
     assert.deepEqual(await actor.run(names), [{ domain: db.id, name: 'db' }]);
   });
 
-  it('serves a sandboxed service by name in a PVH guest, whose rings need the ramfs', async () => {
-    await echo();
-    const app = `require('/project').open().then((argo) => (${callDb})({ argo })).then(console.log)`;
-    const unit = `-u app -p Type=oneshot -p StandardOutput=file:/run/said ${SANDBOX}`;
-    await web.sh(`cat >/app.js; systemd-run ${unit} /usr/bin/node /app.js`, { input: app });
-    assert.equal(await web.sh('cat /run/said'), `echo from ${db.id} on daemon`);
-  });
-
   it('gives that user scp and rsync, also by id, and no other guest', async () => {
+    const refusal = dom0.run('ssh', ['db.argo', 'true'], ANN);
     const copied = await dom0.sh(
       `cd; head -c 100000 /dev/urandom >sent
       scp -q sent ${web.id}.argo:/tmp/copy; rsync web.argo:/tmp/copy back; cmp sent back; echo same`,
       ANN,
     );
     assert.equal(copied, 'same');
-    const refused = await dom0.run('ssh', ['db.argo', 'true'], ANN);
+    const refused = await refusal;
     assert.equal(refused.code, 255);
     assert.match(refused.stderr, /user ann may not connect to port 22/);
   });
@@ -277,7 +322,7 @@ const skipped = hasDriver ? '' : ' (SKIPPED: its small guests need the argo-linu
     assert.equal((await dom0.run('systemctl', ['reload', 'xen-argo-daemon'])).code, 1);
     assert.ok(await isServed(stranger));
 
-    await systemctl(dom0, 'stop www xen-argo-daemon.socket xen-argo-daemon');
+    await systemctl(dom0, `stop ${UNITS_IN_DOM0.join(' ')}`);
     assert.equal(await dom0.sh('systemctl show --value -p Result xen-argo-daemon'), 'success');
     assert.equal(await actor.run(names), 'EACCES');
     assert.deepEqual(listRings(), []);
@@ -314,6 +359,7 @@ const skipped = hasDriver ? '' : ' (SKIPPED: its small guests need the argo-linu
     await dom0.sh('/usr/local/lib/xen-argo/current/xen-argo uninstall');
     assert.equal(await dom0.sh('systemctl list-units --no-legend "xen-argo*"'), '');
     const left = await dom0.sh('find /etc /usr/local -name "*xen-argo*" -o -name "*policy" | sort');
-    assert.equal(left, `/etc/xen-argo\n/etc/xen-argo/policy\n${RULES}`);
+    const policies = ['/etc/xen-argo/policy', '/etc/xen-argo/policy.d/fleet-manager.policy', RULES];
+    assert.deepEqual(left.split('\n'), ['/etc/xen-argo', ...policies]);
   });
 });

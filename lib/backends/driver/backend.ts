@@ -39,7 +39,7 @@ const REVIEW_MS = 1000;
 /** What binding gives where the cause is the partner. */
 const ABOUT_PEER: number[] = [ERRNO.ESRCH, ERRNO.ECONNREFUSED, ERRNO.EPERM, ERRNO.EACCES];
 
-/** Sockets on the argo-linux driver's devices. See docs/backends.md. */
+/** Sockets on the argo-linux driver's devices. See docs/openxt.md. */
 export class DriverBackend extends Lifetime implements Backend {
   readonly name = 'driver';
   domain = learnOwnId();

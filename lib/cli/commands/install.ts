@@ -1,4 +1,4 @@
-// The one place where we change a system. docs/policy.md says what goes where.
+// The one place where we change a system. docs/deploy.md says what goes where.
 import { existsSync, readFileSync } from 'node:fs';
 import { join, resolve } from 'node:path';
 

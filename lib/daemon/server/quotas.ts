@@ -1,4 +1,4 @@
-// What each user may take of the daemon, and each guest of a user's part. docs/daemon.md has the table.
+// What each user may take of the daemon, and each guest of a user's part. docs/deploy.md has the table.
 import { XEN_ARGO_DOMID_ANY } from '../../abi/constants';
 import { ArgoError } from '../../abi/errors';
 import { MAX_RINGS_PER_DOMAIN } from '../../abi/limits';

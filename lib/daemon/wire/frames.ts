@@ -1,4 +1,4 @@
-// What the daemon and this library say to each other. docs/daemon.md describes each frame.
+// What the daemon and this library say to each other. See docs/internals/daemon-protocol.md.
 import { ERRNO } from '../../abi/errno';
 import { ArgoError, withoutStack } from '../../abi/errors';
 import { MAX_MESSAGE_SIZE } from '../../abi/limits';

@@ -1,4 +1,4 @@
-// The names that dom0's daemon shows to this guest. docs/formats.md has the nodes.
+// The names that dom0's daemon shows to this guest. docs/internals/formats.md has the nodes.
 import type { DomainEntry } from '../contract';
 import { idsIn, type Xenstore } from './client';
 import { ABSENT, nodeOf } from './entries';

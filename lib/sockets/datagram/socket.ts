@@ -25,6 +25,7 @@ export interface SocketOptions {
   port?: number | undefined;
   /** Who may send to this socket. Each domain takes a ring of its own, unless this is `'any'`. */
   partner: PartnerSpec | readonly PartnerSpec[];
+  /** 32 bytes more than the largest message that it can receive. Default 131,008, or less in PV. */
   ringSize?: number | undefined;
   /** The message type to send and accept. Others are dropped. Default: argo-linux's. */
   type?: number | undefined;

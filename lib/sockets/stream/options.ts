@@ -11,11 +11,12 @@ export const SLOW_KEEP_ALIVE_TIMEOUT_MS = 60_000;
 export interface StreamOptions {
   /** As in `net`: stay writable after the peer has ended. Default false. */
   allowHalfOpen?: boolean | undefined;
+  /** As in `net`. Default 64 KiB. */
   highWaterMark?: number | undefined;
   /** As setKeepAlive(). */
   keepAlive?: boolean | undefined;
   keepAliveInitialDelay?: number | undefined;
-  /** How long the peer may take to answer a keep-alive, in ms. Default 3,000. */
+  /** The ms in which a keep-alive must be answered. Default 3,000, or 60,000 if TLS or an agent asked. */
   keepAliveTimeout?: number | undefined;
   /** If false, `destroy()` is a clean end when nothing is unread or unsent, as in `net`. Default true. */
   resetOnDestroy?: boolean | undefined;
@@ -26,6 +27,7 @@ export interface StreamOptions {
 export interface ClientOptions extends StreamOptions {
   /** Default, and for 0: a free one. */
   localPort?: number | undefined;
+  /** Of the ring for the server's data. Default 262,080, or less where rings are short. */
   ringSize?: number | undefined;
   signal?: AbortSignal | undefined;
   /** As setTimeout(). */
@@ -62,7 +64,7 @@ export interface ListenOptions {
   port: number;
   /** Who may connect. A list takes one ring for each. */
   partner: PartnerSpec | readonly PartnerSpec[];
-  /** For each partner. The default is 262,080 for one, and less for several. */
+  /** For each partner. Default 262,080 for one, 131,008 for several, 49,088 for many or `'each'`. */
   ringSize?: number | undefined;
   /**
    * Through the daemon: another process of this user may take the port over. After the last has closed

@@ -4,7 +4,7 @@ import type { WritingHandle } from './writing-handle';
 
 /**
  * What each end of a stream has said about how much its program has taken. A stream of the library's
- * only answers. The commands also ask, and choose their own answer. See docs/protocol.md.
+ * only answers. The commands also ask, and choose their own answer. See docs/internals/protocol.md.
  */
 export class Receipts {
   hasAsked = false;

@@ -81,7 +81,7 @@ export class ArgoStream extends HandleSocket {
     return this.connection.remoteName;
   }
 
-  /** Whether the peer is xen-argo too, with half-close and flow control. Known once connected. */
+  /** Whether it has flow control and keep-alive: neither end is on the driver. Known once connected. */
   get extended(): boolean {
     return this.connection.extended;
   }

@@ -1,6 +1,6 @@
 // How an end on the 'driver' backend and its peer tell an end from a cut. The driver's only close is RST,
 // which drops what the reader has not read, and a stream has no room for a byte of ours. So the two send
-// their counts in datagrams, and find each other by the client's port. docs/protocol.md has the details.
+// their counts in datagrams, and find each other by the client's port. See docs/internals/protocol.md.
 import { struct, u32, u64 } from '../../../abi/struct';
 
 /** The kinds of message. A frame's PING is one too. */

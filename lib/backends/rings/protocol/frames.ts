@@ -1,4 +1,4 @@
-// The frames of a stream: argo-linux's, and our extensions. See docs/protocol.md.
+// The frames of a stream: argo-linux's, and our extensions. See docs/internals/protocol.md.
 
 /** The Argo message type of every frame. */
 export const STREAM_TYPE = 0x3574526d;

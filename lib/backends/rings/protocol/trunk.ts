@@ -1,5 +1,5 @@
 // Datagrams for a port without a ring. They go in batches on a stream to the trunk's own port, and
-// each batch is answered. See docs/protocol.md. Whatever the decoders are given is untrusted.
+// each batch is answered. See docs/internals/protocol.md. Whatever the decoders are given is untrusted.
 import { ERRNO } from '../../../abi/errno';
 import { BATCH_SIZE, MOST_IN_BATCH, packBatch, unpackBatch } from '../../../support/batch';
 import { ByteQueue } from '../../../support/byte-queue';

@@ -1,4 +1,4 @@
-// What several handles share, and what marks it as ours. docs/formats.md has the formats.
+// What several handles share, and what marks it as ours. docs/internals/formats.md has the formats.
 import { ArgoUnavailableError } from '../../../../abi/errors';
 import { unlessFailing } from '../../../../support/failures';
 

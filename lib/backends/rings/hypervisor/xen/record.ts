@@ -79,7 +79,7 @@ export type Kind = 'blank' | 'outdated' | 'foreign' | 'ring';
 
 /**
  * A ring's crash record: a file that says what has been done for the ring so far, so that any
- * process can undo it. Its owner holds a lock on it. docs/formats.md has the layout.
+ * process can undo it. Its owner holds a lock on it. docs/internals/formats.md has the layout.
  */
 export class RingRecord {
   private journal: Journal | undefined;
