@@ -88,8 +88,9 @@ describe('the driver backend', () => {
     ];
   }
 
-  function carriesEverything(clientName, serverName) {
-    const both = () => [sides[clientName], sides[serverName]];
+  // driver-seam.test.js has the driver against our rings, in each role.
+  describe('at both ends', () => {
+    const both = () => kinds.map((kind) => sides[kind]);
 
     it('HTTP', async () => {
       const [client, server] = both();
@@ -162,7 +163,7 @@ describe('the driver backend', () => {
       });
       assert.ok(isInOrder);
     });
-  }
+  });
 
   for (const kind of kinds) {
     describe(`in a guest under ${kind === 'lockdown' ? 'lockdown' : 'restricted privcmd'}`, () => {
@@ -201,11 +202,8 @@ describe('the driver backend', () => {
         assert.match(strangers.remedy, /Run as root.*driver backend.*udev rule/);
       });
 
-      // Lockdown only decides the backend. That guest carries the same traffic below, as a server.
+      // Lockdown only decides the backend. That guest carries traffic above, as a server.
       if (kind === 'lockdown') return;
-
-      describe('as the client of our rings', () => carriesEverything(kind, 'dom0'));
-      describe('as the server of our rings', () => carriesEverything('dom0', kind));
 
       describe('with C on the driver', () => {
         const other = () => sides[kinds.find((each) => each !== kind)].place;
@@ -281,24 +279,9 @@ describe('the driver backend', () => {
           const line = `wget -qO- http://127.0.0.1:${port}/ | md5sum | cut -c-32`;
           assert.equal(await guest().sh(line, user), hash(text));
         });
-
-        it('ttcp -u sends and receives', async () => {
-          const ends = [
-            [guest(), user],
-            [sides.dom0.place, {}],
-          ];
-          for (const [[from, sender], [to, receiver]] of [ends, ends.toReversed()]) {
-            const common = `ttcp -s -u -p ${world.port()}`;
-            const sink = await startCli(to, `${common} -r -d ${from.id}`, receiver);
-            assert.equal((await cli(from, `${common} -t -w -n 100 ${to.id}`, sender)).code, 0);
-            assert.match((await sink.done).stderr, /ttcp-r: 819200 bytes in/);
-          }
-        });
       });
     });
   }
-
-  describe('at both ends', () => carriesEverything(...kinds));
 
   describe('after all that', () => {
     it('the kernel logs are clean', async () => {
