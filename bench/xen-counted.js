@@ -13,10 +13,10 @@ const options = JSON.parse(atob(process.argv[2]));
  * laps, and then on while it improves, and the median of its last three is the warm figure.
  */
 const LAPS = {
-  upload: { lap: 1000, least: 10, most: 20 },
+  upload: { lap: 1000, least: 25, most: 40 },
   smallWrites: { lap: 1000, least: 40, most: 80 },
   datagrams: { lap: 1024, least: 80, most: 160 },
-  roundTrips: { lap: 1000, least: 10, most: 20 },
+  roundTrips: { lap: 1000, least: 20, most: 30 },
   connects: { lap: 1000, least: 8, most: 12 },
 };
 /** A core counts some 40 million instructions a second, so the other rows have to be asked for. */

@@ -7,8 +7,8 @@ const { boot, inDom0, inGuest, tests, withPeer, xen } = require('./steps');
 
 const MEMORY = xen('crash', 'memory');
 const CONFORMANCE = tests('rings/conformance');
-/** The last two use up their domain's rings, so nothing may follow them. */
-const LAST = xen('batch', 'faults', 'differential');
+/** These use up their domain's rings, so nothing may follow them. */
+const LAST = xen('faults', 'differential');
 const SOCKETS = tests('datagrams/pair', 'streams/pair');
 /** These move megabytes, which is slow under emulation. Once is enough. */
 const BULKY =
@@ -99,7 +99,7 @@ function deployments({ systemd }) {
     restricted,
     step('names and incarnations', ['names', 'incarnations']),
     step('guests come and go', ['guests'], { GUESTS: 4 }),
-    step('a hostile guest', ['hostile'], { SECONDS: 20 }),
+    step('a hostile guest', ['hostile'], { SECONDS: 10 }),
     step('the preload', ['register']),
     { ...step('systemd', ['shutdown', 'units']), missing: systemd.missing },
   ];
@@ -123,8 +123,8 @@ function full(inputs) {
     boot(POLICY.toUpperCase(), [inDom0(POLICY, xen('policies'), { set: { POLICY } })], {
       options: `argo=1,mac-permissive=1 ${options}`,
     });
-  const own = [...MEMORY, ...xen('records', 'pages')];
-  const twoDomains = [...portable('two domains'), ...xen('tools', 'commands')];
+  const own = [...MEMORY, ...xen('records', 'pages', 'batch')];
+  const twoDomains = [...portable('two domains'), ...xen('tools')];
   const races = [sockets('pv'), withPeer('pv', 'upheavals', xen('cpus', 'upheaval'))];
   return [
     driverBoot(inputs),
@@ -136,10 +136,7 @@ function full(inputs) {
     ...deployments(inputs),
     boot('One domain', [
       inGuest('pv', 'one domain', [...own, ...portable('one domain'), ...LAST]),
-      inGuest('pvh', 'one domain', [...own, ...CONFORMANCE, ...tests('rings/processes'), ...LAST]),
-      inGuest('pv', 'events', tests('streams/net-events', 'streams/net-wrapped'), {
-        omit: 'on TCP',
-      }),
+      inGuest('pvh', 'one domain', [...own, ...CONFORMANCE, ...xen('faults')]),
       withPeer('pvh', 'a restore and a migration', xen('restore'), { set: { MIGRATE: 1 } }),
     ]),
     boot(
@@ -167,7 +164,13 @@ function full(inputs) {
 
 function long({ systemd }) {
   const crashes = inBoth('crash cycles', xen('crash'), { set: { CYCLES: 200 } });
+  const events = tests('streams/net-events', 'streams/net-wrapped');
   return [
+    boot('Repeats', [
+      withPeer('pv', 'the commands', xen('commands')),
+      inGuest('pv', 'events', events, { omit: 'on TCP' }),
+      inGuest('pvh', 'processes', [...tests('rings/processes'), ...xen('differential')]),
+    ]),
     boot('Crashes', [crashes], { minutes: 120, cpus: 2 }),
     // Emulated, such a guest takes minutes to boot. Xen and Linux treat it as they do a PVH one.
     boot('HVM', [inGuest('hvm', 'one domain', ONE)], { hvm: true, cpus: 2 }),

@@ -160,7 +160,12 @@ describe('on the driver backend', () => {
 describe('the example unit for the driver', () => {
   it('serves HTTP as a dynamic user with no capabilities', async () => {
     const UNIT = 'argo-http-driver.service';
-    const guest = await systemdGuest({ memory: 512, restricted: true, modules: ['xen-argo'] });
+    const guest = await systemdGuest({
+      type: 'pv',
+      memory: 512,
+      restricted: true,
+      modules: ['xen-argo'],
+    });
     // There is no udev here to apply the rule.
     await guest.sh('echo argo:x:900: >>/etc/group; chgrp 900 /dev/argo_*; chmod 660 /dev/argo_*');
     await installExamples(guest, '/opt/argo-http');

@@ -10,7 +10,7 @@ const UNITS = 'argo-forward.* argo-vsock@.*';
 
 describe("the proxy's example units", () => {
   it('start on the first client, say when they are ready, and stop cleanly', async () => {
-    const [argo, guest] = [await world.open(), await systemdGuest()];
+    const [argo, guest] = [await world.open(), await systemdGuest({ type: 'pv' })];
     await once(startService(argo, guest.id, []), 'listening');
     await listening(
       argo.createServer((stream) => stream.end('from dom0')),
