@@ -7,6 +7,7 @@ const { watchKernelLogOf } = require('./kernel-log');
 const { holdings } = require('./holdings');
 
 const RESTORES = Number(process.env.XEN_ARGO_TEST_RESTORES ?? 1);
+const MIGRATE = !!process.env.XEN_ARGO_TEST_MIGRATE;
 const [STREAMS, DATAGRAMS, UNREAD, OWN] = [1, 2, 3, 4];
 
 /** Runs in the guest. Datagrams carry the number of restores before they were sent, and a count. */
@@ -103,7 +104,7 @@ async function holdsThrough(guest, moves) {
   await (await startTraffic(argo, guest.id, moves.length)).stop();
   assert.deepEqual(await holdings(guest, serving), serving);
 
-  // Both ways for a process to end used to be the kernel's BUG.
+  // With an event channel held through the restore, either way to end would hit the kernel's BUG.
   assert.equal(await bystander.kill(), 'SIGKILL');
   server.child.stdin.end();
   assert.equal(await server.exited, 0);
@@ -130,18 +131,11 @@ describe('a guest under traffic', () => {
     assert.equal(guest.id, former);
   };
 
-  it(`holds through ${RESTORES} saves and restores`, function () {
-    this.timeout(this.timeout() + RESTORES * 60_000);
-    return holdsThrough(
-      guest,
-      range(RESTORES).map((i) => (i % 10 === 2 ? toSameId : toNewId)),
-    );
-  });
+  const moves = range(RESTORES).map((i) => (i % 10 === 2 ? toSameId : toNewId));
+  if (MIGRATE) moves.push(() => guest.migrate());
 
-  if (process.env.XEN_ARGO_TEST_MIGRATE) {
-    it('holds through a live migration', function () {
-      this.timeout(2 * this.timeout());
-      return holdsThrough(guest, [() => guest.migrate()]);
-    });
-  }
+  it(`holds through ${RESTORES} saves and restores${MIGRATE ? ', and a live migration' : ''}`, function () {
+    this.timeout(this.timeout() + moves.length * 60_000);
+    return holdsThrough(guest, moves);
+  });
 });
