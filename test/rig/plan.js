@@ -74,15 +74,16 @@ function platforms() {
 }
 
 function driverBoot({ driver: { missing }, systemd }) {
-  // In one step they share their guests.
-  const backend = xen('driver-backend', 'driver-ends', 'driver-seam');
+  // In one step they share their guests, which the last one restores.
+  const backend = xen('driver-backend', 'driver-ends', 'driver-seam', 'inspect', 'driver-events');
   return boot('Driver', [
     withPeer('pv', 'the driver as a peer', xen('driver'), { missing }),
-    inDom0('the driver backend', backend, { missing }),
+    withPeer('pv', 'the driver backend', backend, {
+      missing: missing ?? systemd.missing,
+      omit: 'looking into dom0',
+    }),
     inGuest('pv', 'traps', xen('driver-traps'), { missing }),
     inGuest('pvh', 'taking a ring', xen('driver-traps'), { missing, omit: 'traps (?!15)|auto' }),
-    withPeer('pv', 'looking inside', xen('inspect'), { missing }),
-    inDom0('events', xen('driver-events'), { missing: missing ?? systemd.missing }),
   ]);
 }
 
@@ -98,9 +99,8 @@ function deployments({ systemd }) {
     inState('no-wildcard'),
     restricted,
     step('names and incarnations', ['names', 'incarnations']),
-    step('guests come and go', ['guests'], { GUESTS: 4 }),
+    step('guests come and go', ['guests']),
     step('a hostile guest', ['hostile'], { SECONDS: 10 }),
-    step('the preload', ['register']),
     { ...step('systemd', ['shutdown', 'units']), missing: systemd.missing },
   ];
   return [
@@ -125,19 +125,19 @@ function full(inputs) {
     });
   const own = [...MEMORY, ...xen('records', 'pages', 'batch')];
   const twoDomains = [...portable('two domains'), ...xen('tools')];
-  const races = [sockets('pv'), withPeer('pv', 'upheavals', xen('cpus', 'upheaval'))];
+  const races = [sockets('pv', SAMPLE), withPeer('pv', 'upheavals', xen('cpus', 'upheaval'))];
   return [
     driverBoot(inputs),
-    boot('Sockets', [
-      withPeer('pv', 'sockets', twoDomains, { set: { DOOMED: 'pvh' } }),
-      // Under TCG, two PVH guests on one CPU corrupt each other's processes, also without Argo.
-      withPeer('pvh', 'signals', tests('datagrams/end', 'rings/signals')),
-    ]),
-    ...deployments(inputs),
     boot('One domain', [
       inGuest('pv', 'one domain', [...own, ...portable('one domain'), ...LAST]),
       inGuest('pvh', 'one domain', [...own, ...CONFORMANCE, ...xen('faults')]),
       withPeer('pvh', 'a restore and a migration', xen('restore'), { set: { MIGRATE: 1 } }),
+    ]),
+    ...deployments(inputs),
+    boot('Sockets', [
+      withPeer('pv', 'sockets', twoDomains, { set: { DOOMED: 'pvh' } }),
+      // Under TCG, two PVH guests on one CPU corrupt each other's processes, also without Argo.
+      withPeer('pvh', 'signals', tests('datagrams/end', 'rings/signals')),
     ]),
     boot(
       'Debug Xen',
@@ -157,8 +157,7 @@ function full(inputs) {
     policy('flask', 'xsm=flask flask=enforcing'),
     debianXen(inputs),
     withoutArgo('Argo off', 'not-enabled', inputs, { options: '' }),
-    // With one CPU, rebuilding the guest can stop dom0's programs for so long that it may be another.
-    boot('Two CPUs', [...races, inDom0('kexec', xen('kexec'))], { cpus: 2, hvm: true }),
+    boot('Two CPUs', races, { cpus: 2 }),
   ];
 }
 
@@ -167,13 +166,18 @@ function long({ systemd }) {
   const events = tests('streams/net-events', 'streams/net-wrapped');
   return [
     boot('Repeats', [
-      withPeer('pv', 'the commands', xen('commands')),
+      withPeer('pv', 'the commands', xen('commands', 'inspect'), { omit: 'on the driver' }),
+      inDom0('the preload', xen('register')),
       inGuest('pv', 'events', events, { omit: 'on TCP' }),
       inGuest('pvh', 'processes', [...tests('rings/processes'), ...xen('differential')]),
     ]),
     boot('Crashes', [crashes], { minutes: 120, cpus: 2 }),
     // Emulated, such a guest takes minutes to boot. Xen and Linux treat it as they do a PVH one.
-    boot('HVM', [inGuest('hvm', 'one domain', ONE)], { hvm: true, cpus: 2 }),
+    // With one CPU, a kexec can stop dom0's programs for so long that they must take it for another guest.
+    boot('HVM', [inDom0('kexec', xen('kexec')), inGuest('hvm', 'one domain', ONE)], {
+      hvm: true,
+      cpus: 2,
+    }),
     ...withTwoCpus('Endurance', xen('cpus', 'upheaval', 'endurance')),
     boot(
       'Controls',

@@ -7,7 +7,7 @@ const { cli } = require('../support/cli');
 const { once, until } = require('../support/helpers');
 const { connections, startCapture } = require('../support/inspection');
 const { world } = require('../support/world');
-const { driverGuest } = require('./driver-guests');
+const { sharedGuest } = require('./driver-guests');
 
 const DOWNLOAD = 8 << 20;
 
@@ -78,7 +78,7 @@ describe('looking into dom0', () => {
 describe('looking into a guest on the driver', () => {
   it("shows an ordinary user's stuck upload to that user and to root, and to no other", async function () {
     this.timeout(300_000);
-    const [guest, argo] = [await driverGuest('restricted'), await world.open()];
+    const [guest, argo] = [await sharedGuest('restricted'), await world.open()];
     const port = world.port();
     argo
       .createServer({ stallTimeout: 0 }, (stream) => stream.on('error', () => {}))
