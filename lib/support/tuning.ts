@@ -46,8 +46,8 @@ export const RECEIVE_BLOCK = 512 << 10;
 export const BULK_BYTES = 16 * RECEIVE_BLOCK;
 /** For a smaller chunk, an allocation of its own is cheap enough. */
 export const MIN_POOLED = 4096;
-/** V8 collects after 32 MiB of new buffers, and all of those blocks come back at once. */
-export const MOST_BLOCKS_KEPT = 96;
+/** V8 collects after 32 MiB of new buffers, or 64 MiB on Node 24, and all those blocks come back at once. */
+export const MOST_BLOCKS_KEPT = 160;
 
 // On the driver
 
