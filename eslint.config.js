@@ -38,7 +38,7 @@ module.exports = typescript.config(
     rules: { eqeqeq: 'error', 'prefer-const': 'error' },
   },
   { files: ['**/*.js'], languageOptions: { sourceType: 'commonjs' } },
-  { files: ['test/**', '**/*.test.js'], languageOptions: { globals: globals.mocha } },
+  { files: ['test/**', '**/*.test.{js,mjs}'], languageOptions: { globals: globals.mocha } },
   {
     files: ['lib/**/*.ts'],
     extends: [typescript.configs.strictTypeChecked],
