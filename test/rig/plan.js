@@ -157,7 +157,7 @@ function full(inputs) {
     policy('flask', 'xsm=flask flask=enforcing'),
     debianXen(inputs),
     withoutArgo('Argo off', 'not-enabled', inputs, { options: '' }),
-    boot('Two CPUs', races, { cpus: 2 }),
+    boot('Two CPUs', [...races, inDom0('kexec', xen('kexec'))], { cpus: 2, hvm: true }),
   ];
 }
 
@@ -173,8 +173,7 @@ function long({ systemd }) {
     ]),
     boot('Crashes', [crashes], { minutes: 120, cpus: 2 }),
     // Emulated, such a guest takes minutes to boot. Xen and Linux treat it as they do a PVH one.
-    // With one CPU, a kexec can stop dom0's programs for so long that they must take it for another guest.
-    boot('HVM', [inDom0('kexec', xen('kexec')), inGuest('hvm', 'one domain', ONE)], {
+    boot('HVM', [inGuest('hvm', 'one domain', ONE)], {
       hvm: true,
       cpus: 2,
     }),

@@ -78,6 +78,26 @@ describe("a guest's kexec under a toolstack that changes only its store's port, 
   });
 });
 
+describe("a guest's kexec that is hinted at early, while xenstore does not list the guest, as under libxl", () => {
+  it('leaves it a partner by id', async () => {
+    const [argo, here] = [await world.open(), await world.here()];
+    const { id, name } = await world.newDomain({ type: 'pvh', paused: true });
+    const byId = await listening(argo.createServer(), { port: PORT, partner: id });
+    const each = await listening(argo.createServer(), { port: PORT + 1, partner: 'each' });
+    const home = `/local/domain/${id}`;
+    const vm = await here.sh(`xenstore-read ${home}/vm`);
+    await Promise.all([once(each, 'partnerGone'), here.sh(`xenstore-rm ${home}`)]);
+    argo.state.hypervisor.domains.directory.onRestart(id);
+    await here.sh(`soft-reset ${id} now
+      xenstore-write ${vm}/start_time 1.5 ${home}/name ${name} ${home}/vm ${vm}`);
+    await Promise.all([once(each, 'partnerAdded'), argo.domains()]);
+
+    const other = await world.open();
+    const error = thrown(() => other.registerRing({ port: PORT, partner: id }));
+    assert.deepEqual([error?.code, byId.partners], ['EEXIST', [id]]);
+  });
+});
+
 describe('a client that waits in silence', () => {
   it('fails when its server is killed and replaced', async () => {
     const [argo, guest] = [await world.open(), await world.newDomain({ memory: 384 })];

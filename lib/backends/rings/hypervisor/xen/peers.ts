@@ -117,7 +117,8 @@ export class Peers implements Probe {
     const peer = this.peers.get(domain);
     const removed = peer ? this.findRemoved(peer) : [];
     const record = this.table.probe(domain);
-    if (peer && record) peer.record = record;
+    // In the middle of a kexec the guest is not listed, and only our older record has its UUID.
+    if (peer && record && record.incarnation !== peer.record.incarnation) peer.record = record;
     for (const ring of removed) {
       if (isKexec) ring.recoverFromKexec();
       else ring.markPartnerGone();
